@@ -1,0 +1,1 @@
+"""Errors, estimates, cost counters and progress: what every other layer uses."""

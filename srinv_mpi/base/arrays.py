@@ -1,0 +1,75 @@
+"""Turning what users pass into checked numbers and float64 arrays."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from srinv_mpi.base.errors import InputError
+
+Array = NDArray[Any]
+EPS = float(np.finfo(np.float64).eps)
+
+
+def real_array(values: Any, name: str) -> Array:
+    """`values` as finite float64. It may be the caller's own memory: never write to it."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values: fill them or leave those rows out")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+    # The extremes show NaN and inf without a temporary of the array's size.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise InputError(f"{name} has {len(bad)} NaN or inf value(s), the first in row {bad[0, 0]}")
+    return array
+
+
+def as_columns(values: Any, name: str) -> Array:
+    """A vector or a matrix, as a finite float64 matrix."""
+    array = real_array(values, name)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must have one or two dimensions, not shape {array.shape}")
+    if array.ndim == 2 and array.shape[1] == 0:
+        raise InputError(f"{name} has no columns")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero."""
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not or_zero):
+        wanted = "zero or a positive number" if or_zero else "a positive number"
+        raise InputError(f"{name} must be {wanted}, not {value}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+    return value
+
+
+def spans(start: int, stop: int, size: int) -> Iterator[slice]:
+    """[start, stop) in consecutive slices of at most `size`."""
+    size = max(1, size)
+    for first in range(start, stop, size):
+        yield slice(first, min(first + size, stop))
+
+
+def power_of_two(values: Any) -> Any:
+    """The power of two at or just below each value (1 for zero): dividing by it is exact."""
+    return np.where(np.asarray(values) > 0, np.ldexp(0.5, np.frexp(values)[1]), 1.0)

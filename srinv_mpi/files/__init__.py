@@ -1,0 +1,1 @@
+"""Tables, matrix formats, atomic outputs and checkpoints."""
