@@ -1,0 +1,1 @@
+"""Binary formats: NumPy, HDF5, MATLAB, FITS, Parquet and GCTA."""

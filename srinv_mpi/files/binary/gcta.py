@@ -1,0 +1,67 @@
+"""GCTA's relationship matrices: a float32 lower triangle by rows, beside a file of ids."""
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.binary.raw import RawFile
+from srinv_mpi.files.locate import Location, gcta_id_file, locate
+from srinv_mpi.files.matrix import StoredMatrix, length
+from srinv_mpi.files.text.blocks import file_blocks
+
+_ENTRY = np.dtype("<f4")
+
+
+class GctaMatrix(StoredMatrix):
+    def __init__(self, location: Location) -> None:
+        ids = _read_ids(location)
+        n, size = len(ids), location.file.stat().st_size
+        expected = _offset(n, 0)
+        if size != expected:
+            raise InputError(
+                f"{location.spec} has {size:,} bytes, but its {n} ids call for {expected:,}: "
+                "it is truncated, or the .grm.id file belongs to another matrix"
+            )
+        super().__init__(location.spec, n, 2.0**-24, ids)
+        self._file = RawFile(location.file)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _block(self, rows: slice, columns: slice) -> Array:
+        block = np.empty((length(rows), length(columns)))
+        self._fill_lower(block, rows, columns)
+        self._fill_lower(block.T, columns, rows)
+        return block
+
+    def _fill_lower(self, block: Array, rows: slice, columns: slice) -> None:
+        entries = np.empty(length(columns), _ENTRY)
+        for row in range(max(rows.start, columns.start), rows.stop):
+            stored = entries[: row + 1 - columns.start]
+            self._file.read_into(stored, _offset(row, columns.start))
+            block[row - rows.start, : len(stored)] = stored
+
+    def _diagonal(self, rows: slice) -> Array:
+        values = np.empty((length(rows), 1), _ENTRY)
+        for row, target in enumerate(values, rows.start):
+            self._file.read_into(target, _offset(row, row))
+        return values[:, 0].astype(np.float64)
+
+
+def _offset(row: int, column: int) -> int:
+    return (row * (row + 1) // 2 + column) * _ENTRY.itemsize
+
+
+def _read_ids(location: Location) -> list[str]:
+    """The individuals' ids, or "FID IID" if those repeat across families."""
+    file = gcta_id_file(location.file)
+    if not file.is_file():
+        raise InputError(f"{location.spec} needs its ids beside it, in {file}")
+    text = b"".join(block.data for block in file_blocks(locate(str(file)))).decode()
+    people = [line.split() for line in text.split("\n") if line.strip()]
+    if people and people[0][0].upper() in ("#FID", "#IID"):  # PLINK 2 may write a header
+        del people[0]
+    individuals = [person[:2][-1] for person in people]
+    if len(set(individuals)) == len(people):
+        return individuals
+    return [" ".join(person[:2]) for person in people]

@@ -1,0 +1,119 @@
+"""Parquet files, as tables and as matrices."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.arrow import to_floats
+from srinv_mpi.files.binary.columns import BATCH_CELLS, SAMPLE_ROWS, as_text, make_batch
+from srinv_mpi.files.ids import align_columns
+from srinv_mpi.files.limits import check_matrix_shape, check_table_size
+from srinv_mpi.files.locate import Location
+from srinv_mpi.files.matrix import ParsedMatrix
+from srinv_mpi.files.names import holds_ids, positions
+from srinv_mpi.files.source import SENTINEL, Batch, Request
+
+
+class ParquetSource:
+    unit = "row"
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self.warnings: list[str] = []
+        with self._open() as file:
+            self.types, self.names = file.schema_arrow.types, file.schema_arrow.names
+            self._count = file.metadata.num_rows
+        self.named = self.names != positions(len(self.names))
+        check_table_size(location.spec, self._count, len(self.names))
+
+    def count(self) -> int:
+        return self._count
+
+    def numeric_columns(self) -> list[int]:
+        with self._open() as file:
+            sample = next(file.iter_batches(SAMPLE_ROWS, use_threads=False), None)
+        found = []
+        for at, (name, kind) in enumerate(zip(self.names, self.types, strict=True)):
+            if _is_number(kind):
+                values = np.empty(0) if sample is None else _as_array(sample.column(at))
+                if not holds_ids(name, values, integers=not pa.types.is_floating(kind)):
+                    found.append(at)
+        return found
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        stop = self._count if request.stop is None else request.stop
+        done = 0
+        with self._open() as file:
+            for group in range(file.num_row_groups):
+                metadata = file.metadata.row_group(group)
+                if done >= stop or done + metadata.num_rows <= request.start:
+                    done += metadata.num_rows
+                    continue
+                wanted = sorted({*request.numeric, *request.text, *self._suspects(metadata)})
+                names = [self.names[at] for at in wanted]
+                size = max(BATCH_CELLS // max(len(wanted), 1), 1024)
+                for piece in file.iter_batches(size, [group], names, use_threads=False):
+                    rows = slice(done, done + piece.num_rows)
+                    columns = {at: _as_array(piece[self.names[at]]) for at in wanted}
+                    batch = make_batch(columns, rows, replace(request, text=[]))
+                    batch.text = [_as_text(piece[self.names[at]]) for at in request.text]
+                    yield batch.cut(max(request.start - done, 0), max(stop - done, 0))
+                    done = rows.stop
+
+    def _suspects(self, metadata: Any) -> Iterator[int]:
+        """The columns whose statistics do not rule out a sentinel in this row group."""
+        chunks = (metadata.column(at) for at in range(metadata.num_columns))
+        statistics = {chunk.path_in_schema: chunk.statistics for chunk in chunks}
+        for at, (name, kind) in enumerate(zip(self.names, self.types, strict=True)):
+            if _is_number(kind):
+                known = statistics.get(name)
+                if known is None or not known.has_min_max or known.min <= SENTINEL:
+                    yield at
+
+    def _open(self) -> Any:
+        return pq.ParquetFile(self._location.file, page_checksum_verification=True)
+
+
+def read_parquet_matrix(location: Location) -> ParsedMatrix:
+    """Columns of numbers, and at most one more of ids."""
+    source = ParquetSource(location)
+    n, columns = source.count(), list(range(len(source.names)))
+    labels = []
+    if len(columns) == n + 1:
+        labels = sorted(set(columns) - set(source.numeric_columns()))[:1]
+    columns = [at for at in columns if at not in labels]
+    check_matrix_shape(location.spec, (n, len(columns)))
+    if not all(_is_number(source.types[at]) for at in columns):
+        raise InputError(f"{location.spec} has columns of text, so it is not a matrix")
+    matrix, ids = np.empty((n, n)), []
+    for batch in source.batches(Request(columns, labels, frozenset(), 0, None)):
+        matrix[batch.places - 1] = batch.values
+        ids += batch.text[0] if labels else []
+    matrix, names = align_columns(matrix, ids or None, [source.names[at] for at in columns])
+    types = {source.types[at] for at in columns}
+    roundoff = 2.0**-11 if pa.float16() in types else 2.0**-24 if pa.float32() in types else 0.0
+    return ParsedMatrix(location.spec, matrix, roundoff, names)
+
+
+def _is_number(kind: Any) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def _as_array(column: Any) -> Array:
+    if pa.types.is_decimal(column.type):  # through text, which rounds correctly
+        column = column.cast(pa.string())
+    elif not (_is_number(column.type) or pa.types.is_boolean(column.type)):
+        return np.array(_as_text(column), dtype=object)
+    return to_floats(column if column.type == pa.float64() else column.cast("float64", safe=False))
+
+
+def _as_text(column: Any) -> list[str]:
+    if pa.types.is_temporal(column.type) or pa.types.is_floating(column.type):
+        column = column.cast(pa.string())
+    return as_text(np.fromiter(column.to_pylist(), dtype=object, count=len(column)))

@@ -1,0 +1,25 @@
+"""Reading at an offset straight into an array. A memory map would stay resident."""
+
+import os
+from pathlib import Path
+
+from srinv_mpi.base.arrays import Array
+
+
+class RawFile:
+    def __init__(self, file: Path) -> None:
+        self.stream = file.open("rb", buffering=0)
+        self.size = os.fstat(self.stream.fileno()).st_size
+
+    def read_into(self, target: Array, offset: int) -> None:
+        """Fills a contiguous array."""
+        descriptor = self.stream.fileno()
+        done = os.preadv(descriptor, [target], offset) if target.size else 0
+        while done < target.nbytes:  # one call reads at most 2 GiB
+            count = os.preadv(descriptor, [target.reshape(-1).view("u1")[done:]], offset + done)
+            if not count:
+                raise EOFError("it became shorter while it was read")
+            done += count
+
+    def close(self) -> None:
+        self.stream.close()

@@ -1,0 +1,120 @@
+"""Arrays as a table: one matrix, one record array, or several arrays of the same length."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.binary.columns import (
+    BATCH_CELLS,
+    SAMPLE_ROWS,
+    as_text,
+    is_measurement,
+    make_batch,
+)
+from srinv_mpi.files.binary.containers import Arrays, open_arrays
+from srinv_mpi.files.failures import listing
+from srinv_mpi.files.limits import check_table_size
+from srinv_mpi.files.locate import Location
+from srinv_mpi.files.names import positions
+from srinv_mpi.files.source import Batch, Request
+
+
+class ArraySource:
+    unit = "row"
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self.warnings: list[str] = []
+        with self._open() as arrays:
+            first = next(iter(arrays.values()))
+            self._count = int(first.shape[0])
+            self.named = len(arrays) > 1 or bool(first.dtype.names or _given_names(first))
+            self.names = [name for item in arrays.items() for name in _column_names(*item)]
+        if not self.named:
+            self.names = positions(len(self.names))
+        if not self.names:
+            raise InputError(f"{location.spec} has no columns")
+
+    def count(self) -> int:
+        return self._count
+
+    def numeric_columns(self) -> list[int]:
+        with self._open() as arrays:
+            sample = _columns(arrays, slice(0, min(SAMPLE_ROWS, self._count)))
+            return [at for at, name in enumerate(self.names) if is_measurement(name, sample[at])]
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        stop = self._count if request.stop is None else min(request.stop, self._count)
+        with self._open() as arrays:
+            for rows in spans(request.start, stop, max(BATCH_CELLS // len(self.names), 64)):
+                yield make_batch(dict(enumerate(_columns(arrays, rows))), rows, request)
+
+    @contextmanager
+    def _open(self) -> Iterator[Arrays]:
+        location = self._location
+        with open_arrays(location) as found:
+            arrays = {name: array for name, array in found.items() if array.shape}
+            if len(arrays) > 1:  # scalars are settings, saved beside the data
+                arrays = {name: a for name, a in arrays.items() if a.shape != (1, 1)} or arrays
+            if not arrays:
+                raise InputError(f"{location.spec} holds no array")
+            arrays = {name: _as_table(array, location) for name, array in arrays.items()}
+            are_units = location.format == "fits" and len(arrays) > 1
+            if are_units or len({array.shape[0] for array in arrays.values()}) > 1:
+                raise InputError(
+                    f"{location.spec} holds arrays that do not form one table: choose one with "
+                    f"{location.file}:NAME, from {listing(list(arrays))}"
+                )
+            yield arrays
+
+
+def _as_table(array: Any, location: Location) -> Any:
+    if len(array.shape) > 2:
+        raise InputError(f"{location.spec} has an array of shape {array.shape}, not a table")
+    if array.dtype.kind == "c":
+        raise InputError(f"{location.spec} holds complex numbers, and only real ones are supported")
+    is_matlab = location.format == "mat" or location.file.suffix.lower() == ".mat"
+    is_row_vector = is_matlab and len(array.shape) == 2 and array.shape[0] == 1
+    check_table_size(location.spec, *(*array.shape, 1)[:2][:: -1 if is_row_vector else 1])
+    if hasattr(array, "check_present"):
+        array.check_present()
+    if hasattr(array, "load"):
+        array = array.load()
+    if hasattr(array, "toarray"):
+        if hasattr(array, "check_format"):
+            array.check_format(full_check=True)
+        array = array.toarray()
+    return array[:].T if is_row_vector else array
+
+
+def _given_names(array: Any) -> list[str]:
+    """The names in an HDF5 dataset's `columns` attribute."""
+    names = getattr(array, "column_names", None)
+    if names is None or np.size(names) != (*array.shape, 1)[1]:
+        return []
+    return as_text(np.ravel(names))
+
+
+def _column_names(name: str, array: Any) -> list[str]:
+    if array.dtype.names:
+        fields = [(field, int(np.prod(array.dtype[field].shape))) for field in array.dtype.names]
+        repeats = (*array.shape, 1)[1]
+        return [each for field, count in fields for each in _numbered(field, count * repeats)]
+    return _given_names(array) or _numbered(name, (*array.shape, 1)[1])
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{at}" for at in range(count)]
+
+
+def _columns(arrays: Arrays, rows: slice) -> list[Array]:
+    columns: list[Array] = []
+    for array in arrays.values():
+        piece = array[rows]
+        for part in [piece[field] for field in array.dtype.names or ()] or [piece]:
+            columns.extend(part.reshape(len(part), int(np.prod(part.shape[1:]))).T)
+    return columns

@@ -1,0 +1,129 @@
+"""From what the user typed to a file, the part of it that is meant, and its format."""
+
+import importlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.failures import reading
+
+_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PAR1\x15": "parquet",
+    b"SIMPLE  =": "fits",
+    b"MATLAB 5.0": "mat",
+    b"PK\x03\x04": "zip",
+}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd: decompress it first",
+    b"\x80\x04\x95": "a pickle, which is never loaded: save it as .npy or CSV",
+    b"\x80\x05\x95": "a pickle, which is never loaded: save it as .npy or CSV",
+    b"version https://git-lfs": "a Git LFS pointer, not the data: run git lfs pull",
+}
+_BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".parquet", ".fits", ".xlsx")
+_FORMATS_WITH_PARTS = ("hdf5", "npz", "mat", "xlsx", "fits")
+
+
+@dataclass(frozen=True)
+class Location:
+    spec: str  # as typed, for messages
+    file: Path
+    part: str
+    format: str
+
+
+def locate(spec: str) -> Location:
+    spec = os.fspath(spec)
+    with reading(spec):
+        file, part = split_spec(spec)
+        if not file.exists():
+            raise InputError(f"cannot read {spec}: no such file")
+        if not file.is_file():
+            what = "a folder" if file.is_dir() else "a pipe or a device, not a file"
+            raise InputError(f"cannot read {spec}: it is {what}")
+        if file.stat().st_size == 0:
+            raise InputError(f"{spec} is empty")
+        found = _format_of(file, spec)
+    if part and found not in _FORMATS_WITH_PARTS:
+        raise InputError(f"{file} has no parts to choose from: leave out ':{part}'")
+    return Location(spec, file, part, found)
+
+
+def split_spec(spec: str) -> tuple[Path, str]:
+    """The file and what follows its colon. A name may itself hold colons."""
+    spec = os.path.expanduser(spec)
+    if os.path.isfile(spec):
+        return Path(spec), ""
+    for colon in reversed([at for at, letter in enumerate(spec) if letter == ":"]):
+        if os.path.isfile(spec[:colon]):
+            return Path(spec[:colon]), spec[colon + 1 :]
+    for ending in (".grm.bin", ".bin"):  # GCTA users name a matrix by its prefix
+        if (spec + ending).endswith(".grm.bin") and os.path.isfile(spec + ending):
+            return Path(spec + ending), ""
+    return Path(spec), ""
+
+
+def source_files(path: str) -> list[Path]:
+    """The real files behind an input, be it a table or a matrix."""
+    file = split_spec(os.fspath(path))[0]
+    if file.name.lower().endswith(".grm.bin"):
+        return [file, gcta_id_file(file)]
+    return [file]
+
+
+def gcta_id_file(file: Path) -> Path:
+    return file.with_suffix(".ID" if file.suffix.isupper() else ".id")
+
+
+def open_decompressed(file: Path) -> IO[bytes]:
+    module = _compressor(file)
+    return importlib.import_module(module).open(file, "rb") if module else file.open("rb")
+
+
+def _compressor(file: Path) -> str | None:
+    with file.open("rb") as stream:
+        head = stream.read(8)
+    return next((module for mark, module in _COMPRESSORS.items() if head.startswith(mark)), None)
+
+
+def _format_of(file: Path, spec: str) -> str:
+    """The content decides, because extensions are often missing or wrong."""
+    name = file.name.lower()
+    if name.endswith(".grm.n.bin"):
+        raise InputError(f"{spec} holds GCTA's counts of markers: name the .grm.bin file")
+    if name.endswith(".grm.bin"):
+        return "gcta"
+    with open_decompressed(file) as stream:
+        head = stream.read(4104)
+    for mark, what in _UNSUPPORTED.items():
+        if head.startswith(mark):
+            raise InputError(f"{spec} is {what}")
+    found = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
+    if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096)):
+        found = "hdf5"
+    if found not in (None, "fits") and _compressor(file):
+        raise InputError(f"{spec} is a compressed binary file: decompress it first")
+    if found:
+        return _zip_format(file, spec) if found == "zip" else found
+    if name.endswith(_BINARY_SUFFIXES):
+        raise InputError(f"{spec} is not a {file.suffix} file: it is corrupt or misnamed")
+    if name.endswith(".mat") and b"\0" in head[:4]:  # version 4 has no signature
+        return "mat"
+    return "mtx" if b"%matrixmarket" in head[:64].replace(b"\0", b"").lower() else "text"
+
+
+def _zip_format(file: Path, spec: str) -> str:
+    import zipfile
+
+    with zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return "xlsx"
+    if any(member.endswith(".npy") for member in members):
+        return "npz"
+    raise InputError(f"{spec} is a zip archive, but not .npz or .xlsx: unpack it, or save as CSV")

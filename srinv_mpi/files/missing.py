@@ -1,0 +1,101 @@
+"""Missing values and sentinels: which cells count as such, and what is said about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.failures import quoted
+from srinv_mpi.files.source import SENTINEL, Batch, Source
+from srinv_mpi.files.text.cells import advice_on, parse_number
+
+
+@dataclass(frozen=True)
+class Missing:
+    marks: tuple[str, ...] = ()  # --missing=V,V
+    accept_sentinels: bool = False  # --missing=none
+    drop: bool = False  # --drop-missing
+
+
+@dataclass
+class _Tally:
+    """How often something was seen, and where first."""
+
+    count: int = 0
+    where: str = ""
+
+
+class Screen:
+    """Looks over the batches of one read, and keeps count so that a refusal can give the total."""
+
+    def __init__(self, path: str, source: Source, columns: Sequence[int], missing: Missing) -> None:
+        self._path, self._source, self._columns, self._missing = path, source, columns, missing
+        marks = np.array([v for v in map(parse_number, missing.marks) if v is not None])
+        with np.errstate(over="ignore"):  # a mark such as -999.9 may have been stored as float32
+            self._marks = np.union1d(marks, marks.astype(np.float32))
+        self._gaps, self._sentinels, self._elsewhere = _Tally(), _Tally(), _Tally()
+        self._rows = 0
+
+    def look(self, batch: Batch) -> np.ndarray:
+        """Writes NaN over what is missing, and returns which rows are complete."""
+        if batch.unreadable:
+            row = min(batch.unreadable)
+            column, cell = batch.unreadable[row]
+            raise InputError(
+                f"{self._path}: {quoted(cell)} in {self._where(batch, row, column)} is not a "
+                f"number: {advice_on(cell, first_row=self._rows + row == 0)}"
+            )
+        self._rows += len(batch.values)
+        values = batch.values
+        gaps = ~np.isfinite(values)
+        if self._marks.size:
+            gaps |= np.isin(values, self._marks)
+        complete = np.ones(len(values), dtype=bool)
+        if gaps.any():
+            values[gaps] = np.nan
+            complete = ~gaps.any(axis=1)
+            if not self._missing.drop:
+                self._count(self._gaps, batch, gaps)
+        if not self._missing.accept_sentinels:
+            self._count(self._sentinels, batch, values == SENTINEL)
+            kept = [row for row in batch.sentinels if complete[row]]
+            if kept and not self._elsewhere.count:
+                self._elsewhere.where = self._where(batch, min(kept), batch.sentinels[min(kept)])
+            self._elsewhere.count += len(kept)
+        return complete
+
+    @property
+    def refuses(self) -> bool:
+        return bool(self._gaps.count or self._sentinels.count)
+
+    def conclude(self) -> list[str]:
+        """The warnings about all that was seen, unless it must be refused."""
+        if self._gaps.count:
+            raise InputError(
+                f"{self._path} has {self._gaps.count} missing value(s), the first in "
+                f"{self._gaps.where}: --drop-missing leaves such rows out"
+            )
+        if self._sentinels.count:
+            raise InputError(
+                f"{self._path} has {self._sentinels.count} value(s) of -9999, the first in "
+                f"{self._sentinels.where}: if they are missing values, give --missing=-9999 "
+                "--drop-missing; if they are real, --missing=none"
+            )
+        if not self._elsewhere.count:
+            return []
+        return [
+            f"{self._path}: {self._elsewhere.count} kept row(s) have -9999 in an unused column, "
+            f"the first in {self._elsewhere.where}; values derived from it would be wrong"
+        ]
+
+    def _count(self, tally: _Tally, batch: Batch, found: np.ndarray) -> None:
+        count = int(np.count_nonzero(found))
+        if count and not tally.count:
+            row, at = np.unravel_index(found.argmax(), found.shape)
+            tally.where = self._where(batch, int(row), self._columns[at])
+        tally.count += count
+
+    def _where(self, batch: Batch, row: int, column: int) -> str:
+        name = quoted(self._source.names[column])
+        return f"column {name}, {self._source.unit} {batch.places[row]}"

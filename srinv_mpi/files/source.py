@@ -1,0 +1,69 @@
+"""What a table format supplies; row ranges and missing values are handled above it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.files.text.cells import parse_value
+
+SENTINEL = -9999.0
+
+
+@dataclass(frozen=True)
+class Request:
+    numeric: list[int]
+    text: list[int]
+    marks: frozenset[str]  # further spellings of a missing value, in lower case
+    start: int
+    stop: int | None
+
+
+@dataclass
+class Batch:
+    """Consecutive rows. Rows in its dictionaries count from the batch's first."""
+
+    values: Array  # NaN where a cell is missing or unreadable
+    text: list[list[str]]
+    places: Array  # the line or row that a person would look at
+    unreadable: dict[int, tuple[int, str]] = field(default_factory=dict)  # row: column, cell
+    sentinels: dict[int, int] = field(default_factory=dict)  # row: an unused column with -9999
+    warnings: list[str] = field(default_factory=list)
+
+    def fill(
+        self, at: int, column: int, cells: list[str], decimal: str, marks: frozenset[str]
+    ) -> None:
+        """Parses the cells of the table's `column` into column `at` of the values."""
+        values = [parse_value(cell, decimal, marks) for cell in cells]
+        self.values[:, at] = values
+        if None in values:
+            for row, value in enumerate(values):
+                if value is None:
+                    self.unreadable.setdefault(row, (column, cells[row]))
+
+    def cut(self, start: int, stop: int) -> "Batch":
+        kept = range(start, stop)
+        return Batch(
+            self.values[start:stop],
+            [column[start:stop] for column in self.text],
+            self.places[start:stop],
+            {row - start: found for row, found in self.unreadable.items() if row in kept},
+            {row - start: found for row, found in self.sentinels.items() if row in kept},
+            self.warnings,
+        )
+
+
+class Source(Protocol):
+    names: list[str]
+    named: bool
+    unit: str  # "line" or "row"
+    warnings: list[str]
+
+    def count(self) -> int:
+        """The number of data rows, which may take a pass over the file."""
+
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold measurements, rather than text or ids."""
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        """The requested rows, or as many of them as there are."""

@@ -1,0 +1,157 @@
+"""Tables of points and right-hand sides, in any format, streamed in bounded memory."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.failures import reading
+from srinv_mpi.files.limits import check_table_size
+from srinv_mpi.files.locate import Location, locate
+from srinv_mpi.files.missing import Missing, Screen
+from srinv_mpi.files.names import find_name
+from srinv_mpi.files.source import Request, Source
+
+__all__ = ["Chunk", "Missing", "Table", "open_table"]
+
+_ALL_ROWS = slice(None)
+_REFUSE_MISSING = Missing()
+
+
+@dataclass
+class Chunk:
+    values: Array  # float64, every selected row, NaN where missing
+    complete: Array  # for each row, whether none of its values is missing
+    text: dict[str, list[str]]  # under the names that were asked for
+    warnings: list[str]
+
+
+class Table:
+    """Holds no open file: each read starts afresh."""
+
+    def __init__(self, path: str, source: Source) -> None:
+        self.path = path
+        self.names = source.names
+        self.named = source.named
+        self._source = source
+        uses = Counter(self.names)
+        self._unique = {name: at for at, name in enumerate(self.names) if uses[name] == 1}
+
+    def resolve(self, name: str) -> str:
+        """The table's own spelling of a column name."""
+        return self.names[self._position(name)]
+
+    def numeric_names(self) -> list[str]:
+        """The columns that may become coordinates unasked: neither text nor ids."""
+        with reading(self.path):
+            return [self.names[column] for column in self._source.numeric_columns()]
+
+    def chunks(
+        self,
+        numeric: Sequence[str],
+        text: Sequence[str] = (),
+        *,
+        rows: slice = _ALL_ROWS,
+        missing: Missing = _REFUSE_MISSING,
+    ) -> Iterator[Chunk]:
+        """Chunks of at least one row. A refusal may come after some have been yielded."""
+        columns = [self._position(name) for name in numeric]
+        copied = [self._position(name) for name in text]
+        marks = frozenset(mark.strip().lower() for mark in missing.marks)
+        screen = Screen(self.path, self._source, columns, missing)
+        warnings = list(self._source.warnings)
+        with reading(self.path):
+            start, stop = self._bounds(rows)
+            seen, held = 0, None
+            for batch in self._source.batches(Request(columns, copied, marks, start, stop)):
+                warnings += batch.warnings
+                if not len(batch.values):
+                    continue
+                seen += len(batch.values)
+                complete = screen.look(batch)
+                if screen.refuses:
+                    continue
+                # One chunk is held back, because the last carries the warnings about them all.
+                if held is not None:
+                    yield held
+                held = Chunk(batch.values, complete, dict(zip(text, batch.text, strict=True)), [])
+            if not seen or (stop is not None and start + seen < stop):
+                raise self._range_error(rows, self._source.count())
+        warnings += screen.conclude()
+        assert held is not None
+        held.warnings = warnings
+        yield held
+
+    def read(
+        self,
+        numeric: Sequence[str],
+        text: Sequence[str] = (),
+        *,
+        rows: slice = _ALL_ROWS,
+        missing: Missing = _REFUSE_MISSING,
+    ) -> Chunk:
+        chunks = list(self.chunks(numeric, text, rows=rows, missing=missing))
+        if len(chunks) == 1:
+            return chunks[0]
+        with reading(self.path):
+            return Chunk(
+                np.concatenate([chunk.values for chunk in chunks]),
+                np.concatenate([chunk.complete for chunk in chunks]),
+                {name: [cell for chunk in chunks for cell in chunk.text[name]] for name in text},
+                chunks[-1].warnings,
+            )
+
+    def _position(self, name: str) -> int:
+        if name in self._unique:
+            return self._unique[name]
+        return find_name(name, self.names, self.path)
+
+    def _bounds(self, rows: slice) -> tuple[int, int | None]:
+        if rows.step not in (None, 1):
+            raise InputError(f"the rows of {self.path} must be a range A:B, with no step")
+        start, stop = rows.start or 0, rows.stop
+        if start < 0 or (stop is not None and stop < 0):
+            count = self._source.count()
+            if max(abs(start), abs(stop or 0)) > count:
+                raise self._range_error(rows, count)
+            start, stop, _ = rows.indices(count)
+        if stop is not None and stop <= start:
+            raise self._range_error(rows, self._source.count())
+        return start, stop
+
+    def _range_error(self, rows: slice, count: int) -> InputError:
+        if not count:
+            return InputError(f"{self.path} has no data rows")
+        ends = (rows.start, rows.stop)
+        shown = ":".join("" if end is None else str(end) for end in ends)
+        beyond = any(abs(end or 0) > count for end in ends) or rows.start == count
+        problem = "go past the end of" if beyond else "select nothing from"
+        return InputError(f"rows {shown} {problem} {self.path}, which has {count} data rows")
+
+
+def open_table(path: str) -> Table:
+    """Sniffs the layout. `file.h5:/name`, `file.npz:name` and the like choose a part."""
+    location = locate(path)
+    with reading(location.spec):
+        source = _open_source(location)
+    check_table_size(location.spec, 0, len(source.names))
+    return Table(location.spec, source)
+
+
+def _open_source(location: Location) -> Source:
+    if location.format in ("text", "xlsx"):
+        from srinv_mpi.files.text.table import TextSource
+
+        return TextSource(location)
+    if location.format == "parquet":
+        from srinv_mpi.files.binary.parquet import ParquetSource
+
+        return ParquetSource(location)
+    if location.format == "gcta":
+        raise InputError(f"{location.spec} is a GCTA matrix, not a table")
+    from srinv_mpi.files.binary.table import ArraySource
+
+    return ArraySource(location)

@@ -1,0 +1,1 @@
+"""Text and spreadsheets: finding how they were saved, then parsing them."""

@@ -1,0 +1,105 @@
+"""Any text file as blocks of whole lines, in UTF-8 with plain line feeds."""
+
+import codecs
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.units import format_bytes
+from srinv_mpi.files import limits
+from srinv_mpi.files.locate import Location, open_decompressed
+
+BLOCK_BYTES = 1 << 20
+_WIDE_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
+
+
+class Block(NamedTuple):
+    first_line: int
+    data: bytes  # ends with a line feed
+
+    def from_line(self, line: int) -> "Block":
+        if line <= self.first_line:
+            return self
+        pieces = self.data.split(b"\n", line - self.first_line)
+        return Block(line, pieces[-1])
+
+
+def file_blocks(location: Location) -> Iterator[Block]:
+    line, rest = 1, b""
+    for piece in _pieces(location):
+        data = rest + piece
+        # A final carriage return waits, in case the next piece starts with its line feed.
+        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        data, rest = data[:end], data[end:]
+        if data:
+            data = _normalise(data)
+            yield Block(line, data)
+            line += data.count(b"\n")
+        if len(rest) > limits.MAX_LINE_BYTES:
+            raise InputError(
+                f"{location.spec}: line {line} is longer than the limit of "
+                f"{format_bytes(limits.MAX_LINE_BYTES)}"
+            )
+    if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
+        yield Block(line, _normalise(rest + b"\n"))
+
+
+def _pieces(location: Location) -> Iterator[bytes]:
+    with open_decompressed(location.file) as stream:
+        head = stream.read(1024)
+        encoding = _wide_encoding(head)
+        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+        piece = head + stream.read(BLOCK_BYTES)
+        piece = decoder.decode(piece).encode() if decoder else piece.removeprefix(codecs.BOM_UTF8)
+        _refuse_binary(piece[:4096], location.spec)
+        yield piece
+        while piece := stream.read(BLOCK_BYTES):
+            yield decoder.decode(piece).encode() if decoder else piece
+        if decoder:
+            decoder.decode(b"", final=True)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _WIDE_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero beside each digit.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if 3 * max(even, odd) > len(head) and 20 * min(even, odd) < len(head):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _refuse_binary(head: bytes, path: str) -> None:
+    controls = len(head) - len(head.translate(None, _CONTROLS))
+    if 50 * controls > len(head) or 4 * head.count(0) > len(head):
+        raise InputError(
+            f"{path} is neither text nor a known format "
+            "(.npy, .npz, HDF5, Parquet, FITS, .xlsx, MATLAB or .grm.bin)"
+        )
+
+
+def _normalise(data: bytes) -> bytes:
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            return b"\n".join(map(_as_utf8, data.split(b"\n")))
+    return data
+
+
+def _as_utf8(line: bytes) -> bytes:
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return line.decode(encoding).encode()
+        except UnicodeDecodeError:
+            continue
+    return line.decode("latin-1").encode()

@@ -1,0 +1,90 @@
+"""Finding the separator and the decimal mark from the first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from srinv_mpi.files.text.blocks import Block
+from srinv_mpi.files.text.cells import is_number, is_numeral, is_word
+from srinv_mpi.files.text.records import (
+    WHITESPACE,
+    Record,
+    is_blank,
+    is_comment,
+    record_texts,
+    split,
+)
+
+_SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
+_SAMPLE_RECORDS = 200
+_SAMPLE_CELLS = 10_000
+_SAMPLE_COMMENTS = 20_000
+_CELLS_JUDGED = 40
+_FRACTION = re.compile(r"[+-]?\d*([.,])\d+([eEdD][+-]?\d+)?")
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def sample_records(head: Block, separator: str) -> list[Record]:
+    """The first records, comments included, blank rows left out."""
+    sample: list[Record] = []
+    count = cells = 0
+    for line, text in record_texts(head, separator):
+        if is_blank(text, separator):
+            continue
+        sample.append(Record(line, text, split(text, separator)))
+        if not is_comment(text):
+            count, cells = count + 1, cells + len(sample[-1].cells)
+        enough = count >= _SAMPLE_RECORDS or (count >= 8 and cells >= _SAMPLE_CELLS)
+        if enough or len(sample) > _SAMPLE_COMMENTS:
+            break
+    return sample
+
+
+def find_separator(head: Block) -> str:
+    """The separator under which rows hold numbers and agree in length."""
+    present = [mark for mark in _SEPARATORS if mark == WHITESPACE or mark.encode() in head.data]
+    # One that never occurs stands for a single column.
+    absent = [mark for mark in _SEPARATORS if mark not in present][:1]
+    return max(present + absent, key=lambda mark: _merit(head, mark))
+
+
+def usual_width(rows: Sequence[Record]) -> int:
+    """The length of the rows that hold most of the numbers."""
+    weight: Counter[int] = Counter()
+    for row in rows:
+        weight[len(row.cells)] += 1 + 4 * sum(map(is_numeral, row.cells[:_CELLS_JUDGED]))
+    return max(weight, key=weight.__getitem__, default=0)
+
+
+def find_decimal(cells: Iterable[str], separator: str) -> str:
+    """A comma only on evidence: by itself, 1,234 could as well be a thousand and more."""
+    clear: Counter[str] = Counter()
+    unclear: Counter[str] = Counter()
+    for cell in cells:
+        if match := _FRACTION.fullmatch(cell):
+            (unclear if _COULD_BE_THOUSANDS.fullmatch(cell) else clear)[match[1]] += 1
+    if clear:
+        return "," if clear[","] > clear["."] else "."
+    return "," if separator == ";" and not unclear["."] else "."
+
+
+def _merit(head: Block, separator: str) -> tuple[int, ...]:
+    sample = sample_records(head, separator)
+    rows = [row for row in sample if not is_comment(row.text)] or sample
+    width = usual_width(rows)
+    agreeing = [row for row in rows if len(row.cells) == width]
+    cells = [cell for row in agreeing[-20:] for cell in row.cells[:_CELLS_JUDGED]]
+    digits = sum(len(cell) for cell in cells if is_number(cell))
+    fused = sum(map(_is_several_numbers, cells))
+    sound = digits > 0 and 2 * fused < len(agreeing[-20:])
+    if width == 1 and any("," in cell for cell in cells):
+        # 1,5 is two numbers, unless a single name stands above it.
+        sound = sound and (is_word(rows[0].text) or '"' in rows[-1].text)
+    if not sound:
+        return (0, width > 1, len(agreeing), separator != WHITESPACE, digits)
+    return (1, len(agreeing), width > 1, separator != WHITESPACE, digits)
+
+
+def _is_several_numbers(cell: str) -> bool:
+    pieces = re.split(r"[ \t;]+", cell, maxsplit=3)[:3]
+    return len(pieces) > 1 and all(map(is_number, pieces))

@@ -1,0 +1,58 @@
+"""A text file or a sheet, with its separator found and its first records at hand."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.limits import check_table_size
+from srinv_mpi.files.locate import Location
+from srinv_mpi.files.text.blocks import Block, file_blocks
+from srinv_mpi.files.text.dialect import find_decimal, find_separator, sample_records
+from srinv_mpi.files.text.records import is_comment, whole_records
+
+_SEPARATOR_LINE = re.compile(rb'"?sep=([,;\t|])"?[,;]*\n', re.IGNORECASE)
+_MARKUP = re.compile(rb'\s*(<!doctype|<html|<\?xml|\{\s*"|\[\s*[\[{])', re.IGNORECASE)
+_HEAD_LINES = 8
+
+
+class Document:
+    def __init__(self, location: Location) -> None:
+        self.path = location.spec
+        self.warnings: list[str] = []
+        self._blocks: Callable[[], Iterable[Block]] = lambda: file_blocks(location)
+        self.unit, separator = "line", None
+        if location.format == "xlsx":
+            from srinv_mpi.files.text.workbook import sheet_as_csv
+
+            blocks, self.warnings = sheet_as_csv(location)
+            self._blocks, self.unit, separator = lambda: blocks, "row", ","
+        head = self._head()
+        if _MARKUP.match(head.data):
+            raise InputError(f"{self.path} is HTML, XML or JSON, not rows of numbers")
+        if declared := _SEPARATOR_LINE.match(head.data):
+            separator, head = declared[1].decode(), head.from_line(2)
+        longest = max(head.data.split(b"\n", 2 * _HEAD_LINES)[: 2 * _HEAD_LINES], key=len)
+        check_table_size(self.path, 0, max(map(longest.count, (b",", b";", b"\t"))) + 1)
+        self.separator = separator or find_separator(head)
+        self.sample = sample_records(head, self.separator)
+        if not self.sample:
+            raise InputError(f"{self.path} is empty")
+        cells = (cell for row in self.sample if not is_comment(row.text) for cell in row.cells)
+        self.decimal = find_decimal(cells, self.separator)
+
+    def blocks(self, first_line: int) -> Iterator[Block]:
+        """Blocks of whole records, from this line on."""
+        wanted = (block.from_line(first_line) for block in self._blocks())
+        return whole_records((block for block in wanted if block.data), self.separator, self.path)
+
+    def _head(self) -> Block:
+        data = b""
+        for block in self._blocks():
+            data += block.data
+            if data.count(b"\n") >= _HEAD_LINES and len(data) >= 1 << 16:
+                break
+        # Splitting a sample under each separator should not cost a whole block.
+        lines = data.split(b"\n", 2000)
+        if len(lines) > 2000 and not is_comment(lines[1000].decode()):
+            data = data[: len(data) - len(lines[-1])]
+        return Block(1, data)

@@ -1,0 +1,109 @@
+"""Parsing the body of a text matrix, before it is known whether its rows start with names."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.failures import quoted
+from srinv_mpi.files.text import bulk
+from srinv_mpi.files.text.cells import advice_on, is_missing, is_numeral, parse_number
+from srinv_mpi.files.text.document import Document
+from srinv_mpi.files.text.layout import is_remark, trimmed
+from srinv_mpi.files.text.records import (
+    WHITESPACE,
+    Record,
+    is_blank,
+    is_comment,
+    record_texts,
+    split,
+)
+
+Lines = list[tuple[int, str]]
+
+
+@dataclass
+class Grid:
+    firsts: Lines = field(default_factory=list)  # each row's line and first cell
+    pieces: list[Array] = field(default_factory=list)  # the other cells, in blocks of rows
+
+
+def read_grid(document: Document, first_line: int, width: int, has_names: bool) -> Grid:
+    grid = Grid()
+    for lines in _data_lines(document, first_line, width, has_names):
+        rests = []
+        for line, text in lines:
+            first, rest, count = _part(text, document.separator)
+            if count != width:
+                raise InputError(
+                    f"{document.path}: {document.unit} {line} has {count} cell(s), not {width}: "
+                    "is the file cut short, or only a triangle of the matrix?"
+                )
+            grid.firsts.append((line, first))
+            rests.append((line, rest))
+        values = numbers_in(document, rests) if width > 1 else np.empty(0)
+        grid.pieces.append(values.reshape(len(lines), width - 1))
+        if len(grid.firsts) > width + 1:
+            raise InputError(
+                f"{document.path} has {width} column(s) and more rows than that, so it is not a "
+                "square matrix (for a table of points, give --kernel)"
+            )
+    return grid
+
+
+def read_flat(document: Document, first_line: int) -> Array:
+    pieces = [numbers_in(document, lines) for lines in _data_lines(document, first_line, 1, False)]
+    return np.concatenate([np.empty(0), *pieces])
+
+
+def numbers_in(document: Document, lines: Lines) -> Array:
+    separator = document.separator
+    values = bulk.parse_numbers("\n".join(text for _, text in lines), separator, document.decimal)
+    if values is not None:
+        return values
+    return np.array(
+        [number_at(document, line, cell) for line, text in lines for cell in split(text, separator)]
+    )
+
+
+def number_at(document: Document, line: int, cell: str) -> float:
+    value = parse_number(cell, document.decimal)
+    if value is not None:
+        return value
+    where = f"{document.path}: {document.unit} {line}"
+    if is_missing(cell):
+        raise InputError(f"{where} has a missing value ({quoted(cell)}); a matrix must be complete")
+    advice = advice_on(cell) if is_numeral(cell) else "if this is a table of points, give --kernel"
+    raise InputError(f"{where} has {quoted(cell)}, which is not a number: {advice}")
+
+
+def _data_lines(
+    document: Document, first_line: int, width: int, has_names: bool
+) -> Iterator[Lines]:
+    separator = document.separator
+
+    def is_data(line: int, text: str) -> bool:
+        if is_comment(text):
+            return not is_remark(Record(line, text, split(text, separator)), width, has_names)
+        return not is_blank(text, separator)
+
+    for block in document.blocks(first_line):
+        texts = record_texts(block, separator)
+        if lines := [(n, text.rstrip(separator + " \t")) for n, text in texts if is_data(n, text)]:
+            yield lines
+
+
+def _part(text: str, separator: str) -> tuple[str, str, int]:
+    """A row's first cell, the text of the others, and the number of cells."""
+    if '"' in text:
+        first, *others = trimmed(split(text, separator)) or [""]
+        rest = separator.join(others)
+        if rest.count(separator) >= len(others) or not all(others):
+            rest = separator.join('"' + cell.replace('"', '""') + '"' for cell in others)
+        return first, rest, 1 + len(others)
+    if separator == WHITESPACE and ("  " in text or "\t" in text or text.startswith(" ")):
+        text = " ".join(split(text, separator))
+    first, _, rest = text.partition(separator)
+    return first.strip(" "), rest, text.count(separator) + 1

@@ -1,0 +1,195 @@
+"""Telling titles, the header and the data apart at the top of a text table."""
+
+import re
+from dataclasses import dataclass, field
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.limits import check_table_size
+from srinv_mpi.files.names import is_id_name, positions
+from srinv_mpi.files.text.cells import is_integer, is_missing, is_numeral, is_word, mostly_words
+from srinv_mpi.files.text.dialect import usual_width
+from srinv_mpi.files.text.document import Document
+from srinv_mpi.files.text.records import WHITESPACE, Record, is_comment, split
+
+_UNIT_OR_RULE = re.compile(r"[\[(][^\d].*[\])]|:?[-=]{3,}:?|")
+
+
+@dataclass
+class Layout:
+    names: list[str]
+    named: bool
+    first_line: int  # of the data
+    starts_with_text: bool
+    warnings: list[str] = field(default_factory=list)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that trailing separators leave."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def fits(cells: list[str], width: int) -> bool:
+    return len(cells) >= width and not any(cells[width:])
+
+
+def is_remark(record: Record, width: int, starts_with_text: bool) -> bool:
+    """Whether a record is a comment, and not a row that begins with #N/A or an id such as #12."""
+    if not is_comment(record.text):
+        return False
+    if not fits(record.cells, width):
+        return True
+    first = record.cells[0]
+    is_id = starts_with_text and bool(first[1:2].strip()) and any(map(is_numeral, record.cells))
+    return not (is_id or is_missing(first))
+
+
+def has_quoted_names(first: Record, second: Record) -> bool:
+    """Quotes on the first row alone make names even of numbers."""
+    quotes = 2 * len(trimmed(first.cells))
+    return first.text.count('"') >= quotes > 0 and not second.text.rstrip().endswith('"')
+
+
+def find_layout(document: Document) -> Layout:
+    return _Top(document).layout()
+
+
+class _Top:
+    """The sampled records, and what the later of them say about each column."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        plain = [row for row in document.sample if not is_comment(row.text)] or document.sample
+        length = usual_width(plain)
+        usual = [row for row in plain if len(row.cells) == length]
+        self.width = max(1, *(len(trimmed(row.cells)) for row in usual))
+        check_table_size(document.path, 0, self.width)
+        self.later = usual[len(usual) // 2 :]
+        columns = [[row.cells[at] for row in self.later] for at in range(self.width)]
+        self.numeric = [at for at, column in enumerate(columns) if not mostly_words(column)]
+        self.starts_with_text = 0 not in self.numeric
+        self.rows = [
+            row for row in document.sample if not is_remark(row, self.width, self.starts_with_text)
+        ]
+        if not self.rows:
+            raise InputError(f"{document.path} has no data rows, only comments")
+
+    def layout(self) -> Layout:
+        header = self._find_header()
+        if header is not None:
+            return self._below(header, self.rows[header].cells[: self.width])
+        first = next((at for at, row in enumerate(self.rows) if not self._is_title(row)), 0)
+        if first:
+            return self._after_titles(first)
+        layout = Layout(positions(self.width), False, self.rows[0].line, self.starts_with_text)
+        if names := self._commented_names():
+            layout.names, layout.named = names, True
+        elif self._starts_with_positions():
+            # pandas writes such a header, but a short one is as likely to be a point.
+            skipped = self.width > 2
+            layout.first_line = self.rows[skipped].line
+            verdict = "a header" if skipped else "data; if it is a header, give --rows 1:"
+            layout.warnings.append(
+                f"{self._at(self.rows[0])} numbers the columns; read as {verdict}"
+            )
+        return layout
+
+    def _find_header(self) -> int | None:
+        """The fullest row of names before the data; above it may stand titles or group names."""
+        best, most = None, 0
+        for at, row in enumerate(self.rows):
+            if not fits(row.cells, self.width):
+                continue
+            names = len({cell for cell in row.cells if cell and not cell.endswith(":")})
+            if self._is_header(at, may_be_numbers=best is None):
+                is_apart = best is not None and row.line > self.rows[at - 1].line + 1
+                if best is None or names > most or (names == most and is_apart):
+                    best, most = at, names
+                if not self.numeric:
+                    break
+            elif 2 * sum(bool(row.cells[column]) for column in self.numeric) > len(self.numeric):
+                break
+        return best
+
+    def _is_header(self, at: int, may_be_numbers: bool) -> bool:
+        row = self.rows[at]
+        cells = row.cells[: self.width]
+        if self.width > 1 and len(trimmed(cells)) < 2:
+            return False
+        judged = [cells[column] for column in self.numeric] or cells
+        words, numbers = sum(map(is_word, judged)), [c for c in judged if is_numeral(c)]
+        if words > len(numbers):
+            return True
+        if not may_be_numbers or at + 1 == len(self.rows):
+            return False
+        return (
+            (words > 0 and all(map(is_integer, numbers)))
+            or is_id_name(cells[0])
+            or (self.width > 1 and cells == ["", *positions(self.width - 1)])
+            or has_quoted_names(row, self.rows[at + 1])
+        )
+
+    def _below(self, header: int, names: list[str]) -> Layout:
+        names = [name.strip() or f"unnamed_{at}" for at, name in enumerate(names)]
+        last = self.rows[header]
+        for row in self.rows[header + 1 : header + 3]:
+            if not any(row.cells) or not all(map(_UNIT_OR_RULE.fullmatch, row.cells)):
+                break
+            last = row
+        layout = Layout(names, True, last.line + 1 + last.text.count("\n"), self.starts_with_text)
+        if self.width == 1 and self.document.decimal == "," and '"' not in self.later[-1].text:
+            layout.warnings.append(f"{self.document.path} was read as one column of decimal commas")
+        return layout
+
+    def _is_title(self, row: Record) -> bool:
+        cells = trimmed(row.cells)
+        if fits(row.cells, self.width) and (len(cells) != 1 or self.width == 1):
+            return False
+        return all(map(is_word, cells)) or any(
+            is_word(cells[column]) for column in self.numeric if column < len(cells)
+        )
+
+    def _after_titles(self, first: int) -> Layout:
+        above, row = self.rows[first - 1], self.rows[first]
+        names = trimmed(above.cells)
+        labels = [other.cells[0] for other in self.rows[first:]]
+        are_labels = self.starts_with_text or row.text.startswith('"') or _count_up(labels)
+        if len(names) == self.width - 1 and are_labels:  # R has no name above its row names
+            return self._below(first - 1, ["", *names])
+        is_adjacent = row.line == above.line + 1
+        if len(names) > 1 and is_adjacent and self.document.separator != WHITESPACE:
+            raise InputError(
+                f"{self._at(above)} has {len(names)} names, but the rows below it have "
+                f"{self.width} cells; if it is a title, start it with #"
+            )
+        warning = f"{self._at(above)} does not name {self.width} columns, and was read as a title"
+        return Layout(positions(self.width), False, row.line, self.starts_with_text, [warning])
+
+    def _commented_names(self) -> list[str] | None:
+        """A header behind a comment mark, as numpy.savetxt writes it."""
+        for row in [row for row in self.document.sample if row.line < self.rows[0].line][::-1][:3]:
+            names = trimmed(split(row.text.lstrip("#%/ "), self.document.separator))
+            if len(names) == self.width and not row.text.startswith("```"):
+                is_quoted = row.text.count('"') >= 2 * self.width
+                is_prose = self.width == 1 and " " in names[0]
+                if is_quoted or (not is_prose and all(map(_is_name, names))):
+                    return names
+        return None
+
+    def _starts_with_positions(self) -> bool:
+        if self.width < 2 or len(self.rows) < 3 or self.rows[0].cells != positions(self.width):
+            return False
+        return not any(is_integer(cell) for row in self.rows[1:3] for cell in row.cells)
+
+    def _at(self, row: Record) -> str:
+        return f"{self.document.path}: {self.document.unit} {row.line}"
+
+
+def _is_name(cell: str) -> bool:
+    return is_word(cell) and any(map(str.isalpha, cell)) and not cell.endswith(":")
+
+
+def _count_up(cells: list[str]) -> bool:
+    return len(cells) > 1 and cells == [str(at + 1) for at in range(len(cells))]

@@ -1,0 +1,134 @@
+"""A text file or a sheet as a source of table rows."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.locate import Location
+from srinv_mpi.files.names import holds_ids
+from srinv_mpi.files.source import SENTINEL, Batch, Request
+from srinv_mpi.files.text import bulk
+from srinv_mpi.files.text.blocks import Block
+from srinv_mpi.files.text.cells import (
+    is_integer,
+    is_missing,
+    mostly_words,
+    parse_number,
+)
+from srinv_mpi.files.text.document import Document
+from srinv_mpi.files.text.layout import find_layout, fits, is_remark
+from srinv_mpi.files.text.records import is_blank, records
+
+
+class TextSource:
+    def __init__(self, location: Location) -> None:
+        self._document = Document(location)
+        self._layout = find_layout(self._document)
+        self.names, self.named = self._layout.names, self._layout.named
+        self.unit = self._document.unit
+        self.warnings = self._document.warnings + self._layout.warnings
+
+    def count(self) -> int:
+        request = Request([], [], frozenset(), 0, None)
+        return sum(len(batch.values) for batch in self.batches(request))
+
+    def numeric_columns(self) -> list[int]:
+        found = []
+        for column, cells in enumerate(self._filled_cells()):
+            if cells and not mostly_words(cells):
+                values = np.array([parse_number(c, self._document.decimal) for c in cells], float)
+                if not holds_ids(self.names[column], values, all(map(is_integer, cells))):
+                    found.append(column)
+        return found
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        done, first_blank = 0, math.inf
+        stop = math.inf if request.stop is None else request.stop
+        warned = False
+        for block in self._document.blocks(self._layout.first_line):
+            batch = self._parse_in_bulk(block, request)
+            if batch is None:
+                batch, blank = self._parse_with_care(block, request, stop - done)
+                first_blank = min(first_blank, blank)
+            count = len(batch.values)
+            if count and batch.places[-1] > first_blank and not warned:
+                warned = True
+                batch.warnings.append(
+                    f"{self._document.path}: rows of empty cells were skipped, "
+                    f"the first in {self.unit} {first_blank}"
+                )
+            yield batch.cut(max(request.start - done, 0), int(min(stop - done, count)))
+            done += count
+            if done >= stop:
+                return
+
+    def _filled_cells(self) -> list[list[str]]:
+        """Some cells of each column that are not missing, however far down they start."""
+        width = len(self.names)
+        rows = [
+            row.cells
+            for row in self._document.sample
+            if row.line >= self._layout.first_line
+            and fits(row.cells, width)
+            and not is_remark(row, width, self._layout.starts_with_text)
+        ]
+        found = [[row[at] for row in rows if not is_missing(row[at])] for at in range(width)]
+        if empty := [at for at in range(width) if not found[at]]:
+            for batch in self.batches(Request([], empty, frozenset(), 0, None)):
+                for at, cells in zip(empty, batch.text, strict=True):
+                    found[at] = found[at] or [c for c in set(cells) if not is_missing(c)]
+                if all(found):
+                    break
+        return found
+
+    def _parse_in_bulk(self, block: Block, request: Request) -> Batch | None:
+        if len(block.data) < bulk.LEAST_BYTES:
+            return None
+        separator, decimal = self._document.separator, self._document.decimal
+        parsed = bulk.parse_rows(block, separator, decimal, len(self.names), request)
+        if parsed is None:
+            return None
+        batch, suspects = parsed
+        batch.sentinels = self._find_sentinels(suspects, request)
+        return batch
+
+    def _parse_with_care(self, block: Block, request: Request, most: float) -> tuple[Batch, float]:
+        """Up to `most` rows, and the line of the first row of bare separators among them."""
+        separator, width = self._document.separator, len(self.names)
+        rows: list[list[str]] = []
+        lines, suspects, first_blank = [], {}, math.inf
+        for record in records(block, separator):
+            if len(rows) >= most:
+                break
+            if is_blank(record.text, separator):
+                if width > 1 and len(record.cells) >= width:
+                    first_blank = min(first_blank, record.line)
+            elif not is_remark(record, width, self._layout.starts_with_text):
+                if not fits(record.cells, width):
+                    raise InputError(
+                        f"{self._document.path}: {self.unit} {record.line} has {len(record.cells)} "
+                        f"cell(s), not {width}: is the file cut short, or a separator misplaced?"
+                    )
+                if "999" in record.text:
+                    suspects[len(rows)] = record.cells
+                rows.append(record.cells)
+                lines.append(record.line)
+        text = [[row[column] for row in rows] for column in request.text]
+        batch = Batch(np.empty((len(rows), len(request.numeric))), text, np.array(lines, int))
+        for at, column in enumerate(request.numeric):
+            cells = [row[column] for row in rows]
+            batch.fill(at, column, cells, self._document.decimal, request.marks)
+        batch.sentinels = self._find_sentinels(suspects, request)
+        return batch, first_blank
+
+    def _find_sentinels(self, rows: dict[int, list[str]], request: Request) -> dict[int, int]:
+        used, decimal = set(request.numeric), self._document.decimal
+        unused = [column for column in reversed(range(len(self.names))) if column not in used]
+        return {
+            row: column
+            for row, cells in rows.items()
+            for column in unused
+            if "999" in cells[column] and parse_number(cells[column], decimal) == SENTINEL
+        }

@@ -1,0 +1,1 @@
+"""One appending writer for each output format."""
