@@ -1,0 +1,58 @@
+"""A number with its error."""
+
+from dataclasses import asdict, dataclass
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The truth lies in [lower, upper] for certain (None where no bound exists), and within
+    `error` of `value` with at least 99% confidence."""
+
+    value: float
+    error: float
+    lower: float | None
+    upper: float | None
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        lower = "-inf" if self.lower is None else f"{self.lower:.12g}"
+        upper = "inf" if self.upper is None else f"{self.upper:.12g}"
+        return f"{self.value:.12g} +- {self.error:.2g}, certainly in [{lower}, {upper}]"
+
+    def as_dict(self) -> dict[str, float | None]:
+        return asdict(self)
+
+
+def around(value: float, error: float) -> Estimate:
+    """An estimate whose error is itself certain."""
+    return Estimate(float(value), float(error), float(value - error), float(value + error))
+
+
+def bounded(value: float, error: float, lower: float | None, upper: float | None) -> Estimate:
+    """An estimate, improved by what its certain bounds say."""
+    if lower is not None:
+        value, lower = max(value, lower), float(lower)
+    if upper is not None:
+        value, upper = min(value, upper), float(upper)
+    if lower is not None and upper is not None:
+        error = min(error, max(value - lower, upper - value))
+    return Estimate(float(value), float(error), lower, upper)
+
+
+def combine(constant: float, *terms: tuple[float, Estimate]) -> Estimate:
+    """constant + the sum of weight * estimate. Errors add, so they need not be independent."""
+
+    def end(upper: bool) -> float | None:
+        total = constant
+        for weight, term in terms:
+            bound = term.upper if (weight > 0) == upper else term.lower
+            if bound is None:
+                return None
+            total += weight * bound
+        return float(total)
+
+    value = constant + sum(weight * term.value for weight, term in terms)
+    error = sum(abs(weight) * term.error for weight, term in terms)
+    return Estimate(float(value), float(error), end(upper=False), end(upper=True))

@@ -1,0 +1,24 @@
+"""Spreading calls that release the GIL over a process's spare cores."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def map_threads(
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> list[Result]:
+    tasks = list(tasks)
+    if min(threads, len(tasks)) <= 1:
+        return [work(task) for task in tasks]
+    with ThreadPoolExecutor(min(threads, len(tasks))) as pool:
+        return list(pool.map(work, tasks))
+
+
+def shares(count: int, threads: int, least: int = 32) -> list[slice]:
+    """range(count) in at most `threads` slices, each but the last a multiple of `least` long."""
+    size = max(1, -(-count // (threads * least))) * least
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -1,0 +1,218 @@
+"""The wrapper of the C loops. It checks every shape, because the loops check nothing."""
+
+import ctypes
+import importlib.util
+import os
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+
+FOURIER, HADAMARD, SPARSE = range(3)
+SPARSE_NONZEROS = 8
+PIECE_SHIFT, PIECE_TERMS = 48, 8
+_TILE, _ROW_GROUPS = 32, 4
+_LANES = {"avx512": 8, "avx2": 4, "baseline": 2}
+_COUNT, _POINTER, _DOUBLE = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A kernel as a function of u = scale * sum(weights * difference**2): 2**-u without a table,
+    and otherwise the table's polynomial pieces, which cover [lowest, highest]."""
+
+    dim: int
+    weights: Array | None
+    scale: float
+    table: Array | None = None
+    lowest: float = 0.0
+    highest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Some segments of a structured sketch, laid out as sketch.h describes."""
+
+    kind: int
+    segments: int
+    length: int
+    rank: int
+    roots: Array | None
+    bins: Array
+    weights: Array
+
+
+class _CProfile(ctypes.Structure):
+    _fields_ = (
+        *(("dim", _COUNT), ("weights", _POINTER), ("scale", _DOUBLE)),
+        *(("table", _POINTER), ("lowest", _DOUBLE), ("highest", _DOUBLE)),
+    )
+
+
+class _CPlan(ctypes.Structure):
+    _fields_ = (
+        *((name, _COUNT) for name in ("kind", "segments", "length", "rank")),
+        *((name, _POINTER) for name in ("roots", "bins", "weights")),
+    )
+
+
+def _require(holds: Any, what: str) -> None:
+    if not holds:
+        raise ValueError(f"the C core was given {what}")
+
+
+def _address(array: Array | None, shape: tuple[int, ...], dtype: type = np.float64) -> _POINTER:
+    """The address of a contiguous array of this shape."""
+    if array is None:
+        return _POINTER()
+    fits = array.shape == shape and array.dtype == dtype and array.flags.c_contiguous
+    _require(fits and array.flags.aligned, f"{array.dtype}{array.shape} for contiguous {shape}")
+    return _POINTER(array.ctypes.data)
+
+
+def _strided(array: Array, shape: tuple[int, int]) -> tuple[_POINTER, int]:
+    """The address and the row stride of a matrix whose rows are each contiguous."""
+    fits = array.shape == shape and array.dtype == np.float64 and array.flags.aligned
+    _require(fits and (shape[1] <= 1 or not array.size or array.strides[1] == 8), "a bad block")
+    return _POINTER(array.ctypes.data), array.strides[0] // 8
+
+
+def _profile(profile: Profile) -> Any:
+    ends = np.array([profile.lowest, profile.highest]).view(np.int64) >> PIECE_SHIFT
+    table = _address(profile.table, (int(ends[1] - ends[0]) + 1, PIECE_TERMS))
+    weights = _address(profile.weights, (profile.dim,))
+    fields = (profile.dim, weights, profile.scale, table, profile.lowest, profile.highest)
+    return ctypes.byref(_CProfile(*fields))
+
+
+def _plan(plan: Plan) -> Any:
+    _require(plan.length in [2 * 4**k for k in range(1, 12)], "a bad segment length")
+    if plan.kind == SPARSE:
+        entries = (plan.segments * plan.length, SPARSE_NONZEROS)
+        bins, weights = _address(plan.bins, entries, np.int32), _address(plan.weights, entries)
+    else:
+        bins = _address(plan.bins, (plan.rank, 2), np.int32)
+        weights = _address(plan.weights, (plan.segments, plan.rank, 4))
+    _require(plan.kind != FOURIER or plan.roots is not None, "no roots of unity")
+    roots = _address(plan.roots, (plan.length // 8, 3), np.complex128)
+    sizes = (plan.kind, plan.segments, plan.length, plan.rank)
+    return ctypes.byref(_CPlan(*sizes, roots, bins, weights))
+
+
+class Loops:
+    """The C loops at one vector width. Every call releases the GIL."""
+
+    def __init__(self, library: ctypes.CDLL, name: str) -> None:
+        self.name = name
+        self.lanes = library.srinv_baseline_lanes() if name == "baseline" else _LANES[name]
+        self._library = library
+
+    def _call(self, function: str, *arguments: Any, scratch_vectors: int) -> None:
+        memory = np.zeros(scratch_vectors * self.lanes + 8)
+        scratch = _POINTER(-(-memory.ctypes.data // 64) * 64)
+        call = getattr(self._library, f"srinv_{function}_{self.name}")
+        call.restype = None
+        call(*(_COUNT(a) if isinstance(a, int) else a for a in arguments), scratch)
+
+    def block(self, profile: Profile, a: Array, b: Array, out: Array) -> None:
+        """out[i, j] = k(a[i], b[j])"""
+        na, nb, dim = len(a), len(b), profile.dim
+        points = (_address(b, (nb, dim)), nb, _address(a, (na, dim)), na)
+        target = _strided(out, (na, nb))
+        self._call("block", _profile(profile), *points, *target, scratch_vectors=_TILE * dim)
+
+    def product(
+        self,
+        profile: Profile,
+        a: Array,
+        b: Array,
+        vb: Array,
+        out_a: Array,
+        va: Array | None = None,
+        out_b: Array | None = None,
+    ) -> None:
+        """out_a += K(a, b) vb and, if given, out_b += K(b, a) va.
+
+        Blocks are fastest with a multiple of `lanes` columns, or with one or two."""
+        na, nb, m, dim = len(a), len(b), vb.shape[1], profile.dim
+        _require((va is None) == (out_b is None), "half of a mirrored product")
+        self._call(
+            "product",
+            *(_profile(profile), _address(a, (na, dim)), na, _address(b, (nb, dim)), nb, m),
+            *(_address(vb, (nb, m)), _address(out_a, (na, m))),
+            *(_address(va, (na, m)), _address(out_b, (nb, m))),
+            scratch_vectors=(na + _TILE) * dim // self.lanes + 1,
+        )
+
+    def sketch_kernel(
+        self, profile: Profile, plan: Plan, a: Array, b: Array, signs: Array, out: Array
+    ) -> None:
+        """out += (K(a, b) Ω)ᵀ, where b and signs are in the plan's order."""
+        places, dim = plan.segments * plan.length, profile.dim
+        self._call(
+            "sketch_kernel",
+            *(_profile(profile), _plan(plan), _address(a, (len(a), dim)), len(a)),
+            *(_address(b, (places, dim)), _address(signs, (places,))),
+            *_strided(out, (plan.rank, len(a))),
+            scratch_vectors=plan.length + (dim + plan.rank) * _ROW_GROUPS,
+        )
+
+    def sketch_rows(self, plan: Plan, rows: Array, slots: Array, signs: Array, out: Array) -> None:
+        """out += (rows Ω)ᵀ. `slots` orders the plan's places: those of the columns come first."""
+        (count, width), places = rows.shape, plan.segments * plan.length
+        _require(width <= places, "more columns than the plan has places")
+        address, across = _strided(rows, (count, width))
+        self._call(
+            "sketch_rows",
+            *(_plan(plan), address, count, across, width),
+            *(_address(slots, (places,), np.int64), _address(signs, (width,))),
+            *_strided(out, (plan.rank, count)),
+            scratch_vectors=places + plan.rank,
+        )
+
+    def conditionals(
+        self, profile: Profile, points: Array, noise: Array, known: Array | None
+    ) -> Array:
+        """For each set of points: the weights that predict its last from the others, and then the
+        variance left, under the covariance K + diag(noise) - known."""
+        sets, size = noise.shape
+        _require(size > 0, "empty sets")
+        out = np.empty((sets, size))
+        self._call(
+            "conditionals",
+            *(_profile(profile), _address(points, (sets, size, profile.dim))),
+            *(_address(noise, (sets, size)), _address(known, (sets, size, size))),
+            *(sets, size, _address(out, (sets, size))),
+            scratch_vectors=(size + 5 + profile.dim) * size + 4,
+        )
+        return out
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec("srinv_mpi.native._loops")
+    try:
+        return ctypes.CDLL(spec.origin) if spec else None
+    except OSError:
+        return None
+
+
+def backends() -> list[str]:
+    """What this machine can run, fastest first."""
+    library = _library()
+    widest = library.srinv_widest_lanes() if library else 0
+    return [name for name, lanes in _LANES.items() if lanes <= widest] + ["numpy"]
+
+
+def loops() -> Loops | None:
+    """The widest loops, or those that SRINV_BACKEND names. None means the NumPy path."""
+    usable = backends()
+    name = os.environ.get("SRINV_BACKEND") or usable[0]
+    if name not in usable:
+        raise InputError(f"SRINV_BACKEND is {name}, but this machine runs {', '.join(usable)}")
+    library = _library()
+    return Loops(library, name) if library and name != "numpy" else None

@@ -1,0 +1,135 @@
+/* Entries of a stationary kernel of unit variance: squared distances, then their profile. */
+
+typedef struct {
+    count dim;
+    const double *weights; /* of each squared difference; NULL where all are 1 */
+    double scale;          /* of their sum, giving u */
+    const double *table;   /* polynomial pieces of the profile in u; NULL for 2^-u */
+    double lowest, highest; /* the table's range */
+} kernel;
+
+enum { BATCH = 8, TILE = 32, GROUPS = TILE / LANES, PIECE_SHIFT = 48, PIECE_TERMS = 8 };
+
+INLINE vec add_square(const kernel *k, const int weighted, count d, vec sum, vec difference) {
+    if (weighted) return sum + difference * k->weights[d] * difference;
+    return sum + difference * difference;
+}
+
+/* Differences come before any scaling, so that a large common offset costs no accuracy.
+ * x[d * stride + g] holds coordinate d of row group g; out[j * stride + g] is for column j. */
+INLINE void distance_block(const kernel *k, const int weighted, const vec *x, const int stride,
+                           const int groups, const double *y, const int columns, vec *out) {
+    const count dim = k->dim;
+    vec sum[BATCH] = {{0}};
+    EACH(d, dim) UNROLL EACH(j, columns) UNROLL EACH(g, groups) {
+        vec *s = &sum[j * groups + g];
+        *s = add_square(k, weighted, d, *s, x[d * stride + g] - y[j * dim + d]);
+    }
+    UNROLL EACH(j, columns) UNROLL EACH(g, groups) out[j * stride + g] = sum[j * groups + g];
+}
+
+INLINE void distances(const kernel *k, const vec *x, const int stride, const int groups,
+                      const double *y, const int columns, vec *out) {
+    if (k->weights) distance_block(k, 1, x, stride, groups, y, columns, out);
+    else distance_block(k, 0, x, stride, groups, y, columns, out);
+}
+
+/* 2^-u to 4e-16. It stops at 2^-400, so that later products never become slow subnormals. */
+INLINE void exponentials(vec *v, double scale) {
+    /* A Chebyshev fit of 2^f on [-1/2, 1/2], highest power first, exact at 0. */
+    static const double terms[] = {
+        0x1.e5e9f548e5725p-28, 0x1.b6571de2f2351p-24, 0x1.62bfe46117445p-20, 0x1.ffcb76789860fp-17,
+        0x1.4309130378460p-13, 0x1.5d87fe908f88ap-10, 0x1.3b2ab6fba385fp-7, 0x1.c6b08d7044119p-5,
+        0x1.ebfbdff82c590p-3, 0x1.62e42fefa39f7p-1, 1};
+    const double integer_part = 0x1.8p52, farthest = 400 / scale;
+    vec whole[4], rest[4], sum[4];
+    UNROLL EACH(i, 4) {
+        vec u = vmin(v[i], splat(farthest));
+        whole[i] = integer_part - u * scale;
+        rest[i] = (integer_part - whole[i]) - u * scale;
+        sum[i] = splat(terms[0]);
+    }
+    UNROLL for (int t = 1; t < 11; t++) UNROLL EACH(i, 4) sum[i] = sum[i] * rest[i] + terms[t];
+    UNROLL EACH(i, 4) v[i] = (vec)((bits)sum[i] + ((bits)whole[i] << 52));
+}
+
+/* The leading bits of u pick a piece (16 per octave), and the others are its argument t. */
+INLINE void locate(const kernel *k, vec *v, bits *piece) {
+    vec u = vmin(vmax(*v * k->scale, splat(k->lowest)), splat(k->highest));
+    *piece = (((bits)u - (bits)splat(k->lowest)) >> PIECE_SHIFT) * PIECE_TERMS;
+    *v = (vec)(((bits)u & ((1ull << PIECE_SHIFT) - 1)) | (bits)splat(1)) - 1;
+}
+
+#ifdef X86
+/* Terms i and i + 1 of two pieces. Gather instructions would be several times slower. */
+INLINE __m256d term_pairs(const double *a, const double *b, int i) {
+    return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(a + i)), _mm_loadu_pd(b + i), 1);
+}
+
+static void polynomials(const double *table, const uint64_t *piece, double *t, count size) {
+    for (count i = 0; i < size; i += 4) {
+        const double *a = table + piece[i], *b = table + piece[i + 1];
+        const double *c = table + piece[i + 2], *d = table + piece[i + 3];
+        __m256d x = _mm256_loadu_pd(t + i), square = x * x;
+        __m256d ac = term_pairs(a, c, 6), square_ac = _mm256_unpacklo_pd(square, square);
+        __m256d bd = term_pairs(b, d, 6), square_bd = _mm256_unpackhi_pd(square, square);
+        UNROLL for (int term = 4; term >= 0; term -= 2) {
+            ac = ac * square_ac + term_pairs(a, c, term);
+            bd = bd * square_bd + term_pairs(b, d, term);
+        }
+        __m256d value = _mm256_unpacklo_pd(ac, bd) + x * _mm256_unpackhi_pd(ac, bd);
+        _mm256_storeu_pd(t + i, _mm256_min_pd(value, _mm256_set1_pd(1)));
+    }
+}
+#else
+static void polynomials(const double *table, const uint64_t *piece, double *t, count size) {
+    EACH(i, size) {
+        double value = 0;
+        UNROLL EACH(term, PIECE_TERMS) value = value * t[i] + table[piece[i] + 7 - term];
+        t[i] = value < 1 ? value : 1;
+    }
+}
+#endif
+
+/* Squared distances to kernel values, in place. `size` is a multiple of 4. */
+static void profile(const kernel *given, vec *v, count size) {
+    const kernel k = *given;
+    if (!k.table) {
+        for (count i = 0; i < size; i += 4) exponentials(v + i, k.scale);
+        return;
+    }
+    for (count i = 0; i < size; i += 64) {
+        uint64_t piece[64 * LANES];
+        count some = least(64, size - i);
+        EACH(j, some) locate(&k, v + i + j, (bits *)piece + j);
+        polynomials(k.table, piece, (double *)(v + i), some * LANES);
+    }
+}
+
+/* Up to `groups` * LANES points, with the lanes running along them. */
+static void transpose_points(const double *points, count size, count dim, count groups, vec *x) {
+    EACH(g, groups) {
+        count first = least(g * LANES, size - 1);
+        EACH(d, dim) x[d * groups + g] = gather(points + first * dim + d, dim, size - first);
+    }
+}
+
+/* tile[j * TILE + i] = k(x_i, y_j) */
+static void fill_tile(const kernel *k, const vec *x, const double *y, count columns, vec *tile) {
+    enum { STEP = GROUPS < BATCH ? GROUPS : BATCH };
+    EACH(j, columns) for (int g = 0; g < GROUPS; g += STEP)
+        distances(k, x + g, GROUPS, STEP, y + j * k->dim, 1, tile + j * GROUPS + g);
+    profile(k, tile, columns * GROUPS);
+}
+
+/* out[j * stride + i] = k(a_i, b_j). Scratch: TILE * dim doubles. */
+void EXPORT(block)(const kernel *k, const double *a, count na, const double *b, count nb,
+                   double *out, count stride, vec *scratch) {
+    vec tile[TILE * GROUPS] __attribute__((aligned(64)));
+    for (count j = 0; j < nb; j += TILE) for (count i = 0; i < na; i += TILE) {
+        count rows = least(TILE, na - i), columns = least(TILE, nb - j);
+        transpose_points(a + i * k->dim, rows, k->dim, GROUPS, scratch);
+        fill_tile(k, scratch, b + j * k->dim, columns, tile);
+        EACH(c, columns) memcpy(out + (j + c) * stride + i, tile + c * GROUPS, 8 * (size_t)rows);
+    }
+}

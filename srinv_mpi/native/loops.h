@@ -1,0 +1,7 @@
+/* The hot loops, compiled once for each vector width. They allocate nothing and trust their
+ * arguments: core.py checks the shapes and provides the scratch memory. */
+#include "vector.h"
+#include "kernel.h"
+#include "product.h"
+#include "sketch.h"
+#include "conditional.h"

@@ -1,0 +1,120 @@
+"""Messages between the processes of one communicator, counted and sent in pieces."""
+
+import pickle
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.costs import Costs
+from srinv_mpi.parallel.launch import load_mpi
+
+# Open MPI refuses more than 2³¹ elements in a message.
+MAX_ELEMENTS = 2**27
+
+
+def _pieces(array: Array) -> list[Array]:
+    if not array.flags.c_contiguous:
+        raise ValueError("a message must be contiguous")
+    flat = array.reshape(-1)
+    return [flat[piece] for piece in spans(0, flat.size, MAX_ELEMENTS)]
+
+
+class Channel:
+    """With `comm` None there is one process, and MPI is never loaded.
+
+    A collective operation counts as one message from each process that gives it data."""
+
+    def __init__(self, comm: Any, costs: Costs) -> None:
+        self.comm, self.costs = comm, costs
+        self.index: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.is_root = self.index == 0
+
+    def exchange(
+        self, outgoing: Array | None, to: int | None, incoming: Array | None, source: int | None
+    ) -> None:
+        """Send one array while filling another. Either may be None."""
+        requests = []
+        if incoming is not None:
+            requests += [self.comm.Irecv(piece, source) for piece in _pieces(incoming)]
+        if outgoing is not None:
+            for piece in _pieces(np.ascontiguousarray(outgoing)):
+                self.costs.count_message(piece.nbytes)
+                requests.append(self.comm.Isend(piece, to))
+        load_mpi().Request.Waitall(requests)
+
+    def send(self, array: Array, to: int) -> None:
+        self.exchange(array, to, None, None)
+
+    def receive(self, shape: tuple[int, ...], source: int, dtype: Any = np.float64) -> Array:
+        array = np.empty(shape, dtype)
+        self.exchange(None, None, array, source)
+        return array
+
+    def shift(self, outgoing: Array, step: int, rows: int) -> Array:
+        """Collective: send to the process `step` ahead, and get `rows` rows from the one behind."""
+        if step % self.size == 0:
+            return outgoing
+        incoming = np.empty((rows, *outgoing.shape[1:]), outgoing.dtype)
+        ahead, behind = (self.index + step) % self.size, (self.index - step) % self.size
+        self.exchange(outgoing, ahead, incoming, behind)
+        return incoming
+
+    def broadcast_into(self, array: Array, root: int = 0) -> None:
+        if self.size == 1:
+            return
+        for piece in _pieces(array):
+            if self.index == root:
+                self.costs.count_message(piece.nbytes)
+            self.comm.Bcast(piece, root)
+
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """Collective: the root's value. Arrays inside it travel without an extra copy."""
+        if self.size == 1:
+            return value
+        if self.index == root:
+            buffers: list[pickle.PickleBuffer] = []
+            outline = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+            parts = [np.frombuffer(raw, np.uint8) for raw in (outline, *(b.raw() for b in buffers))]
+            self.comm.bcast([part.size for part in parts], root)
+        else:
+            parts = [np.empty(size, np.uint8) for size in self.comm.bcast(None, root)]
+        for part in parts:
+            self.broadcast_into(part, root)
+        if self.index == root:
+            return value
+        return pickle.loads(parts[0].data, buffers=[part.data for part in parts[1:]])
+
+    def allgather(self, small_value: Any) -> list[Any]:
+        if self.size == 1:
+            return [small_value]
+        self.costs.count_message(len(pickle.dumps(small_value)))
+        return list(self.comm.allgather(small_value))
+
+    def sum_on_root(self, values: Any) -> Array:
+        """Collective: the sum, which only the root may read."""
+        return self._reduce(values, "SUM")
+
+    def sum(self, values: Any) -> Array:
+        """Collective: the sum, with the same bits everywhere, which Allreduce does not promise."""
+        total = self._reduce(values, "SUM")
+        self.broadcast_into(total)
+        return total
+
+    def max(self, values: Any) -> Array:
+        largest = self._reduce(values, "MAX")
+        self.broadcast_into(largest)
+        return largest
+
+    def _reduce(self, values: Any, operation: str) -> Array:
+        total = np.array(values, order="C")
+        if self.size > 1:
+            mpi = load_mpi()
+            for piece in _pieces(total):
+                if self.is_root:
+                    self.comm.Reduce(mpi.IN_PLACE, piece, getattr(mpi, operation))
+                else:
+                    self.costs.count_message(piece.nbytes)
+                    self.comm.Reduce(piece, None, getattr(mpi, operation))
+        return total

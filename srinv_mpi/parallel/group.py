@@ -1,0 +1,200 @@
+"""The processes that work on one problem, what each may use, and how they fail together."""
+
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from srinv_mpi.base.arrays import whole_number
+from srinv_mpi.base.costs import Costs
+from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
+from srinv_mpi.base.progress import Progress, Style
+from srinv_mpi.base.units import format_bytes, parse_bytes
+from srinv_mpi.parallel import failure, launch, resources
+from srinv_mpi.parallel.channel import Channel
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class _Placement:
+    """What is learnt once about a communicator."""
+
+    comm: Any  # a private copy, so that our messages never meet the user's
+    node: Any  # its processes on this node
+    leaders: Any  # the first process of each node; None on the others
+    nodes: int
+    cores_on_node: list[frozenset[int]]
+
+
+def _free_placement(_comm: Any, _key: int, placement: _Placement) -> None:
+    live = failure.private_communicators
+    live[:] = [comm for comm in live if comm is not placement.comm]
+    for comm in (placement.comm, placement.node, placement.leaders):
+        if comm is not None:
+            comm.Free()
+
+
+@cache
+def _placement_key() -> int:
+    return int(launch.load_mpi().Comm.Create_keyval(delete_fn=_free_placement))
+
+
+def _placement(comm: Any) -> _Placement:
+    if comm is not None and not (hasattr(comm, "Split_type") and comm):
+        raise InputError(f"comm must be an mpi4py communicator that holds this process: {comm!r}")
+    if comm is None or comm.size == 1:
+        # Processes that each work alone on their own problem still share the node.
+        return _Placement(None, None, None, 1, [resources.usable_cores()] * launch.local_size())
+    placement: _Placement | None = comm.Get_attr(_placement_key())
+    if placement is None:
+        failure.install_hooks()
+        mpi, private = launch.load_mpi(), comm.Dup()
+        node = private.Split_type(mpi.COMM_TYPE_SHARED, key=private.rank)
+        leaders = private.Split(0 if node.rank == 0 else mpi.UNDEFINED, private.rank) or None
+        cores = node.allgather(resources.usable_cores())
+        cores += [cores[node.rank]] * (launch.local_size() - node.size)
+        placement = _Placement(private, node, leaders, private.allreduce(node.rank == 0), cores)
+        comm.Set_attr(_placement_key(), placement)
+        failure.private_communicators.append(private)
+    return placement
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _portable(error: BaseException, process: int) -> BaseException:
+    """`error` as the other processes will raise it."""
+    if isinstance(error, SrinvError):
+        return error
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"raised on process {process}")
+    return copy
+
+
+class Group(Channel):
+    """Making one is collective. `threads` and `memory` are per process."""
+
+    def __init__(
+        self,
+        comm: Any = None,
+        *,
+        threads: int | None = None,
+        memory: int | str | None = None,
+        progress: bool = False,
+    ) -> None:
+        placement = _placement(launch.default_communicator() if comm is None else comm)
+        super().__init__(placement.comm, Costs())
+        self.nodes = placement.nodes
+        self.node = Channel(placement.node, self.costs)
+        self.leaders = Channel(placement.leaders, self.costs)
+        self.cores_on_node = placement.cores_on_node
+        self._depth = 0
+        with self.together():
+            if threads is None:
+                threads = resources.default_threads(self.cores_on_node)
+            self.threads = whole_number(threads, "threads")
+            total, source = resources.node_memory()
+            budget = total // len(self.cores_on_node) if memory is None else parse_bytes(memory)
+        self.memory = -int(self.max(-budget))
+        self._memory_source = source if memory is None else "the memory option"
+        self._style: Style = "off"
+        if progress and self.is_root:
+            self._style = "bar" if launch.stderr_is_terminal() else "lines"
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """Collective: wraps a public call. It limits BLAS to our threads, and notices a process
+        that has left."""
+        if self._depth:
+            yield
+            return
+        self._agree(None)
+        self._depth += 1
+        try:
+            with _blas_controller().limit(limits=self.threads):
+                yield
+        finally:
+            self._depth -= 1
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Collective, around work that sends no messages: if one process raises, all do."""
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self._agree(error)
+        else:
+            self._agree(None)
+
+    def decide(self, work: Callable[[], Result]) -> Result:
+        """Collective: the root does `work`, and all get its result or its failure.
+
+        Different processors round differently, so whatever steers the run is computed once."""
+        result: Result = self.broadcast(self.on_root(work))
+        return result
+
+    def on_root(self, work: Callable[[], Result]) -> Result | None:
+        """Collective: like `decide`, but the result stays on the root."""
+        with self.together():
+            return work() if self.is_root else None
+
+    def _agree(self, error: BaseException | None) -> None:
+        first = failure.FINE if error is None else self.index
+        if self.size > 1:
+            request, least, _said = failure.meet(self.comm, first)
+            request.Wait()
+            first = int(least[0])
+        if first < 0:
+            failure.private_communicators.clear()
+            raise SrinvError(f"process {first - failure.LEAVING} ended while the others went on")
+        if first == failure.FINE:
+            return
+        if error is not None and first == self.index:
+            self.broadcast(_portable(error, first) if self.size > 1 else None, first)
+            raise error
+        raise self.broadcast(None, first)
+
+    def require_same(self, value: Any, what: str) -> None:
+        """Collective: refuse arguments that differ between processes."""
+        reference = self.broadcast(value)
+        with self.together():
+            if value != reference:
+                raise InputError(
+                    f"{what} must be the same on every process, but process {self.index} differs "
+                    "from process 0; wrap rows that are already distributed in RowBlocks"
+                )
+
+    def require_memory(self, needed: float, what: str) -> None:
+        """Refuse work that cannot fit. Every process must pass the same figure."""
+        if needed > self.memory:
+            raise InputError(
+                f"{what} needs {format_bytes(needed)} of memory per process on {self.size} "
+                f"process(es), but each has {format_bytes(self.memory)} ({self._memory_source}): "
+                "lower the rank, or use more nodes"
+            )
+
+    def warn(self, message: str) -> None:
+        """Warn once, not once per process."""
+        if self.is_root:
+            warnings.warn(message, SrinvWarning, stacklevel=2)
+
+    def note(self, message: str) -> None:
+        """A line among the progress reports."""
+        if self._style != "off":
+            print(f"srinv: {message}", file=sys.stderr, flush=True)
+
+    def progress(self, label: str) -> Progress:
+        return Progress(label, self._style)

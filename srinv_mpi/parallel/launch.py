@@ -1,0 +1,97 @@
+"""How this process was started, read without touching MPI."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import Any
+
+from srinv_mpi.base.errors import InputError
+
+# SLURM_NTASKS is left out on purpose: it describes the allocation, not this step.
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_INDEX_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+_LAUNCH_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "PRTE_", "HYDRA_", "OPAL_")
+_USER_PREFIXES = ("OMPI_ALLOW_", "OMPI_MCA_", "PRTE_MCA_")
+
+
+def launched_size() -> tuple[str, int] | None:
+    """The variable in which a launcher told how many tasks it started, and that count."""
+    for name in _SIZE_VARIABLES:
+        if os.environ.get(name, "").isdigit():
+            return name, int(os.environ[name])
+    return None
+
+
+def launched_index() -> int:
+    values = (os.environ.get(name, "") for name in _INDEX_VARIABLES)
+    return next((int(value) for value in values if value.isdigit()), 0)
+
+
+def local_size() -> int:
+    """The processes that the launcher put on this node, as far as it tells."""
+    values = (os.environ.get(n, "") for n in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"))
+    return next((int(value) for value in values if value.isdigit()), 1)
+
+
+def is_launched() -> bool:
+    """Whether there may be other processes. On some login nodes, starting MPI at all is fatal."""
+    size = launched_size()
+    return size[1] > 1 if size else "PMIX_RANK" in os.environ
+
+
+def load_mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"no MPI library could be loaded ({cause}): load your site's MPI module, or install "
+            "the mpich extra"
+        ) from None
+    return MPI
+
+
+def running_mpi() -> Any:
+    """mpi4py's MPI module if MPI is already running, and otherwise None."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
+def default_communicator() -> Any:
+    """The world under a launcher, and otherwise None: one process and no MPI library."""
+    mpi = load_mpi() if is_launched() else running_mpi()
+    if mpi is None:
+        return None
+    told, seen = launched_size(), mpi.COMM_WORLD.size
+    if told and told[1] != seen:
+        raise InputError(
+            f"the launcher started {told[1]} tasks ({told[0]}), but MPI sees {seen}: use the "
+            "mpiexec of the MPI that mpi4py loads, or srun --mpi=pmi2 (MPICH) or --mpi=pmix "
+            "(Open MPI)"
+        )
+    return mpi.COMM_WORLD
+
+
+def fresh_environment() -> dict[str, str]:
+    """This environment without the marks of a launch, for starting a launcher of our own."""
+    keep_settings = not any(name in os.environ for name in _INDEX_VARIABLES[:3])
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCH_PREFIXES)
+        or (keep_settings and name.startswith(_USER_PREFIXES))
+    }
+
+
+def stderr_is_terminal() -> bool:
+    """Launchers give us a pipe, so what counts is where the launcher's own stderr goes."""
+    if sys.stderr.isatty() or not is_launched():
+        return sys.stderr.isatty()
+    import psutil
+
+    with suppress(psutil.Error, OSError):
+        for parent in psutil.Process().parents():
+            if parent.name().startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+    return False

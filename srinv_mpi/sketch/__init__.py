@@ -1,0 +1,1 @@
+"""Sketches: one module for each family of Ω, and pivoted columns."""

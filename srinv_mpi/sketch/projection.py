@@ -1,0 +1,43 @@
+"""What every family of Ω provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.threads import map_threads
+from srinv_mpi.matrices.evaluators import Evaluator
+
+# entries(rows, columns): a block of the matrix that is being sketched.
+Entries = Callable[[slice, slice], Array]
+_BLOCK_ENTRIES = 2**18
+
+
+class Projection(ABC):
+    """An n x rank matrix Ω that depends on the seed and on global indices alone.
+
+    All methods are local. They add transposed results (rank x rows) to `out`, because the factor
+    is held one column after another."""
+
+    # The fewest rows for which a call to `add_matrix` or `add_kernel` repays its set-up.
+    least_rows = 32
+    is_full_pass = True
+
+    def __init__(self, n: int, rank: int, seed: int) -> None:
+        self.n, self.rank, self.seed = n, rank, seed
+
+    @abstractmethod
+    def add_rows(self, rows: Array, first: int, out: Array) -> None:
+        """out += (rows Ω[first : first + width])ᵀ, for rows of any width."""
+
+    def add_matrix(self, entries: Entries, out: Array, threads: int) -> None:
+        """out += (M Ω)ᵀ, for an M with as many rows as `out` has columns."""
+
+        def add(rows: slice) -> None:
+            self.add_rows(entries(rows, slice(0, self.n)), 0, out[:, rows])
+
+        map_threads(add, spans(0, out.shape[1], max(1, _BLOCK_ENTRIES // self.n // 8) * 8), threads)
+
+    def add_kernel(self, kernel: Evaluator, a: Array, b: Array, out: Array, threads: int) -> None:
+        """out += (K(a, b) Ω)ᵀ"""
+        threads = threads if kernel.thread_safe else 1
+        self.add_matrix(lambda rows, columns: kernel.block(a[rows], b[columns]), out, threads)

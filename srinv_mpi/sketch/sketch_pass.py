@@ -1,0 +1,83 @@
+"""The pass that computes Y = K Ω. Processes meet only to report, to fail and to checkpoint."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.files.checkpoint import Checkpoint, Piece
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.sketch.columns import UniformColumns
+from srinv_mpi.sketch.projection import Projection
+
+_SECONDS_BETWEEN_MEETINGS = 2.0
+_STEP_ENTRIES = 2**23
+
+
+def _add_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) -> None:
+    first = matrix.layout.mine.start + local.start
+    rows, threads = slice(first, first + out.shape[1]), matrix.group.threads
+    if isinstance(matrix, KernelRows):
+        omega.add_kernel(matrix.kernel, matrix.points[rows], matrix.points, out, threads)
+    elif isinstance(omega, UniformColumns) and not omega.is_full_pass:
+        out += matrix.columns(omega.picks, rows)
+    else:
+        omega.add_matrix(
+            lambda some, columns: matrix.entries(slice(first + some.start, first + some.stop), columns),
+            out,
+            threads if matrix.thread_safe else 1,
+        )
+
+
+def _runs(mask: Array) -> list[slice]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) -> Array:
+    """Collective: Yᵀ, as rank x our rows."""
+    group, first = matrix.group, matrix.layout.mine.start
+    sketch = np.zeros((omega.rank, matrix.layout.count))
+    is_done = np.zeros(matrix.layout.count, bool)
+    stage = checkpoint.stage("sketch", about=(type(omega).__name__, omega.rank))
+    for _, rows in stage.fill("sketch", (0, first), sketch):
+        is_done[rows] = True
+    is_saved, resumed = is_done.copy(), int(group.sum(is_done.sum()))
+    if resumed:
+        group.note(f"resuming the sketch with {resumed} of {matrix.n} rows done")
+    step = max(omega.least_rows, _STEP_ENTRIES // matrix.n // 32 * 32 * group.threads)
+    step = max(step, 32 * group.threads)
+    pending = deque(rows for run in _runs(~is_done) for rows in spans(run.start, run.stop, step))
+    pause, done = min(_SECONDS_BETWEEN_MEETINGS, checkpoint.every), resumed
+    with group.progress("sketch") as progress:
+        while done < matrix.n:
+            meeting = time.monotonic() + pause
+            with group.together():
+                while pending:
+                    rows = pending.popleft()
+                    _add_rows(matrix, omega, rows, sketch[:, rows])
+                    is_done[rows] = True
+                    if time.monotonic() > meeting:
+                        break
+            done = int(group.sum(is_done.sum()))
+            progress.update((done - resumed) / (matrix.n - resumed))
+            if stage.is_due() or done == matrix.n:
+                fresh = _runs(is_done & ~is_saved)
+                pieces = [Piece("sketch", (0, first + r.start), sketch[:, r]) for r in fresh]
+                stage.save({}, pieces, keep=["sketch"])
+                is_saved = is_done.copy()
+    group.costs.passes += omega.is_full_pass and resumed < matrix.n
+    return sketch
+
+
+def core_share(matrix: RowMatrix, omega: Projection, sketch: Array) -> Array:
+    """Local: our rows' term of the core ΩᵀY."""
+    core, first = np.zeros((omega.rank, omega.rank)), matrix.layout.mine.start
+    if matrix.layout.count:
+        threads = matrix.group.threads if omega.least_rows == Projection.least_rows else 1
+        parts = shares(omega.rank, threads)
+        map_threads(lambda some: omega.add_rows(sketch[some], first, core[:, some]), parts, threads)
+    return core
