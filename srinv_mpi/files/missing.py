@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.failures import quoted
 from srinv_mpi.files.source import SENTINEL, Batch, Source
@@ -37,7 +38,7 @@ class Screen:
         self._gaps, self._sentinels, self._elsewhere = _Tally(), _Tally(), _Tally()
         self._rows = 0
 
-    def look(self, batch: Batch) -> np.ndarray:
+    def look(self, batch: Batch) -> Array:
         """Writes NaN over what is missing, and returns which rows are complete."""
         if batch.unreadable:
             row = min(batch.unreadable)
@@ -51,10 +52,10 @@ class Screen:
         gaps = ~np.isfinite(values)
         if self._marks.size:
             gaps |= np.isin(values, self._marks)
-        complete = np.ones(len(values), dtype=bool)
+        complete: Array = np.ones(len(values), dtype=bool)
         if gaps.any():
             values[gaps] = np.nan
-            complete = ~gaps.any(axis=1)
+            complete[gaps.any(axis=1)] = False
             if not self._missing.drop:
                 self._count(self._gaps, batch, gaps)
         if not self._missing.accept_sentinels:
@@ -89,11 +90,11 @@ class Screen:
             f"the first in {self._elsewhere.where}; values derived from it would be wrong"
         ]
 
-    def _count(self, tally: _Tally, batch: Batch, found: np.ndarray) -> None:
+    def _count(self, tally: _Tally, batch: Batch, found: Array) -> None:
         count = int(np.count_nonzero(found))
         if count and not tally.count:
             row, at = np.unravel_index(found.argmax(), found.shape)
-            tally.where = self._where(batch, int(row), self._columns[at])
+            tally.where = self._where(batch, int(row), self._columns[int(at)])
         tally.count += count
 
     def _where(self, batch: Batch, row: int, column: int) -> str:

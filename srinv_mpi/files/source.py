@@ -56,6 +56,7 @@ class Batch:
 class Source(Protocol):
     names: list[str]
     named: bool
+    numbered: bool  # whether 0, 1, ... are valid beside the names
     unit: str  # "line" or "row"
     warnings: list[str]
 

@@ -39,6 +39,8 @@ class Table:
         self._source = source
         uses = Counter(self.names)
         self._unique = {name: at for at, name in enumerate(self.names) if uses[name] == 1}
+        if source.numbered:
+            self._unique = {str(at): at for at in range(len(self.names))} | self._unique
 
     def resolve(self, name: str) -> str:
         """The table's own spelling of a column name."""

@@ -7,6 +7,7 @@ import numpy as np
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.files.names import holds_ids
 from srinv_mpi.files.source import SENTINEL, Batch, Request
+from srinv_mpi.files.text.blocks import as_utf8
 
 BATCH_CELLS = 1 << 20
 SAMPLE_ROWS = 200
@@ -47,10 +48,7 @@ def as_text(column: Array) -> list[str]:
 
 def _cell_text(cell: object) -> str:
     if isinstance(cell, bytes):
-        try:
-            cell = cell.decode()
-        except UnicodeDecodeError:
-            cell = cell.decode("latin-1")  # type: ignore[attr-defined]
+        cell = as_utf8(cell).decode()
     return "" if cell is None else str(cell).strip(" ")
 
 

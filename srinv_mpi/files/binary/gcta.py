@@ -38,13 +38,13 @@ class GctaMatrix(StoredMatrix):
         entries = np.empty(length(columns), _ENTRY)
         for row in range(max(rows.start, columns.start), rows.stop):
             stored = entries[: row + 1 - columns.start]
-            self._file.read_into(stored, _offset(row, columns.start))
+            self._file.read_into(stored.view(np.uint8), _offset(row, columns.start))
             block[row - rows.start, : len(stored)] = stored
 
     def _diagonal(self, rows: slice) -> Array:
         values = np.empty((length(rows), 1), _ENTRY)
         for row, target in enumerate(values, rows.start):
-            self._file.read_into(target, _offset(row, row))
+            self._file.read_into(target.view(np.uint8), _offset(row, row))
         return values[:, 0].astype(np.float64)
 
 

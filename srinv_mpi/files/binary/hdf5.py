@@ -60,6 +60,7 @@ class SparseGroup:
     def __init__(self, group: h5py.Group) -> None:
         self._group = group
         self.dtype = group["data"].dtype if "data" in group else np.dtype(float)
+        self.shape: tuple[int, ...]
         if "jc" in group:
             self.shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
         else:
@@ -70,9 +71,9 @@ class SparseGroup:
 
         group = self._group
         names = ("data", "ir", "jc") if "jc" in group else ("data", "indices", "indptr")
-        data, indices, starts = (group[name][()] if name in group else [] for name in names)
+        data, indices, starts = (np.asarray(group.get(name, ())) for name in names)
         by_rows = "csr" in str(group.attrs.get("encoding-type", group.attrs.get("format", "")))
-        parts = (data, np.asarray(indices, np.int64), np.asarray(starts, np.int64))
+        parts = (data, indices.astype(np.int64), starts.astype(np.int64))
         return (csr_array if by_rows else csc_array)(parts, shape=self.shape)
 
 

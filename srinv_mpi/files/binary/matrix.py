@@ -39,7 +39,7 @@ def open_array_matrix(location: Location) -> StoredMatrix:
         if hasattr(array, "load"):
             array = array.load()
         elif not hasattr(array, "toarray"):
-            array = np.require(array[:], np.float64, "CO")
+            array = np.require(array[:], np.float64, ("C", "W"))
         return ParsedMatrix(path, array, roundoff, ids)
 
 

@@ -65,18 +65,17 @@ class NpyArray:
         return block
 
     def diagonal(self, rows: slice) -> Array:
-        values = np.empty((length(rows), 1), self.dtype)
+        values = np.empty((length(rows), self.dtype.itemsize), np.uint8)
         step = (self.shape[0] + 1) * self.dtype.itemsize
         for row, target in enumerate(values, rows.start):
             self._file.read_into(target, self._start + row * step)
-        return values[:, 0].astype(np.float64)
+        return values.view(self.dtype)[:, 0].astype(np.float64)
 
     def close(self) -> None:
         self._file.close()
 
     def _stored_block(self, rows: slice, columns: slice, width: int) -> Array:
         size = self.dtype.itemsize
-        # Read as bytes, because not every type can be passed as a buffer.
         block = np.empty((length(rows), length(columns) * size), np.uint8)
         offset = self._start + (rows.start * width + columns.start) * size
         if length(columns) == width:

@@ -22,6 +22,7 @@ from srinv_mpi.files.source import SENTINEL, Batch, Request
 
 class ParquetSource:
     unit = "row"
+    numbered = False
 
     def __init__(self, location: Location) -> None:
         self._location = location

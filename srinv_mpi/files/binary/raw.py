@@ -12,11 +12,10 @@ class RawFile:
         self.size = os.fstat(self.stream.fileno()).st_size
 
     def read_into(self, target: Array, offset: int) -> None:
-        """Fills a contiguous array."""
-        descriptor = self.stream.fileno()
-        done = os.preadv(descriptor, [target], offset) if target.size else 0
+        """Fills a contiguous array of bytes."""
+        done = 0
         while done < target.nbytes:  # one call reads at most 2 GiB
-            count = os.preadv(descriptor, [target.reshape(-1).view("u1")[done:]], offset + done)
+            count = os.preadv(self.stream.fileno(), [target.data.cast("B")[done:]], offset + done)
             if not count:
                 raise EOFError("it became shorter while it was read")
             done += count

@@ -25,6 +25,7 @@ from srinv_mpi.files.source import Batch, Request
 
 class ArraySource:
     unit = "row"
+    numbered = False
 
     def __init__(self, location: Location) -> None:
         self._location = location

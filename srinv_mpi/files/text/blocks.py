@@ -92,11 +92,12 @@ def _normalise(data: bytes) -> bytes:
         try:
             data.decode()
         except UnicodeDecodeError:
-            return b"\n".join(map(_as_utf8, data.split(b"\n")))
+            return b"\n".join(map(as_utf8, data.split(b"\n")))
     return data
 
 
-def _as_utf8(line: bytes) -> bytes:
+def as_utf8(line: bytes) -> bytes:
+    """What is not UTF-8 is taken for the Western encoding of Windows."""
     for encoding in ("utf-8", "cp1252"):
         try:
             return line.decode(encoding).encode()

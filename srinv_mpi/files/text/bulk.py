@@ -13,6 +13,8 @@ from srinv_mpi.files.text.records import WHITESPACE, is_blank, is_comment, split
 
 # Below this, importing pyarrow takes longer than parsing without it.
 LEAST_BYTES = 200_000
+# Columns per row in a block, beyond which the cost of each column outweighs the gain.
+_WIDEST = 100
 _NULLS = sorted({form for mark in MISSING_MARKS for form in (mark, mark.upper(), mark.title())})
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _SPACE, _NEWLINE = b" \n"
@@ -31,7 +33,7 @@ def parse_rows(
     starts = np.concatenate([[0], ends[:-1] + 1])
     filled = np.flatnonzero(ends > starts)
     starts, ends = starts[filled], ends[filled]
-    if not filled.size or set(request.numeric) & set(request.text):
+    if len(filled) * _WIDEST < width or set(request.numeric) & set(request.text):
         return None
     for row in np.flatnonzero(np.isin(codes[starts], list(b"#%/` \t\0\xc2" + separator.encode()))):
         text = data[starts[row] : ends[row]].decode()

@@ -10,7 +10,8 @@ MISSING_MARKS = frozenset(
     | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
 _PADDING = " \t\xa0\0"
-_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dD]([+-]?\d+)")
+_TYPOGRAPHY = str.maketrans("−－＋．", "--+.")
+_FORTRAN = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))[dD]([+-]?\d+)")
 _WIDE_EXPONENT = re.compile(r"([+-]?\d?\.\d{4,})([+-]\d{3})")  # Fortran drops the E past 99
 _INTEGER = re.compile(r"[+-]?\d+")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.'\s]\d{3})+([.,]\d*)?")
@@ -29,7 +30,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     try:
         return float(cell)
     except ValueError:
-        cell = cell.strip(_PADDING).replace("−", "-")
+        cell = cell.strip(_PADDING).translate(_TYPOGRAPHY)
     if match := _FORTRAN.fullmatch(cell) or _WIDE_EXPONENT.fullmatch(cell):
         return float(f"{match[1]}e{match[2]}")
     try:
@@ -83,7 +84,7 @@ def advice_on(cell: str, first_row: bool = False) -> str:
     if is_numeral(cell):
         return "save numbers plainly, with a leading minus and no brackets or symbols"
     if first_row:
-        return "if this is a row of units or names, remove it; if the column is text, do not use it"
+        return "correct it, or remove the row if it holds units or names"
     return "correct it, or declare it with --missing"
 
 

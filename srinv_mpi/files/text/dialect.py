@@ -20,6 +20,7 @@ _SAMPLE_RECORDS = 200
 _SAMPLE_CELLS = 10_000
 _SAMPLE_COMMENTS = 20_000
 _CELLS_JUDGED = 40
+_UNQUOTED_SEPARATOR = re.compile(r'(?:"[^"]*+"|[^",;|\t])*+[,;|\t]')
 _FRACTION = re.compile(r"[+-]?\d*([.,])\d+([eEdD][+-]?\d+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -77,12 +78,17 @@ def _merit(head: Block, separator: str) -> tuple[int, ...]:
     digits = sum(len(cell) for cell in cells if is_number(cell))
     fused = sum(map(_is_several_numbers, cells))
     sound = digits > 0 and 2 * fused < len(agreeing[-20:])
-    if width == 1 and any("," in cell for cell in cells):
-        # 1,5 is two numbers, unless a single name stands above it.
-        sound = sound and (is_word(rows[0].text) or '"' in rows[-1].text)
+    sound = sound and (width > 1 or _is_one_column(rows))
     if not sound:
         return (0, width > 1, len(agreeing), separator != WHITESPACE, digits)
     return (1, len(agreeing), width > 1, separator != WHITESPACE, digits)
+
+
+def _is_one_column(rows: list[Record]) -> bool:
+    """Any file splits into one column. And 1,5 is two numbers, unless one name stands above."""
+    parted = [row.text for row in rows if _UNQUOTED_SEPARATOR.match(row.text.strip())]
+    is_under_name = is_word(rows[0].text) and rows[0].text not in parted
+    return not parted or (is_under_name and all(map(is_number, parted)))
 
 
 def _is_several_numbers(cell: str) -> bool:

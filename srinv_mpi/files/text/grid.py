@@ -75,7 +75,11 @@ def number_at(document: Document, line: int, cell: str) -> float:
     where = f"{document.path}: {document.unit} {line}"
     if is_missing(cell):
         raise InputError(f"{where} has a missing value ({quoted(cell)}); a matrix must be complete")
-    advice = advice_on(cell) if is_numeral(cell) else "if this is a table of points, give --kernel"
+    advice = (
+        advice_on(cell)
+        if is_numeral(cell)
+        else "only the first row and column may hold names (for a table of points, give --kernel)"
+    )
     raise InputError(f"{where} has {quoted(cell)}, which is not a number: {advice}")
 
 

@@ -21,6 +21,7 @@ class Layout:
     first_line: int  # of the data
     starts_with_text: bool
     warnings: list[str] = field(default_factory=list)
+    numbered: bool = False  # the names come from a comment, so 0, 1, ... stay valid too
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -46,10 +47,14 @@ def is_remark(record: Record, width: int, starts_with_text: bool) -> bool:
     return not (is_id or is_missing(first))
 
 
-def has_quoted_names(first: Record, second: Record) -> bool:
+def has_quoted_names(first: Record, below: list[Record]) -> bool:
     """Quotes on the first row alone make names even of numbers."""
-    quotes = 2 * len(trimmed(first.cells))
-    return first.text.count('"') >= quotes > 0 and not second.text.rstrip().endswith('"')
+    if not below or not first.text.count('"') >= 2 * len(trimmed(first.cells)) > 0:
+        return False
+    for row in below:
+        if is_numeral(last := ["", *trimmed(row.cells)][-1]):
+            return f'"{last}"' not in row.text
+    return not any(is_numeral(cell) for row in below for cell in row.cells)
 
 
 def find_layout(document: Document) -> Layout:
@@ -85,7 +90,7 @@ class _Top:
             return self._after_titles(first)
         layout = Layout(positions(self.width), False, self.rows[0].line, self.starts_with_text)
         if names := self._commented_names():
-            layout.names, layout.named = names, True
+            layout.names, layout.named, layout.numbered = names, True, True
         elif self._starts_with_positions():
             # pandas writes such a header, but a short one is as likely to be a point.
             skipped = self.width > 2
@@ -125,11 +130,16 @@ class _Top:
         if not may_be_numbers or at + 1 == len(self.rows):
             return False
         return (
-            (words > 0 and all(map(is_integer, numbers)))
+            (words > 0 and all(map(is_integer, numbers)) and not self._has_integers_below(cells))
             or is_id_name(cells[0])
             or (self.width > 1 and cells == ["", *positions(self.width - 1)])
-            or has_quoted_names(row, self.rows[at + 1])
+            or has_quoted_names(row, self.rows[at + 1 :])
         )
+
+    def _has_integers_below(self, cells: list[str]) -> bool:
+        """If so, years as names cannot be told from a first row with a bad cell."""
+        columns = [column for column in self.numeric if is_numeral(cells[column])]
+        return all(is_integer(row.cells[column]) for row in self.later for column in columns)
 
     def _below(self, header: int, names: list[str]) -> Layout:
         names = [name.strip() or f"unnamed_{at}" for at, name in enumerate(names)]
@@ -174,6 +184,7 @@ class _Top:
             if len(names) == self.width and not row.text.startswith("```"):
                 is_quoted = row.text.count('"') >= 2 * self.width
                 is_prose = self.width == 1 and " " in names[0]
+                names[0] = names[0] or "unnamed_0"  # the mark itself heads the row numbers
                 if is_quoted or (not is_prose and all(map(_is_name, names))):
                     return names
         return None

@@ -20,6 +20,10 @@ from srinv_mpi.files.text.records import Record, is_comment
 
 def read_text_matrix(location: Location) -> ParsedMatrix:
     document = Document(location)
+    if document.warnings:  # about other sheets; a matrix has no way to pass a warning on
+        raise InputError(
+            f"{document.path} has several sheets: choose one with {document.path}:NAME"
+        )
     rows = [row._replace(cells=trimmed(row.cells)) for row in document.sample]
     width = usual_width([row for row in rows if not is_comment(row.text)] or rows)
     has_names = bool(rows[-1].cells) and not is_numeral(rows[-1].cells[0])
@@ -54,8 +58,14 @@ def _is_words(row: Record, width: int) -> bool:
     words = sum(map(is_word, row.cells))
     if len(row.cells) != width:
         return words > 0 and (2 * words >= len(row.cells) or len(row.cells) < width - 1)
-    are_names = all(is_word(cell) or is_integer(cell) for cell in row.cells[1:])
-    return words == width or (are_names and any(map(is_word, row.cells[1:])))
+    names = row.cells[1:]
+    return words == width or (any(map(is_word, names)) and _look_like_ids(names))
+
+
+def _look_like_ids(cells: list[str]) -> bool:
+    """Fractions are entries of the matrix, unless words outnumber them."""
+    fractions = sum(is_numeral(cell) and not is_integer(cell) for cell in cells)
+    return len(set(cells)) == len(cells) and (not fractions or sum(map(is_word, cells)) > fractions)
 
 
 def _count_in(rows: list[Record], width: int) -> int | None:
@@ -70,12 +80,14 @@ def _count_in(rows: list[Record], width: int) -> int | None:
 
 def _is_header_of_numbers(first: Record, second: Record, width: int) -> bool:
     """Numeric ids show by the corner above the row names: it is empty, absent, or a word."""
-    if len(first.cells) == width - 1:
-        return first.cells[0] == second.cells[0] or has_quoted_names(first, second)
-    if len(first.cells) != width or width < 2:
+    if len(first.cells) not in (width - 1, width) or width < 2:
         return False
-    is_corner = not is_numeral(first.cells[0]) and first.cells[1] == second.cells[0]
-    return is_corner or not first.cells[0] or has_quoted_names(first, second)
+    corner, names = first.cells[: 1 - width], first.cells[1 - width :]
+    if has_quoted_names(first, [second]):
+        return True
+    if not _look_like_ids(names) or any(map(is_numeral, corner)):
+        return False
+    return corner == [""] or names[0] == second.cells[0]
 
 
 def _flat_matrix(document: Document, first_line: int, n: int) -> Array:
@@ -96,13 +108,13 @@ def _rows_matrix(
     grid = read_grid(document, rows[0].line, width, has_names)
     firsts = [cell for _, cell in grid.firsts]
     height = len(firsts)
-    if height == width - 1 and (has_names or header or _could_be_ids(firsts)):
+    if height == width - 1:
+        names = header[-height:] if header else None
+        is_sure = has_names or sorted(names or ()) == sorted(firsts) or (header and not header[0])
         matrix = _assemble(grid, np.empty((height, height)))
         # A matrix that lost its last row has the same shape, but is not symmetric if so read.
-        if has_names or (header and not is_numeral(header[0])) or _is_symmetric(matrix):
-            return align_columns(matrix, firsts, header[-height:] if header else None)
-        if header and header[-height:] == firsts:
-            return matrix, firsts
+        if is_sure or (_could_be_ids(firsts) and _is_symmetric(matrix)):
+            return align_columns(matrix, firsts, names)
     if height == width + 1 and header is None and _could_be_ids(rows[0].cells):
         matrix = _with_first_column(document, grid, width)[1:]
         if _is_symmetric(matrix):
@@ -131,7 +143,7 @@ def _assemble(grid: Grid, target: Array) -> Array:
 
 
 def _could_be_ids(cells: list[str]) -> bool:
-    return len(cells) > 2 and len(set(cells)) == len(cells) and all(map(is_integer, cells))
+    return len(cells) > 1 and len(set(cells)) == len(cells) and all(map(is_integer, cells))
 
 
 def _is_symmetric(matrix: Array) -> bool:

@@ -30,7 +30,8 @@ def append_parquet(path: Path, form: Form) -> Iterator[Append]:
         nonlocal rows
         columns = [*map(from_strings, held_text), *map(from_floats, np.concatenate(held).T)]
         writer.write_table(pa.Table.from_arrays(columns, schema=schema))
-        for gathered in (held, *held_text):
+        held.clear()
+        for gathered in held_text:
             gathered.clear()
         rows = 0
 

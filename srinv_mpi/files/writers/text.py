@@ -15,7 +15,7 @@ from srinv_mpi.files.writers.form import Append, Form
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _PIECE_VALUES = 1 << 16
 _FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[+-].)", re.DOTALL)
-_NUMBER = re.compile(r" *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *")
+_NUMBER = re.compile(r" *[+-]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][+-]?[0-9]+)? *")
 # Every separator that a reader might try, and the marks that start a comment.
 _NEEDS_QUOTES = r'[",;|\t\r\n]|^ *(?:[#%`]|//)'
 
