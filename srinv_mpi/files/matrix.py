@@ -62,9 +62,7 @@ class ParsedMatrix(StoredMatrix):
         else:
             from scipy.sparse import csr_array
 
-            # Indices out of range would crash SciPy's compiled loops.
-            if hasattr(contents, "check_format"):
-                contents.check_format(full_check=True)
+            check_indices(contents)
             self.contents = csr_array(contents, dtype=np.float64)
             self.contents.sum_duplicates()
 
@@ -74,6 +72,14 @@ class ParsedMatrix(StoredMatrix):
 
     def _diagonal(self, rows: slice) -> Array:
         return self.contents.diagonal()[rows].copy()
+
+
+def check_indices(sparse: Any) -> None:
+    """Damaged indices would crash SciPy's compiled loops."""
+    if hasattr(sparse, "indptr"):
+        if (np.diff(sparse.indptr) < 0).any():  # SciPy omits this check if the last is zero
+            raise ValueError("its sparse index decreases")
+        sparse.check_format(full_check=True)
 
 
 def dtype_roundoff(path: str, dtype: np.dtype) -> float:

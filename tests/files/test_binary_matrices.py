@@ -68,6 +68,14 @@ def test_matlab(tmp_path, version):
     check(tmp_path / "K.mat", streamed=False)
 
 
+def test_a_matlab_tag_that_would_crash_scipy(tmp_path, save, refused):
+    scipy.io.savemat(tmp_path / "K.mat", {"K": K})
+    content = bytearray((tmp_path / "K.mat").read_bytes())
+    content[176] = 0xF6  # the type of the values
+    with refused("corrupt"):
+        open_stored_matrix(save(content, "K.mat"))
+
+
 def test_sparse_stays_sparse(tmp_path):
     sparse = scipy.sparse.csc_array(K)
     scipy.io.savemat(tmp_path / "K.mat", {"Problem": {"name": "HB/k", "A": sparse}})

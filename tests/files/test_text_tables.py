@@ -157,6 +157,8 @@ def test_named_columns(save, text, names, values):
         ("x;y\n1.234;2,5\n2.345;3,5\n", ["thousands"]),
         ("x;y\n1,5;2,5\n2.5;3,5\n", ["mixes decimal"]),
         ("x,y\n(1.5),2\n(2.5),3\n", ["leading minus"]),
+        ('x,y\n"1"2,2\n3,4\n', ["line 2", "not a number"]),
+        (CLEAN.encode("utf-16")[:-1], ["truncated"]),
         ("x,x\n1,2\n", ["ambiguous"]),
         ("<!DOCTYPE html>\n<p>1</p>\n", ["HTML"]),
         (bytes(range(256)), ["neither text"]),

@@ -19,6 +19,7 @@ from srinv_mpi.files.binary.containers import Arrays, open_arrays
 from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location
+from srinv_mpi.files.matrix import check_indices
 from srinv_mpi.files.names import positions
 from srinv_mpi.files.source import Batch, Request
 
@@ -86,8 +87,7 @@ def _as_table(array: Any, location: Location) -> Any:
     if hasattr(array, "load"):
         array = array.load()
     if hasattr(array, "toarray"):
-        if hasattr(array, "check_format"):
-            array.check_format(full_check=True)
+        check_indices(array)
         array = array.toarray()
     return array[:].T if is_row_vector else array
 

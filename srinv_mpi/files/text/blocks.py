@@ -2,6 +2,8 @@
 
 import codecs
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from srinv_mpi.base.errors import InputError
@@ -53,16 +55,17 @@ def file_blocks(location: Location) -> Iterator[Block]:
 def _pieces(location: Location) -> Iterator[bytes]:
     with open_decompressed(location.file) as stream:
         head = stream.read(1024)
-        encoding = _wide_encoding(head)
-        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        piece = head + stream.read(BLOCK_BYTES)
-        piece = decoder.decode(piece).encode() if decoder else piece.removeprefix(codecs.BOM_UTF8)
-        _refuse_binary(piece[:4096], location.spec)
-        yield piece
-        while piece := stream.read(BLOCK_BYTES):
-            yield decoder.decode(piece).encode() if decoder else piece
-        if decoder:
-            decoder.decode(b"", final=True)
+        rest = iter(partial(stream.read, BLOCK_BYTES), b"")
+        pieces: Iterator[bytes] = chain([head + next(rest, b"")], rest)
+        if encoding := _wide_encoding(head):
+            pieces = map(str.encode, codecs.iterdecode(pieces, encoding))
+        try:
+            first = next(pieces, b"").removeprefix(codecs.BOM_UTF8)
+            _refuse_binary(first[:4096], location.spec)
+            yield first
+            yield from pieces
+        except UnicodeDecodeError:
+            raise InputError(f"{location.spec} is truncated or corrupt {encoding} text") from None
 
 
 def _wide_encoding(head: bytes) -> str | None:

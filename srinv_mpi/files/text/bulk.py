@@ -17,7 +17,7 @@ LEAST_BYTES = 200_000
 _WIDEST = 100
 _NULLS = sorted({form for mark in MISSING_MARKS for form in (mark, mark.upper(), mark.title())})
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
-_SPACE, _NEWLINE = b" \n"
+_SPACE, _NEWLINE, _QUOTE = b' \n"'
 _SENTINEL_DIGITS = re.compile(rb"-(?:9999|9[.,]9990*[eEdD]|0?[.,]99990*[eEdD])")
 
 
@@ -26,7 +26,7 @@ def parse_rows(
 ) -> tuple[Batch, dict[int, list[str]]] | None:
     """The batch, and the cells of those of its rows that may hold a sentinel."""
     data = _squeezed(block.data) if separator == WHITESPACE else block.data
-    if b'"' in data and (data != block.data or (separator != " " and b' "' in data)):
+    if b'"' in data and (data != block.data or not _is_well_quoted(data, separator)):
         return None
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero(codes == _NEWLINE)
@@ -107,6 +107,14 @@ def _read(data: bytes, separator: str, decimal: str, length: int, request: Reque
         if request.text or (respelt := data.translate(_FORTRAN_EXPONENTS)) == data:
             return None
         return _read(respelt, separator, decimal, length, request)
+
+
+def _is_well_quoted(data: bytes, separator: str) -> bool:
+    """Whether quotes enclose whole cells. pyarrow would read "1"2 as 12."""
+    codes = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(codes == _QUOTE)
+    outside = codes[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
+    return len(quotes) % 2 == 0 and bool(np.isin(outside, [ord(separator), _NEWLINE, _QUOTE]).all())
 
 
 def _squeezed(data: bytes) -> bytes:

@@ -114,9 +114,14 @@ class _Top:
                     best, most = at, names
                 if not self.numeric:
                     break
-            elif 2 * sum(bool(row.cells[column]) for column in self.numeric) > len(self.numeric):
+            elif self._is_filled(row):
                 break
         return best
+
+    def _is_filled(self, row: Record) -> bool:
+        """Unlike a title or a setting that a spreadsheet padded to the table's width."""
+        columns = self.numeric or range(self.width)
+        return 2 * sum(bool(row.cells[column]) for column in columns) > len(columns)
 
     def _is_header(self, at: int, may_be_numbers: bool) -> bool:
         row = self.rows[at]
