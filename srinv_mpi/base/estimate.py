@@ -1,5 +1,6 @@
 """A number with its error."""
 
+import math
 from dataclasses import asdict, dataclass
 
 
@@ -43,9 +44,10 @@ def bounded(value: float, error: float, lower: float | None, upper: float | None
 
 def combine(constant: float, *terms: tuple[float, Estimate]) -> Estimate:
     """constant + the sum of weight * estimate. Errors add, so they need not be independent."""
+    rounding = 4 * math.ulp(abs(constant) + sum(abs(weight * term.value) for weight, term in terms))
 
     def end(upper: bool) -> float | None:
-        total = constant
+        total = constant + (rounding if upper else -rounding)
         for weight, term in terms:
             bound = term.upper if (weight > 0) == upper else term.lower
             if bound is None:
@@ -54,5 +56,5 @@ def combine(constant: float, *terms: tuple[float, Estimate]) -> Estimate:
         return float(total)
 
     value = constant + sum(weight * term.value for weight, term in terms)
-    error = sum(abs(weight) * term.error for weight, term in terms)
+    error = rounding + sum(abs(weight) * term.error for weight, term in terms)
     return Estimate(float(value), float(error), end(upper=False), end(upper=True))

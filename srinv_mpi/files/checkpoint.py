@@ -48,7 +48,10 @@ class Checkpoint:
     """With no folder it keeps nothing and costs nothing. Every method is collective."""
 
     def __init__(
-        self, group: Group, folder: "str | os.PathLike[str] | None" = None, every: float | None = None
+        self,
+        group: Group,
+        folder: "str | os.PathLike[str] | None" = None,
+        every: float | None = None,
     ) -> None:
         if folder is None and every is not None:
             raise InputError("a checkpoint interval needs a checkpoint folder")
@@ -75,7 +78,9 @@ class Checkpoint:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"cannot use {self.folder} for checkpoints: {error.strerror}") from None
+            raise InputError(
+                f"cannot use {self.folder} for checkpoints: {error.strerror}"
+            ) from None
         check_output(str(path))
         written = {name: repr(value) for name, value in identity.items()}
         if not path.exists():
@@ -109,7 +114,9 @@ class Checkpoint:
     def finish(self) -> None:
         """Delete the state of a run that has ended."""
         if self.folder is not None:
-            self.group.on_root(lambda: [self._remove(p) for p in (f"{_PREFIX}run.h5", f"*{_PREFIX}*")])
+            self.group.on_root(
+                lambda: [self._remove(p) for p in (f"{_PREFIX}run.h5", f"*{_PREFIX}*")]
+            )
 
     def _remove(self, pattern: str) -> None:
         for path in self.path("run").parent.glob(pattern):
@@ -135,7 +142,9 @@ class Stage:
         with open_stored(path, _KIND, FORMAT_VERSION) as (file, header):
             if header["about"] != self._about:
                 return None, []
-            return header["state"] | {key: file[key][()] for key in header["arrays"]}, header["pieces"]
+            return header["state"] | {key: file[key][()] for key in header["arrays"]}, header[
+                "pieces"
+            ]
 
     def fill(self, key: str, corner: tuple[int, int], out: Array) -> list[tuple[slice, slice]]:
         """Copy what was saved of this part of a matrix into `out`, and list where it went."""
@@ -156,7 +165,9 @@ class Stage:
         if not self.is_active:
             return False
         waited = time.monotonic() - self._checkpoint.last_saved
-        return bool(self._group.max(int(_stop_requested.is_set() or waited >= self._checkpoint.every)))
+        return bool(
+            self._group.max(int(_stop_requested.is_set() or waited >= self._checkpoint.every))
+        )
 
     def save(
         self,

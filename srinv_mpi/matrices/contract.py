@@ -22,7 +22,6 @@ class RowMatrix(ABC):
     thread_safe = False
     # Whether the user passed this process's rows, and so expects this process's rows back.
     given_in_blocks = False
-    ids: list[str] | None = None  # names of the rows, on the root
     diagonal: Array  # of our rows
     held_bytes = 0  # what each process keeps for the matrix itself
 

@@ -70,6 +70,8 @@ def inspect(group: Group, layout: Layout, source: Source, unit: float) -> Inspec
             f"of its size, most in row {gaps.argmax()} (counting from 0); if only one triangle is "
             "filled in, mirror it"
         )
-    row_mix = randomness.mix(row_words + randomness.words(0, "row", np.arange(mine.start, mine.stop)))
+    row_mix = randomness.mix(
+        row_words + randomness.words(0, "row", np.arange(mine.start, mine.stop))
+    )
     summary: Array = group.sum(np.append(column_words, row_mix.sum(dtype=np.uint64)))
     return Inspection(norm, asymmetry, hashlib.sha256(summary).hexdigest())

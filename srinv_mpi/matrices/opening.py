@@ -2,19 +2,24 @@
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.matrices import is_streamed, open_stored_matrix
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
-from srinv_mpi.matrices.sources import FileSource, MemorySource, Source
+from srinv_mpi.matrices.sources import FileSource, MemorySource, Source, SubsetSource
 from srinv_mpi.matrices.stored import StoredRows
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, RowBlocks, scatter_from_root
+
+# Runs on the root: from a file's size and ids to the ascending rows to keep, or None for all.
+Choice = Callable[[int, list[str] | None], Array | None]
 
 
 @dataclass(frozen=True)
@@ -50,20 +55,25 @@ def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
     return csr_array((data, indices, pointers), shape=(layout.count, layout.n))
 
 
-def _from_file(group: Group, path: str) -> tuple[Source, Layout, list[str] | None]:
-    if group.decide(lambda: is_streamed(path)):
-        with group.together():
-            opened = open_stored_matrix(path)
-        return FileSource(opened), Layout.even(opened.n, group), opened.ids
-    parsed: Any = group.on_root(lambda: open_stored_matrix(path))
-    n, roundoff, is_sparse = group.decide(
-        lambda: (parsed.n, parsed.roundoff, _is_sparse(parsed.contents))
-    )
-    layout, whole = Layout.even(n, group), parsed.contents if parsed else None
+def from_file(group: Group, path: str, variance: float, choose: Choice | None = None) -> StoredRows:
+    """Collective. A file that cannot be streamed is parsed once, by the root."""
+    is_parsed = not group.decide(lambda: is_streamed(path))
+    with group.together():
+        opened: Any = None if is_parsed and not group.is_root else open_stored_matrix(path)
+    kept = group.decide(lambda: choose(opened.n, opened.ids) if choose else None)
+    layout = Layout.even(group.decide(lambda: opened.n) if kept is None else len(kept), group)
+    if not is_parsed:
+        streamed = FileSource(opened)
+        source = streamed if kept is None else SubsetSource(streamed, kept)
+        return StoredRows(group, layout, source, variance)
+    roundoff, is_sparse = group.decide(lambda: (opened.roundoff, _is_sparse(opened.contents)))
+    whole = opened.contents if opened else None
+    if whole is not None and kept is not None:
+        whole = whole[kept][:, kept]
     rows = (_scatter_sparse if is_sparse else scatter_from_root)(group, whole, layout)
-    source = MemorySource(rows, layout.mine.start, roundoff)
-    source.held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
-    return source, layout, parsed.ids if parsed else None
+    held = MemorySource(rows, layout.mine.start, roundoff)
+    held.held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
+    return StoredRows(group, layout, held, variance)
 
 
 def _as_matrix(values: Any) -> Any:
@@ -111,9 +121,7 @@ def distribute(group: Group, K: Any, variance: float = 1.0) -> RowMatrix:
         matrix = K.distribute(group)
         matrix.scale *= variance
     elif isinstance(K, MatrixFile):
-        source, layout, ids = _from_file(group, K.path)
-        matrix = StoredRows(group, layout, source, variance)
-        matrix.ids = ids
+        matrix = from_file(group, K.path, variance)
     else:
         source, layout = _from_memory(group, K)
         matrix = StoredRows(group, layout, source, variance)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base.arrays import Array
+from srinv_mpi.files.matrices import StoredMatrix
 
 
 class Source(ABC):
@@ -28,15 +29,14 @@ class Source(ABC):
 
 
 class FileSource(Source):
-    def __init__(self, stored: Any) -> None:
+    def __init__(self, stored: StoredMatrix) -> None:
         self._stored, self.roundoff = stored, stored.roundoff
 
     def __del__(self) -> None:
         self._stored.close()
 
     def block(self, rows: slice, columns: slice) -> Array:
-        block: Array = self._stored.block(rows, columns)
-        return block
+        return self._stored.block(rows, columns)
 
     def columns(self, indices: Array, rows: slice) -> Array:
         # By symmetry, so that each read is contiguous.
@@ -44,6 +44,33 @@ class FileSource(Source):
 
     def diagonal(self, rows: slice) -> Array:
         return np.asarray(self._stored.diagonal(rows), dtype=np.float64)
+
+
+class SubsetSource(Source):
+    """The rows and columns `kept` (ascending) of a file."""
+
+    def __init__(self, whole: FileSource, kept: Array) -> None:
+        self._whole, self._kept, self.roundoff = whole, kept, whole.roundoff
+
+    def _take(self, rows: Array, columns: Array) -> Array:
+        out = np.empty((len(rows), len(columns)))
+        if out.size:
+            span = slice(columns[0], columns[-1] + 1)
+            for place, row in enumerate(rows.tolist()):
+                out[place] = self._whole.block(slice(row, row + 1), span)[0, columns - columns[0]]
+        return out
+
+    def block(self, rows: slice, columns: slice) -> Array:
+        return self._take(self._kept[rows], self._kept[columns])
+
+    def columns(self, indices: Array, rows: slice) -> Array:
+        return self._take(self._kept[indices], self._kept[rows])
+
+    def diagonal(self, rows: slice) -> Array:
+        kept = self._kept[rows]
+        if not len(kept):
+            return np.empty(0)
+        return self._whole.diagonal(slice(kept[0], kept[-1] + 1))[kept - kept[0]]
 
 
 class MemorySource(Source):

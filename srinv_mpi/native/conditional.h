@@ -18,7 +18,7 @@ static void factor_lanes(vec *a, count size, vec *scaled) {
 
 /* Each of `sets` sets has `size` points with covariance K + diag(noise) - known, `known` being NULL
  * or size x size. out gets the weights that predict the last point from the others, then the
- * variance that is left. Scratch: (size + 5 + dim) * size + 4 vectors, zeroed. */
+ * variance that is left. Scratch: (size + 5 + dim) * size + BATCH vectors, zeroed. */
 void EXPORT(conditionals)(const kernel *k, const double *points, const double *noise,
                           const double *known, count sets, count size, double *out, vec *scratch) {
     const count dim = k->dim, last = size - 1;
@@ -32,7 +32,7 @@ void EXPORT(conditionals)(const kernel *k, const double *points, const double *n
                 EACH(d, dim) sum = add_square(k, !!k->weights, d, sum, x[i * dim + d] - x[j * dim + d]);
                 row[j] = sum;
             }
-            profile(k, row, (i + 3) / 4 * 4);
+            profile(k, row, (i + BATCH - 1) / BATCH * BATCH);
             row[i] = 1 + gather(noise + s * size + i, size, filled);
             if (known) EACH(j, i + 1) row[j] -= gather(known + (s * size + i) * size + j, size * size, filled);
             memcpy(a + i * size, row, sizeof(vec) * (size_t)(i + 1));

@@ -187,7 +187,7 @@ class Loops:
             *(_profile(profile), _address(points, (sets, size, profile.dim))),
             *(_address(noise, (sets, size)), _address(known, (sets, size, size))),
             *(sets, size, _address(out, (sets, size))),
-            scratch_vectors=(size + 5 + profile.dim) * size + 4,
+            scratch_vectors=(size + 5 + profile.dim) * size + 8,
         )
         return out
 

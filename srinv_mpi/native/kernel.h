@@ -42,15 +42,17 @@ INLINE void exponentials(vec *v, double scale) {
         0x1.4309130378460p-13, 0x1.5d87fe908f88ap-10, 0x1.3b2ab6fba385fp-7, 0x1.c6b08d7044119p-5,
         0x1.ebfbdff82c590p-3, 0x1.62e42fefa39f7p-1, 1};
     const double integer_part = 0x1.8p52, farthest = 400 / scale;
-    vec whole[4], rest[4], sum[4];
-    UNROLL EACH(i, 4) {
-        vec u = vmin(v[i], splat(farthest));
-        whole[i] = integer_part - u * scale;
-        rest[i] = (integer_part - whole[i]) - u * scale;
-        sum[i] = splat(terms[0]);
+    vec rest[BATCH], sum[BATCH];
+    UNROLL EACH(i, BATCH) {
+        vec u = vmin(v[i], splat(farthest)), whole = integer_part - u * scale;
+        rest[i] = (integer_part - whole) - u * scale;
+        v[i] = (vec)((bits)whole << 52);
+        sum[i] = rest[i] * terms[0] + terms[1];
     }
-    UNROLL for (int t = 1; t < 11; t++) UNROLL EACH(i, 4) sum[i] = sum[i] * rest[i] + terms[t];
-    UNROLL EACH(i, 4) v[i] = (vec)((bits)sum[i] + ((bits)whole[i] << 52));
+    /* Left as a loop, so that the compiler keeps the independent sums interleaved. */
+    _Pragma("GCC unroll 1") for (int t = 2; t < 11; t++)
+        UNROLL EACH(i, BATCH) sum[i] = sum[i] * rest[i] + terms[t];
+    UNROLL EACH(i, BATCH) v[i] = (vec)((bits)sum[i] + (bits)v[i]);
 }
 
 /* The leading bits of u pick a piece (16 per octave), and the others are its argument t. */
@@ -91,11 +93,11 @@ static void polynomials(const double *table, const uint64_t *piece, double *t, c
 }
 #endif
 
-/* Squared distances to kernel values, in place. `size` is a multiple of 4. */
+/* Squared distances to kernel values, in place. `size` is a multiple of BATCH. */
 static void profile(const kernel *given, vec *v, count size) {
     const kernel k = *given;
     if (!k.table) {
-        for (count i = 0; i < size; i += 4) exponentials(v + i, k.scale);
+        for (count i = 0; i < size; i += BATCH) exponentials(v + i, k.scale);
         return;
     }
     for (count i = 0; i < size; i += 64) {

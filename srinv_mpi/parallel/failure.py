@@ -54,8 +54,7 @@ def end_all(report: Callable[[], object], status: int) -> None:
         with suppress(SrinvError):
             mpi = launch.load_mpi()  # the others may be waiting for us to start MPI
     if mpi is None or mpi.COMM_WORLD.size == 1:
-        if mpi is not None or launch.launched_index() == 0:
-            report()
+        report()
         return
     world = mpi.COMM_WORLD
     grace = _GRACE_SECONDS + world.size / 50

@@ -4,7 +4,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -102,6 +102,7 @@ class Group(Channel):
         self.leaders = Channel(placement.leaders, self.costs)
         self.cores_on_node = placement.cores_on_node
         self._depth = 0
+        self._last_shared: BaseException = SrinvError()
         with self.together():
             if threads is None:
                 threads = resources.default_threads(self.cores_on_node)
@@ -114,6 +115,13 @@ class Group(Channel):
         if progress and self.is_root:
             self._style = "bar" if launch.stderr_is_terminal() else "lines"
 
+    def limit_threads(self, threads: int | None = None) -> AbstractContextManager[Any]:
+        """Local: hold BLAS to this many threads, by default ours."""
+        limit: AbstractContextManager[Any] = _blas_controller().limit(
+            limits=threads or self.threads
+        )
+        return limit
+
     @contextmanager
     def call(self) -> Iterator[None]:
         """Collective: wraps a public call. It limits BLAS to our threads, and notices a process
@@ -124,7 +132,7 @@ class Group(Channel):
         self._agree(None)
         self._depth += 1
         try:
-            with _blas_controller().limit(limits=self.threads):
+            with self.limit_threads():
                 yield
         finally:
             self._depth -= 1
@@ -151,6 +159,22 @@ class Group(Channel):
         with self.together():
             return work() if self.is_root else None
 
+    @contextmanager
+    def open_on_root(self, opener: Callable[[], AbstractContextManager[Any]]) -> Iterator[Any]:
+        """Collective: a context, such as an output file, that only the root enters.
+
+        The others get None. Use it within `on_root`, so that all learn of a failure."""
+        with ExitStack() as stack:
+            resource = self.on_root(lambda: stack.enter_context(opener()))
+            try:
+                yield resource
+            except Exception as error:
+                if error is not self._last_shared:
+                    raise
+                with self.together(), stack:  # the context may put the failure in better words
+                    raise
+            self.on_root(stack.close)
+
     def _agree(self, error: BaseException | None) -> None:
         first = failure.FINE if error is None else self.index
         if self.size > 1:
@@ -164,8 +188,10 @@ class Group(Channel):
             return
         if error is not None and first == self.index:
             self.broadcast(_portable(error, first) if self.size > 1 else None, first)
-            raise error
-        raise self.broadcast(None, first)
+            self._last_shared = error
+        else:
+            self._last_shared = self.broadcast(None, first)
+        raise self._last_shared
 
     def require_same(self, value: Any, what: str) -> None:
         """Collective: refuse arguments that differ between processes."""

@@ -56,7 +56,9 @@ class Fold:
     def _apply(self, top: Array, bottom: Array, transpose: str) -> tuple[Array, Array]:
         v, t = self._reflectors, self._t
         if self._structured:
-            top, bottom = _checked(*lapack.dtpmqrt(self._slanted, v, t, top, bottom, "L", transpose))
+            top, bottom = _checked(
+                *lapack.dtpmqrt(self._slanted, v, t, top, bottom, "L", transpose)
+            )
             return top, bottom
         (both,) = _checked(*lapack.dgemqrt(v, t, np.vstack([top, bottom]), "L", transpose))
         split = self.rows if transpose == "T" else self._top_rows

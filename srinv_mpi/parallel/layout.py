@@ -1,12 +1,14 @@
 """Which process owns which rows, and moving rows between layouts."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.arrays import Array, spans
 from srinv_mpi.parallel.channel import Channel
 
 
@@ -93,7 +95,19 @@ def gather_to_root(channel: Channel, rows: Array, layout: Layout) -> Array:
     return redistribute(channel, rows, layout, Layout.on_root(layout.n, channel))
 
 
-def scatter_from_root(channel: Channel, whole: Array | None, layout: Layout, root: int = 0) -> Array:
+def stream_to_root(
+    channel: Channel, rows: Array, layout: Layout, entries: int = 2**20
+) -> Iterator[tuple[slice, Array]]:
+    """Collective: the whole array, in order, in blocks that reach only the root."""
+    for span in spans(0, layout.n, entries // max(1, math.prod(rows.shape[1:]))):
+        ends = np.clip(layout.offsets, span.start, span.stop) - span.start
+        part = Layout(tuple(ends.tolist()), layout.index)
+        yield span, gather_to_root(channel, rows[overlap(layout.mine, span)], part)
+
+
+def scatter_from_root(
+    channel: Channel, whole: Array | None, layout: Layout, root: int = 0
+) -> Array:
     """Collective: this process's rows of the root's array."""
     is_root = channel.index == root
     outline = channel.broadcast(whole[:0].copy() if is_root and whole is not None else None, root)

@@ -76,7 +76,9 @@ class TSQR:
                 reduced = fold.forward(reduced, x[block])
             for child in self._route.children:
                 fold = self._merges[child]
-                reduced = fold.forward(reduced, group.receive((fold.bottom_rows, x.shape[1]), child))
+                reduced = fold.forward(
+                    reduced, group.receive((fold.bottom_rows, x.shape[1]), child)
+                )
             if self._route.parent is not None:
                 group.send(reduced, self._route.parent)
             result = group.broadcast(reduced if group.is_root else None) * self._signs
@@ -123,7 +125,9 @@ def tsqr(
     group = Group(comm)
     with group.call():
         with group.together():
-            rows = real_array(my_rows.rows if isinstance(my_rows, RowBlocks) else my_rows, "my_rows")
+            rows = real_array(
+                my_rows.rows if isinstance(my_rows, RowBlocks) else my_rows, "my_rows"
+            )
             one_of(tree, TREES, "tree")
             if block_rows is not None:
                 whole_number(block_rows, "block_rows")

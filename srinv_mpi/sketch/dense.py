@@ -32,7 +32,9 @@ class Dense(Projection):
     def _column_norms(self) -> Array | float:
         if self.name != "sphere":
             return float(np.sqrt(self.n))
-        return np.sqrt(sum((self._draw(rows) ** 2).sum(axis=0) for rows in spans(0, self.n, _BLOCK)))
+        return np.sqrt(
+            sum((self._draw(rows) ** 2).sum(axis=0) for rows in spans(0, self.n, _BLOCK))
+        )
 
     def _add(self, entries: Entries, columns: slice, out: Array) -> None:
         """`entries` counts its columns from the start of `columns`."""
@@ -44,7 +46,9 @@ class Dense(Projection):
                 out[:, rows] += omega.T @ entries(rows, overlap(columns, block)).T
 
     def add_rows(self, rows: Array, first: int, out: Array) -> None:
-        self._add(lambda some, columns: rows[some, columns], slice(first, first + rows.shape[1]), out)
+        self._add(
+            lambda some, columns: rows[some, columns], slice(first, first + rows.shape[1]), out
+        )
 
     def add_matrix(self, entries: Entries, out: Array, threads: int) -> None:
         self._add(entries, slice(0, self.n), out)  # BLAS provides the threads

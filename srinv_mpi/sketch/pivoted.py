@@ -95,7 +95,9 @@ class Pivoting:
             return
         rows, place = np.unique(proposals, return_inverse=True)
         known = pick_rows(group, self.columns.T, matrix.layout, rows)
-        weights = [pick_rows(group, v, matrix.layout, rows) for v in (self.residual, matrix.diagonal)]
+        weights = [
+            pick_rows(group, v, matrix.layout, rows) for v in (self.residual, matrix.diagonal)
+        ]
         block = matrix.principal(rows)
 
         def choose() -> tuple[Array, Array]:

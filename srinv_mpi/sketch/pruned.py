@@ -103,7 +103,9 @@ class PrunedProjection(Projection):
 
         def add(task: tuple[Panel, Array, slice]) -> None:
             panel, points, rows = task
-            loops.sketch_kernel(kernel.profile, panel.plan, a[rows], points, panel.signs, out[:, rows])
+            loops.sketch_kernel(
+                kernel.profile, panel.plan, a[rows], points, panel.signs, out[:, rows]
+            )
 
         for panel in map(self._panel, self._parts()):
             if panel.points is None or panel.points[0] is not b:

@@ -26,7 +26,9 @@ def _add_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) ->
         out += matrix.columns(omega.picks, rows)
     else:
         omega.add_matrix(
-            lambda some, columns: matrix.entries(slice(first + some.start, first + some.stop), columns),
+            lambda some, columns: matrix.entries(
+                slice(first + some.start, first + some.stop), columns
+            ),
             out,
             threads if matrix.thread_safe else 1,
         )

@@ -1,0 +1,91 @@
+"""Running contenders side by side, and recording what was measured."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+PROCESSES = 2
+SDSS_MODEL = ["--x", "u,g,r,i,z", "--kernel", "se", "--lengthscale", "2", "--variance", "0.05"]
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass
+class Row:
+    """`ratio` is the other's cost over ours, and should reach `target`; with `at_most`, it is our
+    cost over the other's, and should stay below."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    unit: str
+    target: float | None = None
+    at_most: bool = False
+    note: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.theirs if self.at_most else self.theirs / self.ours
+
+    @property
+    def holds(self) -> bool | None:
+        if self.target is None:
+            return None
+        return self.ratio <= self.target if self.at_most else self.ratio >= self.target
+
+
+def data_file(name: str) -> str:
+    folder = os.environ.get("SRINV_TEST_DATA")
+    if not folder or not (Path(folder) / name).exists():
+        raise SystemExit(f"set SRINV_TEST_DATA to a folder that holds {name}")
+    return str(Path(folder) / name)
+
+
+def environment(threads: int) -> dict[str, str]:
+    """The same for all contenders. Some machines set OpenBLAS variables that slow it down."""
+    kept = {k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    path = f"{Path(sys.executable).parent}{os.pathsep}{kept['PATH']}"
+    return {**kept, "PATH": path, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
+
+
+def launch(words: list[Any], processes: int, threads: int) -> dict[str, Any]:
+    """The JSON object that a command prints last, and its `wall` time."""
+    launcher = ["mpiexec", "-n", str(processes)] if processes > 1 else []
+    start = time.perf_counter()
+    done = subprocess.run(
+        [*launcher, *map(str, words)], env=environment(threads), capture_output=True, text=True
+    )
+    wall = time.perf_counter() - start
+    if done.returncode:
+        raise SystemExit(f"{' '.join(map(str, words))} failed:\n{done.stderr[-3000:]}")
+    return {**json.loads(done.stdout.splitlines()[-1]), "wall": wall}
+
+
+def srinv(*words: Any, processes: int = PROCESSES, threads: int = 1) -> dict[str, Any]:
+    return launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, threads)
+
+
+def worker(
+    name: str, *words: Any, processes: int = PROCESSES, threads: int = 1, python: Any = None
+) -> dict[str, Any]:
+    script = HERE / "workers" / f"{name}.py"
+    return launch([python or sys.executable, script, *words], processes, threads)
+
+
+def hardware() -> dict[str, Any]:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return {"processor": next(names, platform.processor()), **worker("machine")}
+
+
+def wide_target(machine: dict[str, Any], target: float) -> float:
+    """Targets of the vector loops are set for AVX-512, and halved without it."""
+    return target if machine["backend"] == "avx512" else target / 2

@@ -1,0 +1,1 @@
+"""The `srinv` command: options, inputs and reports. No mathematics."""

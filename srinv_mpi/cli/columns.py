@@ -1,0 +1,218 @@
+"""Reading the columns that the options name. All of this runs on the root."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError, SrinvWarning
+from srinv_mpi.cli.options import Options
+from srinv_mpi.files.ids import match_ids
+from srinv_mpi.files.tables import Chunk, Missing, Table, open_table
+
+_EVERY_ROW = slice(None)
+
+
+@dataclass
+class Columns:
+    """Everything that there is for each selected row, NaN where it is missing."""
+
+    count: int
+    values: dict[str, Array] = field(default_factory=dict)  # by role: x, y, covariates, noise
+    names: dict[str, list[str]] = field(default_factory=dict)
+    text: dict[str, list[str]] = field(default_factory=dict)  # ids, for the output
+    y_is_named: bool = True
+
+    @property
+    def complete(self) -> Array:
+        mask = np.ones(self.count, bool)
+        for values in self.values.values():
+            mask &= ~np.isnan(values).any(axis=1)
+        return mask
+
+    @property
+    def ids(self) -> list[str] | None:
+        return _joined(list(self.text.values())) if self.text else None
+
+    def add_noise(self, values: Array, source: str, is_sd: bool = False) -> None:
+        if len(bad := np.flatnonzero(values < 0)):
+            raise InputError(
+                f"{source} has {len(bad)} negative value(s), the first ({values[bad[0], 0]:g}) in "
+                f"selected row {bad[0]}"
+            )
+        self.values["noise"] = self.values.get("noise", 0.0) + (values**2 if is_sd else values)
+
+
+def missing_rule(options: Options) -> Missing:
+    marks = [] if options.missing is None else options.missing.split(",")
+    others = tuple(mark for mark in marks if mark.strip().lower() != "none")
+    return Missing(others, len(others) < len(marks), bool(options.drop_missing))
+
+
+def announce(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, SrinvWarning, stacklevel=1)
+
+
+def _joined(columns: list[list[str]]) -> list[str]:
+    return [" ".join(cells) for cells in zip(*columns, strict=True)]
+
+
+def _read(
+    table: Table, numeric: list[str], text: list[str], rows: slice, options: Options
+) -> Chunk:
+    chunk = table.read(numeric, text, rows=rows, missing=missing_rule(options))
+    announce(chunk.warnings)
+    return chunk
+
+
+def resolved(table: Table, names: Sequence[str] | str | None, flag: str) -> list[str]:
+    found = [table.resolve(name) for name in ([names] if isinstance(names, str) else names or ())]
+    if repeated := [name for name in found if found.count(name) > 1]:
+        raise InputError(f"{flag} names the column {repeated[0]!r} twice")
+    return found
+
+
+def _coordinate_names(table: Table, options: Options, taken: list[str]) -> list[str]:
+    if options.x is not None and (options.x != ["rest"] or "rest" in table.names):
+        return resolved(table, options.x, "--x")
+    rest = [name for name in table.numeric_names() if name not in taken]
+    if options.x is None and table.named:
+        raise InputError(
+            f"{table.path} has named columns: choose the coordinates with --x, from "
+            f"{', '.join(rest[:30]) or 'none that is numeric'}, or take them all with --x rest"
+        )
+    if not rest:
+        raise InputError(f"{table.path} has no numeric column left for the coordinates")
+    return rest
+
+
+def _id_candidates(table: Table) -> list[list[str]]:
+    """The columns that may hold ids, the likeliest first. GCTA's files begin with two."""
+    numeric, first_two = table.numeric_names(), table.names[: min(2, len(table.names) - 1)]
+    singles = [name for name in table.names if name not in numeric]
+    singles += [name for name in reversed(first_two) if name not in singles]
+    return [[name] for name in singles] + ([first_two] if len(first_two) == 2 else [])
+
+
+def _match(given: list[str], ids: list[str], path: str, may_lack: bool) -> Array:
+    """For each id, its row among those given; -1 where it may be, and is, absent."""
+    present = np.ones(len(ids), bool)
+    if may_lack and (some := np.isin(ids, given)).any():
+        present = some
+    order = np.full(len(ids), -1)
+    order[present] = match_ids(
+        [i for i, is_in in zip(ids, present, strict=True) if is_in], given, path
+    )
+    return order
+
+
+def _rows_by_id(table: Table, options: Options, ids: list[str]) -> tuple[Array | None, list[str]]:
+    """The table's row for each id, and the columns that are therefore not data."""
+    named = options.ids and (len(table.names) > 1 or options.rhs == table.path)
+    candidates = [resolved(table, options.ids, "--id")] if named else _id_candidates(table)
+    cells = (
+        table.read([], sorted({name for names in candidates for name in names})).text
+        if candidates
+        else {}
+    )
+    failures = []
+    for names in candidates:
+        is_text = named or not set(names) & set(table.numeric_names())
+        try:
+            # A numeric column counts as ids only if it holds them all.
+            may_lack = bool(options.drop_missing and (is_text or not table.named))
+            order = _match(_joined([cells[name] for name in names]), ids, table.path, may_lack)
+        except InputError as error:
+            failures += [error] * bool(is_text)
+            continue
+        before = [] if table.named else table.names[: table.names.index(names[-1])]
+        return order, [*names, *before]
+    if failures:
+        raise failures[0]
+    return None, []
+
+
+def _side_file(
+    path: str, wanted: list[str] | None, columns: Columns, options: Options
+) -> tuple[Array, list[str], Table]:
+    """Columns of another file, in the order of the input's rows."""
+    table, ids = open_table(path), columns.ids
+    order, id_names = _rows_by_id(table, options, ids) if ids else (None, [])
+    if ids is None and options.ids and path == options.rhs:
+        id_names = resolved(table, options.ids, "--id")  # nothing to match, but they are copied
+    others = (options.noise_column, options.noise_sd_column) if path == options.rhs else ()
+    taken = id_names + [table.resolve(name) for name in others if name and not options.kernel]
+    names = resolved(table, wanted, "--y") or [n for n in table.numeric_names() if n not in taken]
+    if not names:
+        raise InputError(f"{path} has no numeric column")
+    rows = _EVERY_ROW if order is not None else options.rows or _EVERY_ROW
+    chunk = _read(table, names, id_names if ids is None else [], rows, options)
+    if order is not None:
+        return np.where(order[:, None] < 0, np.nan, chunk.values[order]), names, table
+    values = chunk.values
+    if values.shape == (1, columns.count) and not table.named and columns.count > 1:
+        values, names = values.T, names[:1]  # a vector written on one line
+    if len(values) != columns.count:
+        raise InputError(f"{path} has {len(values)} rows, but the input has {columns.count}")
+    columns.text |= chunk.text
+    return values, names, table
+
+
+def _add_side_files(columns: Columns, options: Options) -> None:
+    if options.rhs:
+        columns.values["y"], columns.names["y"], table = _side_file(
+            options.rhs, options.y, columns, options
+        )
+        columns.y_is_named = table.named
+    if options.noise_file:
+        values, names, _ = _side_file(options.noise_file, None, columns, options)
+        if len(names) != 1:
+            raise InputError(
+                f"{options.noise_file} must have one column of variances, not {len(names)}"
+            )
+        columns.add_noise(values, options.noise_file)
+
+
+def read_points(options: Options) -> Columns:
+    table = open_table(options.input_path)
+    names = {
+        "y": [] if options.rhs else resolved(table, options.y, "--y"),
+        "covariates": resolved(table, options.covariates, "--covariates"),
+        "noise": resolved(table, options.noise_column, "--noise-column"),
+        "noise_sd": resolved(table, options.noise_sd_column, "--noise-sd-column"),
+    }
+    id_names = resolved(table, options.ids, "--id")
+    taken = [name for group in names.values() for name in group]
+    names["x"] = _coordinate_names(table, options, taken + id_names)
+    numeric = list(dict.fromkeys(names["x"] + taken))
+    chunk = _read(table, numeric, id_names, options.rows or _EVERY_ROW, options)
+    columns = Columns(len(chunk.values), names=names, text=chunk.text, y_is_named=table.named)
+    for role, group in names.items():
+        values = chunk.values[:, [numeric.index(name) for name in group]]
+        if group and role.startswith("noise"):
+            columns.add_noise(values, f"column {group[0]}", is_sd=role == "noise_sd")
+        elif group:
+            columns.values[role] = values
+    _add_side_files(columns, options)
+    return columns
+
+
+def selected_rows(options: Options, n: int) -> range:
+    rows = options.rows or _EVERY_ROW
+    if max(abs(rows.start or 0), abs(rows.stop or 0)) > n or not range(n)[rows]:
+        raise InputError(f"--rows is empty or goes past the end of the matrix, which has {n} rows")
+    return range(n)[rows]
+
+
+def read_beside_matrix(options: Options, count: int, ids: list[str] | None) -> Columns:
+    """What other files hold for the selected rows of a stored matrix."""
+    columns = Columns(count, text={} if ids is None else {"id": ids})
+    _add_side_files(columns, options)
+    for name, is_sd in ((options.noise_column, False), (options.noise_sd_column, True)):
+        if name:
+            values, _, _ = _side_file(options.rhs, [name], columns, options)
+            columns.add_noise(values, f"column {name}", is_sd)
+    return columns

@@ -1,0 +1,156 @@
+"""Options that several commands share. A command lists only those that apply to it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from srinv_mpi.inverse.settings import NORMS
+from srinv_mpi.parallel.trees import TREES
+from srinv_mpi.sketch.families import SKETCHES
+
+Decorator = Callable[[Any], Any]
+
+
+def bundle(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _parsed(name: str, parse: Callable[[str], Any], example: str) -> click.ParamType:
+    class Parsed(click.ParamType):
+        def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+            try:
+                return parse(value) if isinstance(value, str) else value
+            except ValueError:
+                self.fail(f"{value!r} is not like {example}.", param, ctx)
+
+    Parsed.name = name
+    return Parsed()
+
+
+def _rows(text: str) -> slice:
+    start, stop = text.split(":")
+    return slice(int(start) if start.strip() else None, int(stop) if stop.strip() else None)
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if "" in names:
+        raise ValueError(text)
+    return names
+
+
+def _counts(text: str) -> list[int]:
+    values = [float(word) for word in text.split(",")]
+    if not all(1 <= value < 1e15 and value.is_integer() for value in values):
+        raise ValueError(text)
+    return [int(value) for value in values]
+
+
+NAMES = _parsed("a,b", _names, "u,g,r")
+NUMBERS = _parsed("L[,L...]", lambda text: [float(word) for word in text.split(",")], "2 or 2,0.5")
+COUNTS = _parsed("N[,N...]", _counts, "1,2,4")
+_ROWS = _parsed("A:B", _rows, "0:1000")
+_RANK = _parsed("R|pilot", lambda text: text if text == "pilot" else int(text), "1000 or pilot")
+
+option = click.option
+input_path = click.argument("input_path", metavar="INPUT")
+rows = bundle(
+    option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice."),
+    option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy."),
+    option("--missing", metavar="V[,V]", help="Further marks of a missing value, or none."),
+    option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
+)
+coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
+matrix = bundle(
+    input_path,
+    option(
+        "--kernel",
+        type=click.Choice(["se", "matern", "exponential"], case_sensitive=False),
+        help="INPUT is then a table of points, and otherwise K itself.",
+    ),
+    coordinates,
+    option("--lonlat", is_flag=True, help="The columns are longitude and latitude in degrees."),
+    option("--lengthscale", type=NUMBERS, help="One, or one for each column."),
+    option("--nu", type=float, help="The Matérn kernel's smoothness."),
+    option("--variance", type=float, help="Multiplies K."),
+    rows,
+)
+scalar_noise = option("--noise", type=float, help="The noise variance.")
+noise = bundle(
+    scalar_noise,
+    option("--noise-column", metavar="COL", help="Adds a variance for each point."),
+    option("--noise-sd-column", metavar="COL", help="Adds the square of this column."),
+    option("--noise-file", metavar="FILE", help="Adds a variance for each point."),
+)
+targets = bundle(
+    option("--y", type=NAMES, help="Right-hand sides: columns of INPUT, or of --rhs."),
+    option("--rhs", metavar="FILE", help="A file of right-hand sides."),
+)
+mean = option("--mean", type=float, help="A constant mean.  [default: 0]")
+sketch = bundle(
+    option("--sketch", type=click.Choice(SKETCHES), help="[default: auto]"),
+    option("--rank", type=_RANK, help="Columns of the sketch; pilot is the paper's rule."),
+    option("--tree", type=click.Choice(TREES), help="[default: butterfly]"),
+    option("--seed", type=int, help="[default: 0]"),
+)
+rank_tolerance = bundle(
+    option("--rank-tol", type=float, help="Take the smallest rank with this relative error."),
+    option("--norm", type=click.Choice(NORMS), help="Of --rank-tol.  [default: trace]"),
+)
+factoring = bundle(
+    sketch,
+    rank_tolerance,
+    option("--factor", metavar="F.h5", help="Reuse, or extend, a factor of the same INPUT."),
+)
+exactness = bundle(
+    option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
+    option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
+)
+tol = option("--tol", type=float, help="The relative residual of each column.  [default: 1e-8]")
+logdet_tol = option("--logdet-tol", type=float, metavar="NATS", help="The error to work down to.")
+as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+resources = bundle(
+    option("--threads", type=int, help="Per process.  [default: its share of the cores]"),
+    option("--memory", metavar="8G", help="Per process.  [default: its share of the node's]"),
+    option("--quiet", "-q", is_flag=True, help="Show no progress."),
+    as_json,
+)
+running = bundle(
+    option("--checkpoint", metavar="DIR", help="Save restart state here, and resume from it."),
+    option("--checkpoint-every", type=float, metavar="SECONDS", help="[default: 600]"),
+    resources,
+)
+plot = option("--plot", metavar="FILE", help="A picture of the result: .png, .pdf or .svg.")
+verbatim = option("--verbatim", is_flag=True, help="Do not guard text that looks like a formula.")
+covariance = bundle(matrix, noise, factoring, exactness, running)
+
+
+def output(what: str, required: bool = False) -> Decorator:
+    return option("--output", "-o", metavar="FILE", required=required, help=what)
+
+
+class Options(dict[str, Any]):
+    """A command's parsed options. One that the command lacks reads as None, like one not given."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self.get(name)
+
+    def given(self, *names: str) -> list[str]:
+        """The flags, among these, that are on the line."""
+        present = [name for name in names if self.get(name) is not None and self[name] is not False]
+        return ["--id" if name == "ids" else "--" + name.replace("_", "-") for name in present]
+
+    def refuse(self, reason: str, *names: str) -> None:
+        if flags := self.given(*names):
+            raise click.UsageError(f"{flags[0]} does not apply {reason}")
+
+    def picked(self, *names: str) -> dict[str, Any]:
+        return {name: self[name] for name in names if self.get(name) is not None}

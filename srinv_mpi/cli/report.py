@@ -1,0 +1,89 @@
+"""The result on stdout: one JSON object, or lines for a person."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base.units import format_bytes, format_seconds
+
+Report = dict[str, Any]
+_LISTED = 6
+_IN_SUMMARY = (
+    *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
+    *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
+    *("peak_memory_bytes", "seconds", "assumes_psd"),
+)
+
+
+def jsonable(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, Estimate):
+        value = value.as_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        parts = (f"{key} {_shown(item)}" for key, item in value.items() if item not in (None, []))
+        return "; ".join(parts)
+    if isinstance(value, list | tuple | np.ndarray):
+        if len(value) <= 2 * _LISTED:
+            return ", ".join(map(_shown, value))
+        return f"{_shown(value[:_LISTED])}, ..., {_shown(value[-1])} ({len(value)} in all)"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _summary(report: Report) -> dict[str, str]:
+    lines = {}
+    if "n" in report:
+        dropped = f" ({report['dropped']} more left out)" if report.get("dropped") else ""
+        lines["rows"] = f"{report['n']}{dropped}"
+    if "model" in report:
+        lines["model"] = _shown(jsonable(report["model"]))
+    if "method" in report:
+        lines["method"] = report["method"]
+        if report["sketch"]:
+            lines["method"] += (
+                f": {report['sketch']} sketch, rank {report['rank']}, {report['tree']} tree; "
+                f"{report['passes']} pass(es) over K"
+            )
+        if report["sketch"] or report["seed"]:
+            lines["method"] += f"; seed {report['seed']}"
+        if report.get("assumes_psd"):
+            lines["method"] += "; K is assumed to be positive semidefinite"
+    if "seconds" in report:
+        lines["run"] = (
+            f"{format_seconds(report['seconds']['total'])} on {report['processes']} process(es) x "
+            f"{report['threads']} thread(s), {report['backend']}; "
+            f"{format_bytes(report['peak_memory_bytes'])} per process"
+        )
+    return lines
+
+
+def print_report(report: Report, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(jsonable(report), allow_nan=False), flush=True)
+        return
+    lines = _summary(report)
+    for key, value in report.items():
+        if key in _IN_SUMMARY or value is None or (isinstance(value, list) and not value):
+            continue
+        if key.endswith("_bytes"):
+            lines[key.removesuffix("_bytes")] = format_bytes(value)
+        elif isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
+            lines |= {name: _shown(item) for name, item in value.items()}
+        else:
+            lines[key] = _shown(value)
+    width = max(map(len, lines)) + 2
+    print("\n".join(f"{name:{width}}{text}" for name, text in lines.items()), flush=True)

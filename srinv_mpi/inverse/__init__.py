@@ -1,0 +1,1 @@
+"""The factor, and the solves, determinants and draws that come from it."""

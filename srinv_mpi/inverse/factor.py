@@ -1,0 +1,127 @@
+"""The low-rank factor K ≈ F Fᵀ = U Λ Uᵀ, and its file."""
+
+import os
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from srinv_mpi.base.arrays import Array, spans, whole_number
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.atomic import check_output
+from srinv_mpi.files.stored import add_array, create_stored, open_stored
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.layout import Layout, gather_everywhere, overlap, stream_to_root
+from srinv_mpi.parallel.tsqr import TSQR
+
+FORMAT_VERSION = 1
+_CHUNK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a factor is of, and how it was made."""
+
+    fingerprint: dict[str, Any]
+    sketch: str
+    rank_asked: int | str | None
+    seed: int
+    tree: str
+
+
+class Factor:
+    """K̂ = U Λ Uᵀ, with K - K̂ positive semidefinite. Its rows are spread over the processes.
+
+    `trace_gap` is trace(K - K̂), so each eigenvalue of K is at most that above K̂'s."""
+
+    def __init__(
+        self,
+        group: Group,
+        layout: Layout,
+        columns: Array,
+        triangle: Array,
+        scale: float,
+        unit_gap: float,
+        origin: Origin,
+    ) -> None:
+        # K̂ = scale F Fᵀ. `_columns` is Fᵀ for our rows, and `_triangle` is R in F = QR.
+        self._group, self._layout, self._columns, self._triangle = group, layout, columns, triangle
+        self._scale, self._unit_gap, self._origin = scale, unit_gap, origin
+
+    @property
+    def n(self) -> int:
+        return self._layout.n
+
+    @property
+    def rank(self) -> int:
+        return len(self._columns)
+
+    @property
+    def sketch(self) -> str:
+        return self._origin.sketch
+
+    @property
+    def trace_gap(self) -> float:
+        return self._scale * max(self._unit_gap, 0.0)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """Λ, descending. Every process has R, so reading this is not collective."""
+        with self._group.limit_threads(), self._group.costs.phase("core"):
+            return self._scale * scipy.linalg.svdvals(self._triangle) ** 2
+
+    def eigenvectors(self, count: int | None = None) -> Array:
+        """Collective: the first `count` columns of U (by default all), whole."""
+        count = self.rank if count is None else whole_number(count, "count")
+        with self._group.call():
+            qr = TSQR(self._group, self._columns.T, self._origin.tree, None, keep_q=True)
+            rotation = self._group.decide(lambda: scipy.linalg.svd(qr.r)[0][:, :count])
+            return gather_everywhere(self._group, qr.apply_q(rotation), self._layout)
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Collective: write one HDF5 file, which any number of processes can load."""
+        group, name = self._group, os.fspath(path)
+        header = {**asdict(self._origin), "scale": self._scale, "unit_gap": self._unit_gap}
+
+        def begin(file: Any) -> Any:
+            add_array(file, "triangle", self._triangle)
+            add_array(file, "eigenvalues", self.eigenvalues)
+            chunks = (min(self.n, max(1, _CHUNK_ENTRIES // self.rank)), self.rank)
+            return add_array(file, "rows", shape=(self.n, self.rank), chunks=chunks)
+
+        with group.call(), group.costs.phase("write"):
+            group.on_root(lambda: check_output(name, size=8 * self.rank * (self.n + self.rank)))
+            with group.open_on_root(
+                lambda: create_stored(name, "factor", FORMAT_VERSION, header)
+            ) as file:
+                dataset: Any = group.on_root(lambda: begin(file))
+                for rows, block in stream_to_root(group, self._columns.T, self._layout):
+                    with group.together():
+                        if group.is_root:
+                            dataset[rows] = block
+
+    @classmethod
+    def load(cls, path: "str | os.PathLike[str]", comm: Any = None) -> "Factor":
+        """Collective: each process reads its own rows."""
+        return load_factor(Group(comm), os.fspath(path))
+
+
+def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor:
+    with group.costs.phase("read"), group.together():  # noqa: SIM117
+        with open_stored(path, "factor", FORMAT_VERSION) as (file, header):
+            dataset = file["rows"]
+            n, rank = dataset.shape
+            layout = layout or Layout.even(n, group)
+            if n != layout.n:
+                raise InputError(
+                    f"the factor in {path} has {n} rows, but the matrix has {layout.n}"
+                )
+            group.require_memory(8 * rank * (layout.longest + rank), f"the factor in {path}")
+            columns = np.empty((rank, layout.count))
+            for rows in spans(layout.mine.start, layout.mine.stop, 8 * _CHUNK_ENTRIES // rank):
+                columns[:, overlap(layout.mine, rows)] = dataset[rows].T
+            origin = Origin(**{name: header[name] for name in Origin.__annotations__})
+            triangle, scale, gap = file["triangle"][()], header["scale"], header["unit_gap"]
+    return Factor(group, layout, columns, triangle, scale, gap, origin)

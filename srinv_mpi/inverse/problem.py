@@ -1,0 +1,71 @@
+"""A = K + N, in the units in which the methods work."""
+
+import numpy as np
+
+from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base.errors import InputError, NotPositiveDefinite
+from srinv_mpi.files.checkpoint import Checkpoint
+from srinv_mpi.matrices.contract import RowMatrix
+
+
+def singular(evidence: str) -> NotPositiveDefinite:
+    return NotPositiveDefinite(
+        f"the matrix is singular to working precision ({evidence}): add noise, as a variance, or "
+        "remove repeated points"
+    )
+
+
+def indefinite(evidence: str) -> NotPositiveDefinite:
+    return NotPositiveDefinite(f"the matrix is not positive definite: {evidence}")
+
+
+def not_semidefinite(evidence: str) -> NotPositiveDefinite:
+    return NotPositiveDefinite(
+        f"K is not positive definite, nor semidefinite ({evidence}), so it has no low-rank factor; "
+        "if noise makes up for that, add the noise to K's diagonal, or use the dense path"
+    )
+
+
+class Problem:
+    """Collective to make. A / scale = M + diag(noise), for the M of `RowMatrix`.
+
+    `noise` is given in the user's units, as one number or for our rows."""
+
+    def __init__(self, matrix: RowMatrix, noise: float | Array, checkpoint: Checkpoint) -> None:
+        self.matrix, self.checkpoint = matrix, checkpoint
+        self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
+        with self.group.together(), np.errstate(over="ignore"):
+            self.noise = np.broadcast_to(noise, self.layout.count) / matrix.scale - matrix.shift
+            if not np.isfinite(self.noise).all():
+                raise InputError("the noise is over 1e308 times the variance: check their units")
+        extremes = [(-self.noise).max(initial=-np.inf), self.noise.max(initial=-np.inf)]
+        negated_least, self.most_noise = self.group.max(extremes).tolist()
+        self.least_noise: float = -negated_least
+        self.trace = float(self.group.sum(matrix.diagonal.sum()))
+        # How far rounding can move an eigenvalue of M.
+        self.rounding = 16 * EPS * abs(self.trace)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether there is enough noise, at every point, for the bounds that divide by it."""
+        return self.least_noise > 4 * self.rounding
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal + self.noise
+
+    def require_positive_diagonal(self) -> None:
+        with self.group.together():
+            diagonal, first = self.diagonal, self.layout.mine.start
+            if len(bad := np.flatnonzero(diagonal < 0)):
+                raise indefinite(f"its diagonal is negative in row {first + bad[0]}")
+            if len(bad := np.flatnonzero(diagonal == 0)):
+                raise singular(f"its diagonal is zero in row {first + bad[0]}")
+
+    def apply(self, vectors: Array) -> Array:
+        """Collective: one pass over K."""
+        return self.matrix.product(vectors) + self.noise[:, None] * vectors
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Collective: the inner product of each column of a with that of b."""
+        return self.group.sum(np.einsum("ij,ij->j", a, b))

@@ -1,0 +1,65 @@
+"""The leading eigenvalues of K, and how much of K lies outside their subspace."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.inverse.factor import Factor
+from srinv_mpi.inverse.norms import gaussian_probes, largest_eigenvalue
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.parallel.tsqr import TSQR
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Each eigenvalue of K is at least the one listed, and at most `trace_gap` above it.
+
+    The two errors estimate ‖K - QQᵀK‖, where Q spans the sketch; they are 0 on the dense path."""
+
+    eigenvalues: Array
+    trace_gap: float
+    frobenius_error: float
+    spectral_error: float
+
+    @property
+    def condition_numbers(self) -> Array:
+        """λ₁ / λₘ for each m, and inf where λₘ is lost in rounding."""
+        values = self.eigenvalues
+        is_resolved = values > 4 * EPS * values[0]
+        return np.divide(values[0], values, out=np.full(len(values), np.inf), where=is_resolved)
+
+
+def dense_spectrum(problem: Problem) -> Spectrum:
+    matrix = problem.matrix
+    with problem.group.costs.phase("core"):
+        whole = matrix.principal(np.arange(problem.n))
+        values = problem.group.decide(lambda: np.linalg.eigvalsh(np.asarray(whole))[::-1])
+    problem.group.costs.passes += 1
+    return Spectrum(matrix.scale * (values - matrix.shift), 0.0, 0.0, 0.0)
+
+
+def sketched_spectrum(problem: Problem, factor: Factor, seed: int, tree: str) -> Spectrum:
+    matrix, group = problem.matrix, problem.group
+    group.require_memory(16 * factor.rank * problem.layout.longest, "the factor with its Q")
+    with group.costs.phase("tsqr"):
+        qr = TSQR(group, factor._columns.T, tree, None, keep_q=True)
+
+    def outside(vectors: Array) -> Array:
+        image = matrix.product(vectors)
+        for _ in range(2):  # once leaves rounding of the size of K, twice of the size of the rest
+            image -= qr.apply_q(qr.apply_qt(image))
+        return image
+
+    with group.costs.phase("iterate"):
+        images = outside(gaussian_probes(problem, seed))
+        frobenius = math.sqrt(problem.dots(images, images).mean())
+        spectral = math.sqrt(
+            largest_eigenvalue(problem, lambda v: matrix.product(outside(v)), seed)
+        )
+    # The squared operator cannot resolve what is near rounding, where the other norm can.
+    if frobenius < 1e3 * problem.rounding:
+        spectral = min(spectral, frobenius)
+    errors = (matrix.scale * max(frobenius, spectral), matrix.scale * spectral)
+    return Spectrum(factor.eigenvalues, factor.trace_gap, *errors)
