@@ -1,5 +1,7 @@
 """Solves, log-determinants and Gaussian processes for huge covariance matrices, with MPI."""
 
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from srinv_mpi.base.errors import (
     Checkpointed,
     InputError,
@@ -22,11 +24,16 @@ from srinv_mpi.parallel.layout import RowBlocks
 from srinv_mpi.parallel.rows import gather_rows, scatter_rows
 from srinv_mpi.parallel.tsqr import tsqr
 
+if _TYPE_CHECKING:
+    from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
+
 __all__ = [
     "Checkpointed",
     "Covariance",
     "Estimate",
     "Factor",
+    "GaussianProcess",
+    "GaussianProcessMCMC",
     "InputError",
     "KernelMatrix",
     "Matern",
@@ -44,6 +51,16 @@ __all__ = [
     "scatter_rows",
     "tsqr",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # Only those who use the estimators pay for importing scikit-learn.
+    if name in ("GaussianProcess", "GaussianProcessMCMC"):
+        from srinv_mpi.gp import estimators
+
+        return getattr(estimators, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 if _launch.is_launched():
     _failure.install_hooks()

@@ -50,7 +50,9 @@ def data_file(name: str) -> str:
 
 def environment(threads: int) -> dict[str, str]:
     """The same for all contenders. Some machines set OpenBLAS variables that slow it down."""
-    kept = {k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    kept = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
     path = f"{Path(sys.executable).parent}{os.pathsep}{kept['PATH']}"
     return {**kept, "PATH": path, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
 

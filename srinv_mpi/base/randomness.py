@@ -56,5 +56,13 @@ def normal_columns(seed: int, purpose: str, rows: slice, columns: range) -> Arra
 
 
 def subset(seed: int, purpose: str, n: int, count: int) -> Array:
-    """`count` different indices below n, in random order."""
-    return generator(seed, purpose).choice(n, min(count, n), replace=False)
+    """`count` different indices below n, ascending. Stored models rely on this never changing,
+    which NumPy's generators do not promise."""
+    if 2 * count >= n:
+        return np.sort(np.argsort(words(seed, purpose, np.arange(n)))[:count])
+    draws = 4 * count + 64
+    while True:
+        values, first_seen = np.unique(words(seed, purpose, np.arange(draws)) % n, True)
+        if len(values) >= count:
+            return np.sort(values[np.argsort(first_seen)[:count]]).astype(np.int64)
+        draws *= 2

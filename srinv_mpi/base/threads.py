@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -22,3 +24,16 @@ def shares(count: int, threads: int, least: int = 32) -> list[slice]:
     """range(count) in at most `threads` slices, each but the last a multiple of `least` long."""
     size = max(1, -(-count // (threads * least))) * least
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def limit_blas(threads: int) -> AbstractContextManager[Any]:
+    limit: AbstractContextManager[Any] = _blas_controller().limit(limits=threads, user_api="blas")
+    return limit

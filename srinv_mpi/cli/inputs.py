@@ -13,6 +13,8 @@ from srinv_mpi.cli.columns import Columns, announce, read_beside_matrix, read_po
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import Run
 from srinv_mpi.files.outputs import open_output
+from srinv_mpi.gp.model import Inputs
+from srinv_mpi.gp.training import Observations
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernels import BuiltInKernel, Matern, SquaredExponential
 from srinv_mpi.matrices.opening import from_file
@@ -111,6 +113,18 @@ class Data:
         if "y" not in self.rows:
             raise click.UsageError("give the right-hand side with --y or --rhs")
         return self.rows["y"]
+
+    def for_regression(self) -> tuple[Observations, Inputs]:
+        y, x = self.require_targets(), self.rows["x"]
+        if y.shape[1] != 1:
+            raise click.UsageError(f"a model has one y, not {y.shape[1]}: fit each on its own")
+        covariates, noise = (self.rows.get(role, x[:, :0]) for role in ("covariates", "noise"))
+        names = self.names["x"], self.names["covariates"] or None, self.names["y"][0]
+        inputs = Inputs(x.shape[1], covariates.shape[1], self._run.options.lonlat, *names)
+        return Observations(self.layout, x, y, covariates, noise), inputs
+
+    def counts(self) -> dict[str, int]:
+        return {"n": self.n, "dropped": self.selected - self.n}
 
     def write_rows(
         self, rows: Array, names: list[str], *, plain: bool = False, vector: bool = True

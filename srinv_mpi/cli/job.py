@@ -77,8 +77,7 @@ class Job:
         self._run.checkpoint.claim(lambda: {"command": call, **self.engine.identity(**data)})
 
     def report(self, **own: Any) -> Report:
-        counts = {"n": self.data.n, "dropped": self.data.selected - self.data.n}
-        return {**counts, "model": self._model, **self.engine.describe(), **own}
+        return {**self.data.counts(), "model": self._model, **self.engine.describe(), **own}
 
 
 def output_bytes(options: Options, entries: int) -> int:

@@ -16,7 +16,10 @@ from srinv_mpi.files.checkpoint import listen_for_stop
 from srinv_mpi.parallel import launch
 from srinv_mpi.parallel.failure import end_all
 
-COMMANDS = (*("demo", "factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),)
+COMMANDS = (
+    *("demo", "factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),
+    *("fit", "predict", "mcmc"),
+)
 INTERNAL_ERROR, INTERRUPTED = 1, 130
 
 

@@ -50,3 +50,52 @@ def plot_eigenvalues(path: str, eigenvalues: Array, trace_gap: float) -> None:
         values.set(xlabel="index", ylabel="eigenvalue", title="Leading eigenvalues")
         tails.semilogy(index, np.where(left > 0, left, np.nan) / (eigenvalues.sum() + trace_gap))
         tails.set(xlabel="rank", ylabel="share of the trace", title="What each rank leaves")
+
+
+def plot_predictions(
+    path: str, x: Array, x_names: list[str], results: Array, observed: Array | None
+) -> None:
+    """`results` has the means and the standard deviations. NaN marks a missing observation."""
+    from scipy.special import ndtri
+
+    mean, sd = results.T[:2]
+    with panels(path, 2 * (observed is not None) + (2 if x.shape[1] == 2 else 1), 2) as axes:
+        dots = {"s": float(np.clip(2e4 / len(x), 1, 16)), "linewidths": 0, "rasterized": True}
+        if observed is not None:
+            against, calibration = axes.pop(0), axes.pop(0)
+            against.scatter(observed, mean, alpha=0.5, **dots)
+            against.axline((mean.mean(), mean.mean()), slope=1, color="k", linewidth=0.8)
+            against.set(xlabel="observed", ylabel="predicted", title="Predicted against observed")
+            levels, seen = np.linspace(0.01, 0.99, 50), ~np.isnan(observed)
+            covered = np.abs(observed - mean)[seen, None] <= sd[seen, None] * ndtri(
+                (1 + levels) / 2
+            )
+            calibration.plot([0, 1], [0, 1], "k", levels, covered.sum(axis=0) / max(1, seen.sum()))
+            calibration.set(xlabel="interval's level", ylabel="share covered", title="Calibration")
+        if x.shape[1] == 2:
+            for panel, values, title in zip(
+                axes, (mean, sd), ("Mean", "Standard deviation"), strict=True
+            ):
+                panel.figure.colorbar(panel.scatter(*x.T, c=values, **dots))
+                panel.set(xlabel=literal(x_names[0]), ylabel=literal(x_names[1]), title=title)
+        elif x.shape[1] == 1:
+            order = np.argsort(x[:, 0])
+            axes[0].fill_between(
+                x[order, 0], (mean - 1.96 * sd)[order], (mean + 1.96 * sd)[order], alpha=0.3
+            )
+            axes[0].plot(x[order, 0], mean[order])
+            axes[0].set(xlabel=literal(x_names[0]), title="Mean and 95% interval")
+        else:
+            axes[0].scatter(mean, sd, alpha=0.5, **dots)
+            axes[0].set(xlabel="predicted", ylabel="standard deviation", title="Uncertainty")
+
+
+def plot_chain(path: str, columns: dict[str, Array]) -> None:
+    with panels(path, 2 * len(columns), len(columns)) as axes:
+        for trace, density, (name, draws) in zip(
+            axes[::2], axes[1::2], columns.items(), strict=True
+        ):
+            trace.plot(draws, linewidth=0.4)
+            trace.set(xlabel="iteration after the burn-in", ylabel=name)
+            density.hist(draws, bins=40, range=(draws.min() * 0.9999, draws.max() * 1.0001))
+            density.set(xlabel=name, ylabel="draws")

@@ -11,7 +11,8 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,6 +61,7 @@ class Checkpoint:
         self.every = positive(interval, "the checkpoint interval", or_zero=True)
         self.last_saved = time.monotonic()
         self._stages: Counter[str] = Counter()
+        self._scope = ""
         if folder is not None:
             listen_for_stop()
 
@@ -99,8 +101,23 @@ class Checkpoint:
         """The next stage of this name. A resumed run must ask for the same ones in the same order.
 
         State that was saved `about` something else is of no use, and is passed over."""
+        name = self._scope + name
         self._stages[name] += 1
         return Stage(self, f"{name}{self._stages[name]}", repr(about))
+
+    @contextmanager
+    def scope(self, name: str) -> Iterator[None]:
+        """Stages in here are counted apart, so that a resumed run may skip them all."""
+        self._scope = f"{name}."
+        try:
+            yield
+        finally:
+            self._scope = ""
+
+    def discard(self, scope: str) -> None:
+        """Delete the stages of a scope, once a later stage holds their result."""
+        if self.folder is not None:
+            self.group.on_root(lambda: self._remove(f"{_PREFIX}{scope}.*"))
 
     def remember(self, name: str, choose: Callable[[], Any]) -> Any:
         """A small choice, which a resumed run keeps even if it would now choose otherwise."""

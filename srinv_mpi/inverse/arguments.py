@@ -6,29 +6,28 @@ import numpy as np
 
 from srinv_mpi.base.arrays import Array, real_array
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import RowBlocks
+from srinv_mpi.parallel.layout import Layout, RowBlocks
 from srinv_mpi.parallel.rows import Given
 
 
-def per_point(group: Group, matrix: RowMatrix, values: Any, name: str) -> Array:
+def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
     """Collective: our rows of one number, or of one for each point, as a column."""
     if not isinstance(values, RowBlocks) and np.ndim(values) == 0:
         with group.together():
             value = float(real_array(values, name))
         group.require_same(value, name)
-        return np.broadcast_to(value, (matrix.layout.count, 1))
-    return Given(group, values, name, matrix.layout).rows
+        return np.broadcast_to(value, (layout.count, 1))
+    return Given(group, values, name, layout).rows
 
 
-def checked_noise(group: Group, matrix: RowMatrix, noise: Any) -> Array:
-    rows = per_point(group, matrix, noise, "noise")
+def checked_noise(group: Group, layout: Layout, noise: Any) -> Array:
+    rows = per_point(group, layout, noise, "noise")
     with group.together():
         if rows.shape[1] != 1:
             raise InputError("noise must be one variance, or one for each point")
         if len(bad := np.flatnonzero(rows < 0)):
-            where = "" if np.isscalar(noise) else f" in row {matrix.layout.mine.start + bad[0]}"
+            where = "" if np.isscalar(noise) else f" in row {layout.mine.start + bad[0]}"
             raise InputError(
                 f"noise is a variance, and cannot be negative ({rows[bad[0], 0]:g}{where})"
             )

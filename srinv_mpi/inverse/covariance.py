@@ -80,7 +80,7 @@ class Covariance:
             backend_name(group)
             with group.costs.phase("read"):
                 matrix = distribute(group, K, variance)
-            problem = Problem(matrix, checked_noise(group, matrix, noise), saves)
+            problem = Problem(matrix, checked_noise(group, matrix.layout, noise), saves)
             self._group, self._problem, self._engine = (
                 group,
                 problem,
@@ -116,7 +116,7 @@ class Covariance:
             return Given(self._group, values, name, self._problem.layout)
 
     def _minus_mean(self, given: Given, mean: Any) -> Array:
-        means = per_point(self._group, self._problem.matrix, mean, "mean")
+        means = per_point(self._group, self._problem.layout, mean, "mean")
         if means.shape[1] not in (1, given.rows.shape[1]):
             raise InputError(
                 f"mean has {means.shape[1]} columns, but the data {given.rows.shape[1]}"
@@ -166,7 +166,7 @@ class Covariance:
         """Draws from N(mean, A), as the columns of an n x count array. Without `seed`, fresh ones."""
         count, tol = whole_number(count, "count"), positive(tol, "tol")
         with self._task("sample", count, seed is None or whole_number(seed, "seed", least=0), tol):
-            means = per_point(self._group, self._problem.matrix, mean, "mean")
+            means = per_point(self._group, self._problem.layout, mean, "mean")
             self._group.require_memory(16 * self.n * count, f"{count} draws")
             seed = self._engine.fresh_seed() if seed is None else int(seed)
             return self._like_the_matrix(means + self._engine.draw(seed, range(count), tol))

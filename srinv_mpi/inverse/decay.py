@@ -61,7 +61,7 @@ def ladder(least: int, most: int) -> list[int]:
 
 def sampled_decay(matrix: RowMatrix, seed: int) -> Decay:
     """Collective: from the eigenvalues of a random principal submatrix."""
-    rows = np.sort(randomness.subset(seed, "pilot", matrix.n, _PILOT_ROWS))
+    rows = randomness.subset(seed, "pilot", matrix.n, _PILOT_ROWS)
     block = matrix.principal(rows)
 
     def gaps() -> Array:

@@ -1,6 +1,5 @@
 """One matrix with its noise and settings. Each piece of work is done once, on demand."""
 
-import hashlib
 import secrets
 from dataclasses import asdict
 from functools import cached_property
@@ -8,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import Array, power_of_two, whole_number
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.base.estimate import Estimate, combine
@@ -22,6 +20,7 @@ from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solver import Solution, Solver
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.inverse.strategy import make_solver
+from srinv_mpi.parallel.rows import digest_rows
 
 LEAST_DIAGONAL_PROBES = 4
 
@@ -125,7 +124,10 @@ class Engine:
         """What a checkpoint of this work belongs to. `data` are our rows of further inputs."""
         problem = self.problem
         described = {"noise": problem.noise[:, None], **data}
-        digests = {name: self._digest(rows) for name, rows in described.items()}
+        digests = {
+            name: digest_rows(problem.group, problem.layout, rows)
+            for name, rows in described.items()
+        }
         matrix = {"matrix": problem.matrix.fingerprint(), "variance": self._scale}
         return {
             **matrix,
@@ -133,14 +135,6 @@ class Engine:
             **digests,
             "factor": self._given_factor is not None,
         }
-
-    def _digest(self, rows: Array) -> str:
-        mine = self.problem.layout.mine
-        places = randomness.words(0, "row", np.arange(mine.start, mine.stop))[:, None]
-        words = randomness.mix(np.ascontiguousarray(rows).view(np.uint64) + places)
-        return hashlib.sha256(
-            self.problem.group.sum(words.sum(axis=0, dtype=np.uint64))
-        ).hexdigest()
 
     def describe(self) -> dict[str, Any]:
         """The method, as far as it has been used."""

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from srinv_mpi.base.arrays import Array, spans, whole_number
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.threads import limit_blas
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.stored import add_array, create_stored, open_stored
 from srinv_mpi.parallel.group import Group
@@ -69,7 +70,7 @@ class Factor:
     @cached_property
     def eigenvalues(self) -> Array:
         """Λ, descending. Every process has R, so reading this is not collective."""
-        with self._group.limit_threads(), self._group.costs.phase("core"):
+        with limit_blas(self._group.threads), self._group.costs.phase("core"):
             return self._scale * scipy.linalg.svdvals(self._triangle) ** 2
 
     def eigenvectors(self, count: int | None = None) -> Array:

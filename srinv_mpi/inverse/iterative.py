@@ -207,6 +207,11 @@ class IterativeSolver(Solver):
             parts.append((1.0, self._quadratic_from(columns, x, residual)))
         return combine(0.0, *parts)
 
+    def rough_quadratics(self, y: Array, goal: float) -> Array:
+        """yᵀA⁻¹y for each column, to about `goal`."""
+        state = self._iterate(y, lambda state: state.squares / goal, 0, None)
+        return self.problem.dots(state.x, y + state.residual) + state.squares
+
     def _quadratic_distance(self, goal: float, state: Iteration) -> Array:
         if self._bounds is None:
             gaps = 1e6 * state.squares[state.rhs]

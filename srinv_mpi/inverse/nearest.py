@@ -58,6 +58,22 @@ def earlier_neighbours(
     return found
 
 
+class NearestIndex:
+    """Finds the nearest of these points, with no regard to their order."""
+
+    def __init__(self, points: Array, units: Array | float) -> None:
+        from scipy.spatial import cKDTree
+
+        self._tree, self._units = cKDTree(points / units, balanced_tree=False), units
+
+    def query(self, queries: Array, count: int, threads: int) -> Array:
+        """Rows, nearest first. `count` must not exceed the number of points."""
+        slack, wanted = search_slack(queries.shape[1]), range(1, count + 1)
+        found = self._tree.query(queries / self._units, wanted, slack, workers=threads)[1]
+        # Beyond 1e154 lengthscales the tree finds nothing, and any points will do.
+        return np.where(found < self._tree.n, found, np.arange(count))
+
+
 def spatial_order(points: Array) -> Array:
     """An order in which consecutive points are close, and so share many neighbours."""
     from scipy.spatial import cKDTree

@@ -7,7 +7,7 @@ preconditions, and never enters the bounds.
 import numpy as np
 
 from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.base.threads import limit_blas, map_threads, shares
 from srinv_mpi.inverse.nearest import earlier_neighbours, spatial_order
 from srinv_mpi.inverse.nystrom import sum_over_tree
 from srinv_mpi.inverse.preconditioner import Preconditioner, capacitance_triangle
@@ -127,7 +127,7 @@ def neighbour_preconditioner(
             for part, rows in zip(halo.parts, halo.borrow(columns.T), strict=True):
                 features[part] = rows
             places = places.reshape(len(local), count + 1)
-            with group.together(), group.limit_threads(1):
+            with group.together(), limit_blas(1):
                 tasks = [
                     (local[some], features, places[some]) for some in shares(len(local), threads)
                 ]

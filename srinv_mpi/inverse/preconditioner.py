@@ -68,18 +68,28 @@ class Preconditioner:
         cls, group: Group, columns: Array, triangle: Array, variances: Array, tree: str
     ) -> "Preconditioner":
         """F Fᵀ + diag(variances), where `triangle` is the R of F."""
-        whitener = DiagonalWhitener(group, variances)
         most, negated_least = group.max([variances.max(initial=0), -variances.min(initial=np.inf)])
+        if most != -negated_least:
+            return cls.with_weights(group, columns, variances, tree)
 
         def from_triangle() -> Array:
             identity = np.eye(len(triangle), order="F")
-            upper = Fold(np.divide(triangle, math.sqrt(most), order="F"), identity, True)
-            folded = upper.take_triangle()
+            fold = Fold(np.divide(triangle, math.sqrt(most), order="F"), identity, True)
+            folded = fold.take_triangle()
             return folded * np.sign(np.diagonal(folded))[:, None]
 
         with group.costs.phase("core"):
-            if most == -negated_least:
-                return cls(group, columns, whitener, group.on_root(from_triangle))
+            return cls(
+                group, columns, DiagonalWhitener(group, variances), group.on_root(from_triangle)
+            )
+
+    @classmethod
+    def with_weights(
+        cls, group: Group, columns: Array, variances: Array, tree: str
+    ) -> "Preconditioner":
+        """The same for variances that differ, which takes a weighted Gram matrix of F."""
+        whitener = DiagonalWhitener(group, variances)
+        with group.costs.phase("core"):
             product = gram(group, columns, tree, whitener.weights)
             return cls(
                 group, columns, whitener, group.on_root(lambda: capacitance_triangle(product))
@@ -118,6 +128,8 @@ class Preconditioner:
 
     def coefficients(self, vectors: Array) -> Array:
         """Fᵀ P⁻¹ v, whole, without the cancellation that forming P⁻¹ v would bring."""
+        if not len(self._columns):
+            return np.empty((0, vectors.shape[1]))
         whitened = self.whitener.apply_transpose(self.whitener.apply(vectors))
         return self._solve_small(self._columns @ whitened, self.triangle, self.triangle)
 

@@ -13,6 +13,7 @@ from srinv_mpi.base.arrays import whole_number
 from srinv_mpi.base.costs import Costs
 from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.progress import Progress, Style
+from srinv_mpi.base.threads import limit_blas
 from srinv_mpi.base.units import format_bytes, parse_bytes
 from srinv_mpi.parallel import failure, launch, resources
 from srinv_mpi.parallel.channel import Channel
@@ -64,14 +65,6 @@ def _placement(comm: Any) -> _Placement:
     return placement
 
 
-@cache
-def _blas_controller() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _portable(error: BaseException, process: int) -> BaseException:
     """`error` as the other processes will raise it."""
     if isinstance(error, SrinvError):
@@ -115,13 +108,6 @@ class Group(Channel):
         if progress and self.is_root:
             self._style = "bar" if launch.stderr_is_terminal() else "lines"
 
-    def limit_threads(self, threads: int | None = None) -> AbstractContextManager[Any]:
-        """Local: hold BLAS to this many threads, by default ours."""
-        limit: AbstractContextManager[Any] = _blas_controller().limit(
-            limits=threads or self.threads
-        )
-        return limit
-
     @contextmanager
     def call(self) -> Iterator[None]:
         """Collective: wraps a public call. It limits BLAS to our threads, and notices a process
@@ -132,7 +118,7 @@ class Group(Channel):
         self._agree(None)
         self._depth += 1
         try:
-            with self.limit_threads():
+            with limit_blas(self.threads):
                 yield
         finally:
             self._depth -= 1

@@ -1,10 +1,12 @@
 """Users' arrays, whole or in `RowBlocks`, to and from the rows of each process."""
 
+import hashlib
 import zlib
 from typing import Any
 
 import numpy as np
 
+from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import Array, as_columns
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.parallel.group import Group
@@ -67,6 +69,13 @@ class Given:
         else:
             result = gather_everywhere(self._group, rows, self.layout)
         return result[:, 0] if self.is_vector else result
+
+
+def digest_rows(group: Group, layout: Layout, rows: Array) -> str:
+    """Collective: a fingerprint of a distributed float64 matrix, whatever its layout."""
+    places = randomness.words(0, "row", np.arange(layout.mine.start, layout.mine.stop))[:, None]
+    words = randomness.mix(np.ascontiguousarray(rows).view(np.uint64) + places)
+    return hashlib.sha256(group.sum(words.sum(axis=0, dtype=np.uint64))).hexdigest()
 
 
 def _numeric(values: Any, name: str) -> Array:

@@ -11,7 +11,7 @@ from srinv_mpi.sketch.projection import Projection
 class UniformColumns(Projection):
     def __init__(self, n: int, rank: int, seed: int) -> None:
         super().__init__(n, rank, seed)
-        self.picks = np.sort(randomness.subset(seed, "picks", n, rank))
+        self.picks = randomness.subset(seed, "picks", n, rank)
         self.is_full_pass = rank == n
         self.least_rows = max(32, 2**20 // rank)
 

@@ -19,7 +19,7 @@ class Hadamard(PrunedProjection):
         super().__init__(n, rank, seed)
         self.size = max(self.length, 2 ** (n - 1).bit_length())
         # Every leading block of Sylvester's matrix is regular, so picks below n are independent.
-        self.picks = np.sort(randomness.subset(seed, "picks", n, rank))
+        self.picks = randomness.subset(seed, "picks", n, rank)
 
     def _segment_weights(self, segments: Array) -> Array:
         return _entries(segments, self.picks // self.length) / np.sqrt(self.size)

@@ -28,7 +28,7 @@ class Trigonometric(PrunedProjection):
         if 4 * rank > n and self.size != n:
             # Padding would make Ω nearly singular. The QR now costs more than the transform.
             self.size, self.loops = n, None
-        self.picks = np.sort(randomness.subset(seed, "picks", self.size, rank))
+        self.picks = randomness.subset(seed, "picks", self.size, rank)
 
     def _phases(self) -> Array:
         k, size = self.picks, self.size

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 from timing import report, world
 
-CHUNK = 8  # rows at a time
+CHUNK = 16  # rows at a time: the fastest of 1, 2, 4, 8 and 16
 
 
 def squared_exponential(a: np.ndarray, b: np.ndarray) -> np.ndarray:

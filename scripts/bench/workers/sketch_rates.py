@@ -38,5 +38,7 @@ contenders = {
     "numpy": plain("numpy", plain_numpy.squared_exponential),
     "kv": plain("kv", plain_numpy.matern(1.3)),
 }
-entries = {name: rows * (GAUSSIAN_COLUMNS if name == "gaussian" else N) for name, rows in ROWS.items()}
+entries = {
+    name: rows * (GAUSSIAN_COLUMNS if name == "gaussian" else N) for name, rows in ROWS.items()
+}
 report(**{name: 1e9 * taken / entries[name] for name, taken in in_turn(contenders, 3).items()})

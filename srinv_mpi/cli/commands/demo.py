@@ -62,8 +62,14 @@ def command(run: Run) -> Report:
         )
     model = {"x": None, **describe_kernel(kernel), "noise": _NOISE, "trend": None}
     return {
-        "n": matrix.n, "dropped": 0, "model": model, **engine.describe(),
-        "residual": solution.relative_residuals, "iterations": solution.iterations,
-        "logdet": logdet, "dense_logdet": dense_logdet, "dense_difference": difference,
+        "n": matrix.n,
+        "dropped": 0,
+        "model": model,
+        **engine.describe(),
+        "residual": solution.relative_residuals,
+        "iterations": solution.iterations,
+        "logdet": logdet,
+        "dense_logdet": dense_logdet,
+        "dense_difference": difference,
         "check": "passed: the dense solve agrees",
     }

@@ -1,0 +1,1 @@
+"""Gaussian-process regression: fitting, prediction, MCMC and model files."""

@@ -1,0 +1,69 @@
+"""The training data, rescaled so that nothing later depends on the user's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
+from srinv_mpi.matrices.kernel_matrix import on_sphere
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.parallel.rows import digest_rows
+from srinv_mpi.parallel.shared import share_whole
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Our rows of what the user gave. All are matrices; the last two may have no columns."""
+
+    layout: Layout
+    x: Array
+    y: Array
+    covariates: Array
+    known_noise: Array
+
+    def identity(self, group: Group) -> dict[str, Any]:
+        parts = ("x", "y", "covariates", "known_noise")
+        return {part: digest_rows(group, self.layout, getattr(self, part)) for part in parts}
+
+
+class Training:
+    """Collective to make. `points`, `values` and `known_noise` are whole, held once per node.
+
+    `values` holds y, less its least-squares trend and over `y_scale`, and then the regressors."""
+
+    def __init__(
+        self, group: Group, given: Observations, trend: str, mean: float, lonlat: bool
+    ) -> None:
+        self.group, self.layout, self.n = group, given.layout, given.layout.n
+        with group.together():
+            points = on_sphere(given.x) if lonlat else given.x
+            if (given.known_noise < 0).any():
+                raise InputError("the known noise holds variances, which cannot be negative")
+        self.spreads = centre_and_spread(group, points)[1]
+        self.trend = Trend.of(group, trend, points, given.covariates)
+        design = self.trend.design(points, given.covariates)
+        (centre,), (spread,) = centre_and_spread(group, given.y - mean, trend != "none")
+        both = np.hstack([(given.y - mean - centre) / (spread or 1), design])
+        gram = group.sum(both.T @ both)
+        fitted = group.decide(lambda: regress(gram))
+        residual = (both[:, :1] - design @ fitted[:, None]) * spread
+        self.coefficients = fitted * spread + centre * np.eye(1, len(fitted))[0]
+        size = abs(centre) + spread
+        (self.y_scale,) = centre_and_spread(group, residual, centred=False)[1].tolist()
+        # Then the trend explains everything, and there is nothing to estimate.
+        self.is_explained = self.y_scale <= 64 * EPS * size
+        if self.is_explained:
+            self.y_scale, residual = EPS * (size or 1.0), np.zeros_like(residual)
+        if not 1e-140 < self.y_scale < 1e140:
+            raise InputError(
+                f"y varies by {self.y_scale:.1g}, whose square cannot be held: rescale it"
+            )
+        self.points = share_whole(group, points, self.layout)
+        self.values = share_whole(group, np.hstack([residual / self.y_scale, design]), self.layout)
+        known = given.known_noise.sum(axis=1) / self.y_scale**2
+        self.has_known_noise = bool(group.max(known.max(initial=0)) > 0)
+        self.known_noise = share_whole(group, known, self.layout)

@@ -1,0 +1,52 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+from srinv_mpi.cli.main import main
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def folder(tmp_path_factory, monkeypatch):
+    """An empty working folder, the same on every process."""
+    path = WORLD.bcast(tmp_path_factory.mktemp("work") if WORLD.rank == 0 else None)
+    monkeypatch.chdir(path)
+    yield path
+    WORLD.Barrier()
+
+
+@pytest.fixture
+def shared_data():
+    if not (path := os.environ.get("SRINV_TEST_DATA")):
+        pytest.skip("SRINV_TEST_DATA is not set")
+    return Path(path)
+
+
+@pytest.fixture
+def srinv(capsys, folder):
+    """Runs a command line on these processes, and gives its JSON, after checking the status."""
+
+    def run(line, status=0):
+        WORLD.Barrier()
+        capsys.readouterr()
+        try:
+            main([*line.split(), "--json"])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        outputs = WORLD.allgather(tuple(capsys.readouterr()))
+        assert all(not out and not err for out, err in outputs[1:]), "only the root may speak"
+        out, err = outputs[0]
+        assert code == status, err
+        report = json.loads(out)
+        assert report["status"] == status
+        assert "Traceback" not in err
+        if status:
+            assert err.count(report["message"]) == 1
+        return report
+
+    return run
