@@ -8,9 +8,12 @@ from pathlib import Path
 
 from harness import Row, hardware
 
+# Each suite is a function of that name in the module given.
 SUITES = {
-    "factor": "sketching",
-    "sketch": "sketching",
+    **dict.fromkeys(["sketch", "factor"], "sketching"),
+    **dict.fromkeys(["products", "tsqr", "loglik", "modis"], "peers"),
+    **dict.fromkeys(["stored", "millions", "tables"], "large"),
+    **dict.fromkeys(["references", "bands", "colours", "protein", "mcmc"], "accuracy"),
 }
 
 

@@ -71,7 +71,10 @@ def launch(words: list[Any], processes: int, threads: int) -> dict[str, Any]:
 
 
 def srinv(*words: Any, processes: int = PROCESSES, threads: int = 1) -> dict[str, Any]:
-    return launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, threads)
+    report = launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, threads)
+    brief = {key: value for key, value in report.items() if key != "eigenvalues"}
+    print("srinv", *words, "\n ", json.dumps(brief), file=sys.stderr, flush=True)
+    return report
 
 
 def worker(

@@ -49,6 +49,8 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{desc} {percentage:3.0f}% |{bar:20}|{postfix}"
-            self._bar = tqdm(desc=self._label, total=1, bar_format=layout, leave=False, miniters=0, mininterval=0)
+            self._bar = tqdm(
+                desc=self._label, total=1, bar_format=layout, leave=False, miniters=0, mininterval=0
+            )
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(done - self._bar.n)

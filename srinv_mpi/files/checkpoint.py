@@ -131,13 +131,12 @@ class Checkpoint:
     def finish(self) -> None:
         """Delete the state of a run that has ended."""
         if self.folder is not None:
-            self.group.on_root(
-                lambda: [self._remove(p) for p in (f"{_PREFIX}run.h5", f"*{_PREFIX}*")]
-            )
+            self.group.on_root(lambda: self._remove(f"{_PREFIX}run.h5", f"*{_PREFIX}*"))
 
-    def _remove(self, pattern: str) -> None:
-        for path in self.path("run").parent.glob(pattern):
-            path.unlink(missing_ok=True)
+    def _remove(self, *patterns: str) -> None:
+        for pattern in patterns:
+            for path in self.path("run").parent.glob(pattern):
+                path.unlink(missing_ok=True)
 
 
 class Stage:

@@ -108,7 +108,7 @@ class GaussianProcess(Regressor):
                     self.logdet_tol,
                 )
             group.require_same((settings, wanted), "the options")
-            models = []
+            models: list[Model] = []
             for given, inputs in self._observations(group, X, y, covariates, known_noise):
                 checkpoint = self._checkpoint(group, len(models))
                 models.append(fit(group, given, inputs, wanted, settings, checkpoint))

@@ -148,7 +148,7 @@ def fit(
 ) -> Model:
     """Collective."""
     layout, mine = given.layout, given.layout.mine
-    if inputs.lonlat and (wanted.ard or np.size(wanted.kernel.lengthscale) > 1):
+    if inputs.lonlat and (wanted.ard or wanted.kernel.has_several_lengthscales):
         raise InputError("longitude and latitude take one lengthscale, in km")
     if settings.approx:  # only pivoting is linear in n
         settings = replace(settings, sketch="pivoted") if settings.sketch == "auto" else settings

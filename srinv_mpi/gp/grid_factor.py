@@ -85,7 +85,7 @@ class GridFactor:
         if self.series.size:
             low, high = self.window
             at = (2 * log_ratio - low - high) / (high - low) if high > low else 0.0
-            logdet, log_quadratic = chebyshev.chebval(at, self.series)
+            logdet, log_quadratic = np.asarray(chebyshev.chebval(at, self.series))
             return float(logdet), math.exp(log_quadratic)
         return _spectral_terms(self.eigenvalues, self.projections, self.squares, n, log_ratio)
 

@@ -63,7 +63,8 @@ def _decode(value: Any, file: Any) -> Any:
     if "float" in value:
         return float(value["float"])
     parts = {
-        key: _decode(item, file) for key, item in value.get("fields", value.get("mapping")).items()
+        key: _decode(item, file)
+        for key, item in value["fields" if "record" in value else "mapping"].items()
     }
     return _RECORDS[value["record"]](**parts) if "record" in value else parts
 

@@ -82,7 +82,7 @@ class Sampler:
             wanted.fitc and settings.sketch not in ("auto", "uniform")
         ):
             raise InputError("mcmc takes a projection, not pivots; and fitc takes uniform knots")
-        if inputs.lonlat and (wanted.standardize or np.size(wanted.grid.base.lengthscale) > 1):
+        if inputs.lonlat and (wanted.standardize or wanted.grid.base.has_several_lengthscales):
             raise InputError("longitude and latitude take one lengthscale, in km")
         self._group, self._inputs, self._wanted = group, inputs, wanted
         self._settings, self._checkpoint = settings, checkpoint
@@ -208,8 +208,11 @@ class Sampler:
         group, chain, total = self._group, self._chain, self._wanted.iterations
         start, reach = self._start_and_reach()
         self._factor(start)
-        # The chain itself is not saved: replaying it from its factors takes no time.
-        pause, done = self._checkpoint.stage("chain"), 0
+        stage = self._checkpoint.stage("chain")
+        chain.draws = stage.state["draws"].tolist() if stage.state else []
+        for index in stage.state["factored"] if stage.state else ():
+            self._factor(index)
+        done = len(chain.draws)
         with group.progress("chain") as progress:
             while done < total:
                 until = min(total, done + _ITERATIONS_BETWEEN_MEETINGS)
@@ -220,8 +223,8 @@ class Sampler:
                     progress.update(done / total)
                 else:
                     self._factor(needed)
-                if pause.is_due():
-                    pause.save({})
+                if stage.is_due():
+                    stage.save({"draws": np.array(chain.draws), "factored": sorted(self._factored)})
         components, draws = group.decide(self._summarise)
         method = {
             "method": "lowrank",
@@ -256,7 +259,9 @@ class Sampler:
             kept, seed = visits[:: -(-len(visits) // _DRAWS_KEPT)], self._seed(index)
             omega = make_projection(self._sketch, self._training.n, len(factor.eigenvalues), seed)
             basis = factor.eigenvalues, factor.projections, factor.transform
-            used = np.full(len(kept), math.exp(factor.mode)) if self._wanted.fitc else ratios[kept]
+            used, mode, left = ratios[kept], math.exp(factor.mode), factor.gap / self._training.n
+            if self._wanted.fitc:  # its basis is the mode's, and every point's noise scales alike
+                used = mode * (used + left) / (mode + left)
             kernel, share = grid.kernel(index, self._units), len(visits) / len(draws)
             components.append(
                 Component(share, kernel, seed, *basis, variances[kept], used, omega_check(omega))

@@ -99,7 +99,7 @@ class Iteration:
             stage.save({"mark": mark, **{name: getattr(self, name) for name in _SMALL}}, pieces)
 
         with problem.group.costs.phase("iterate"), problem.group.progress(label) as progress:
-            farthest = 1.0
+            farthest, is_saved = 1.0, True
             while True:
                 distance = np.where(self.squares > 1e-40 * self.first_squares, judge(self), 0.0)
                 if not (distance > 1).any():
@@ -115,6 +115,7 @@ class Iteration:
                 farthest = max(farthest, worst)
                 progress.update(1 - worst / farthest, f"{self.steps.max()} passes")
                 self._step(np.flatnonzero(distance > 1))
-                if stage.is_due():
+                if is_saved := stage.is_due():
                     save()
-            save()
+            if not is_saved:
+                save()

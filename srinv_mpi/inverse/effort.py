@@ -7,6 +7,7 @@ takes the same path.
 import math
 from dataclasses import dataclass
 
+from srinv_mpi.inverse import memory
 from srinv_mpi.inverse.decay import Decay, ladder
 from srinv_mpi.inverse.neighbours import DEFAULT_COUNT
 from srinv_mpi.inverse.problem import Problem
@@ -17,7 +18,7 @@ from srinv_mpi.sketch.families import DENSE
 LEAST_RANK = 64
 _TYPICAL_COLUMNS = 8
 _PASSES_WORTH_A_GAMBLE = 80
-_NEIGHBOUR_FLOPS = (1.5e6, 4e3)  # for each point; and for each point and column of the factor
+_NEIGHBOUR_COUNTS = (DEFAULT_COUNT, 60, 120)
 # An approximate answer may cost this many flops, or this rank, without being asked to.
 _APPROX_FLOPS, _APPROX_RANK = 1e11, 2048
 
@@ -33,6 +34,11 @@ def sketch_flops(problem: Problem, sketch: str, rank: int) -> float:
 def factor_flops(problem: Problem, sketch: str, rank: int) -> float:
     algebra = 2.4 if sketch == "pivoted" else 4.0
     return sketch_flops(problem, sketch, rank) + (algebra * problem.n + 3 * rank) * rank**2
+
+
+def neighbour_flops(count: int, rank: int) -> float:
+    """For one point: the search, fetching and multiplying rows of the factor, and the solve."""
+    return count * (3e4 + rank * (130 + 1.2 * count) + 0.7 * count**2)
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,11 @@ class Effort:
                 held, passes = 0, self._low_rank_passes(0)  # the neighbours then work alone
             # Neighbours screen off the rest well in few dimensions, and hardly at all in many.
             remaining = 1 - math.exp(-((matrix.points.shape[1] / 4.5) ** 1.5))
-            passes = min(passes, 4 * (passes / 4) ** min(remaining, 0.9))
-            flops += problem.n * (_NEIGHBOUR_FLOPS[0] + _NEIGHBOUR_FLOPS[1] * held)
+            remaining = (
+                min(remaining, 0.9) * (DEFAULT_COUNT / max(neighbours, DEFAULT_COUNT)) ** 0.4
+            )
+            passes = min(passes, 4 * (passes / 4) ** remaining)
+            flops += problem.n * neighbour_flops(neighbours, held)
         step = matrix.pass_flops(_TYPICAL_COLUMNS) + 16 * _TYPICAL_COLUMNS * problem.n * held
         return Course(rank, neighbours, passes, flops + passes * step)
 
@@ -76,7 +85,13 @@ class Effort:
             return plain
         if self._sketch != "pivoted" and plain.passes < _PASSES_WORTH_A_GAMBLE:
             return plain  # alone, neighbours do badly on smooth kernels with noise
-        near = self._course(rank, DEFAULT_COUNT)
+        counts = [
+            count
+            for count in _NEIGHBOUR_COUNTS
+            if memory.neighbours_fit(self._problem, rank, count)
+        ]
+        courses = (self._course(rank, count) for count in counts)
+        near = min(courses, key=lambda course: course.flops, default=plain)
         # On a small problem either is quick, and fewer passes also mean a smaller error.
         is_quick = near.flops < 1e10 and near.passes < plain.passes / 2
         return near if near.flops < plain.flops or is_quick else plain

@@ -81,18 +81,15 @@ class IterativeSolver(Solver):
         first = len(self._probes or ())
         signs = self._signs("probes", range(first, first + probes))
         iteration = Iteration(self.problem, self._preconditioner, b, signs)
-        probe_distance, next_look = math.inf, 1
+        probe_distance = math.inf
 
         def judge(state: Iteration) -> Array:
-            nonlocal probe_distance, next_look
-            if (
-                probes
-                and probe_distance > 1
-                and (steps := state.steps[state.probes].max()) >= next_look
-            ):
-                next_look = steps + 1 + steps // 8
+            nonlocal probe_distance
+            steps = int(state.steps[state.probes].max(initial=0))
+            # Long recurrences are costly to integrate, so they are looked at ever more rarely.
+            if probe_distance > 1 and steps and steps % 2 ** max(0, steps.bit_length() - 4) == 0:
                 found = self._integrate(state)
-                goal = max(found.sampling_error / 10, 1e-9) if tol is None else tol / 10
+                goal = max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
                 probe_distance = found.truncation / goal
                 if self._bounds is None:
                     # A probe has a component of about 1 along each eigenvector. Leaving far less
@@ -169,6 +166,8 @@ class IterativeSolver(Solver):
         relative, steps = np.empty(b.shape[1]), 0
         for some in spans(0, b.shape[1], self._batch):
             probes = self._first_probes(None) if with_logdet else 0
+            if probes and b.shape[1] <= 4:  # a few probes fewer keep the block at 16 columns
+                probes -= b.shape[1] - 1
             part = self._solve_batch(np.ascontiguousarray(b[:, some]), tol, probes)
             x[:, some], residual[:, some], relative[some], taken = part
             steps = max(steps, taken)
@@ -249,7 +248,7 @@ class IterativeSolver(Solver):
                 units = np.eye(layout.count, some.stop - some.start, layout.mine.start - some.start)
                 solution = self.solve(units, tol)
                 # xᵀ(e + ρ) has the square of the error of x's own entry.
-                entries = self.problem.dots(solution.x, units + solution.residual)
+                entries = self.problem.dots(solution.x, units + np.asarray(solution.residual))
                 diagonal[overlap(layout.mine, some)] = entries[overlap(some, layout.mine)]
                 progress.update(some.stop / layout.n)
         return diagonal

@@ -39,6 +39,11 @@ def largest_rank(problem: Problem, share: float = 0.75) -> int:
     return int(max(1, min(problem.n, root / _CORE_COPIES)))
 
 
+def neighbours_fit(problem: Problem, rank: int, count: int) -> bool:
+    rows = problem.layout.longest
+    return factor_bytes(rows, rank) + neighbour_bytes(rows, count) <= _spare_bytes(problem)
+
+
 def iteration_columns(problem: Problem, rank: int) -> int:
     """How many columns may share a pass."""
     rows = problem.layout.longest

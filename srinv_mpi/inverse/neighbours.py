@@ -120,7 +120,9 @@ def neighbour_preconditioner(
             values[local, -1:] = scales
             return unexplained * scales
 
-        for batch in spans(0, layout.longest, max(64, _BATCH_ENTRIES // (16 * max(rank, 64)))):
+        for batch in spans(
+            0, layout.longest, max(64, _BATCH_ENTRIES // ((count // 2 + 1) * max(rank, 64)))
+        ):
             local = order[batch]
             wanted, places = np.unique(sets[local], return_inverse=True)
             features, halo = np.empty((len(wanted), rank)), Halo(group, layout, wanted)

@@ -47,8 +47,11 @@ def reuse(problem: Problem, settings: Settings, source: Any) -> Factoring:
     group = problem.group
     if not isinstance(source, Factor | str | os.PathLike):
         raise InputError(f"factor must be a Factor or a path, not {type(source).__name__}")
-    is_held = isinstance(source, Factor)
-    factor = source if is_held else load_factor(group, os.fspath(source), problem.layout)
+    factor = (
+        source
+        if isinstance(source, Factor)
+        else load_factor(group, os.fspath(source), problem.layout)
+    )
     origin = factor._origin
     if differing := _differences(origin.fingerprint, problem.matrix.fingerprint()):
         raise InputError(

@@ -74,4 +74,4 @@ def inspect(group: Group, layout: Layout, source: Source, unit: float) -> Inspec
         row_words + randomness.words(0, "row", np.arange(mine.start, mine.stop))
     )
     summary: Array = group.sum(np.append(column_words, row_mix.sum(dtype=np.uint64)))
-    return Inspection(norm, asymmetry, hashlib.sha256(summary).hexdigest())
+    return Inspection(norm, asymmetry, hashlib.sha256(summary.data).hexdigest())

@@ -41,7 +41,7 @@ class KernelMatrix:
                 raise InputError("X has no rows")
             if not callable(self.kernel) or isinstance(self.kernel, type):
                 raise InputError(f"kernel must be a kernel or a function, not {self.kernel!r}")
-            if self.lonlat and np.size(getattr(self.kernel, "lengthscale", 1)) > 1:
+            if self.lonlat and getattr(self.kernel, "has_several_lengthscales", False):
                 raise InputError("longitude and latitude take one lengthscale, in km")
             points = on_sphere(given.rows) if self.lonlat else given.rows
         matrix = KernelRows(group, points, given.layout, self.kernel)
@@ -124,7 +124,7 @@ class KernelRows(RowMatrix):
         # the steps between rows keep what a large offset would hide.
         def digest() -> str:
             steps = np.diff(self.points, axis=0, prepend=0.0).astype(np.float32) + 0.0
-            return hashlib.sha256(steps).hexdigest()
+            return hashlib.sha256(steps.data).hexdigest()
 
         return {"n": self.n, **self._parameters, "points": self.group.decide(digest)}
 

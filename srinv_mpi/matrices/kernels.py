@@ -33,6 +33,10 @@ class BuiltInKernel:
         if self.nu is not None and self.nu != math.inf:
             object.__setattr__(self, "nu", positive(self.nu, "nu"))
 
+    @property
+    def has_several_lengthscales(self) -> bool:
+        return isinstance(self.lengthscale, tuple) and len(self.lengthscale) > 1
+
     def __call__(self, a: Any, b: Any = None) -> Array:
         """The kernel between the rows of a and of b (by default a itself)."""
         left, right = as_columns(a, "a"), as_columns(a if b is None else b, "b")

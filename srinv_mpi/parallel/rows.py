@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, as_columns
+from srinv_mpi.base.arrays import Array, as_columns, real_array
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import (
@@ -44,10 +44,8 @@ class Given:
         self.is_distributed = isinstance(values, RowBlocks)
         group.require_same(self.is_distributed, f"the use of RowBlocks for {name}")
         with group.together():
-            given = values.rows if self.is_distributed else values
-            array = as_columns(given, name)
-            if np.ndim(given) == 1:
-                array = array[:, 0]
+            array = real_array(values.rows if self.is_distributed else values, name)
+            as_columns(array, name)
         if self.is_distributed:
             array, self._own = block_layout(group, array, name)
         else:

@@ -16,4 +16,6 @@ def test_styles(monkeypatch, capsys, style):
     if style == "bar":
         assert "\r" in shown and "25%" in shown and "about 90 s left" in shown
     else:
-        assert shown == ("srinv: sketch: 25% after 30 s, about 90 s left\n" if style == "lines" else "")
+        assert shown == (
+            "srinv: sketch: 25% after 30 s, about 90 s left\n" if style == "lines" else ""
+        )

@@ -6,7 +6,16 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.sketch.families import SKETCHES
-from tests.support import BASE_LOGDET, BASE_LOGLIK, BASE_X, BASE_Y, assert_holds, dense_answers, dense_kernel, warnings_given
+from tests.support import (
+    BASE_LOGDET,
+    BASE_LOGLIK,
+    BASE_X,
+    BASE_Y,
+    assert_holds,
+    dense_answers,
+    dense_kernel,
+    warnings_given,
+)
 
 pytestmark = pytest.mark.mpi
 LINE = np.arange(1000.0)
@@ -15,7 +24,12 @@ LINE = np.arange(1000.0)
 @pytest.fixture(params=["auto", "dct", "pivoted"])
 def covariance(request):
     def make(matrix, noise, rank=None):
-        return sr.Covariance(matrix, noise, rank and (None if request.param == "auto" else rank), sketch=request.param)
+        return sr.Covariance(
+            matrix,
+            noise,
+            rank and (None if request.param == "auto" else rank),
+            sketch=request.param,
+        )
 
     def check(estimate, truth):
         assert_holds(estimate, truth, 1e-9 * abs(truth))
@@ -101,7 +115,9 @@ def test_nothing_is_clipped_in_silence(covariance):
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_units_do_not_matter(covariance, unit, is_stored):
     stored = dense_kernel(BASE_X, BASE_X, lengthscale=0.2, variance=unit)
-    scaled = covariance(stored if is_stored else se(BASE_X * unit, 0.2 * unit, unit), 0.01 * unit, 40)
+    scaled = covariance(
+        stored if is_stored else se(BASE_X * unit, 0.2 * unit, unit), 0.01 * unit, 40
+    )
     logdet, loglik = scaled.logdet(), scaled.loglik(BASE_Y * unit**0.5)
     assert logdet.value - 300 * np.log(unit) == pytest.approx(BASE_LOGDET, abs=1e-6)
     assert loglik.value + 150 * np.log(unit) == pytest.approx(BASE_LOGLIK, abs=1e-6)

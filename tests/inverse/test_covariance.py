@@ -7,14 +7,24 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.inverse import engine, nearest
-from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, on_root, uneven_rows, warnings_given
+from tests.support import (
+    assert_holds,
+    dense_answers,
+    dense_kernel,
+    on_root,
+    uneven_rows,
+    warnings_given,
+)
 
 pytestmark = pytest.mark.mpi
 N = 400
 X = np.random.default_rng(0).random((N, 2))
 MANY = np.random.default_rng(1).random((1200, 2))
 Y = np.stack([np.sin(6 * X[:, 0]), X[:, 1]], axis=1)
-ROUGH, SMOOTH = sr.KernelMatrix(X, sr.Matern(0.5, 0.3, 2.0)), sr.KernelMatrix(X, sr.SquaredExponential(0.25))
+ROUGH, SMOOTH = (
+    sr.KernelMatrix(X, sr.Matern(0.5, 0.3, 2.0)),
+    sr.KernelMatrix(X, sr.SquaredExponential(0.25)),
+)
 K_ROUGH, K_SMOOTH = dense_kernel(X, X, 0.5, 0.3, 2.0), dense_kernel(X, X, lengthscale=0.25)
 A_ROUGH = K_ROUGH + 0.05 * np.eye(N)
 METHODS = {
@@ -32,7 +42,9 @@ def test_blocks_of_any_lengths_with_noise_for_each_point(method, seed):
     matrix = sr.KernelMatrix(sr.RowBlocks(X[points]), ROUGH.kernel)
     covariance = sr.Covariance(matrix, sr.RowBlocks(noise[rows]), **METHODS[method])
     a = K_ROUGH + np.diag(noise)
-    assert_allclose(covariance.solve(sr.RowBlocks(Y[rows]), tol=1e-10), np.linalg.solve(a, Y)[rows], atol=1e-7)
+    assert_allclose(
+        covariance.solve(sr.RowBlocks(Y[rows]), tol=1e-10), np.linalg.solve(a, Y)[rows], atol=1e-7
+    )
     assert_holds(covariance.loglik(Y + 3, mean=3), dense_answers(a, Y)[1])
     assert covariance.sample(2, seed=0).shape == (len(X[points]), 2)
     assert covariance.info["method"] == method
@@ -50,7 +62,9 @@ def test_approximate_answers_are_those_of_the_factor():
         assert factor.trace_gap == pytest.approx(np.trace(K_ROUGH - low_rank))
         x, info = rough.solve(MANY, return_info=True)
         assert_allclose(x, np.linalg.solve(p, Y), atol=1e-9)
-        assert_allclose([rough.logdet().value, rough.loglik(Y).value], dense_answers(p, Y), rtol=1e-10)
+        assert_allclose(
+            [rough.logdet().value, rough.loglik(Y).value], dense_answers(p, Y), rtol=1e-10
+        )
         assert_allclose(rough.inverse_diagonal(), np.diagonal(np.linalg.inv(p)), rtol=1e-9)
     assert info.residual is None and rough.info["passes"] == 1
     with pytest.raises(sr.InputError, match="needs noise"):
@@ -58,12 +72,18 @@ def test_approximate_answers_are_those_of_the_factor():
 
 
 @pytest.mark.parametrize("sketch", ["dct", "pivoted"])
-@pytest.mark.parametrize(("norm", "order"), [("trace", "nuc"), ("frobenius", "fro"), ("spectral", 2)])
-@pytest.mark.parametrize(("matrix", "dense", "tol"), [(ROUGH, K_ROUGH, 0.05), (SMOOTH, K_SMOOTH, 1e-6)])
+@pytest.mark.parametrize(
+    ("norm", "order"), [("trace", "nuc"), ("frobenius", "fro"), ("spectral", 2)]
+)
+@pytest.mark.parametrize(
+    ("matrix", "dense", "tol"), [(ROUGH, K_ROUGH, 0.05), (SMOOTH, K_SMOOTH, 1e-6)]
+)
 def test_rank_tolerance_is_met_without_waste(sketch, norm, order, matrix, dense, tol):
     factor = sr.Covariance(matrix, rank_tol=tol, norm=norm, sketch=sketch).factor
     u = factor.eigenvectors()
-    error = np.linalg.norm(dense - u * factor.eigenvalues @ u.T, order) / np.linalg.norm(dense, order)
+    error = np.linalg.norm(dense - u * factor.eigenvalues @ u.T, order) / np.linalg.norm(
+        dense, order
+    )
     assert tol / 8 < error <= tol
 
 
@@ -79,7 +99,9 @@ def test_the_pilot_is_the_papers_rule():
     assert sr.Covariance(SMOOTH, rank="pilot").factor.rank == np.sum(tails > 1e-3)
 
 
-@pytest.mark.parametrize("options", [{"sketch": "pivoted"}, {"sketch": "dct"}, {"rank": 100, "sketch": "pivoted"}])
+@pytest.mark.parametrize(
+    "options", [{"sketch": "pivoted"}, {"sketch": "dct"}, {"rank": 100, "sketch": "pivoted"}]
+)
 def test_logdet_tolerance_is_met_by_rank_or_by_probes(options):
     covariance = sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.05, **options)
     tol = covariance.logdet().error / 3
@@ -98,14 +120,18 @@ def test_inverse_and_its_diagonal(method):
     assert_allclose(small.inverse_diagonal(), np.diagonal(truth), rtol=1e-10)
     estimate, error = small.inverse_diagonal(probes=32)
     assert np.mean(np.abs(estimate - np.diagonal(truth)) <= error) >= 0.98
-    assert method == "dense" or np.median(error) < 10 * np.median(np.abs(estimate - np.diagonal(truth)))
+    assert method == "dense" or np.median(error) < 10 * np.median(
+        np.abs(estimate - np.diagonal(truth))
+    )
 
 
 @every_method
 def test_whitened_draws_have_unit_covariance(method):
     n, count = 60, 1500
     options = METHODS[method] | ({"rank": 4} if METHODS[method] else {})
-    draws = sr.Covariance(sr.KernelMatrix(X[:n], ROUGH.kernel), 0.05, **options).sample(count, seed=1, mean=5)
+    draws = sr.Covariance(sr.KernelMatrix(X[:n], ROUGH.kernel), 0.05, **options).sample(
+        count, seed=1, mean=5
+    )
     white = np.linalg.solve(np.linalg.cholesky(A_ROUGH[:n, :n]), draws - 5)
     # Ledoit and Wolf's test that a covariance is the identity.
     s = white @ white.T / count
@@ -141,9 +167,14 @@ def test_spectrum_errors_match_dense_norms():
     assert_allclose(sr.Covariance(ROUGH).spectrum().eigenvalues, truth, atol=1e-11)
 
 
-@pytest.mark.parametrize(("kernel", "truth"), [(sr.SquaredExponential(20**-0.5), 29.89), (sr.Matern(0.5, 2**-0.5), 38.18)])
+@pytest.mark.parametrize(
+    ("kernel", "truth"),
+    [(sr.SquaredExponential(20**-0.5), 29.89), (sr.Matern(0.5, 2**-0.5), 38.18)],
+)
 def test_the_papers_condition_numbers(kernel, truth):
-    found = sr.Covariance(sr.KernelMatrix(np.linspace(0, 1, 100), kernel), rank=95, sketch="dct").spectrum()
+    found = sr.Covariance(
+        sr.KernelMatrix(np.linspace(0, 1, 100), kernel), rank=95, sketch="dct"
+    ).spectrum()
     assert found.condition_numbers[4] == pytest.approx(truth, rel=1e-3)
 
 
@@ -156,7 +187,12 @@ def test_a_saved_factor_serves_other_noise_and_variance(folder):
         assert reused.info["passes"] == 0 and reused.logdet().error < 0.1
     alone = on_root(lambda: sr.Factor.load("F.h5", comm=MPI.COMM_SELF).eigenvalues)
     assert_allclose(3 * alone, reused.factor.eigenvalues)
-    others = {"points": (sr.KernelMatrix(X[::-1], SMOOTH.kernel), {}), "nu": (ROUGH, {}), "rank 90": (SMOOTH, {"rank": 50}), "kind": (K_SMOOTH, {})}
+    others = {
+        "points": (sr.KernelMatrix(X[::-1], SMOOTH.kernel), {}),
+        "nu": (ROUGH, {}),
+        "rank 90": (SMOOTH, {"rank": 50}),
+        "kind": (K_SMOOTH, {}),
+    }
     for cause, (matrix, options) in others.items():
         with pytest.raises(sr.InputError, match=cause):
             sr.Covariance(matrix, 0.2, factor="F.h5", **options)
@@ -173,7 +209,10 @@ def test_pivoting_extends_a_dct_factor():
 def test_neighbours_are_chosen_where_they_pay_and_ignore_the_process_count(monkeypatch):
     monkeypatch.setattr(engine, "DENSE_LIMIT", 0)
     monkeypatch.setattr(nearest, "PIECE_ROWS", 500)
-    rough, alone = (sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.01, comm=comm) for comm in (None, MPI.COMM_SELF))
+    rough, alone = (
+        sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.01, comm=comm)
+        for comm in (None, MPI.COMM_SELF)
+    )
     assert rough.solve(MANY, return_info=True)[1].iterations <= 8
     assert rough.info["method"] == "lowrank+neighbours"
     assert rough.logdet().value == pytest.approx(alone.logdet().value, rel=1e-9)

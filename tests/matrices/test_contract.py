@@ -27,7 +27,9 @@ def in_hdf5():
 
 KINDS = {
     "kernel": lambda: sr.KernelMatrix(X, sr.Matern(1.5, [0.7, 2], 3.0)),
-    "kernel blocks": lambda: sr.KernelMatrix(sr.RowBlocks(X[uneven_rows(611, 1)]), sr.Matern(1.5, [0.7, 2], 3.0)),
+    "kernel blocks": lambda: sr.KernelMatrix(
+        sr.RowBlocks(X[uneven_rows(611, 1)]), sr.Matern(1.5, [0.7, 2], 3.0)
+    ),
     "function": lambda: sr.KernelMatrix(X, lambda a, b: dense_kernel(a, b, 1.5, [0.7, 2], 3.0)),
     "array": lambda: K,
     "array blocks": lambda: sr.RowBlocks(K[uneven_rows(611, 2)]),
@@ -56,7 +58,9 @@ def test_every_kind_gives_the_same_rows(folder, monkeypatch, kind, threads):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_gives_the_same_answer(folder, kind, sketch):
     y = np.sin(X[:, 0])
-    covariance = sr.Covariance(KINDS[kind](), 0.5, sketch=sketch, rank=None if sketch == "auto" else 90)
+    covariance = sr.Covariance(
+        KINDS[kind](), 0.5, sketch=sketch, rank=None if sketch == "auto" else 90
+    )
     assert_holds(covariance.loglik(y), dense_answers(K + 0.5 * np.eye(611), y)[1])
 
 
@@ -83,7 +87,13 @@ def test_arrays_of_any_form_agree_and_are_left_alone(form, sketch):
     points = np.random.default_rng(0).integers(0, 9, (40, 2)).astype(float)
     stored, b = points @ points.T, points[::-1].copy()
     given = [form(array.copy()) for array in (points, stored, b)]
-    for matrix, dense in [(sr.KernelMatrix(given[0], sr.SquaredExponential(3)), dense_kernel(points, points, lengthscale=3)), (given[1], stored)]:
+    for matrix, dense in [
+        (
+            sr.KernelMatrix(given[0], sr.SquaredExponential(3)),
+            dense_kernel(points, points, lengthscale=3),
+        ),
+        (given[1], stored),
+    ]:
         x = sr.Covariance(matrix, noise=2, sketch=sketch).solve(given[2], tol=1e-12)
         assert_allclose(x, np.linalg.solve(dense + 2 * np.eye(40), b), atol=1e-9)
     for after, before in zip(given, (points, stored, b), strict=True):
@@ -96,14 +106,22 @@ def test_faults_of_stored_matrices_are_named(unit, sketch):
     with_nan, one_off = unit * K, unit * K
     with_nan[-1, 3] = np.nan
     one_off[600, 2] += unit * 1e-4
-    faults = {"not symmetric": unit * np.triu(K), "NaN or inf in row 610": with_nan, "square": K[:5]}
+    faults = {
+        "not symmetric": unit * np.triu(K),
+        "NaN or inf in row 610": with_nan,
+        "square": K[:5],
+    }
     for message, matrix in [*faults.items(), ("not symmetric", one_off)]:
         with pytest.raises(sr.InputError, match=message):
             sr.Covariance(matrix, noise=unit, sketch=sketch)
 
 
 def test_faults_of_a_users_kernel_are_named():
-    faults = {"shape": lambda a, b: a @ a.T[:, :1], "NaN": lambda a, b: np.nan * a @ b.T, "symmetric": lambda a, b: a @ (b + 1).T}
+    faults = {
+        "shape": lambda a, b: a @ a.T[:, :1],
+        "NaN": lambda a, b: np.nan * a @ b.T,
+        "symmetric": lambda a, b: a @ (b + 1).T,
+    }
     for message, kernel in faults.items():
         with pytest.raises(sr.InputError, match=message):
             sr.Covariance(sr.KernelMatrix(X, kernel), noise=1)

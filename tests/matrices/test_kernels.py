@@ -18,7 +18,9 @@ def test_matern_agrees_with_mpmath(nu):
     distances = np.geomspace(1e-12, 60, 40)
     with mpmath.workdps(30):
         arguments = [mpmath.sqrt(2 * mpmath.mpf(nu)) * d for d in distances]
-        truth = [float(2 * (z / 2) ** nu * mpmath.besselk(nu, z) / mpmath.gamma(nu)) for z in arguments]
+        truth = [
+            float(2 * (z / 2) ** nu * mpmath.besselk(nu, z) / mpmath.gamma(nu)) for z in arguments
+        ]
     assert_allclose(sr.Matern(nu, 1.0)([0.0], distances)[0], truth, rtol=0, atol=3e-14)
 
 

@@ -48,7 +48,11 @@ def test_no_memory_error_under_address_sanitizer(tmp_path):
 
 def test_wrong_shapes_never_reach_the_c_code():
     kernel, points = Stationary(np.inf, np.ones(2)), np.ones((5, 2))
-    for a, out in [(points[:, :1], np.empty((5, 5))), (points, np.empty((5, 4))), (points[::-1], np.empty((5, 5)))]:
+    for a, out in [
+        (points[:, :1], np.empty((5, 5))),
+        (points, np.empty((5, 4))),
+        (points[::-1], np.empty((5, 5))),
+    ]:
         with pytest.raises(ValueError, match="the C core was given"):
             core.loops().block(kernel.profile, a, points, out)
 

@@ -22,12 +22,22 @@ group, line, cloud = Group(), np.arange(1000.0), np.random.default_rng(0).random
 PROBLEMS = {
     "rough": (sr.KernelMatrix(line, sr.Matern(0.5, 10)), np.sin(line / 7), 0.01, 50),
     # The core is numerically singular, and the noise is 1e-6 of the largest eigenvalue.
-    "smooth": (sr.KernelMatrix(cloud, sr.SquaredExponential(0.6)), np.sin(5 * cloud[:, 0]), 4.7e-4, 120),
+    "smooth": (
+        sr.KernelMatrix(cloud, sr.SquaredExponential(0.6)),
+        np.sin(5 * cloud[:, 0]),
+        4.7e-4,
+        120,
+    ),
 }
 answers = {}
 for name, (matrix, y, noise, rank) in PROBLEMS.items():
-    for sketch, tree in [*((s, "butterfly") for s in SKETCHES[1:]), *(("dct", t) for t in TREES[1:])]:
-        covariance = sr.Covariance(matrix, noise, rank, sketch=sketch, tree=tree, approx=True, seed=4)
+    for sketch, tree in [
+        *((s, "butterfly") for s in SKETCHES[1:]),
+        *(("dct", t) for t in TREES[1:]),
+    ]:
+        covariance = sr.Covariance(
+            matrix, noise, rank, sketch=sketch, tree=tree, approx=True, seed=4
+        )
         values = [covariance.logdet().value, covariance.loglik(y).value]
         answers[f"{name} {sketch} {tree}"] = values, covariance.factor.eigenvalues[:40].tolist()
 

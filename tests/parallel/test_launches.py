@@ -40,7 +40,9 @@ def test_any_process_count_and_tree_gives_the_same_answer(processes):
     assert_same_as_serial(approximate_answers(processes))
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64" or "avx2" not in core.backends(), reason="needs AVX2")
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or "avx2" not in core.backends(), reason="needs AVX2"
+)
 def test_mixed_blas_kernels_give_the_same_answer():
     found = approximate_answers(4, "Sandybridge", "Haswell", "Prescott", "Nehalem")
     assert len(set(found["kernels"])) == 4
@@ -49,8 +51,23 @@ def test_mixed_blas_kernels_give_the_same_answer():
 
 @pytest.mark.parametrize("processes", [5, 7])
 def test_known_cases_on_more_processes(processes):
-    tests = ["tests/parallel/test_tsqr.py", "tests/inverse/test_cases.py", "-k", "known_diagonal or fewer_rows"]
-    pytest_line = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-xq", "--with-mpi", "-p", "no:cacheprovider"]
+    tests = [
+        "tests/parallel/test_tsqr.py",
+        "tests/inverse/test_cases.py",
+        "-k",
+        "known_diagonal or fewer_rows",
+    ]
+    pytest_line = [
+        sys.executable,
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-xq",
+        "--with-mpi",
+        "-p",
+        "no:cacheprovider",
+    ]
     done = launch([*pytest_line, *tests], processes, timeout=250)
     assert done.returncode == 0, done.stdout
 
@@ -98,7 +115,9 @@ def test_one_failure_ends_a_script_with_one_message(tmp_path, fault, message):
 
 def test_a_caught_exit_does_not_abort_the_job(tmp_path):
     caught = "exec('try: sys.exit(2)\\nexcept SystemExit: pass')"
-    (tmp_path / "user.py").write_text(SCRIPT.format(culprit=1, inside=False, before=caught, between="pass", noise=1))
+    (tmp_path / "user.py").write_text(
+        SCRIPT.format(culprit=1, inside=False, before=caught, between="pass", noise=1)
+    )
     done = launch([sys.executable, tmp_path / "user.py"], 2)
     assert done.returncode == 0, done.stderr
 
@@ -112,7 +131,9 @@ def test_tasks_that_mpi_does_not_see_are_refused():
 def test_a_serial_run_needs_no_mpi_library_and_no_scikit_learn(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise RuntimeError('cannot load MPI library')")
     (tmp_path / "sklearn.py").write_text("raise RuntimeError('too slow to import')")
-    done = launch([*SRINV, "demo", "--size", "300", "--json"], PYTHONPATH=str(tmp_path), SLURM_NTASKS="4")
+    done = launch(
+        [*SRINV, "demo", "--size", "300", "--json"], PYTHONPATH=str(tmp_path), SLURM_NTASKS="4"
+    )
     assert json.loads(done.stdout)["processes"] == 1
 
 

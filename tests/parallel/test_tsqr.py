@@ -39,7 +39,11 @@ def check(matrix, rows, **options):
 @pytest.mark.parametrize("tree", TREES)
 @pytest.mark.parametrize("seed", range(4))
 def test_known_diagonal_and_hard_matrices(tree, seed):
-    rows = uneven_rows(37, seed) if seed else slice(37 * WORLD.rank // WORLD.size, 37 * (WORLD.rank + 1) // WORLD.size)
+    rows = (
+        uneven_rows(37, seed)
+        if seed
+        else slice(37 * WORLD.rank // WORLD.size, 37 * (WORLD.rank + 1) // WORLD.size)
+    )
     diagonal = np.diagonal(check(COSINES, rows, tree=tree).r)
     assert_allclose(diagonal, [6.0827625303, *(4.30116263352 * np.arange(2, 25))], rtol=1e-11)
     for matrix in (deficient(), ill_conditioned(), 0 * COSINES):
@@ -49,7 +53,11 @@ def test_known_diagonal_and_hard_matrices(tree, seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_random_shapes_and_chains(seed):
     random = np.random.default_rng(seed)
-    m, width, rank = random.choice([1, 3, 40, 333]), random.choice([1, 2, 17, 50]), random.integers(1, 60)
+    m, width, rank = (
+        random.choice([1, 3, 40, 333]),
+        random.choice([1, 2, 17, 50]),
+        random.integers(1, 60),
+    )
     matrix = random.normal(size=(m, rank)) @ random.normal(size=(rank, width))
     rows, b = uneven_rows(m, seed), random.normal(size=(m, 2))
     qr = check(matrix, rows, tree=TREES[seed % 3], block_rows=[None, 1, 7, 64][seed % 4])
@@ -62,7 +70,9 @@ def test_messages_above_the_cap_go_in_pieces(monkeypatch):
         check(COSINES, uneven_rows(37, 5), tree=tree)
     x = np.linspace(0, 1, 60)
     covariance = sr.Covariance(sr.KernelMatrix(x, sr.Matern(0.5, 0.3)), 0.1, rank=9, neighbours=5)
-    assert_allclose((np.exp(-abs(x - x[:, None]) / 0.3) + 0.1 * np.eye(60)) @ covariance.solve(x), x, atol=1e-7)
+    assert_allclose(
+        (np.exp(-abs(x - x[:, None]) / 0.3) + 0.1 * np.eye(60)) @ covariance.solve(x), x, atol=1e-7
+    )
 
 
 def test_any_communicator():
@@ -89,4 +99,6 @@ def test_bad_rows_on_one_process_are_refused_on_all():
         with pytest.raises(sr.InputError, match="do not stack"):
             sr.tsqr(np.ones((3, 2 + WORLD.rank)))
         with pytest.raises(sr.InputError, match="same on every process"):
-            sr.Covariance(sr.KernelMatrix(np.arange(5.0) * (1 + WORLD.rank), sr.SquaredExponential(1)))
+            sr.Covariance(
+                sr.KernelMatrix(np.arange(5.0) * (1 + WORLD.rank), sr.SquaredExponential(1))
+            )

@@ -82,7 +82,10 @@ def test_columns_are_independent(name, n, rank):
 
 
 def test_dense_families_have_their_distributions():
-    gaussian, signs, sphere = (as_matrix(make_projection(name, 900, 40, 0)) for name in ("gaussian", "rademacher", "sphere"))
+    gaussian, signs, sphere = (
+        as_matrix(make_projection(name, 900, 40, 0))
+        for name in ("gaussian", "rademacher", "sphere")
+    )
     assert np.mean((30 * gaussian) ** 4) == pytest.approx(3, abs=0.2)
     assert_allclose(np.abs(signs), 1 / 30)
     assert_allclose(np.linalg.norm(sphere, axis=0), 1)

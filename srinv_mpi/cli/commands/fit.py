@@ -32,9 +32,10 @@ def command(run: Run) -> Report:
     if chosen.lengthscale and len(chosen.lengthscale) == 1:
         chosen.refuse("where one --lengthscale is given", "ard")
     given = chosen.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol")
-    defaults = {} if chosen.mean is None else {"trend": "none"}
+    if chosen.mean is not None:
+        given.setdefault("trend", "none")
     wanted, settings = (
-        Specification(kernel_of(chosen, chosen.kernel), **defaults | given),
+        Specification(kernel_of(chosen, chosen.kernel), **given),
         settings_of(chosen),
     )
     run.check_outputs(stored=True)

@@ -57,7 +57,9 @@ def command(run: Run) -> Report:
         save_models(run.group, chosen.output, [mixture])
     run.group.on_root(lambda: _write_chain(chosen, mixture))
     return {
-        **data.counts(), "model": describe_model(mixture), **mixture.method,
+        **data.counts(),
+        "model": describe_model(mixture),
+        **mixture.method,
         "posterior": summaries.summaries(mixture),
         "ess": run.group.decide(lambda: summaries.effective_sizes(mixture)),
         "visited": summaries.visited(mixture),

@@ -157,6 +157,10 @@ def command(run: Run) -> Report:
     if chosen.plot:
         group.on_root(draw)
     return {
-        "n": total, "dropped": recorder.dropped, "model": describe_model(model), **model.method,
-        "sd_gap": _checked_gap(run, predictor, recorder.sample), **recorder.scores.summary(),
+        "n": total,
+        "dropped": recorder.dropped,
+        "model": describe_model(model),
+        **model.method,
+        "sd_gap": _checked_gap(run, predictor, recorder.sample),
+        **recorder.scores.summary(),
     }

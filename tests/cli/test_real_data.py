@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srinv_mpi as sr
+from tests.support import SRINV, assert_holds, dense_answers, dense_kernel, launch
+
+LOGDETS = {
+    "494_bus.mtx": 1628.406033,
+    "bcsstk03.mtx": 2110.438744,
+    "nos3.mat": 4791.703743,
+    "wheat_pedigree_A.csv.gz": -363.083059,
+    "wheat_pedigree_A_v73.mat": -363.083059,
+    "boss_wedges_cov.txt": -1195.370507,
+    "boss_wedges_inv_cov.txt": None,
+    "union3_mag_covmat.txt": -149.138565,
+    "maize_kinship.txt --noise 0.5": 177.346912,
+}
+
+
+def truth_of(name, folder):
+    size = len(np.loadtxt(folder / "matrices/boss_wedges_cov.txt"))
+    return LOGDETS[name] or 1195.370507 + size * np.log(1962 / 2047)
+
+
+@pytest.mark.parametrize("name", LOGDETS)
+def test_stored_matrices(srinv, shared_data, name):
+    logdet = srinv(f"logdet {shared_data}/matrices/{name}")["logdet"]
+    assert logdet["value"] == pytest.approx(truth_of(name, shared_data), abs=2e-6)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("name", LOGDETS)
+def test_stored_matrices_at_low_rank_on_three_processes(shared_data, name):
+    line = f"logdet {shared_data}/matrices/{name} --sketch dct --rank 50 --json"
+    report = json.loads(launch([*SRINV, *line.split()], 3).stdout)
+    assert report["status"] == 0 and report["assumes_psd"]
+    assert_holds(report["logdet"], truth_of(name, shared_data), 2e-6)
+
+
+@pytest.mark.parametrize("method", ["", "--sketch dct --rank 50"])
+def test_maize_is_indefinite_without_noise(srinv, shared_data, method):
+    message = srinv(f"logdet {shared_data}/matrices/maize_kinship.txt {method}", 2)["message"]
+    assert "not positive definite" in message
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("options", "tol"), [({}, 1e-9), ({"sketch": "dct", "rank": 20}, 1e-4)])
+def test_the_authors_inverse(srinv, shared_data, options, tol):
+    covariance, theirs = (
+        shared_data / f"matrices/boss_wedges_{name}.txt" for name in ("cov", "inv_cov")
+    )
+    truth = np.loadtxt(theirs) * 2047 / 1962
+    srinv(
+        f"invert {covariance} -o inverse.npy " + " ".join(f"--{k} {v}" for k, v in options.items())
+    )
+    for ours in (
+        np.load("inverse.npy"),
+        sr.Covariance(np.loadtxt(covariance), **options).inverse(),
+    ):
+        assert np.abs(ours - truth).max() <= tol * np.abs(truth).max()
+
+
+@pytest.mark.parametrize("name", ["skyserver_small.csv", "skyserver_starburst.csv"])
+def test_skyserver_exports(srinv, shared_data, name):
+    table = pd.read_csv(shared_data / "raw" / name, skiprows=1, nrows=250)[[*"ugriz", "redshift"]]
+    values = table[(table != -9999).all(axis=1)].to_numpy()
+    line = f"loglik {shared_data}/raw/{name} --rows 0:250 --x U,g,r,i,z --y redshift --kernel se --lengthscale 2"
+    a = dense_kernel(values[:, :5], values[:, :5], lengthscale=2) + 0.003 * np.eye(len(values))
+    found = srinv(f"{line} --noise 0.003 --missing=-9999 --drop-missing")["loglik"]
+    assert_holds(found, dense_answers(a, values[:, 5])[1])
+
+
+def test_twenty_thousand_galaxies_to_a_hundredth(srinv, shared_data):
+    model = "--x u,g,r,i,z --y redshift --kernel se --lengthscale 2 --variance 0.05 --noise 0.003"
+    report = srinv(f"loglik {shared_data}/sdss.csv.gz --rows 0:20000 {model} --logdet-tol 0.01")
+    assert report["logdet"]["error"] <= 0.01
+    assert_holds(report["logdet"], -115434.39626, 1e-5)
+    assert_holds(report["loglik"], 28202.68287, 1e-5)

@@ -1,0 +1,141 @@
+"""Ids, missing values and damaged files, through the commands."""
+
+import csv
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.support import WORLD, assert_holds, dense_kernel, on_root, read_table, write_table
+
+pytestmark = pytest.mark.mpi
+IDS = [str(1237645879551066262 + i) for i in range(12)]
+X, Y = np.linspace(0, 1, 12), np.cos(np.arange(12.0))
+MODEL = "--x x --y y --kernel se --lengthscale 0.3 --noise 0.1"
+GRM = np.array([[1, 0.5, 0.25, 0], [0.5, 1, 0.125, 0], [0.25, 0.125, 1, 0.0625], [0, 0, 0.0625, 1]])
+
+
+def cells(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("cell", "flag"), [("", ""), ("NA", ""), ("inf", ""), ("-9999", "--missing=-9999")]
+)
+def test_missing_values_are_refused_or_dropped(srinv, cell, flag):
+    write_table("t.csv", id=IDS, x=[cell, *X[1:-1], cell], y=Y)
+    message = srinv(f"solve t.csv {MODEL} {flag}", 2)["message"]
+    assert all(part in message for part in ("x", "line 2", "2 "))
+    report = srinv(f"solve t.csv {MODEL} {flag} --drop-missing --id id -o out.csv")
+    rows, a = cells("out.csv"), dense_kernel(X[1:-1], X[1:-1], lengthscale=0.3) + 0.1 * np.eye(10)
+    assert (report["n"], report["dropped"]) == (10, 2)
+    assert [row["id"] for row in rows] == IDS and rows[0]["y"] == rows[-1]["y"] == ""
+    assert_allclose([float(row["y"]) for row in rows[1:-1]], np.linalg.solve(a, Y[1:-1]))
+    srinv(f"fit t.csv {MODEL} {flag} --drop-missing -o m.h5")
+    assert srinv(f"predict m.h5 t.csv {flag} --drop-missing --keep id -o p.csv")["dropped"] == 2
+    assert [(row["id"], row["mean"] == "") for row in cells("p.csv")] == [
+        (i, i in (IDS[0], IDS[-1])) for i in IDS
+    ]
+    srinv(f"invert t.csv {MODEL.replace('--y y', '')} {flag} --drop-missing -o i.npy")
+    assert_allclose(
+        np.load("i.npy"), np.pad(np.linalg.inv(a), 1, constant_values=np.nan), atol=1e-10
+    )
+
+
+def test_undeclared_sentinels(srinv):
+    write_table("t.csv", x=X, y=Y, other=[-9999, *Y[1:]])
+    assert "-9999" in srinv(f"solve t.csv {MODEL}")["warnings"][0]
+    assert "-9999" in srinv(f"solve t.csv {MODEL} --y other", 2)["message"]
+    assert srinv(f"solve t.csv {MODEL} --y other --missing=none")["n"] == 12
+
+
+def test_copied_text_stays_text(srinv):
+    write_table("t.csv", name=["=1+1", *"abcdefghijk"], x=X, y=Y)
+    assert srinv(f"solve t.csv {MODEL} --id name -o out.csv")["warnings"]
+    assert cells("out.csv")[0]["name"] == "'=1+1"
+    assert not srinv(f"solve t.csv {MODEL} --id name -o out.csv --verbatim")["warnings"]
+    assert cells("out.csv")[0]["name"] == "=1+1"
+    assert srinv(f"solve t.csv {MODEL} --x rest")["model"]["x"] == ["x"]
+
+
+def test_a_second_table_is_matched_by_id(srinv):
+    write_table("t.csv", id=IDS, x=X)
+    write_table("b.csv", id=IDS[::-1], y=Y[::-1])
+    srinv(f"solve t.csv {MODEL} --rhs b.csv --id id -o out.csv")
+    a = dense_kernel(X, X, lengthscale=0.3) + 0.1 * np.eye(12)
+    assert_allclose(read_table("out.csv")["y"], np.linalg.solve(a, Y))
+
+
+@pytest.mark.parametrize("method", ["", "--sketch dct --rank 2"])
+@pytest.mark.parametrize(
+    ("ids", "phenotypes"),
+    [
+        ("abcd", "id,height\nd,4\nb,2\na,1\nc,3\n"),
+        ("abcd", "f d 4\nf b 2\nf a 1\nf c 3\n"),
+        ("5678", "1 8 4\n1 6 2\n1 5 1\n1 7 3\n"),
+        ("5678", "FID IID height\n1 8 4\n1 6 2\n1 5 1\n1 7 3\n1 9 0\n"),
+    ],
+)
+def test_gcta_rows_are_matched_by_id(srinv, method, ids, phenotypes):
+    def write():
+        GRM[np.tril_indices(4)].astype("<f4").tofile("g.grm.bin")
+        Path("g.grm.id").write_text("".join(f"{'f' if ids == 'abcd' else 1}\t{i}\n" for i in ids))
+        Path("y.txt").write_text(phenotypes)
+        Path("gaps.txt").write_text(phenotypes.replace("2\n", "NA\n"))
+        Path("strangers.txt").write_text("id,height\nw,1\nx,2\ny,3\nz,4\n")
+
+    on_root(write)
+    assert_holds(srinv(f"logdet g.grm.bin {method}")["logdet"], -0.356395965, 1e-9)
+    for file, kept in (("y.txt", [0, 1, 2, 3]), ("gaps.txt --drop-missing", [0, 2, 3])):
+        srinv(f"solve g.grm.bin --rhs {file} -o x.csv {method}")
+        rows = [list(row.values()) for row in cells("x.csv")]
+        assert [row[0] for row in rows] == list(ids) and len(rows[0]) == 2
+        assert_allclose(
+            [float(rows[i][1]) for i in kept],
+            np.linalg.solve(GRM[np.ix_(kept, kept)], np.add(kept, 1)),
+            rtol=1e-7,
+        )
+    assert "no row for 4" in srinv("solve g.grm.bin --rhs strangers.txt", 2)["message"]
+
+
+@pytest.mark.parametrize("method", ["", "--sketch dct"])
+def test_damaged_files(srinv, method):
+    def write():
+        matrix = np.eye(40)
+        np.save("short.npy", matrix)
+        Path("short.npy").write_bytes(Path("short.npy").read_bytes()[:-9])
+        matrix[-1, -2] = np.nan
+        np.save("nan.npy", matrix)
+
+    on_root(write)
+    write_table("t.csv", x=[*X[:-1], "nan"], y=Y)
+    assert "row 39" in srinv(f"logdet nan.npy {method}", 2)["message"]
+    assert "short.npy" in srinv(f"logdet short.npy {method}", 2)["message"]
+    assert "line 13" in srinv(f"solve t.csv {MODEL} {method}", 2)["message"]
+
+
+def test_a_model_outlives_its_data_and_a_damaged_one_is_refused(srinv):
+    write_table("t.csv", a=X, b=X**2, y=Y)
+    write_table("swapped.csv", y=Y, b=X**2, a=X)
+    srinv("fit t.csv --x a,b --y y --nu 1.5 --lengthscale 1,0.2 -o m.h5")
+    first = srinv("predict m.h5 t.csv --y y -o first.csv --plot map.png")
+    WORLD.Barrier()
+    on_root(Path("t.csv").unlink)
+    assert srinv("predict m.h5 swapped.csv --y y -o second.csv")["rmse"] == first["rmse"]
+    predictions = read_table("second.csv")
+    assert np.array_equal(predictions, read_table("first.csv"))
+    assert first["rmse"] == pytest.approx(np.sqrt(np.mean((predictions["mean"] - Y) ** 2)))
+    assert_allclose(
+        predictions["sd"] ** 2 - predictions["sd_latent"] ** 2, first["model"]["noise"], rtol=1e-6
+    )
+    with h5py.File("m.h5") as file:
+        assert all(dataset.dtype.kind in "fiu" for dataset in file.values())
+    on_root(lambda: Path("cut.h5").write_bytes(Path("m.h5").read_bytes()[:-100]))
+    assert "cut.h5" in srinv("predict cut.h5 swapped.csv -o p.csv", 2)["message"]
+    assert (
+        "not a factor"
+        in srinv("logdet swapped.csv --x a --kernel se --lengthscale 1 --factor m.h5", 2)["message"]
+    )

@@ -1,0 +1,54 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import srinv_mpi as sr
+
+pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
+
+
+@parametrize_with_checks([sr.GaussianProcess(sr.Matern(nu=1.5))])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_pipeline_grid_search_and_data_frames():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"a": random.random(90), "b": 1e3 * random.random(90)})
+    y = np.sin(5 * table.a) + table.b / 1e3 + 0.01 * random.normal(size=90)
+    pipeline = make_pipeline(StandardScaler(), sr.GaussianProcess(sr.Matern(nu=0.5)))
+    search = GridSearchCV(pipeline, {"gaussianprocess__kernel__nu": [0.5, 2.5]}, cv=3).fit(table, y)
+    assert search.best_params_ == {"gaussianprocess__kernel__nu": 2.5} and search.best_score_ > 0.99
+    with pytest.raises(ValueError, match="feature names"):
+        sr.GaussianProcess(sr.Matern(1.5), ard=True).fit(table, y).predict(table[["b", "a"]])
+
+
+@pytest.mark.parametrize(("nu", "ard"), [(1.5, True), (np.inf, False)])
+def test_the_optimum_is_scikit_learns(nu, ard):
+    random = np.random.default_rng(1)
+    x = random.random((300, 2)) * [1, 3]
+    y = np.sin(5 * x[:, 0]) * np.cos(x[:, 1]) + 0.1 * random.normal(size=300)
+    kernel = kernels.ConstantKernel() * kernels.Matern(
+        [1, 1] if ard else 1, nu=nu
+    ) + kernels.WhiteKernel(0.1)
+    theirs = GaussianProcessRegressor(kernel, alpha=0).fit(x, y)
+    ours = sr.GaussianProcess(sr.Matern(nu), trend="none", ard=ard).fit(x, y)
+    assert ours.converged_ and not ours.at_bound_
+    assert ours.loglik_.value == pytest.approx(theirs.log_marginal_likelihood_value_, abs=0.02)
+    assert_allclose(
+        ours.predict(x[:9], return_std=True), theirs.predict(x[:9], return_std=True), atol=2e-3
+    )
+
+
+def test_importing_the_package_leaves_scikit_learn_alone():
+    code = "import sys, srinv_mpi; sys.exit(any(m in sys.modules for m in ('sklearn', 'mpi4py')))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

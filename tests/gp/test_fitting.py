@@ -1,0 +1,189 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import srinv_mpi as sr
+from srinv_mpi.gp import estimation, fitting, prediction
+from srinv_mpi.gp.scores import Scores
+from srinv_mpi.inverse import engine
+from tests.support import (
+    BASE_LOGLIK,
+    BASE_X,
+    BASE_Y,
+    assert_holds,
+    dense_answers,
+    dense_kernel,
+    uneven_rows,
+    warnings_given,
+)
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
+RANDOM = np.random.default_rng(0)
+X, NEW = RANDOM.random((500, 2)), RANDOM.random((60, 2))
+Y = np.linalg.cholesky(
+    dense_kernel(X, X, 1.5, [0.2, 0.5], 2.0) + 0.05 * np.eye(500)
+) @ RANDOM.normal(size=500)
+
+
+@pytest.fixture(params=["small", "as if large"])
+def path(request, monkeypatch):
+    if request.param != "small":
+        for module in (fitting, engine):
+            monkeypatch.setattr(module, "DENSE_LIMIT", 0)
+        monkeypatch.setattr(estimation, "EXACT_LIMIT", 0)
+        monkeypatch.setattr(estimation, "_MOST_NEIGHBOURS", 30)
+        monkeypatch.setattr(fitting, "KNOTS", 40)
+        monkeypatch.setattr(prediction, "NEIGHBOURS", 50)
+    return request.param
+
+
+@pytest.mark.parametrize("sketch", ["auto", "dct"])
+def test_base_case(path, sketch):
+    gp = sr.GaussianProcess(sr.SquaredExponential(0.2, 1.0), 0.01, "none", sketch=sketch).fit(
+        BASE_X[:, None], BASE_Y
+    )
+    mean, sd = gp.predict([[0.5], [1.2]], return_std=True, latent=True)
+    assert_allclose(mean, [0.1411274178, 0.3807712513], atol=1e-7)
+    assert_allclose(sd**2, [2.367168258e-4, 0.2797588762], rtol=1e-6)
+    assert_holds(gp.loglik_, BASE_LOGLIK, 1e-8)
+
+
+@pytest.mark.parametrize("rank", [None, 3, 12])
+def test_tiny_variances_together_or_singly(path, rank):
+    x, at = np.linspace(0, 1, 500)[:, None], np.array([[0.5], [1.2], [50]])
+    gp = sr.GaussianProcess(sr.SquaredExponential(0.2, 1.0), 1e-6, "none", rank=rank).fit(
+        x, np.sin(6 * x[:, 0])
+    )
+    together = gp.predict(at, return_std=True, latent=True)[1] ** 2
+    assert_allclose(together, [2.07e-8, 0.0266769, 1], rtol=0.01)
+    assert_allclose([gp.predict([row], True, True)[1][0] ** 2 for row in at], together, rtol=1e-5)
+
+
+@pytest.mark.parametrize("approx", [False, True])
+def test_trend_covariates_and_known_noise_agree_with_a_dense_process(path, approx):
+    covariate, known = np.cos(9 * X[:, :1]), np.geomspace(0.01, 0.3, 500)
+    y, rows = Y + 100 + 3 * X[:, 0] + 2 * covariate[:, 0], uneven_rows(500, 3)
+    gp = sr.GaussianProcess(sr.Matern(1.5, [0.2, 0.5], 2.0), 0.05, "linear", approx=approx)
+    gp.fit(sr.RowBlocks(X[rows]), sr.RowBlocks(y[rows]), covariates=covariate, known_noise=known)
+    a, k = (
+        dense_kernel(X, X, 1.5, [0.2, 0.5], 2.0) + np.diag(0.05 + known),
+        dense_kernel(X, NEW, 1.5, [0.2, 0.5], 2.0),
+    )
+    design, new_design = (
+        np.column_stack([np.ones(len(p)), p, np.cos(9 * p[:, 0])]) for p in (X, NEW)
+    )
+    beta = np.linalg.solve(design.T @ np.linalg.solve(a, design), design.T @ np.linalg.solve(a, y))
+    mean, sd = gp.predict(NEW, return_std=True, covariates=new_design[:, 3])
+    exact_sd = np.sqrt(2.05 - np.sum(k * np.linalg.solve(a, k), axis=0))
+    assert_allclose(gp.coefficients_, beta, atol=0.1 if approx else 1e-6)
+    assert_allclose(
+        mean,
+        new_design @ beta + k.T @ np.linalg.solve(a, y - design @ beta),
+        atol=0.03 if approx else 1e-6,
+    )
+    assert_allclose(sd, exact_sd, rtol=0.02)
+    assert_holds(gp.loglik_, dense_answers(a, y - design @ gp.coefficients_)[1], 1e-7)
+    assert gp.sd_gap(NEW[:5]) == pytest.approx(np.abs(sd / exact_sd - 1)[:5].max(), abs=5e-4)
+
+
+@pytest.mark.parametrize("objective", ["likelihood", "loo"])
+def test_estimates_follow_the_users_units(path, objective):
+    first, second = (
+        sr.GaussianProcess(sr.Matern(1.5), ard=True, objective=objective).fit(
+            X[:300] * a, b * Y[:300] + c
+        )
+        for a, b, c in ((1, 1, 0), (1e5, 1000, 273.15))
+    )
+    assert first.converged_ and first.noise_ == pytest.approx(0.05, rel=0.35)
+    assert_allclose(
+        second.kernel_.lengthscale, 1e5 * np.array(first.kernel_.lengthscale), rtol=0.01
+    )
+    assert_allclose(
+        [second.kernel_.variance, second.noise_],
+        [1e6 * first.kernel_.variance, 1e6 * first.noise_],
+        rtol=0.01,
+    )
+    assert_allclose(second.predict(1e5 * NEW), 1000 * first.predict(NEW) + 273.15, atol=1)
+    inverse = np.linalg.inv(first.kernel_(X[:300]) + first.noise_ * np.eye(300))
+    errors = inverse @ (Y[:300] - first.coefficients_) / np.diagonal(inverse)
+    assert first.loo_rmse_ == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.02)
+
+
+@pytest.mark.parametrize("held", [{"noise": 0.05}, {"variance": 2.0}, {}])
+def test_held_parameters_stay_and_the_rest_is_a_maximum(held):
+    x, y = X[:150], Y[:150]
+    gp = sr.GaussianProcess(
+        sr.Matern(variance=held.get("variance")), held.get("noise"), "none"
+    ).fit(x, y)
+    found = {
+        "nu": gp.kernel_.nu,
+        "lengthscale": gp.kernel_.lengthscale,
+        "variance": gp.kernel_.variance,
+        "noise": gp.noise_,
+    }
+    assert all(found[name] == value for name, value in held.items())
+    for name in found.keys() - held.keys() - set(gp.at_bound_):
+        for change in (0.9, 1.1):
+            *kernel, noise = (found | {name: change * found[name]}).values()
+            assert (
+                dense_answers(dense_kernel(x, x, *kernel) + noise * np.eye(150), y)[1]
+                < gp.loglik_.value + 0.01
+            )
+
+
+def test_constant_data_and_constant_columns():
+    assert_allclose(
+        sr.GaussianProcess().fit(X[:50], np.full(50, 0.1)).predict(NEW), 0.1, rtol=1e-14
+    )
+    for options in ({"ard": True}, {"trend": "linear"}):
+        plain, padded = (
+            sr.GaussianProcess(sr.Matern(1.5), **options)
+            .fit(np.pad(X[:50], pad, constant_values=0.1), Y[:50])
+            .predict(np.pad(NEW, pad, constant_values=0.1))
+            for pad in (0, ((0, 0), (0, 1)))
+        )
+        assert_allclose(padded, plain, atol=1e-4)
+
+
+def test_an_estimate_at_a_bound_is_flagged():
+    with warnings_given() as messages:
+        gp = sr.GaussianProcess(sr.Matern(2.5)).fit(BASE_X[::5, None], BASE_Y[::5])
+    assert "noise" in gp.at_bound_ and "at a bound" in messages[0]
+
+
+def test_a_misled_likelihood_brings_the_advice_to_use_the_other_objective():
+    random = np.random.default_rng(2)
+    x = random.random((180, 1))
+    y = np.sin(6 * x[:, 0]) + 0.3 * random.normal(size=180)
+    for noise, is_misled in ((0.003, True), (0.09, False)):
+        with warnings_given() as messages:
+            sr.GaussianProcess(sr.Matern(1.5, variance=1.0), noise).fit(x, y)
+        assert any("loo would predict better" in message for message in messages) == is_misled
+
+
+def test_shapes_are_kept_also_through_a_file(folder):
+    gp = sr.GaussianProcess(sr.Matern(1.5, 0.3), 0.05)
+    for columns in [(), (1,), (3,)]:
+        y = np.multiply.outer(Y[:40], np.arange(1.0, 4)[: columns[0]] if columns else 1)
+        gp.fit(X[:40], y).save("model.h5")
+        mean, sd = sr.GaussianProcess.load("model.h5").predict(NEW, return_std=True)
+        assert mean.shape == sd.shape == (60, *columns)
+        assert np.array_equal(mean, gp.predict(NEW))
+    with pytest.raises(ValueError, match=r"39.*40"):
+        gp.fit(X[:40], Y[:39])
+
+
+def test_scores_against_their_definitions():
+    from scipy.integrate import quad
+    from scipy.stats import norm
+
+    scores = Scores()
+    scores.add(np.array([1.0]), np.array([0.0]), np.array([2.0]))
+    scores.add(np.array([3.0]), np.array([0.0]), np.array([0.0]))
+    crps = (
+        quad(lambda t: norm.cdf(t / 2) ** 2, -np.inf, 1)[0]
+        + quad(lambda t: norm.sf(t / 2) ** 2, 1, np.inf)[0]
+    )
+    assert scores.summary() == pytest.approx(
+        {"rmse": 5**0.5, "mae": 2, "crps": (crps + 3) / 2, "coverage95": 0.5}
+    )
