@@ -142,6 +142,23 @@ def colours(_: dict[str, Any]) -> Iterator[Row]:
         yield _galaxies(table.name, x, 0.0545)
 
 
+def modis(_: dict[str, Any]) -> Iterator[Row]:
+    train = [data_file("modis_train.csv.gz"), "--x", "lon,lat", "--y", "temp"]
+    train += ["--kernel", "exponential", "--trend", "linear"]
+    fitted, scored = fit_and_score(train, [data_file("modis_test.csv.gz"), "--y", "temp"])
+    yield Row(
+        "MODIS temperatures",
+        "the goal",
+        scored["rmse"],
+        1.58,
+        "RMSE",
+        1,
+        True,
+        _scores(fitted, scored),
+    )
+    yield Row("MODIS temperatures", "the goal", scored["crps"], 0.82, "CRPS", 1, True)
+
+
 def protein(_: dict[str, Any]) -> Iterator[Row]:
     import numpy as np
 

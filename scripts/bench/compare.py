@@ -11,9 +11,8 @@ from harness import Row, hardware
 # Each suite is a function of that name in the module given.
 SUITES = {
     **dict.fromkeys(["sketch", "factor"], "sketching"),
-    **dict.fromkeys(["products", "tsqr", "loglik", "modis"], "peers"),
     **dict.fromkeys(["stored", "millions", "tables"], "large"),
-    **dict.fromkeys(["references", "bands", "colours", "protein", "mcmc"], "accuracy"),
+    **dict.fromkeys(["references", "bands", "colours", "modis", "protein", "mcmc"], "accuracy"),
 }
 
 

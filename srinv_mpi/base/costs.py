@@ -16,6 +16,7 @@ class Costs:
         self.passes = 0
         self.bytes_sent = 0
         self.messages = 0
+        self.io_bytes_sent = 0
         self._open: list[str] = []
         self._since = 0.0
 
@@ -30,9 +31,13 @@ class Costs:
             self._charge()
             self._open.pop()
 
-    def count_message(self, size: int) -> None:
-        self.bytes_sent += size
-        self.messages += 1
+    def count_message(self, size: int, copies: int = 1) -> None:
+        """Handing out input and collecting output grow with n, and are counted apart."""
+        if {"read", "write"} & set(self._open):
+            self.io_bytes_sent += copies * size
+        else:
+            self.bytes_sent += copies * size
+            self.messages += copies
 
     def _charge(self) -> None:
         now = time.perf_counter()

@@ -105,7 +105,9 @@ class Data:
             return None if len(kept) == n else kept
 
         with self._group.costs.phase("read"):
-            matrix = from_file(self._group, options.input_path, variance, choose)
+            matrix = from_file(
+                self._group, options.input_path, variance, choose, not options.is_plan
+            )
             self._spread()
         return matrix
 

@@ -46,7 +46,7 @@ class Job:
         noise = positive(options.noise or 0.0, "--noise", or_zero=True)
         variance = 1.0 if options.variance is None else positive(options.variance, "--variance")
         self.data = data = Data(run)
-        self._model: Report = dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
+        self.model: Report = dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
         if options.kernel:
             kernel = kernel_of(options, options.kernel)
             for name in ("lengthscale", "nu"):
@@ -56,12 +56,12 @@ class Job:
             with run.group.costs.phase("read"):
                 points = KernelMatrix(RowBlocks(data.rows.pop("x")), kernel, options.lonlat)
                 matrix = distribute(run.group, points)
-            self._model = {"x": data.names["x"], **describe_kernel(kernel)}
-            self._model |= {"lonlat": True} if options.lonlat else {}
+            self.model = {"x": data.names["x"], **describe_kernel(kernel)}
+            self.model |= {"lonlat": True} if options.lonlat else {}
         else:
             matrix = data.read_matrix(variance)
-        self._model |= {"variance": variance, "noise": noise, "trend": None, "mean": options.mean}
-        self._model |= {"noise_per_point": True} if "noise" in data.rows else {}
+        self.model |= {"variance": variance, "noise": noise, "trend": None, "mean": options.mean}
+        self.model |= {"noise_per_point": True} if "noise" in data.rows else {}
         per_point = data.rows["noise"][:, 0] if "noise" in data.rows else 0.0
         problem = Problem(matrix, noise + per_point, run.checkpoint)
         self.engine = Engine(problem, settings, options.factor)
@@ -77,7 +77,7 @@ class Job:
         self._run.checkpoint.claim(lambda: {"command": call, **self.engine.identity(**data)})
 
     def report(self, **own: Any) -> Report:
-        return {**self.data.counts(), "model": self._model, **self.engine.describe(), **own}
+        return {**self.data.counts(), "model": self.model, **self.engine.describe(), **own}
 
 
 def output_bytes(options: Options, entries: int) -> int:

@@ -18,7 +18,7 @@ from srinv_mpi.parallel.failure import end_all
 
 COMMANDS = (
     *("demo", "factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),
-    *("fit", "predict", "mcmc"),
+    *("fit", "predict", "mcmc", "plan", "scale", "doctor"),
 )
 INTERNAL_ERROR, INTERRUPTED = 1, 130
 

@@ -14,7 +14,7 @@ _LISTED = 6
 _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
-    *("peak_memory_bytes", "seconds", "assumes_psd"),
+    *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd"),
 )
 
 
@@ -62,7 +62,7 @@ def _summary(report: Report) -> dict[str, str]:
             lines["method"] += f"; seed {report['seed']}"
         if report.get("assumes_psd"):
             lines["method"] += "; K is assumed to be positive semidefinite"
-    if "seconds" in report:
+    if "seconds" in report and "estimated_seconds" not in report:
         lines["run"] = (
             f"{format_seconds(report['seconds']['total'])} on {report['processes']} process(es) x "
             f"{report['threads']} thread(s), {report['backend']}; "
@@ -72,15 +72,22 @@ def _summary(report: Report) -> dict[str, str]:
 
 
 def print_report(report: Report, as_json: bool) -> None:
+    """A `table` of labelled lines is for a person, and stands for the report's lists of records."""
     if as_json:
-        print(json.dumps(jsonable(report), allow_nan=False), flush=True)
+        plain = jsonable({key: value for key, value in report.items() if key != "table"})
+        print(json.dumps(plain, allow_nan=False), flush=True)
         return
     lines = _summary(report)
     for key, value in report.items():
-        if key in _IN_SUMMARY or value is None or (isinstance(value, list) and not value):
+        is_records = isinstance(value, list) and all(isinstance(item, dict) for item in value)
+        if key in _IN_SUMMARY or value is None or is_records:
             continue
         if key.endswith("_bytes"):
             lines[key.removesuffix("_bytes")] = format_bytes(value)
+        elif key.endswith("_seconds"):
+            lines[key] = format_seconds(value)
+        elif key == "table":
+            lines |= value
         elif isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
             lines |= {name: _shown(item) for name, item in value.items()}
         else:

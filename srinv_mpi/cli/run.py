@@ -20,7 +20,7 @@ from srinv_mpi.parallel.backend import backend_name
 from srinv_mpi.parallel.group import Group
 
 _INPUT_OPTIONS = ("input_path", "model_path", "rhs", "noise_file", "factor")
-_OUTPUT_OPTIONS = ("output", "plot", "chain")
+_OUTPUT_OPTIONS = ("output", "plot", "chain", "projection")
 
 
 class Run:
@@ -61,8 +61,8 @@ class Run:
     def costs(self, backend: str) -> Report:
         """Collective: each is the maximum over the processes."""
         group, costs = self.group, self.group.costs
-        counts = [group.threads, costs.bytes_sent, costs.messages, peak_memory_bytes()]
-        threads, sent, messages, peak = group.max(counts).tolist()
+        counts = [group.threads, costs.bytes_sent, costs.messages, costs.io_bytes_sent]
+        threads, sent, messages, io_sent, peak = group.max([*counts, peak_memory_bytes()]).tolist()
         seconds = {**costs.seconds, "total": time.perf_counter() - self._start}
         return {
             "passes": costs.passes,
@@ -72,6 +72,7 @@ class Run:
             "backend": backend,
             "bytes_sent": sent,
             "messages": messages,
+            "io_bytes_sent": io_sent,
             "peak_memory_bytes": peak,
             "seconds": dict(zip(seconds, group.max(list(seconds.values())).tolist(), strict=True)),
         }
@@ -90,7 +91,9 @@ def reported(work: Callable[[Run], Report]) -> Callable[..., None]:
             own = work(run)
             run.checkpoint.finish()
             report = {"status": 0, "version": VERSION, **own, "warnings": run.warnings}
-            report |= run.costs(backend)
+            report = report | {
+                key: value for key, value in run.costs(backend).items() if key not in own
+            }
         if run.group.is_root:
             print_report(report, run.options.as_json)
 

@@ -65,6 +65,11 @@ class Checkpoint:
         if folder is not None:
             listen_for_stop()
 
+    @property
+    def marker(self) -> Path:
+        """An empty file that tells a job script of a stop, since srun may not pass on the status."""
+        return (self.folder or Path()) / f"{_PREFIX}stopped"
+
     def path(self, name: str) -> Path:
         return (self.folder or Path()) / f"{_PREFIX}{name}.h5"
 
@@ -84,6 +89,7 @@ class Checkpoint:
                 f"cannot use {self.folder} for checkpoints: {error.strerror}"
             ) from None
         check_output(str(path))
+        self.marker.unlink(missing_ok=True)
         written = {name: repr(value) for name, value in identity.items()}
         if not path.exists():
             self._remove(f"*{_PREFIX}*")  # what an interrupted `finish` left
@@ -181,9 +187,7 @@ class Stage:
         if not self.is_active:
             return False
         waited = time.monotonic() - self._checkpoint.last_saved
-        return bool(
-            self._group.max(int(_stop_requested.is_set() or waited >= self._checkpoint.every))
-        )
+        return bool(self._group.tally(_stop_requested.is_set() or waited >= self._checkpoint.every))
 
     def save(
         self,
@@ -206,8 +210,9 @@ class Stage:
             self._listed += [piece for theirs in group.allgather(written) for piece in theirs]
             group.on_root(lambda: self._write_manifest(state))
         self._checkpoint.last_saved = time.monotonic()
-        if may_stop and group.max(int(_stop_requested.is_set())):
+        if may_stop and group.tally(_stop_requested.is_set()):
             _stop_requested.clear()
+            group.on_root(self._checkpoint.marker.touch)
             raise Checkpointed(
                 f"stopped, with its state saved in {self._checkpoint.folder}: run the same line again"
             )

@@ -53,7 +53,7 @@ class Effort:
     def __init__(self, problem: Problem, settings: Settings, sketch: str, decay: Decay) -> None:
         self._problem, self._settings, self._sketch, self._decay = problem, settings, sketch, decay
 
-    def _low_rank_passes(self, rank: int) -> float:
+    def low_rank_passes(self, rank: int) -> float:
         problem = self._problem
         floor = self._decay.gap(rank) / problem.n / 100 + problem.rounding / problem.n
         noise = math.sqrt(problem.least_noise * problem.most_noise) if problem.has_noise else floor
@@ -61,11 +61,11 @@ class Effort:
         return 1 + math.log(2e8) / (2 * math.atanh(condition**-0.5))
 
     def _course(self, rank: int, neighbours: int) -> Course:
-        problem, matrix, passes = self._problem, self._problem.matrix, self._low_rank_passes(rank)
+        problem, matrix, passes = self._problem, self._problem.matrix, self.low_rank_passes(rank)
         flops, held = factor_flops(problem, self._sketch, rank), rank
         if neighbours and isinstance(matrix, KernelRows):
             if self._sketch != "pivoted" or not problem.has_noise:
-                held, passes = 0, self._low_rank_passes(0)  # the neighbours then work alone
+                held, passes = 0, self.low_rank_passes(0)  # the neighbours then work alone
             # Neighbours screen off the rest well in few dimensions, and hardly at all in many.
             remaining = 1 - math.exp(-((matrix.points.shape[1] / 4.5) ** 1.5))
             remaining = (

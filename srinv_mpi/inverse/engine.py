@@ -14,6 +14,7 @@ from srinv_mpi.inverse.approximate import require_noise
 from srinv_mpi.inverse.dense import DENSE_LIMIT, DenseSolver, dense_bytes
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.factoring import Factoring
+from srinv_mpi.inverse.memory import require_room
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.reuse import reuse
 from srinv_mpi.inverse.settings import Settings
@@ -62,6 +63,8 @@ class Engine:
     def solver(self) -> Solver:
         if self.settings.approx:
             require_noise(self.problem)
+        elif isinstance(self.settings.rank, int):
+            require_room(self.problem, min(self.settings.rank, self.problem.n), columns=8)
         self.problem.require_positive_diagonal()
         return DenseSolver(self.problem) if self.is_dense else make_solver(self.factoring)
 

@@ -126,3 +126,9 @@ def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor
             origin = Origin(**{name: header[name] for name in Origin.__annotations__})
             triangle, scale, gap = file["triangle"][()], header["scale"], header["unit_gap"]
     return Factor(group, layout, columns, triangle, scale, gap, origin)
+
+
+def stored_options(path: str) -> dict[str, Any]:
+    """The rank and the sketch of a factor in a file, without reading its rows."""
+    with open_stored(path, "factor", FORMAT_VERSION) as (file, header):
+        return {"rank": file["rows"].shape[1], "sketch": header["sketch"].partition("+")[0]}

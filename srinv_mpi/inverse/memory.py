@@ -22,8 +22,10 @@ def neighbour_bytes(rows: int, count: int) -> int:
     return 56 * rows * (count + 1) + 48 * 2**20
 
 
-def require_room(problem: Problem, rank: int) -> None:
-    needed = problem.matrix.held_bytes + factor_bytes(problem.layout.longest, rank)
+def require_room(problem: Problem, rank: int, columns: int = 0) -> None:
+    """Refuse a factor, with this many columns iterating beside it, that cannot fit."""
+    rows = problem.layout.longest
+    needed = problem.matrix.held_bytes + factor_bytes(rows, rank) + iteration_bytes(rows, columns)
     problem.group.require_memory(needed, f"rank {rank} on {problem.n} rows")
 
 

@@ -55,7 +55,9 @@ def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
     return csr_array((data, indices, pointers), shape=(layout.count, layout.n))
 
 
-def from_file(group: Group, path: str, variance: float, choose: Choice | None = None) -> StoredRows:
+def from_file(
+    group: Group, path: str, variance: float, choose: Choice | None = None, checked: bool = True
+) -> StoredRows:
     """Collective. A file that cannot be streamed is parsed once, by the root."""
     is_parsed = not group.decide(lambda: is_streamed(path))
     with group.together():
@@ -65,7 +67,7 @@ def from_file(group: Group, path: str, variance: float, choose: Choice | None = 
     if not is_parsed:
         streamed = FileSource(opened)
         source = streamed if kept is None else SubsetSource(streamed, kept)
-        return StoredRows(group, layout, source, variance)
+        return StoredRows(group, layout, source, variance, checked)
     roundoff, is_sparse = group.decide(lambda: (opened.roundoff, _is_sparse(opened.contents)))
     whole = opened.contents if opened else None
     if whole is not None and kept is not None:

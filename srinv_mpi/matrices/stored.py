@@ -4,7 +4,7 @@ import numpy as np
 
 from srinv_mpi.base.arrays import EPS, Array, power_of_two, spans
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.inspection import inspect
+from srinv_mpi.matrices.inspection import Inspection, inspect
 from srinv_mpi.matrices.sources import MemorySource, Source
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, gather_to_root, overlap
@@ -14,9 +14,12 @@ _BLOCK_ENTRIES = 2**20
 
 
 class StoredRows(RowMatrix):
-    """Collective to make, which checks the entries. K is `variance` times what is stored."""
+    """Collective to make, which checks the entries (only a plan may skip that). K is `variance`
+    times what is stored."""
 
-    def __init__(self, group: Group, layout: Layout, source: Source, variance: float) -> None:
+    def __init__(
+        self, group: Group, layout: Layout, source: Source, variance: float, checked: bool = True
+    ) -> None:
         self.group, self.layout, self._source = group, layout, source
         self.thread_safe, self.held_bytes = source.thread_safe, int(group.max(source.held_bytes))
         with group.together():
@@ -24,7 +27,9 @@ class StoredRows(RowMatrix):
         largest = np.abs(diagonal[np.isfinite(diagonal)]).max(initial=0)
         self._unit = float(power_of_two(group.max(largest)))
         self.scale = variance * self._unit
-        self._inspection = found = inspect(group, layout, source, self._unit)
+        self._inspection = found = (
+            inspect(group, layout, source, self._unit) if checked else Inspection(0, 0, "")
+        )
         # An asymmetry below this is only the rounding of the check itself.
         asymmetry = found.asymmetry if found.asymmetry > 100 * EPS * found.norm else 0.0
         self.shift = float(group.max(source.roundoff)) * found.norm + asymmetry

@@ -23,7 +23,8 @@ def _pieces(array: Array) -> list[Array]:
 class Channel:
     """With `comm` None there is one process, and MPI is never loaded.
 
-    A collective operation counts as one message from each process that gives it data."""
+    Collective operations are counted as binomial trees: a reduction is one message from each
+    process, and a broadcast log₂ P from its root."""
 
     def __init__(self, comm: Any, costs: Costs) -> None:
         self.comm, self.costs = comm, costs
@@ -66,7 +67,7 @@ class Channel:
             return
         for piece in _pieces(array):
             if self.index == root:
-                self.costs.count_message(piece.nbytes)
+                self.costs.count_message(piece.nbytes, copies=(self.size - 1).bit_length())
             self.comm.Bcast(piece, root)
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
@@ -101,6 +102,11 @@ class Channel:
         total = self._reduce(values, "SUM")
         self.broadcast_into(total)
         return total
+
+    def tally(self, count: int) -> int:
+        """Collective: a sum for progress or for a signal. How often those are asked depends on the
+        clock, so it is not counted as traffic."""
+        return int(count if self.size == 1 else self.comm.allreduce(int(count)))
 
     def max(self, values: Any) -> Array:
         largest = self._reduce(values, "MAX")

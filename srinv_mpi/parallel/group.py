@@ -93,20 +93,30 @@ class Group(Channel):
         self.nodes = placement.nodes
         self.node = Channel(placement.node, self.costs)
         self.leaders = Channel(placement.leaders, self.costs)
-        self.cores_on_node = placement.cores_on_node
         self._depth = 0
         self._last_shared: BaseException = SrinvError()
-        with self.together():
-            if threads is None:
-                threads = resources.default_threads(self.cores_on_node)
-            self.threads = whole_number(threads, "threads")
-            total, source = resources.node_memory()
-            budget = total // len(self.cores_on_node) if memory is None else parse_bytes(memory)
-        self.memory = -int(self.max(-budget))
-        self._memory_source = source if memory is None else "the memory option"
+        self.set_resources(threads, memory, placement.cores_on_node)
         self._style: Style = "off"
         if progress and self.is_root:
             self._style = "bar" if launch.stderr_is_terminal() else "lines"
+
+    def set_resources(
+        self, threads: int | None, memory: int | str | None, cores_on_node: list[frozenset[int]]
+    ) -> None:
+        """Collective. What is None becomes our share among the node's processes."""
+        self.cores_on_node = cores_on_node
+        with self.together():
+            if threads is None:
+                threads = resources.default_threads(cores_on_node)
+            self.threads = whole_number(threads, "threads")
+            total, source = resources.node_memory()
+            budget = total // len(cores_on_node) if memory is None else parse_bytes(memory)
+        self.memory = -int(self.max(-budget))
+        self._memory_source = source if memory is None else "the memory option"
+
+    @property
+    def is_oversubscribed(self) -> bool:
+        return self.threads * len(self.cores_on_node) > len(frozenset().union(*self.cores_on_node))
 
     @contextmanager
     def call(self) -> Iterator[None]:

@@ -1,8 +1,12 @@
 """How this process was started, read without touching MPI."""
 
 import os
+import re
+import shutil
+import subprocess
 import sys
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from srinv_mpi.base.errors import InputError
@@ -71,6 +75,19 @@ def default_communicator() -> Any:
             "(Open MPI)"
         )
     return mpi.COMM_WORLD
+
+
+@cache
+def library_version() -> str | None:
+    """The MPI library that mpi4py loads, if any. Another process asks, without starting MPI."""
+    code = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+    asked = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    return None if asked.returncode else " ".join(re.split(r"[,\n\0]", asked.stdout)[0].split())
+
+
+def find_launcher() -> str | None:
+    """The environment's own mpiexec, if it has one, goes with the library that mpi4py loads."""
+    return shutil.which("mpiexec", path=os.path.dirname(sys.executable)) or shutil.which("mpiexec")
 
 
 def fresh_environment() -> dict[str, str]:

@@ -17,7 +17,8 @@ _SECONDS_BETWEEN_MEETINGS = 2.0
 _STEP_ENTRIES = 2**23
 
 
-def _add_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) -> None:
+def sketch_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) -> None:
+    """Local: adds Yᵀ for some of our rows, counted from our first."""
     first = matrix.layout.mine.start + local.start
     rows, threads = slice(first, first + out.shape[1]), matrix.group.threads
     if isinstance(matrix, KernelRows):
@@ -47,7 +48,7 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
     stage = checkpoint.stage("sketch", about=(type(omega).__name__, omega.rank))
     for _, rows in stage.fill("sketch", (0, first), sketch):
         is_done[rows] = True
-    is_saved, resumed = is_done.copy(), int(group.sum(is_done.sum()))
+    is_saved, resumed = is_done.copy(), group.tally(int(is_done.sum()))
     if resumed:
         group.note(f"resuming the sketch with {resumed} of {matrix.n} rows done")
     step = max(omega.least_rows, _STEP_ENTRIES // matrix.n // 32 * 32 * group.threads)
@@ -60,11 +61,11 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
             with group.together():
                 while pending:
                     rows = pending.popleft()
-                    _add_rows(matrix, omega, rows, sketch[:, rows])
+                    sketch_rows(matrix, omega, rows, sketch[:, rows])
                     is_done[rows] = True
                     if time.monotonic() > meeting:
                         break
-            done = int(group.sum(is_done.sum()))
+            done = group.tally(int(is_done.sum()))
             progress.update((done - resumed) / (matrix.n - resumed))
             if stage.is_due() or done == matrix.n:
                 fresh = _runs(is_done & ~is_saved)

@@ -1,0 +1,40 @@
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from srinv_mpi.cli import options
+from srinv_mpi.cli.report import Report
+from srinv_mpi.cli.run import Run, reported
+from srinv_mpi.planning.doctor import examine, srun_mpi_type
+
+
+def _print_mpi_type(context: click.Context, _: Any, is_given: bool) -> None:
+    if is_given:
+        print(srun_mpi_type())
+        context.exit()
+
+
+@click.command("doctor")
+@click.option(
+    "--srun-mpi",
+    is_flag=True,
+    expose_value=False,
+    callback=_print_mpi_type,
+    help="Print only the value for srun's --mpi.",
+)
+@options.resources
+@reported
+def command(run: Run) -> Report:
+    """Check the installation. Start it the way you start your jobs."""
+    findings = examine(run.group)
+    table = {
+        each.check: each.found
+        + (f". PROBLEM: {each.problem}. Cure: {each.cure}" if each.problem else "")
+        for each in findings
+    }
+    return {
+        "table": table,
+        "checks": list(map(asdict, findings)),
+        "problems": sum(bool(each.problem) for each in findings),
+    }

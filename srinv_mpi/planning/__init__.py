@@ -1,0 +1,1 @@
+"""Plans, scaling experiments, the cost projection and the installation check."""

@@ -1,0 +1,132 @@
+"""A check of the installation, and of how these processes were started."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+
+from threadpoolctl import threadpool_info
+
+from srinv_mpi.native import core
+from srinv_mpi.parallel import launch, resources
+from srinv_mpi.parallel.group import Group
+
+_OLD_BLAS_KERNELS = ("prescott", "katmai", "core2", "nehalem", "sandybridge")
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    found: str
+    problem: str | None = None
+    cure: str | None = None
+
+
+def _family(description: str) -> str:
+    return (
+        "Open MPI"
+        if any(w in description for w in ("Open MPI", "OpenRTE", "open-mpi"))
+        else "MPICH"
+    )
+
+
+def srun_mpi_type() -> str:
+    """What srun's --mpi must be for the library that mpi4py loads."""
+    return "pmix" if _family(launch.library_version() or "") == "Open MPI" else "pmi2"
+
+
+def _mpi() -> list[Finding]:
+    library, launcher = launch.library_version(), shutil.which("mpiexec")
+    if library is None:
+        cure = "load your site's MPI module, or install the mpich extra"
+        return [Finding("MPI library", "none", "only one process can run", cure)]
+    findings = [Finding("MPI library", f"{library}; with srun, use --mpi={srun_mpi_type()}")]
+    if "SLURM_STEP_NUM_TASKS" in os.environ:
+        return [*findings, Finding("launcher", "srun")]
+    cure = f"put the mpiexec of {_family(library)} first on the PATH"
+    if own := shutil.which("mpiexec", path=os.path.dirname(sys.executable)):
+        cure += f": it is {own}"
+    if launcher is None:
+        return [*findings, Finding("launcher", "none", "mpiexec is not on the PATH", cure)]
+    asked = subprocess.run(
+        [launcher, "--version"], capture_output=True, text=True, env=launch.fresh_environment()
+    )
+    family = _family(asked.stdout + asked.stderr)
+    if family != _family(library):
+        problem = "it belongs to another MPI, so its processes would not see each other"
+        return [*findings, Finding("launcher", f"{launcher} ({family})", problem, cure)]
+    return [*findings, Finding("launcher", f"{launcher} ({family})")]
+
+
+def _placement(group: Group) -> list[Finding]:
+    on_node, usable = group.cores_on_node, len(frozenset().union(*group.cores_on_node))
+    crowd = (
+        f"{group.size} on {group.nodes} node(s); {len(on_node)} here, on {usable} usable core(s)"
+    )
+    processes = Finding("processes", crowd)
+    if len(on_node) > usable:
+        cure = f"start at most {usable} on this node, or ask the launcher not to pin them together"
+        processes = Finding("processes", crowd, "there are more processes than cores", cure)
+    is_pinned = len(set(on_node)) > 1 or usable < (os.cpu_count() or 1)
+    pinning = Finding(
+        "pinning", f"to {len(resources.usable_cores())} core(s)" if is_pinned else "none"
+    )
+    if (
+        len(set(on_node)) > 1
+        and 2 * usable < (os.cpu_count() or 1)
+        and "SLURM_JOB_ID" not in os.environ
+    ):
+        cure = "start more processes, or pass --bind-to none to mpiexec"
+        pinning = Finding("pinning", pinning.found, "it leaves most of the node idle", cure)
+    variables = [name for name in resources.THREAD_VARIABLES if os.environ.get(name)]
+    found = f"{group.threads} for each process" + (
+        f", with {variables[0]} set" if variables else ""
+    )
+    threads = Finding("threads", found)
+    if group.threads > 1 and group.is_oversubscribed:
+        cure = f"use --threads {max(1, usable // len(on_node))}, or unset the thread variables"
+        threads = Finding("threads", found, "there are more threads than cores", cure)
+    return [processes, pinning, threads]
+
+
+def _arithmetic() -> list[Finding]:
+    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    kernels = sorted(
+        {str(library.get("architecture") or library["internal_api"]) for library in libraries}
+    )
+    blas = Finding("BLAS kernel", ", ".join(kernels) or "unknown")
+    widest, loops = core.backends()[0], core.loops()
+    too_old = {"avx2": _OLD_BLAS_KERNELS, "avx512": (*_OLD_BLAS_KERNELS, "haswell")}.get(widest, ())
+    if any(kernel.lower() in too_old for kernel in kernels):
+        cure = (
+            "unset OPENBLAS_CORETYPE"
+            if "OPENBLAS_CORETYPE" in os.environ
+            else "upgrade NumPy and SciPy"
+        )
+        blas = Finding(blas.check, blas.found, f"this processor can run {widest}", cure)
+    backend = Finding("C backend", loops.name if loops else "numpy")
+    if widest == "numpy":
+        backend = Finding(
+            backend.check,
+            "numpy",
+            "the C core did not load",
+            "install a C compiler, then reinstall",
+        )
+    elif backend.found != widest:
+        backend = Finding(
+            backend.check, backend.found, f"{widest} is faster", "unset SRINV_BACKEND"
+        )
+    return [blas, backend]
+
+
+def examine(group: Group) -> list[Finding]:
+    """Collective: the root's findings, and any problem that only another process has."""
+    findings = group.decide(_mpi)
+    with group.together():
+        ours = _placement(group) + _arithmetic()
+    everyone = group.allgather(ours)
+    for place, first in enumerate(everyone[0]):
+        problems = (theirs[place] for theirs in everyone if theirs[place].problem)
+        findings.append(next(problems, first))
+    return findings

@@ -1,0 +1,80 @@
+"""Short timings of the real loops on the real matrix, in seconds of one process."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.threads import map_threads
+from srinv_mpi.inverse.nystrom import whiten
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.parallel.householder import Fold
+from srinv_mpi.sketch.families import make_projection
+from srinv_mpi.sketch.pruned import PANEL_PLACES
+from srinv_mpi.sketch.sketch_pass import sketch_rows
+
+_SAMPLE_ENTRIES = 2**24
+_WIDEST_SAMPLE = 768
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    """The better of two runs, since the first also pays for set-up."""
+    taken = []
+    for _ in range(2):
+        start = time.perf_counter()
+        work()
+        taken.append(time.perf_counter() - start)
+    return min(taken)
+
+
+def flop_seconds(rank: int) -> tuple[float, float]:
+    """For one flop of a triangular solve, which stands for all level-3 BLAS, and of the QR."""
+    width, rows = min(rank, _WIDEST_SAMPLE), 2048
+    block: Array = np.random.default_rng(0).random((width, rows))
+    triangle = lapack.dpotrf(block @ block.T)[0]
+
+    def chain() -> None:
+        for some in spans(0, rows, 512):
+            Fold(triangle.copy(order="F"), np.array(block.T[some], order="F"))
+
+    flops = rows * width**2
+    return _seconds(lambda: whiten(block.copy(), triangle)) / flops, _seconds(chain) / flops / 2
+
+
+def sketch_seconds(matrix: RowMatrix, sketch: str, rank: int) -> float:
+    """For one row of Y."""
+    n, threads = matrix.n, matrix.group.threads
+    sketch = "uniform" if sketch == "pivoted" else sketch  # both read `rank` columns
+    width = min(n, PANEL_PLACES) if isinstance(matrix, KernelRows) else n
+    omega = make_projection(sketch, width, min(rank, width), 0)
+    count = min(matrix.layout.count, max(32 * threads, _SAMPLE_ENTRIES // width))
+    if isinstance(matrix, KernelRows) and omega.least_rows > count and omega.is_full_pass:
+        # A dense Ω is only worth drawing for many rows, so fewer columns are timed.
+        count, width = min(n, omega.least_rows), min(n, 512)
+        omega = make_projection(sketch, width, min(rank, width - 1) or 1, 0)
+    out = np.zeros((omega.rank, count))
+    if isinstance(matrix, KernelRows):
+        rows, columns = matrix.points[:count], matrix.points[:width]
+        taken = _seconds(lambda: omega.add_kernel(matrix.kernel, rows, columns, out, threads))
+    else:
+        taken = _seconds(lambda: sketch_rows(matrix, omega, slice(0, count), out))
+    return taken / count * (n / width if omega.is_full_pass else 1) * max(1, rank / omega.rank)
+
+
+def product_seconds(matrix: RowMatrix, columns: int) -> float:
+    """For one row of K V."""
+    n, threads = matrix.n, matrix.group.threads
+    if not isinstance(matrix, KernelRows):
+        count, v = min(matrix.layout.count, max(4, _SAMPLE_ENTRIES // n)), np.ones((n, columns))
+        return _seconds(lambda: matrix.entries(slice(0, count), slice(0, n)) @ v) / count
+    kernel, a, b = matrix.kernel, matrix.points[:256], matrix.points[:16_384]
+    v = np.ones((len(b), kernel.padded_width(columns)))
+
+    def stripe(_: int) -> None:
+        kernel.product(a, b, v, v[: len(a)].copy(), v[: len(a)], v.copy())
+
+    taken = _seconds(lambda: map_threads(stripe, range(threads), threads))
+    return taken / (threads * len(a) * len(b)) * n / 2

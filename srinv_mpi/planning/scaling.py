@@ -1,0 +1,140 @@
+"""Scaling experiments: one factorisation of generated points for each launch."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from srinv_mpi.base import randomness
+from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.checkpoint import Checkpoint
+from srinv_mpi.inverse.engine import Engine
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.matrices.kernels import SquaredExponential
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.launch import find_launcher, fresh_environment
+from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.planning.cost_model import MODELLED_PHASES, CostModel, Record, operations
+
+MODES = ("strong", "weak")
+SERIES = ("mode", "sketch", "tree", "size", "rank", "threads")
+PROJECTED_SIZES = (10**6, 10**7, 10**8)
+PROJECTED_PROCESSES = (64, 256, 1024, 4096)
+_DIM, _LENGTHSCALE = 5, 0.4
+
+
+def measure(group: Group, mode: str, size: int, settings: Settings) -> Record:
+    """Collective. Weak scaling gives each process `size` rows."""
+    n = size * (group.size if mode == "weak" else 1)
+    layout, costs = Layout.even(n, group), group.costs
+    with costs.phase("read"):
+        rows = np.arange(layout.mine.start, layout.mine.stop)
+        points = np.stack([randomness.uniforms(0, "points", rows, axis) for axis in range(_DIM)], 1)
+        matrix = KernelRows(group, points, layout, SquaredExponential(_LENGTHSCALE))
+        engine = Engine(Problem(matrix, 0.0, Checkpoint(group)), settings)
+    start = time.perf_counter()
+    factor = engine.factor
+    largest = group.decide(lambda: float(factor.eigenvalues[0]))
+    costs_here = {
+        "seconds": time.perf_counter() - start,
+        **{f"{phase}_seconds": costs.seconds[phase] for phase in MODELLED_PHASES},
+        "bytes_sent": costs.bytes_sent, "messages": costs.messages,
+        "peak_memory_bytes": peak_memory_bytes(),
+        "oversubscribed": group.is_oversubscribed,
+    }
+    return {
+        "mode": mode, "sketch": factor.sketch, "tree": settings.tree, "size": size, "n": n,
+
+            "rank": factor.rank,
+            "processes": group.size,
+            "nodes": group.nodes,
+            "threads": group.threads
+        ,
+        **dict(zip(costs_here, group.max(list(costs_here.values())).tolist(), strict=True)),
+        "largest_eigenvalue": largest,
+    }
+
+
+def launch_and_measure(processes: int, options: list[str]) -> Record:
+    launcher = [find_launcher() or "", "-n", str(processes)] if processes > 1 else []
+    if launcher and not launcher[0]:
+        raise InputError("scale needs mpiexec on the PATH; under SLURM, use slurm/scale.sbatch")
+    line = [*launcher, sys.executable, "-m", "srinv_mpi", "scale", "--here", *options, "--json"]
+    done = subprocess.run(
+        line, env=fresh_environment(), capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
+    if done.returncode:
+        cause = [text for text in done.stderr.splitlines() if text.strip("- ")] or ["no message"]
+        ours = [text for text in cause if text.startswith("srinv: ")]
+        raise InputError(
+            f"the run on {processes} process(es) failed: {ours[-1] if ours else cause[0]}"
+        )
+    record: Record = json.loads(done.stdout)["run"]
+    return record
+
+
+def collect(folder: str) -> list[Record]:
+    """The runs in a folder of reports from `scale --here --json`."""
+    runs = []
+    for path in sorted(Path(folder).glob("*.json")):
+        try:
+            run = json.loads(path.read_text())["run"]
+            operations(run["n"], run["rank"], run["processes"], run["sketch"], run["tree"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{path} is not the report of a finished `scale --here --json`"
+            ) from None
+        runs.append(run)
+    if not runs:
+        raise InputError(f"{folder} holds no .json reports")
+    return runs
+
+
+def _models(runs: list[Record]) -> dict[tuple[str, int], CostModel]:
+    kinds = {(run["sketch"], run["threads"]) for run in runs}
+    return {
+        kind: CostModel.calibrated([r for r in runs if (r["sketch"], r["threads"]) == kind])
+        for kind in kinds
+    }
+
+
+def analysed(runs: list[Record]) -> list[Record]:
+    """Each run with its speed-up over the smallest of its series, and the model's figures.
+
+    A sketch costs n², so in weak scaling the work of each process still grows. The speed-up is
+    then over the time that the model gives the smallest launch for the larger problem."""
+    models, results = _models(runs), []
+    for run in sorted(runs, key=lambda run: [run[key] for key in (*SERIES, "processes")]):
+        series = [other for other in runs if all(other[key] == run[key] for key in SERIES)]
+        first, model = (
+            min(series, key=lambda r: r["processes"]),
+            models[run["sketch"], run["threads"]],
+        )
+        growth = (
+            model.predict(first | {"n": run["n"]})["model_seconds"]
+            / model.predict(first)["model_seconds"]
+        )
+        speed_up = growth * first["seconds"] / run["seconds"]
+        efficiency = speed_up * first["processes"] / run["processes"]
+        results.append(run | {"speed_up": speed_up, "efficiency": efficiency} | model.predict(run))
+    return results
+
+
+def projections(runs: list[Record]) -> list[Record]:
+    models = _models(runs)
+    shapes = [
+        {"mode": "projection", "sketch": sketch, "tree": tree, "size": n, "n": n, "rank": rank}
+        | {"processes": processes, "threads": threads}
+        for sketch, tree, rank, threads in sorted(
+            {(r["sketch"], r["tree"], r["rank"], r["threads"]) for r in runs}
+        )
+        for n in PROJECTED_SIZES
+        for processes in PROJECTED_PROCESSES
+    ]
+    return [shape | models[shape["sketch"], shape["threads"]].predict(shape) for shape in shapes]

@@ -1,0 +1,88 @@
+"""Real signals: SIGUSR1 stops at a checkpoint, and SIGKILL at any moment loses nothing."""
+
+import json
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.support import SRINV, dense_kernel, finish, launch, start
+
+pytestmark = pytest.mark.launches
+N = 3000
+X = np.random.default_rng(0).random((N, 2))
+LINE = [
+    *SRINV,
+    *["solve", "x.npy", "--rhs", "b.npy", "--kernel", "se", "--lengthscale", "0.3", "--noise", "0.1", "--rank", "40", "-o", "out.txt"],
+]
+LINE += ["--checkpoint", "state", "--checkpoint-every", "0", "--json"]
+
+
+@pytest.fixture
+def check_output(folder):
+    b = np.cos(np.arange(N)[:, None] * np.arange(1, 9))
+    np.save("x.npy", X), np.save("b.npy", b)
+    a = dense_kernel(X, X, lengthscale=0.3) + 0.1 * np.eye(N)
+
+    def check():
+        assert (
+            np.linalg.norm(a @ np.loadtxt("out.txt") - b, axis=0)
+            <= 1.1e-8 * np.linalg.norm(b, axis=0)
+        ).all()
+
+    return check
+
+
+def wait_for(process, pattern):
+    while process.poll() is None and not any(Path().glob(pattern)):
+        time.sleep(0.0005)
+
+
+def workers(process):
+    return [
+        p
+        for p in psutil.Process(process.pid).children(recursive=True)
+        if "srinv_mpi" in p.cmdline()[1:3]
+    ]
+
+
+def test_usr1_stops_with_status_75_and_another_count_resumes(check_output):
+    process = start(LINE, 2)
+    wait_for(process, "state/*run.h5")
+    process.send_signal(signal.SIGUSR1)
+    stopped = finish(process)
+    assert (
+        stopped.returncode == json.loads(stopped.stdout)["status"] == 75
+        and not Path("out.txt").exists()
+    )
+    assert "differs in noise" in launch([*LINE, "--noise", "0.2"]).stderr
+    assert launch(LINE, 3).returncode == 0
+    check_output()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_killed_run_resumes(check_output, seed):
+    # Odd seeds strike while a temporary file exists: of a checkpoint, or of the output.
+    moments = [
+        "state/*rank1.h5",
+        "state/.*sketch*.part",
+        "state/*iteration1.h5",
+        "state/.*iteration*.part",
+    ]
+    random, process = np.random.default_rng(seed), start(LINE, 2)
+    wait_for(process, "state/*run.h5")
+    victim = workers(process)[random.integers(2)]
+    if seed % 10 == 9:
+        wait_for(process, "state/*iteration1.h5")
+    wait_for(process, ".out.txt*.part" if seed % 10 == 9 else moments[seed % 4])
+    time.sleep(0 if seed % 2 else random.uniform(0, 0.1))
+    victim.kill()
+    assert finish(process).returncode != 0
+    if Path("out.txt").exists():
+        check_output()
+    done = launch(LINE, 2)
+    assert done.returncode == 0, done.stderr
+    check_output()

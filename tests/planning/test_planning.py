@@ -1,0 +1,98 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from srinv_mpi.planning import cost_model
+from tests.support import SRINV, launch, read_table
+
+KERNEL = "points.npy --kernel se --lengthscale 0.5"
+
+
+@pytest.fixture
+def points(folder):
+    np.save("points.npy", np.random.default_rng(0).random((30_000, 3)))
+
+
+@pytest.mark.launches
+def test_planned_memory_is_what_a_run_takes(points):
+    line = f"factor {KERNEL} --sketch pivoted --lengthscale 0.2 --rank 600 --json".split()
+    planned = json.loads(launch([*SRINV, "plan", *line, "--processes", "2"]).stdout)
+    assert planned["fits"] and planned["processes"] == 2 and planned["estimated_seconds"] > 0
+    used = json.loads(launch([*SRINV, *line], 2).stdout)["peak_memory_bytes"]
+    assert planned["memory_bytes"] == pytest.approx(used, rel=0.25)
+
+
+def test_verdicts_and_what_does_not_fit(points, srinv):
+    assert srinv(f"plan logdet {KERNEL} --noise 0.01")["low_rank"]
+    rough = srinv(
+        f"plan logdet {KERNEL} --kernel exponential --noise 0.001 --processes 64 --per-node 2"
+    )
+    assert "not low rank" in rough["verdict"] and rough["nodes"] == 32
+    assert not srinv(f"plan factor {KERNEL} --rank 3000 --memory 1G")["fits"]
+    assert "needs" in srinv(f"factor {KERNEL} --rank 3000 --memory 1G", 2)["message"]
+    assert "typical" in srinv("plan fit points.npy --y 2")["warnings"][0]
+    assert "--nu" in srinv(f"plan logdet {KERNEL} --nu 1", 2)["message"]
+
+
+@pytest.mark.launches
+def test_a_sweep_counts_what_the_model_predicts(srinv):
+    srinv(
+        "scale --processes 1,3 --sizes 600,1200 --rank 100 --tree binary -o runs.csv --plot p.png --projection p.csv"
+    )
+    runs, projected = read_table("runs.csv"), read_table("p.csv")
+    assert runs["processes"].tolist() == [1, 3, 1, 3] and runs["speed_up"][0] == 1
+    assert (
+        runs["bytes_sent"][1]
+        == runs["bytes_sent"][3]
+        == pytest.approx(runs["model_bytes_sent"][1], rel=0.02)
+    )
+    assert runs["largest_eigenvalue"][0] == pytest.approx(runs["largest_eigenvalue"][1], rel=1e-12)
+    assert set(projected["mode"]) == {"projection"}
+    assert (projected["n"][-1], projected["processes"][-1]) == (1e8, 4096)
+
+
+TRAFFIC = """
+import json, numpy as np, srinv_mpi as sr
+from mpi4py import MPI
+world, found = MPI.COMM_WORLD, []
+for size in (1, 4, 16, world.size):
+    comm = world.Split(0 if world.rank < size else MPI.UNDEFINED)
+    for tree, n in [("butterfly", 4000), ("binary", 4000), ("binary", 6000)] * bool(comm):
+        matrix = sr.KernelMatrix(np.random.default_rng(0).random((n, 3)), sr.SquaredExponential(0.5))
+        covariance = sr.Covariance(matrix, 0.1, rank=60, tree=tree, approx=True, comm=comm)
+        largest, sent = covariance.factor.eigenvalues[0], covariance._group.costs.bytes_sent
+        found.append([size, n, comm.allreduce(sent, MPI.MAX), largest])
+if world.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+@pytest.mark.launches
+def test_sixty_four_processes_agree_with_one_and_send_log_p_blocks():
+    done = launch([sys.executable, "-c", TRAFFIC], 64, timeout=280, OMP_NUM_THREADS="1")
+    assert done.returncode == 0, done.stderr
+    found = np.array(json.loads(done.stdout)).reshape(4, 3, 4)
+    for (size, _, sent, largest), serial in zip(
+        found.reshape(-1, 4), np.tile(found[0, :, 3], 4), strict=True
+    ):
+        assert largest == pytest.approx(serial, rel=1e-12)
+        assert sent == pytest.approx(cost_model.bytes_sent(60, int(size), "dct"), rel=0.03)
+    assert np.array_equal(found[:, 1, 2], found[:, 2, 2])
+
+
+@pytest.mark.launches
+def test_doctor_names_each_problem_with_its_cure(tmp_path):
+    def problems(processes=1, **variables):
+        report = json.loads(launch([*SRINV, "doctor", "--json"], processes, **variables).stdout)
+        return {check["check"]: check["cure"] for check in report["checks"] if check["problem"]}
+
+    assert not problems().keys() & {"MPI library", "launcher", "C backend", "threads"}
+    found = problems(2, OMP_NUM_THREADS="4096", SRINV_BACKEND="numpy")
+    assert "--threads" in found["threads"] and "SRINV_BACKEND" in found["C backend"]
+    (tmp_path / "mpiexec").write_text("#!/bin/sh\necho 'mpiexec (OpenRTE) 4.1'\n")
+    (tmp_path / "mpiexec").chmod(0o755)
+    assert "first on the PATH" in problems(PATH=str(tmp_path))["launcher"]
+    (tmp_path / "mpi4py.py").write_text("raise RuntimeError('cannot load MPI library')")
+    assert "mpich extra" in problems(PYTHONPATH=str(tmp_path))["MPI library"]

@@ -1,0 +1,36 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import gzip
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name)
+def test_python_examples(page, folder, capsys):
+    exec("\n".join(blocks(page, "python")), {})
+    assert "certainly in" in capsys.readouterr().out
+
+
+def test_the_tutorial_on_fewer_rows(srinv, shared_data):
+    with gzip.open(shared_data / "sdss.csv.gz", "rt") as table:
+        header, *rows = (next(table) for _ in range(601))
+    Path("galaxies.csv").write_text(f"#Table1\nobjid,{header}" + "".join(f"{i},{row}" for i, row in enumerate(rows)))
+    for block in blocks(ROOT / "docs/tutorial.md", "sh"):
+        report = srinv(block.removeprefix("mpiexec -n 2 srinv").replace("\\", "").replace("20000", "400"))
+    assert report["n"] == 200 and report["rmse"] < 0.1 and Path("predictions.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
