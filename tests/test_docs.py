@@ -15,7 +15,9 @@ def blocks(page, language):
 
 
 @pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
 def test_python_examples(page, folder, capsys):
     exec("\n".join(blocks(page, "python")), {})
     assert "certainly in" in capsys.readouterr().out
@@ -24,9 +26,13 @@ def test_python_examples(page, folder, capsys):
 def test_the_tutorial_on_fewer_rows(srinv, shared_data):
     with gzip.open(shared_data / "sdss.csv.gz", "rt") as table:
         header, *rows = (next(table) for _ in range(601))
-    Path("galaxies.csv").write_text(f"#Table1\nobjid,{header}" + "".join(f"{i},{row}" for i, row in enumerate(rows)))
+    Path("galaxies.csv").write_text(
+        f"#Table1\nobjid,{header}" + "".join(f"{i},{row}" for i, row in enumerate(rows))
+    )
     for block in blocks(ROOT / "docs/tutorial.md", "sh"):
-        report = srinv(block.removeprefix("mpiexec -n 2 srinv").replace("\\", "").replace("20000", "400"))
+        report = srinv(
+            block.removeprefix("mpiexec -n 2 srinv").replace("\\", "").replace("20000", "400")
+        )
     assert report["n"] == 200 and report["rmse"] < 0.1 and Path("predictions.png").exists()
 
 

@@ -1,7 +1,7 @@
 """Reading the columns that the options name. All of this runs on the root."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError, SrinvWarning
 from srinv_mpi.cli.options import Options
-from srinv_mpi.files.ids import match_ids
+from srinv_mpi.cli.pairing import joined, refuse_other_order, rows_by_id
 from srinv_mpi.files.tables import Chunk, Missing, Table, open_table
 
 _EVERY_ROW = slice(None)
@@ -24,6 +24,8 @@ class Columns:
     names: dict[str, list[str]] = field(default_factory=dict)
     text: dict[str, list[str]] = field(default_factory=dict)  # ids, for the output
     y_is_named: bool = True
+    rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
+    tables: list[Table] = field(default_factory=list)  # those read so far
 
     @property
     def complete(self) -> Array:
@@ -34,7 +36,7 @@ class Columns:
 
     @property
     def ids(self) -> list[str] | None:
-        return _joined(list(self.text.values())) if self.text else None
+        return joined(list(self.text.values())) if self.text else None
 
     def add_noise(self, values: Array, source: str, is_sd: bool = False) -> None:
         if len(bad := np.flatnonzero(values < 0)):
@@ -54,10 +56,6 @@ def missing_rule(options: Options) -> Missing:
 def announce(messages: Sequence[str]) -> None:
     for message in messages:
         warnings.warn(message, SrinvWarning, stacklevel=1)
-
-
-def _joined(columns: list[list[str]]) -> list[str]:
-    return [" ".join(cells) for cells in zip(*columns, strict=True)]
 
 
 def _read(
@@ -89,69 +87,44 @@ def _coordinate_names(table: Table, options: Options, taken: list[str]) -> list[
     return rest
 
 
-def _id_candidates(table: Table) -> list[list[str]]:
-    """The columns that may hold ids, the likeliest first. GCTA's files begin with two."""
-    numeric, first_two = table.numeric_names(), table.names[: min(2, len(table.names) - 1)]
-    singles = [name for name in table.names if name not in numeric]
-    singles += [name for name in reversed(first_two) if name not in singles]
-    return [[name] for name in singles] + ([first_two] if len(first_two) == 2 else [])
-
-
-def _match(given: list[str], ids: list[str], path: str, may_lack: bool) -> Array:
-    """For each id, its row among those given; -1 where it may be, and is, absent."""
-    present = np.ones(len(ids), bool)
-    if may_lack and (some := np.isin(ids, given)).any():
-        present = some
-    order = np.full(len(ids), -1)
-    order[present] = match_ids(
-        [i for i, is_in in zip(ids, present, strict=True) if is_in], given, path
-    )
-    return order
-
-
-def _rows_by_id(table: Table, options: Options, ids: list[str]) -> tuple[Array | None, list[str]]:
-    """The table's row for each id, and the columns that are therefore not data."""
-    named = options.ids and (len(table.names) > 1 or options.rhs == table.path)
-    candidates = [resolved(table, options.ids, "--id")] if named else _id_candidates(table)
-    cells = (
-        table.read([], sorted({name for names in candidates for name in names})).text
-        if candidates
-        else {}
-    )
-    failures = []
-    for names in candidates:
-        is_text = named or not set(names) & set(table.numeric_names())
-        try:
-            # A numeric column counts as ids only if it holds them all.
-            may_lack = bool(options.drop_missing and (is_text or not table.named))
-            order = _match(_joined([cells[name] for name in names]), ids, table.path, may_lack)
-        except InputError as error:
-            failures += [error] * bool(is_text)
-            continue
-        before = [] if table.named else table.names[: table.names.index(names[-1])]
-        return order, [*names, *before]
-    if failures:
-        raise failures[0]
-    return None, []
-
-
 def _side_file(
     path: str, wanted: list[str] | None, columns: Columns, options: Options
 ) -> tuple[Array, list[str], Table]:
     """Columns of another file, in the order of the input's rows."""
-    table, ids = open_table(path), columns.ids
-    order, id_names = _rows_by_id(table, options, ids) if ids else (None, [])
-    if ids is None and options.ids and path == options.rhs:
-        id_names = resolved(table, options.ids, "--id")  # nothing to match, but they are copied
-    others = (options.noise_column, options.noise_sd_column) if path == options.rhs else ()
-    taken = id_names + [table.resolve(name) for name in others if name and not options.kernel]
-    names = resolved(table, wanted, "--y") or [n for n in table.numeric_names() if n not in taken]
+    table, ids, is_rhs = open_table(path), columns.ids, path == options.rhs
+    noise_names = (
+        (options.noise_column, options.noise_sd_column) if is_rhs and not options.kernel else ()
+    )
+    taken, names = (
+        [table.resolve(name) for name in noise_names if name],
+        resolved(table, wanted, "--y"),
+    )
+    order, copied = None, []
+    if ids:
+        order, id_names = rows_by_id(
+            table, ids, options.ids, names + taken, bool(options.drop_missing)
+        )
+        taken += id_names
+    elif options.ids:
+        copied = resolved(table, options.ids, "--id")  # there is nothing to match them with
+    else:
+        for earlier in columns.tables:
+            refuse_other_order(earlier, table, columns.rows)
+    columns.tables.append(table)
+    names = names or [name for name in table.numeric_names() if name not in taken + copied]
     if not names:
         raise InputError(f"{path} has no numeric column")
-    rows = _EVERY_ROW if order is not None else options.rows or _EVERY_ROW
-    chunk = _read(table, names, id_names if ids is None else [], rows, options)
     if order is not None:
-        return np.where(order[:, None] < 0, np.nan, chunk.values[order]), names, table
+        # Only the rows that are matched may be refused for a missing value.
+        chunk = _read(table, names, [], _EVERY_ROW, Options(options, drop_missing=True))
+        values = np.where(order[:, None] < 0, np.nan, chunk.values[order])
+        if not options.drop_missing and len(bad := np.argwhere(np.isnan(values))):
+            raise InputError(
+                f"{path} has {len(bad)} missing value(s), the first in column {names[bad[0, 1]]!r} "
+                f"for id {(ids or [])[bad[0, 0]]}: use --drop-missing to leave those rows out"
+            )
+        return values, names, table
+    chunk = _read(table, names, copied, columns.rows, options)
     values = chunk.values
     if values.shape == (1, columns.count) and not table.named and columns.count > 1:
         values, names = values.T, names[:1]  # a vector written on one line
@@ -176,6 +149,13 @@ def _add_side_files(columns: Columns, options: Options) -> None:
         columns.add_noise(values, options.noise_file)
 
 
+def _from_the_start(rows: slice | None, total: Callable[[], int]) -> slice:
+    """Ends that count from the back are the input's, whatever the length of another file."""
+    if rows is None or min(rows.start or 0, rows.stop or 0) >= 0:
+        return rows or _EVERY_ROW
+    return slice(*rows.indices(total())[:2])
+
+
 def read_points(options: Options) -> Columns:
     table = open_table(options.input_path)
     names = {
@@ -186,10 +166,12 @@ def read_points(options: Options) -> Columns:
     }
     id_names = resolved(table, options.ids, "--id")
     taken = [name for group in names.values() for name in group]
-    names["x"] = _coordinate_names(table, options, taken + id_names)
+    like_y = [name for name in table.names if name.lower() in map(str.lower, options.y or ())]
+    names["x"] = _coordinate_names(table, options, taken + id_names + like_y * table.named)
     numeric = list(dict.fromkeys(names["x"] + taken))
     chunk = _read(table, numeric, id_names, options.rows or _EVERY_ROW, options)
     columns = Columns(len(chunk.values), names=names, text=chunk.text, y_is_named=table.named)
+    columns.tables, columns.rows = [table], _from_the_start(options.rows, table.count)
     for role, group in names.items():
         values = chunk.values[:, [numeric.index(name) for name in group]]
         if group and role.startswith("noise"):
@@ -207,9 +189,12 @@ def selected_rows(options: Options, n: int) -> range:
     return range(n)[rows]
 
 
-def read_beside_matrix(options: Options, count: int, ids: list[str] | None) -> Columns:
+def read_beside_matrix(options: Options, n: int, ids: list[str] | None) -> Columns:
     """What other files hold for the selected rows of a stored matrix."""
-    columns = Columns(count, text={} if ids is None else {"id": ids})
+    rows = _from_the_start(options.rows, lambda: n)
+    columns = Columns(
+        len(selected_rows(options, n)), text={"id": ids[rows]} if ids else {}, rows=rows
+    )
     _add_side_files(columns, options)
     for name, is_sd in ((options.noise_column, False), (options.noise_sd_column, True)):
         if name:

@@ -97,11 +97,10 @@ class Data:
             options.refuse("to a stored matrix alone", "ids", "missing", "drop_missing")
 
         def choose(n: int, ids: list[str] | None) -> Array | None:
-            rows = selected_rows(options, n)
-            ids = ids and ids[rows.start : rows.stop]
-            kept = rows.start + np.flatnonzero(
-                self._hold(read_beside_matrix(options, len(rows), ids))
-            )
+            columns = read_beside_matrix(options, n, ids)
+            if not options.ids and str(options.output).lower().endswith(".npy"):
+                columns.text = {}  # nobody asked for them, and the format has no room
+            kept = selected_rows(options, n).start + np.flatnonzero(self._hold(columns))
             return None if len(kept) == n else kept
 
         with self._group.costs.phase("read"):

@@ -65,8 +65,6 @@ class Job:
         per_point = data.rows["noise"][:, 0] if "noise" in data.rows else 0.0
         problem = Problem(matrix, noise + per_point, run.checkpoint)
         self.engine = Engine(problem, settings, options.factor)
-        if self.engine.is_dense and options.tree:
-            run.group.warn("--tree has no effect on a matrix this small, unless a sketch is named")
 
     def centred_targets(self) -> Array:
         return self.data.require_targets() - self.mean

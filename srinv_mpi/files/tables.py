@@ -51,6 +51,11 @@ class Table:
         with reading(self.path):
             return [self.names[column] for column in self._source.numeric_columns()]
 
+    def count(self) -> int:
+        """Of data rows. It may have to read them all."""
+        with reading(self.path):
+            return self._source.count()
+
     def chunks(
         self,
         numeric: Sequence[str],

@@ -150,6 +150,8 @@ def fit(
     layout, mine = given.layout, given.layout.mine
     if inputs.lonlat and (wanted.ard or wanted.kernel.has_several_lengthscales):
         raise InputError("longitude and latitude take one lengthscale, in km")
+    if settings.approx and settings.neighbours is not None:
+        raise InputError("an approximate fit chooses its own neighbours")
     if settings.approx:  # only pivoting is linear in n
         settings = replace(settings, sketch="pivoted") if settings.sketch == "auto" else settings
         settings = settings if settings.fixes_rank else replace(settings, rank=KNOTS)

@@ -47,8 +47,7 @@ class Search:
         )
         with group.together():
             both, variances = self._stand_in.predict(parameters)
-        precisions = weights if self._is_loo else weights / variances
-        gram = group.sum(both.T @ (both * precisions[:, None]))
+        gram = group.sum(both.T @ (both * (weights / variances)[:, None]))
         coefficients = group.decide(lambda: regress(np.nan_to_num(gram)))
         errors = both[:, 0] - both[:, 1:] @ coefficients
         terms = [

@@ -18,7 +18,7 @@ MOST_NOISE_RATIO = 1e5
 
 def least_noise_ratio(n: int) -> float:
     """Below this noise over variance, rounding would forbid an accurate solve."""
-    return max(1e-9, 1e-10 * n)
+    return max(4e-8 * math.sqrt(n), 1e-10 * n)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 Each predicts some points from others, at unit variance, and gives the errors (for y and for each
 regressor) and their variances. Predicting each point from those before it gives the likelihood,
 and from all the others the leave-one-out error. All are collective.
+
+Leave-one-out errors come for y alone. A trend fitted to them would not be the final model's.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +17,7 @@ from srinv_mpi.base.arrays import Array, power_of_two
 from srinv_mpi.base.threads import map_threads, shares
 from srinv_mpi.gp.space import Parameters
 from srinv_mpi.gp.training import Training
+from srinv_mpi.gp.trend import regress
 from srinv_mpi.inverse.nearest import NearestIndex, earlier_neighbours, order_keys
 from srinv_mpi.inverse.neighbours import ABSENT
 from srinv_mpi.matrices.evaluators import Stationary
@@ -44,8 +47,9 @@ class Exact(StandIn):
 
     def predict(self, parameters: Parameters) -> tuple[Array, Array]:
         training, values = self.training, self.training.values[: len(self.weights)]
+        width = None if self.objective == "likelihood" else 1
         if not len(values):
-            return values, self.weights
+            return values[:, :width], self.weights
         kernel = Stationary(parameters.nu, parameters.lengthscales)
         points = kernel.prepare(training.points)
         a = kernel.block(points, points)
@@ -54,13 +58,14 @@ class Exact(StandIn):
         ) / parameters.variance
         upper, failed = lapack.dpotrf(a.T, overwrite_a=True)
         if failed:
-            return values, np.full(len(values), np.nan)
+            return values[:, :width], np.full(len(values), np.nan)
         whitened = solve_triangular(upper, values, trans="T", check_finite=False)
         if self.objective == "likelihood":
             return whitened * np.diagonal(upper)[:, None], np.diagonal(upper) ** 2
         inverse = lapack.dtrtri(upper, overwrite_c=True)[0]
         variances = 1 / np.einsum("ij,ij->i", inverse, inverse)
-        return inverse @ whitened * variances[:, None], variances
+        detrended = whitened @ np.append(1.0, -regress(whitened.T @ whitened))
+        return (inverse @ detrended * variances)[:, None], variances
 
 
 class Local(StandIn):
@@ -92,7 +97,8 @@ class Local(StandIn):
             near[near == rows[:, None]] = -1
         sets = np.hstack([near, rows[:, None]])
         self._units = power_of_two(lengthscales)
-        self._points, self._values = points[sets] / self._units, training.values[sets]
+        values = training.values if objective == "likelihood" else training.values[:, :1]
+        self._points, self._values = points[sets] / self._units, values[sets]
         self._known_noise = np.where(sets < 0, ABSENT, training.known_noise[sets])
 
     def predict(self, parameters: Parameters) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from srinv_mpi.inverse.solver import Solution, Solver
 
 def require_noise(problem: Problem) -> None:
     if not problem.has_noise:
-        least = (4 * problem.rounding + problem.matrix.shift) * problem.matrix.scale
+        least = (4 * problem.rounding + problem.matrix.mean_shift) * problem.matrix.scale
         raise InputError(
             "approx needs noise, because a low-rank matrix alone is singular: give every point a "
             f"noise variance above {least:.2g}, the rounding of K, or ask for the exact answer"

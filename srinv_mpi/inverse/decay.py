@@ -18,7 +18,7 @@ class Decay:
     """`gaps[r]` is trace(K - K̂) at rank r; higher ranks follow the last power law seen."""
 
     def __init__(self, gaps: "Array | list[float]", n: int) -> None:
-        self._gaps, self.n = np.maximum(gaps, 1e-16 * gaps[0] + 1e-300), n
+        self._gaps, self.n = np.maximum(gaps, 1e-16 * abs(gaps[0]) + 1e-300), n
 
     def gap(self, rank: float) -> float:
         known = len(self._gaps) - 1
@@ -59,13 +59,14 @@ def ladder(least: int, most: int) -> list[int]:
     return ranks
 
 
-def sampled_decay(matrix: RowMatrix, seed: int) -> Decay:
+def sampled_decay(matrix: RowMatrix, seed: int, without_shift: bool = False) -> Decay:
     """Collective: from the eigenvalues of a random principal submatrix."""
     rows = randomness.subset(seed, "pilot", matrix.n, _PILOT_ROWS)
     block = matrix.principal(rows)
 
     def gaps() -> Array:
-        values = np.maximum(np.linalg.eigvalsh(np.asarray(block)), 0) * (matrix.n / len(rows))
+        values = np.linalg.eigvalsh(np.asarray(block)) - without_shift * matrix.mean_shift
+        values = np.maximum(values, 0) * (matrix.n / len(rows))
         tails = np.cumsum(values)[::-1]
         # A sample shows only the leading part of the spectrum.
         trusted = tails if len(rows) == matrix.n else tails[: len(rows) // 4]

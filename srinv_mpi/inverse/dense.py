@@ -52,6 +52,7 @@ class DenseSolver(Solver):
             raise singular(
                 f"its condition number is about {1 / max(reciprocal_condition, 1e-300):.0e}"
             )
+        self._relative_error = EPS / reciprocal_condition
         logs = 2 * np.log(np.diagonal(self._upper) * self._units[:, 0])
         # Rounding changes A by about eps sqrt(n) an entry, and log det by that times A⁻¹.
         inverse_norm = 1 / (reciprocal_condition * norm)
@@ -113,13 +114,18 @@ class DenseSolver(Solver):
         normals = randomness.normal_columns(seed, "draws", self.problem.layout.mine, columns)
         return self._through_root(lambda z: self._units * (self._upper.T @ z), normals)
 
-    def inverse_factor(self) -> Array:
-        """On the root: the upper triangular V with A⁻¹ = V Vᵀ."""
-        return np.asarray(lapack.dtrtri(self._upper)[0] / self._units)
-
-    def inverse_diagonal(self, tol: float) -> Array:
+    def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
         def diagonal(_: Array) -> Array:
-            inverse = self.inverse_factor()
+            inverse = lapack.dtrtri(self._upper)[0] / self._units
             return np.einsum("ij,ij->i", inverse, inverse)
 
-        return self._through_root(diagonal, self.problem.noise)
+        found = self._through_root(diagonal, self.problem.noise)
+        return found, 16 * self.problem.group.decide(lambda: self._relative_error) * found
+
+    def inverse_diagonal(self, tol: float) -> Array:
+        if (reached := self.problem.group.decide(lambda: self._relative_error)) > tol:
+            raise NotConverged(
+                f"rounding leaves a relative error of about {reached:.1g} in the diagonal, above "
+                f"the tolerance {tol:g}: loosen the tolerance, or add noise"
+            )
+        return self.probed_inverse_diagonal(0, tol)[0]

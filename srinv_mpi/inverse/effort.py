@@ -101,7 +101,7 @@ class Effort:
         if not self._settings.approx:
             return min(map(self.at, ladder(LEAST_RANK, most)), key=lambda course: course.flops).rank
         affordable = max(_APPROX_RANK, int(math.sqrt(_APPROX_FLOPS / 4 / problem.n)))
-        goal = 0.1 * problem.least_noise / problem.trace  # a tenth of a nat in logdet
+        goal = 0.1 * problem.least_noise / max(problem.trace, 1e-300)  # a tenth of a nat in logdet
         return max(
             self._decay.rank_for(goal, "trace", min(most, affordable)), min(LEAST_RANK, most)
         )

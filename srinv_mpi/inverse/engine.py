@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base.arrays import Array, power_of_two, whole_number
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.base.estimate import Estimate, combine
 from srinv_mpi.inverse.approximate import require_noise
 from srinv_mpi.inverse.dense import DENSE_LIMIT, DenseSolver, dense_bytes
 from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.factoring import Factoring
+from srinv_mpi.inverse.factoring import Factoring, residual_diagonal
 from srinv_mpi.inverse.memory import require_room
-from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.problem import NotSemidefinite, Problem
 from srinv_mpi.inverse.reuse import reuse
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solver import Solution, Solver
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.inverse.strategy import make_solver
+from srinv_mpi.matrices.stored import StoredRows
 from srinv_mpi.parallel.rows import digest_rows
 
 LEAST_DIAGONAL_PROBES = 4
@@ -40,17 +40,33 @@ class Engine:
             and dense_bytes(problem.n) <= problem.group.memory
         )
         self._factor: Factor | None = None
-
-    def new_factoring(self) -> Factoring:
-        sketch = "dct" if self.is_dense else self.settings.chosen_sketch
-        return Factoring(self.problem, self.settings, sketch)
+        if self.is_dense and settings.tree != Settings.tree:
+            problem.group.warn(
+                "the tree has no effect on a matrix this small, unless a sketch is named"
+            )
 
     @cached_property
     def factoring(self) -> Factoring:
         if self._given_factor is not None:
             return reuse(self.problem, self.settings, self._given_factor)
-        factoring = self.new_factoring()
-        factoring.build()
+        sketch = "dct" if self.is_dense else self.settings.chosen_sketch
+        # K + N may be definite where K is not. Factoring K with part of N leaves A as it is.
+        for share_of_noise in (0.5, 0.9, 0.0):
+            factoring, matrix = Factoring(self.problem, self.settings, sketch), self.problem.matrix
+            try:
+                factoring.build()
+                residual_diagonal(self.problem, factoring.columns)
+                break
+            except NotSemidefinite:
+                if not (
+                    share_of_noise and self.problem.has_noise and isinstance(matrix, StoredRows)
+                ):
+                    raise
+                matrix.add_shift(share_of_noise * self.problem.least_noise)
+                self.problem = Problem(matrix, self.problem.given_noise, self.problem.checkpoint)
+                matrix.group.warn(
+                    "K is indefinite, so it is factored together with part of the noise"
+                )
         return factoring
 
     @property
@@ -106,8 +122,6 @@ class Engine:
         if probes is None:
             return self.solver.inverse_diagonal(tol)[:, None] / self._scale
         whole_number(probes, "probes", least=LEAST_DIAGONAL_PROBES)
-        if self.settings.approx:
-            raise InputError("with approx the diagonal is cheap and exact for K̂: leave probes out")
         return np.stack(self.solver.probed_inverse_diagonal(probes, tol), axis=1) / self._scale
 
     def spectrum(self) -> Spectrum:

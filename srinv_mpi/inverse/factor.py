@@ -30,6 +30,8 @@ class Origin:
     rank_asked: int | str | None
     seed: int
     tree: str
+    # The factor is of K + δI, for entries that were rounded. This is δ's mean, over the scale.
+    shift: float
 
 
 class Factor:
@@ -65,13 +67,14 @@ class Factor:
 
     @property
     def trace_gap(self) -> float:
-        return self._scale * max(self._unit_gap, 0.0)
+        return self._scale * max(self._unit_gap - (self.n - self.rank) * self._origin.shift, 0.0)
 
     @cached_property
     def eigenvalues(self) -> Array:
         """Λ, descending. Every process has R, so reading this is not collective."""
         with limit_blas(self._group.threads), self._group.costs.phase("core"):
-            return self._scale * scipy.linalg.svdvals(self._triangle) ** 2
+            shifted = scipy.linalg.svdvals(self._triangle) ** 2
+        return self._scale * np.maximum(shifted - self._origin.shift, 0)
 
     def eigenvectors(self, count: int | None = None) -> Array:
         """Collective: the first `count` columns of U (by default all), whole."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.arrays import EPS, Array, spans
 from srinv_mpi.base.errors import NotConverged
 from srinv_mpi.inverse import memory, nystrom
 from srinv_mpi.inverse.decay import Decay, sampled_decay
@@ -82,7 +82,8 @@ class Factoring:
         if isinstance(settings.rank, int):
             return min(settings.rank, n)
         if settings.rank_tol is not None:
-            predicted = self._sampled.rank_for(settings.rank_tol, settings.norm, self.most_rank)
+            decay = sampled_decay(self.problem.matrix, settings.seed, without_shift=True)
+            predicted = decay.rank_for(settings.rank_tol, settings.norm, self.most_rank)
             return min(self.most_rank, predicted * 3 // 2 + 16)
         return self._group.broadcast(self.effort().best_rank(self.most_rank))
 
@@ -131,7 +132,10 @@ class Factoring:
     def _grown(self) -> Decay:
         assert self.growth is not None
         gaps, earlier = self.growth.gaps, self.growth.rank + 1 - len(self.growth.gaps)
-        return Decay([self.problem.trace] * earlier + gaps, self.problem.n)
+        curve, n = np.array([self.problem.trace] * earlier + gaps), self.problem.n
+        if self.settings.rank_tol is not None:  # the tolerance is for K, without its shift
+            curve -= self.problem.matrix.mean_shift * (n - np.arange(len(curve)))
+        return Decay(curve, n)
 
     def _cheapest_rank(self) -> int:
         assert self.growth is not None
@@ -161,9 +165,7 @@ class Factoring:
             if needed is not None:
                 break
             is_exhausted = self.rank == problem.n or bool(self.growth and self.growth.is_exhausted)
-            at_rounding = (
-                is_exhausted or error < 64 * self.rank * problem.rounding / problem.trace / 16
-            )
+            at_rounding = is_exhausted or error < 64 * self.rank * EPS
             if at_rounding or self.rank >= self.most_rank:
                 cause = "rounding forbids less" if at_rounding else "no higher rank fits in memory"
                 raise NotConverged(
@@ -188,7 +190,12 @@ class Factoring:
         problem, settings = self.problem, self.settings
         gap = float(self._group.sum(residual_diagonal(problem, self.columns).sum()))
         origin = Origin(
-            problem.matrix.fingerprint(), self.label, settings.rank, settings.seed, self._tree
+            problem.matrix.fingerprint(),
+            self.label,
+            settings.rank,
+            settings.seed,
+            self._tree,
+            problem.matrix.mean_shift,
         )
         held = (self.columns, self.triangle, problem.matrix.scale, gap)
         return Factor(self._group, problem.layout, *held, origin)

@@ -49,8 +49,9 @@ class IterativeSolver(Solver):
     def _adopt(self, setup: Setup) -> None:
         self._setup, self._preconditioner, self._bounds = setup, setup.preconditioner, setup.bounds
         self.method = "lowrank+neighbours" if setup.has_neighbours else "lowrank"
-        # Without neighbours P ≤ A, so no eigenvalue of B is below 1.
-        self._least_eigenvalue = 1.0 if setup.bounds and not setup.has_neighbours else None
+        # K̂ + N ≤ A, so with that as P no eigenvalue of B is below 1.
+        is_below = setup.bounds is not None and setup.preconditioner is setup.bounds.low_rank
+        self._least_eigenvalue = 1.0 if is_below else None
         self._probes: Probes | None = None
         self._probe_steps = 0
         inverse_diagonal = self._preconditioner.whitener.squared_columns()

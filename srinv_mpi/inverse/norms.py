@@ -64,7 +64,8 @@ def smallest_rank(
     gap = max(problem.trace - float(lengths.sum()), 0.0) + problem.rounding / 4
     if norm == "trace":
         tails = gap + np.append(np.cumsum(lengths[::-1])[::-1], 0.0)
-        return _first(lambda k: tails[k] <= tol * problem.trace, rank), gap / problem.trace
+        tails -= problem.matrix.mean_shift * (problem.n - np.arange(rank + 1))
+        return _first(lambda k: tails[k] <= tol * tails[0], rank), float(tails[-1] / tails[0])
 
     def remainder(vectors: Array) -> Array:
         return problem.matrix.product(vectors) - columns.T @ group.sum(columns @ vectors)

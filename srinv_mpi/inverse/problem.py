@@ -19,10 +19,14 @@ def indefinite(evidence: str) -> NotPositiveDefinite:
     return NotPositiveDefinite(f"the matrix is not positive definite: {evidence}")
 
 
-def not_semidefinite(evidence: str) -> NotPositiveDefinite:
-    return NotPositiveDefinite(
-        f"K is not positive definite, nor semidefinite ({evidence}), so it has no low-rank factor; "
-        "if noise makes up for that, add the noise to K's diagonal, or use the dense path"
+class NotSemidefinite(NotPositiveDefinite):
+    """K itself has a negative direction, which the noise may or may not make up for."""
+
+
+def not_semidefinite(evidence: str) -> NotSemidefinite:
+    return NotSemidefinite(
+        f"K is not positive definite, nor semidefinite ({evidence}), so it has no low-rank factor: "
+        "add noise, or add to its diagonal"
     )
 
 
@@ -32,7 +36,7 @@ class Problem:
     `noise` is given in the user's units, as one number or for our rows."""
 
     def __init__(self, matrix: RowMatrix, noise: float | Array, checkpoint: Checkpoint) -> None:
-        self.matrix, self.checkpoint = matrix, checkpoint
+        self.matrix, self.checkpoint, self.given_noise = matrix, checkpoint, noise
         self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
         with self.group.together(), np.errstate(over="ignore"):
             self.noise = np.broadcast_to(noise, self.layout.count) / matrix.scale - matrix.shift

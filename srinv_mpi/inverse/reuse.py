@@ -58,6 +58,10 @@ def reuse(problem: Problem, settings: Settings, source: Any) -> Factoring:
             f"the factor is of another matrix (it differs in {', '.join(differing)}): only the "
             "noise, the variance, the mean and the right-hand sides may change"
         )
+    if origin.shift > (1 + 1e-9) * problem.matrix.mean_shift + 1e-13:
+        raise InputError(
+            "the factor includes part of the noise, since K is indefinite: factor again"
+        )
     if len(factor._layout.offsets) != len(problem.layout.offsets):
         raise InputError("the factor is held by another number of processes: save it and load it")
     moved = redistribute(group, factor._columns.T, factor._layout, problem.layout)

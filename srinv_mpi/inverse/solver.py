@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import NotConverged
+from srinv_mpi.base.errors import InputError, NotConverged
 from srinv_mpi.base.estimate import Estimate
 from srinv_mpi.inverse.problem import Problem
 
@@ -47,9 +47,8 @@ class Solver(ABC):
     def inverse_diagonal(self, tol: float) -> Array: ...
 
     def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
-        """An estimate and its error. By default the exact diagonal is as cheap."""
-        diagonal = self.inverse_diagonal(tol)
-        return diagonal, tol * diagonal
+        """An estimate, and each entry's error."""
+        raise InputError("with approx the diagonal is cheap and exact for K̂: leave probes out")
 
 
 def relative_norms(problem: Problem, residual: Array, b: Array) -> Array:

@@ -9,6 +9,7 @@ from srinv_mpi.base.arrays import EPS, Array
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.norms import gaussian_probes, largest_eigenvalue
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.parallel.layout import gather_to_root
 from srinv_mpi.parallel.tsqr import TSQR
 
 
@@ -35,9 +36,10 @@ def dense_spectrum(problem: Problem) -> Spectrum:
     matrix = problem.matrix
     with problem.group.costs.phase("core"):
         whole = matrix.principal(np.arange(problem.n))
-        values = problem.group.decide(lambda: np.linalg.eigvalsh(np.asarray(whole))[::-1])
+        shift = gather_to_root(problem.group, matrix.shift, problem.layout)
+        values = problem.group.decide(lambda: np.linalg.eigvalsh(whole - np.diag(shift))[::-1])
     problem.group.costs.passes += 1
-    return Spectrum(matrix.scale * (values - matrix.shift), 0.0, 0.0, 0.0)
+    return Spectrum(matrix.scale * values, 0.0, 0.0, 0.0)
 
 
 def sketched_spectrum(problem: Problem, factor: Factor, seed: int, tree: str) -> Spectrum:

@@ -18,6 +18,8 @@ from srinv_mpi.inverse.problem import Problem, singular
 from srinv_mpi.inverse.solver import Solver
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 
+_NOISE_IS_NEGLIGIBLE = 1e3  # where the factor leaves this many times the noise
+
 
 def _bounds(factoring: Factoring, residual: Array) -> Bounds:
     held = (factoring.columns, factoring.triangle)
@@ -32,7 +34,7 @@ def _refuse_if_exhausted(problem: Problem, residual: Array, rank: int) -> None:
         raise singular(f"a factor of rank {rank} leaves only rounding")
 
 
-def _without_noise(factoring: Factoring, residual: Array) -> Preconditioner:
+def _with_residual(factoring: Factoring, residual: Array) -> Preconditioner:
     """What the factor leaves of each point's variance stands in for the noise. A share of the mean
     of that keeps pivots, which have none left, from dominating."""
     problem = factoring.problem
@@ -60,8 +62,10 @@ def _setup(factoring: Factoring) -> Setup:
         preconditioner = neighbour_preconditioner(
             problem, matrix, beneath, course.neighbours, settings.seed, settings.tree
         )
+    elif bounds and bounds.gap < _NOISE_IS_NEGLIGIBLE * problem.n:
+        preconditioner = bounds.low_rank
     else:
-        preconditioner = bounds.low_rank if bounds else _without_noise(factoring, residual)
+        preconditioner = _with_residual(factoring, residual)
     return Setup(preconditioner, bounds, bool(course.neighbours), factoring.rank, course.passes)
 
 

@@ -8,7 +8,7 @@ from srinv_mpi.parallel.layout import Layout
 
 
 class RowMatrix(ABC):
-    """M = K / scale + shift I, with this process owning the rows `layout.mine`.
+    """M = K / scale + diag(shift), with this process owning the rows `layout.mine`.
 
     Dividing by `scale` brings the diagonal near 1, so that no later step depends on units.
     `shift` covers the rounding of stored entries, which could otherwise make M indefinite; it is
@@ -17,7 +17,8 @@ class RowMatrix(ABC):
     group: Group
     layout: Layout
     scale: float
-    shift = 0.0
+    shift: Array  # of our rows
+    mean_shift = 0.0
     assumes_psd = True
     thread_safe = False
     # Whether the user passed this process's rows, and so expects this process's rows back.

@@ -83,7 +83,8 @@ class KernelRows(RowMatrix):
             self.diagonal = self.kernel.diagonal(prepared)
         group.require_same((self._parameters, self.scale), "the kernel")
         self.points = share_whole(group, prepared, layout)
-        self.held_bytes = self.points.nbytes // len(group.cores_on_node)
+        self.held_bytes = int(group.max(self.points.nbytes // len(group.cores_on_node)))
+        self.shift = np.zeros(layout.count)
         self.assumes_psd = not isinstance(self.kernel, Stationary)
         self.thread_safe = self.kernel.thread_safe
         if isinstance(self.kernel, UserFunction):

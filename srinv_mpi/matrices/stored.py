@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array, power_of_two, spans
+from srinv_mpi.base.arrays import Array, power_of_two, spans
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.inspection import Inspection, inspect
 from srinv_mpi.matrices.sources import MemorySource, Source
@@ -26,29 +26,33 @@ class StoredRows(RowMatrix):
             diagonal = source.diagonal(layout.mine)
         largest = np.abs(diagonal[np.isfinite(diagonal)]).max(initial=0)
         self._unit = float(power_of_two(group.max(largest)))
-        self.scale = variance * self._unit
-        self._inspection = found = (
-            inspect(group, layout, source, self._unit) if checked else Inspection(0, 0, "")
-        )
-        # An asymmetry below this is only the rounding of the check itself.
-        asymmetry = found.asymmetry if found.asymmetry > 100 * EPS * found.norm else 0.0
-        self.shift = float(group.max(source.roundoff)) * found.norm + asymmetry
-        self.diagonal = diagonal / self._unit + self.shift
+        self.scale, self._source_roundoff = variance * self._unit, float(group.max(source.roundoff))
+        is_usable = np.isfinite(diagonal) & (np.abs(diagonal) > 1e-300)
+        sizes = np.where(is_usable, np.abs(diagonal), self._unit)
+        self._inspection = inspect(group, layout, source, sizes) if checked else Inspection(0, "")
+        self.diagonal, self.shift = diagonal / self._unit, np.zeros(layout.count)
+        self.add_shift(self._inspection.uncertainty * (sizes / self._unit))
         is_sparse = isinstance(source, MemorySource) and source.is_sparse
         self._sparse = source.rows if isinstance(source, MemorySource) and is_sparse else None
         stored = layout.count * self.n if self._sparse is None else 4 * self._sparse.nnz
         self._stored_entries = float(group.sum(float(stored)))
 
+    def add_shift(self, amounts: Array | float) -> None:
+        """Collective. A `Problem` made earlier is then out of date."""
+        self.shift, self.diagonal = self.shift + amounts, self.diagonal + amounts
+        self.mean_shift = float(self.group.sum(self.shift.sum())) / self.n
+
     def _scaled(self, block: Array, rows: Array, columns: slice) -> Array:
         """A block of M from one of K, whose rows have these global indices."""
         block = np.divide(block, self._unit, order="C")
-        on_diagonal = np.flatnonzero((rows >= columns.start) & (rows < columns.stop))
-        block[on_diagonal, rows[on_diagonal] - columns.start] += self.shift
+        places = np.flatnonzero((rows >= columns.start) & (rows < columns.stop))
+        shifts = self.shift[rows[places] - self.layout.mine.start]
+        block[places, rows[places] - columns.start] += shifts
         return block
 
     def entries(self, rows: slice, columns: slice) -> Array:
         block = self._source.block(rows, columns)
-        if self._unit == 1 and not self.shift:
+        if self._unit == 1 and not self.mean_shift:
             return block
         return self._scaled(block, np.arange(rows.start, rows.stop), columns)
 
@@ -78,10 +82,10 @@ class StoredRows(RowMatrix):
                     out[overlap(mine, rows)] = self._source.block(rows, slice(0, self.n)) @ whole
             else:
                 out[:] = self._sparse @ whole
-        return out / self._unit + self.shift * vectors
+        return out / self._unit + self.shift[:, None] * vectors
 
     def fingerprint(self) -> dict[str, object]:
-        return {"n": self.n, "entries": self._inspection.digest}
+        return {"n": self.n, "entries": self._inspection.digest, "rounding": self._source_roundoff}
 
     def pass_flops(self, columns: int) -> float:
         return self._stored_entries * (40 + 2.5 * columns)

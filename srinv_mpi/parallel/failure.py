@@ -7,10 +7,11 @@ MPI itself would leave the others waiting for ever. Failures inside the library 
 import atexit
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from types import TracebackType
+from types import FrameType, TracebackType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -23,7 +24,7 @@ _GRACE_SECONDS = 2.0
 # What a process can say at a meeting, which takes the minimum. A failed one says its index.
 FINE, LEAVING = 2**40, -(2**40)
 private_communicators: list[Any] = []
-_exits: list[SystemExit] = []
+_exits: list[tuple[Any, FrameType, int]] = []
 _installed = False
 
 
@@ -82,17 +83,11 @@ def end_all(report: Callable[[], object], status: int) -> None:
     private_communicators.clear()
 
 
-def _ended_the_program(request: SystemExit) -> bool:
-    """Whether this exit rose through the outermost frame, rather than being caught."""
-    top = request.__traceback__
-    return top is not None and top.tb_frame.f_back is None and top.tb_lasti == top.tb_frame.f_lasti
-
-
 def _at_exit() -> None:
     mpi = launch.running_mpi()
-    if _exits and _exits[0].code and _ended_the_program(_exits[0]):
-        code = _exits[0].code
-        end_all(lambda: None, code if isinstance(code, int) else 1)
+    # An exit that was caught has let the outermost frame move on.
+    if codes := [code for code, frame, place in _exits if code and frame.f_lasti == place]:
+        end_all(lambda: None, codes[0] if isinstance(codes[0], int) else 1)
     elif mpi is not None:
         # Whoever enters the library after we have left meets this, and stops.
         meetings = [meet(comm, LEAVING + comm.rank) for comm in private_communicators]
@@ -114,11 +109,12 @@ def install_hooks() -> None:
 
     def recording_exit(code: Any = None, /) -> NoReturn:
         # Python shows SystemExit to no hook, and tells atexit no status.
-        try:
-            plain_exit(code)
-        except SystemExit as request:
-            _exits[:] = [request]
-            raise
+        frame = sys._getframe()
+        while frame.f_back:
+            frame = frame.f_back
+        if threading.current_thread() is threading.main_thread():
+            _exits[:] = [(code, frame, frame.f_lasti)]
+        plain_exit(code)
 
     sys.excepthook, sys.exit = on_exception, recording_exit
     atexit.register(_at_exit)

@@ -44,18 +44,21 @@ def measure(group: Group, mode: str, size: int, settings: Settings) -> Record:
     costs_here = {
         "seconds": time.perf_counter() - start,
         **{f"{phase}_seconds": costs.seconds[phase] for phase in MODELLED_PHASES},
-        "bytes_sent": costs.bytes_sent, "messages": costs.messages,
+        "bytes_sent": costs.bytes_sent,
+        "messages": costs.messages,
         "peak_memory_bytes": peak_memory_bytes(),
         "oversubscribed": group.is_oversubscribed,
     }
     return {
-        "mode": mode, "sketch": factor.sketch, "tree": settings.tree, "size": size, "n": n,
-
-            "rank": factor.rank,
-            "processes": group.size,
-            "nodes": group.nodes,
-            "threads": group.threads
-        ,
+        "mode": mode,
+        "sketch": factor.sketch,
+        "tree": settings.tree,
+        "size": size,
+        "n": n,
+        "rank": factor.rank,
+        "processes": group.size,
+        "nodes": group.nodes,
+        "threads": group.threads,
         **dict(zip(costs_here, group.max(list(costs_here.values())).tolist(), strict=True)),
         "largest_eigenvalue": largest,
     }

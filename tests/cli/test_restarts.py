@@ -16,7 +16,22 @@ N = 3000
 X = np.random.default_rng(0).random((N, 2))
 LINE = [
     *SRINV,
-    *["solve", "x.npy", "--rhs", "b.npy", "--kernel", "se", "--lengthscale", "0.3", "--noise", "0.1", "--rank", "40", "-o", "out.txt"],
+    *[
+        "solve",
+        "x.npy",
+        "--rhs",
+        "b.npy",
+        "--kernel",
+        "se",
+        "--lengthscale",
+        "0.3",
+        "--noise",
+        "0.1",
+        "--rank",
+        "40",
+        "-o",
+        "out.txt",
+    ],
 ]
 LINE += ["--checkpoint", "state", "--checkpoint-every", "0", "--json"]
 

@@ -139,3 +139,27 @@ def test_a_model_outlives_its_data_and_a_damaged_one_is_refused(srinv):
         "not a factor"
         in srinv("logdet swapped.csv --x a --kernel se --lengthscale 1 --factor m.h5", 2)["message"]
     )
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{}.0", "{:.18e}"])
+def test_numeric_ids_never_fall_back_to_position(srinv, spelling):
+    ids, order = 1000 + 7 * np.arange(4), [2, 0, 3, 1]
+    write_table("K.csv", **{"": ids}, **dict(zip(map(str, ids), GRM, strict=True)))
+    written = [spelling.format(i) for i in ids[order]]
+    write_table("y.csv", age=[1, 2, 2, 5], y=Y[order], animal=written)
+    write_table("typo.csv", animal=[*written[:3], 9], y=Y[order])
+    write_table("plain.csv", age=[1, 2, 2, 5], y=Y[:4])
+    srinv("solve K.csv --rhs y.csv --y y -o x.npy")
+    assert_allclose(np.load("x.npy"), np.linalg.solve(GRM, Y[:4]))
+    assert "no row for 1" in srinv("solve K.csv --rhs typo.csv --y y", 2)["message"]
+    assert "by position" in srinv("solve K.csv --rhs plain.csv --y y")["warnings"][0]
+
+
+def test_tables_in_another_order_or_of_another_length(srinv):
+    write_table("t.csv", id=IDS, x=X, y=Y)
+    write_table("b.csv", id=IDS[::-1], y=["NA", *Y[-2::-1]])
+    write_table("longer.csv", y=[*Y, 5, 6])
+    assert "--id id" in srinv(f"loglik t.csv {MODEL} --rhs b.csv", 2)["message"]
+    truth = srinv(f"loglik t.csv {MODEL} --rows 7:11")["loglik"]
+    for rest in ("--rhs b.csv --id id --rows 7:11", "--rhs longer.csv --rows=-5:-1 --x rest"):
+        assert srinv(f"loglik t.csv {MODEL} {rest}")["loglik"] == truth

@@ -25,7 +25,9 @@ def library(request):
     return {
         "PATH": f"{os.environ['SRINV_OPENMPI_BIN']}:{os.environ['PATH']}",
         # The two virtual nodes are one host, between which shared memory would clash.
-        "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,tcp", "OMPI_MCA_btl_tcp_if_include": "lo",
+        "OMPI_MCA_pml": "ob1",
+        "OMPI_MCA_btl": "self,tcp",
+        "OMPI_MCA_btl_tcp_if_include": "lo",
     }
 
 

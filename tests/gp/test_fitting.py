@@ -187,3 +187,11 @@ def test_scores_against_their_definitions():
     assert scores.summary() == pytest.approx(
         {"rmse": 5**0.5, "mae": 2, "crps": (crps + 3) / 2, "coverage95": 0.5}
     )
+
+
+@pytest.mark.parametrize("sd", [0.05, 1e-3])
+def test_the_leave_one_out_score_is_that_of_the_saved_model(sd):
+    x = BASE_X[::2, None]
+    y = x[:, 0] ** 2 + sd * np.random.default_rng(0).normal(size=150)
+    gp = sr.GaussianProcess(sr.Matern(1.5), objective="loo").fit(x, y)
+    assert np.sqrt(np.mean((gp.predict(x) - y) ** 2)) < gp.loo_rmse_ < 1.2 * sd

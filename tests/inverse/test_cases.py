@@ -153,3 +153,41 @@ def test_a_zero_matrix_with_noise(covariance):
 def test_what_cannot_fit_is_refused_at_once():
     with pytest.raises(sr.InputError, match=r"needs [\d.]+ GiB"):
         sr.Covariance(se(np.arange(2e6), 1), 0.1, rank=20_000, memory="8G").logdet()
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-11])
+def test_rounded_entries_in_very_different_units(covariance, small):
+    units = np.repeat([1, small], 50)
+    stored = (dense_kernel(LINE[:100], LINE[:100], 0.5, 3) * np.outer(units, units)).astype(
+        np.float32
+    )
+    truth = np.linalg.slogdet(stored / np.outer(units, units))[1] + 100 * np.log(small)
+    covariance.check(covariance(stored, 0, 20).logdet(), truth)
+    stored[50:, 50:] = np.tril(stored[50:, 50:])
+    with pytest.raises(sr.InputError, match="not symmetric"):
+        covariance(stored.astype(float), 0)
+
+
+def test_noise_may_make_up_for_an_indefinite_matrix(covariance):
+    rounded = dense_kernel(BASE_X, BASE_X, lengthscale=0.2).round(2)
+    with warnings_given():
+        estimate = covariance(rounded, 1.0, 50).logdet()
+    covariance.check(estimate, dense_answers(rounded + np.eye(300), BASE_Y)[0])
+
+
+def test_rounding_is_left_out_of_eigenvalues_and_of_the_rank():
+    kinship = np.kron(np.eye(10), (np.eye(4) + 1) / 2).astype(np.float16)
+    assert_allclose(sr.Covariance(kinship, rank=40).factor.eigenvalues, [2.5] * 10 + [0.5] * 30)
+    stored = dense_kernel(BASE_X, BASE_X, lengthscale=0.2).astype(np.float32)
+    assert sr.Covariance(stored, rank_tol=1e-5).factor.rank < 20
+
+
+def test_the_dense_diagonal_states_its_rounding():
+    nearly_singular = sr.Covariance(se(BASE_X, 0.2), 1e-11)
+    estimate, error = nearly_singular.inverse_diagonal(probes=8)
+    truth = np.diagonal(
+        np.linalg.inv(dense_kernel(BASE_X, BASE_X, lengthscale=0.2) + 1e-11 * np.eye(300))
+    )
+    assert (np.abs(estimate - truth) <= error).all()
+    with pytest.raises(sr.NotConverged, match="rounding"):
+        nearly_singular.inverse_diagonal()

@@ -89,10 +89,15 @@ def command(run: Run) -> Report:
         )
     crowding = max(1.0, per_node * group.threads / len(cores))
     return {
-        **job.data.counts(), "model": job.model, **job.engine.describe(), **asdict(plan),
+        **job.data.counts(),
+        "model": job.model,
+        **job.engine.describe(),
+        **asdict(plan),
         **{
             name: crowding * getattr(plan, name) for name in ("factor_seconds", "estimated_seconds")
         },
-        "processes": processes, "nodes": math.ceil(processes / per_node),
-        "available_bytes": group.memory, "fits": plan.memory_bytes <= group.memory,
+        "processes": processes,
+        "nodes": math.ceil(processes / per_node),
+        "available_bytes": group.memory,
+        "fits": plan.memory_bytes <= group.memory,
     }
