@@ -9,10 +9,16 @@ from typing import Any
 from harness import SDSS_MODEL, Row, data_file, srinv
 
 GALAXIES = "--x u,g,r,i,z --y redshift"
-T30_MODEL = "--x lon,lat --y temp --kernel exponential --lengthscale 0.125 --variance 6.75 --noise 0.01 --mean 45"
+T30_MODEL = (
+    "--x lon,lat --y temp --kernel exponential --lengthscale 0.125 --variance 6.75 "
+    "--noise 0.01 --mean 45"
+)
 S_MODEL = f"{' '.join(SDSS_MODEL)} --y redshift --noise 0.003"
 M_MODEL = f"{GALAXIES} --kernel matern --nu 1.3 --lengthscale 1.8 --variance 0.12 --noise 0.003"
-A_MODEL = "--x lon,lat --y temp100 --lonlat --kernel matern --nu 0.8 --lengthscale 3000 --variance 50 --noise 1 --mean 16"
+A_MODEL = (
+    "--x lon,lat --y temp100 --lonlat --kernel matern --nu 0.8 --lengthscale 3000 "
+    "--variance 50 --noise 1 --mean 16"
+)
 # File, rows and model; logdet and loglik, their accuracy; the error of loglik to stay within.
 REFERENCES = {
     "S20": ("sdss.csv.gz", 20_000, S_MODEL, -115434.39626, 28202.68287, 1e-5, 1),
@@ -35,7 +41,10 @@ def checked_loglik(name: str, *options: Any) -> dict[str, Any]:
 
 
 def how(report: dict[str, Any]) -> str:
-    return f"{report['method']}, rank {report['rank']}, {report['passes']} passes, {report['wall']:.0f} s"
+    return (
+        f"{report['method']}, rank {report['rank']}, {report['passes']} passes, "
+        f"{report['wall']:.0f} s"
+    )
 
 
 def references(_: dict[str, Any]) -> Iterator[Row]:
@@ -94,7 +103,10 @@ def fit_and_score(train: list[Any], test: list[Any], command: str = "fit") -> tu
 
 def _scores(fitted: dict[str, Any], scored: dict[str, Any]) -> str:
     gap = "" if scored["sd_gap"] is None else f", sd_gap {scored['sd_gap']:.1g}"
-    return f"coverage {scored['coverage95']:.3f}{gap}; fit: {how(fitted)}; predict: {scored['wall']:.0f} s"
+    return (
+        f"coverage {scored['coverage95']:.3f}{gap}; fit: {how(fitted)}; predict: "
+        f"{scored['wall']:.0f} s"
+    )
 
 
 def _galaxies(table: str, x: str, goal: float) -> Row:
@@ -185,7 +197,10 @@ def mcmc(_: dict[str, Any]) -> Iterator[Row]:
     fitted, scored = fit_and_score(
         train, [table, "--rows", "150000:180000", "--y", "redshift"], "mcmc"
     )
-    note = f"visited θ₂ = {', '.join(f'{v:.3g}' for v in fitted['visited'])}; {_scores(fitted, scored)}"
+    note = (
+        f"visited θ₂ = {', '.join(f'{v:.3g}' for v in fitted['visited'])}; "
+        f"{_scores(fitted, scored)}"
+    )
     yield Row(
         "Redshifts by `mcmc`, 10,000 iterations",
         "the goal",

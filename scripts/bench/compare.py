@@ -12,6 +12,7 @@ from harness import Row, hardware
 SUITES = {
     **dict.fromkeys(["sketch", "factor"], "sketching"),
     **dict.fromkeys(["stored", "millions", "tables"], "large"),
+    "plans": "plans",
     **dict.fromkeys(["references", "bands", "colours", "modis", "protein", "mcmc"], "accuracy"),
 }
 

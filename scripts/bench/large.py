@@ -70,7 +70,10 @@ def stored(machine: dict[str, Any]) -> Iterator[Row]:
         budget = path.stat().st_size // 16
         report = srinv("factor", path, "--memory", budget)
     share = 8 * STORED_N**2 / taken["ours"] / machine["memory_bytes_per_second"]
-    note = f"{share:.0%} of memory bandwidth; the check of a stored matrix takes {taken['check']:.1f} s more"
+    note = (
+        f"{share:.0%} of memory bandwidth; the check of a stored matrix takes "
+        f"{taken['check']:.1f} s more"
+    )
     target = 2.5 if machine["backend"] == "avx512" else 1.25
     work = "Sketch of a stored 30,000 x 30,000 `.npy`"
     yield Row(

@@ -67,7 +67,8 @@ class Checkpoint:
 
     @property
     def marker(self) -> Path:
-        """An empty file that tells a job script of a stop, since srun may not pass on the status."""
+        """An empty file that tells a job script of a stop, since srun may not pass on the
+        status."""
         return (self.folder or Path()) / f"{_PREFIX}stopped"
 
     def path(self, name: str) -> Path:
@@ -214,7 +215,8 @@ class Stage:
             _stop_requested.clear()
             group.on_root(self._checkpoint.marker.touch)
             raise Checkpointed(
-                f"stopped, with its state saved in {self._checkpoint.folder}: run the same line again"
+                f"stopped, with its state saved in {self._checkpoint.folder}: run "
+                "the same line again"
             )
 
     def _write_pieces(self, pieces: list[Piece]) -> list[dict[str, Any]]:

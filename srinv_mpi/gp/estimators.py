@@ -24,7 +24,8 @@ from srinv_mpi.parallel.layout import RowBlocks, gather_everywhere
 
 
 def _load(path: PathLike, comm: Any = None) -> Any:
-    """The estimator in a file from `save`, `srinv fit` or `srinv mcmc`, on any number of processes."""
+    """The estimator in a file from `save`, `srinv fit` or `srinv mcmc`, on any number of
+    processes."""
     models, is_vector = load_models(Group(comm), os.fspath(path))
     first = models[0]
     estimator: Regressor

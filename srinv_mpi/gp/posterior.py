@@ -33,7 +33,8 @@ class Component:
 
 @dataclass(frozen=True)
 class Mixture:
-    """In the user's units. `chain` has the grid value, variance and noise of each kept iteration."""
+    """In the user's units. `chain` has the grid value, variance and noise of each kept
+    iteration."""
 
     inputs: Inputs
     points: Array
@@ -64,7 +65,8 @@ class MixturePredictor(Predictor):
         omega = make_projection(self.mixture.sketch, len(points), rank, part.seed)
         if abs(omega_check(omega) - part.omega_check) > 1e-8 * rank:
             raise InputError(
-                f"this NumPy draws another {self.mixture.sketch} sketch than the model's: sample again"
+                f"this NumPy draws another {self.mixture.sketch} sketch than the "
+                "model's: sample again"
             )
         points, queries = kernel.prepare(points), kernel.prepare(located)
         shrunk = 1 / (part.eigenvalues[:, None] + part.ratios)

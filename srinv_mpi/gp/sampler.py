@@ -136,7 +136,8 @@ class Sampler:
         memory.require_room(problem, rank)
         if factor_flops(problem, self._sketch, rank) > _CHEAP_FLOPS:
             group.note(
-                f"factoring {self._wanted.grid.name} = {self._wanted.grid.values[index]:.4g} at rank {rank}"
+                f"factoring {self._wanted.grid.name} = "
+                f"{self._wanted.grid.values[index]:.4g} at rank {rank}"
             )
         omega = make_projection(self._sketch, problem.n, rank, self._seed(index))
         with self._checkpoint.scope(f"value{index}"):
@@ -274,7 +275,8 @@ class Sampler:
         best = int(np.bincount(indices).argmax())
         if self._count > 1 and (indices == best).all():
             self._group.warn(
-                f"the chain never left {grid.name} = {grid.values[best]:.6g}: the posterior is narrower "
+                f"the chain never left {grid.name} = {grid.values[best]:.6g}: the "
+                "posterior is narrower "
                 "than the grid's spacing, or the low-rank error hides its shape"
             )
         factor = chain.factors[best]
@@ -286,7 +288,9 @@ class Sampler:
         ]
         if steps and error > max(min(steps), 0.01):
             self._group.warn(
-                f"the low-rank error of the log-likelihood (up to {error:.3g} from logdet alone) exceeds "
-                f"its difference between neighbouring grid values ({min(steps):.3g}): the posterior "
+                f"the low-rank error of the log-likelihood (up to {error:.3g} from "
+                "logdet alone) exceeds "
+                "its difference between neighbouring grid values "
+                f"({min(steps):.3g}): the posterior "
                 "is that of the approximation; raise the rank"
             )

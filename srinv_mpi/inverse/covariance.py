@@ -1,4 +1,4 @@
-"""`Covariance`, which users hold: it checks their arrays and hands back results in the same form."""
+"""`Covariance`, which users hold: it checks their arrays, and answers in the same form."""
 
 import os
 from collections.abc import Iterator
@@ -99,7 +99,8 @@ class Covariance:
 
     @property
     def info(self) -> dict[str, Any]:
-        """How the answers so far were reached: method, sketch, rank, tree, seed, assumes_psd, passes."""
+        """How the answers so far were reached: method, sketch, rank, tree, seed,
+        assumes_psd, passes."""
         return {**self._engine.describe(), "passes": self._group.costs.passes}
 
     @contextmanager
@@ -163,7 +164,8 @@ class Covariance:
     def sample(
         self, count: int = 1, seed: int | None = None, mean: Any = 0.0, tol: float = DEFAULT_TOL
     ) -> Array:
-        """Draws from N(mean, A), as the columns of an n x count array. Without `seed`, fresh ones."""
+        """Draws from N(mean, A), as the columns of an n x count array. Without `seed`,
+        fresh ones."""
         count, tol = whole_number(count, "count"), positive(tol, "tol")
         with self._task("sample", count, seed is None or whole_number(seed, "seed", least=0), tol):
             means = per_point(self._group, self._problem.layout, mean, "mean")

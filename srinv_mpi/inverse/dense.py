@@ -69,7 +69,8 @@ class DenseSolver(Solver):
                     return indefinite("it has a negative eigenvalue; more noise would lift it")
                 least = scale * np.linalg.eigvalsh(a * self._units * self._units.T)[0]
                 return indefinite(
-                    f"it is indefinite, with least eigenvalue {least:.3g}; more noise would lift that"
+                    f"it is indefinite, with least eigenvalue {least:.3g}; more "
+                    "noise would lift that"
                 )
         return singular("its Cholesky factorisation breaks down")
 

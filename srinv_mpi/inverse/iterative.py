@@ -152,7 +152,8 @@ class IterativeSolver(Solver):
             self._adopt(better)
         elif needed > MAX_PROBES:
             raise NotConverged(
-                f"{failure}, which would take about {needed:.2g} probes at rank {self._setup.rank}: "
+                f"{failure}, which would take about {needed:.2g} probes at rank "
+                f"{self._setup.rank}: "
                 "raise the rank, or loosen the tolerance"
             )
         elif self._probes.truncation > tol / 9.9:
@@ -175,7 +176,8 @@ class IterativeSolver(Solver):
         return Solution(x, residual, relative, steps)
 
     def _solve_batch(self, b: Array, tol: float, probes: int) -> tuple[Array, Array, Array, int]:
-        """The recurrence drifts from the true residual, so that is recomputed, and solved for again."""
+        """The recurrence drifts from the true residual, so that is recomputed, and solved
+        for again."""
         problem, x, residual, steps = self.problem, np.zeros_like(b), b, 0
         relative = relative_norms(problem, b, b)
         goal = max(0.9 * tol, EPS / 4)

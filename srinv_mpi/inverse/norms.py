@@ -58,7 +58,8 @@ def smallest_rank(
     """Collective: how many leading columns of F give ‖K - K̂‖ ≤ tol ‖K‖ (None if all do not), and
     the relative error with all of them.
 
-    The trace is exact. The other norms are measured, with a margin, unless the trace settles them."""
+    The trace is exact. The other norms are measured, with a margin, unless the trace
+    settles them."""
     group, rank = problem.group, len(columns)
     lengths = group.decide(lambda: np.sum(triangle**2, axis=0))
     gap = max(problem.trace - float(lengths.sum()), 0.0) + problem.rounding / 4
@@ -102,7 +103,8 @@ def _frobenius_error(
     tail_norm: Callable[[int], float],
     seed: int,
 ) -> Callable[[int], float]:
-    """‖E + T‖_F from above, for the remainder E and the part T of K̂ that is cut off at each rank."""
+    """‖E + T‖_F from above, for the remainder E and the part T of K̂ that is cut off at
+    each rank."""
     probes = gaussian_probes(problem, seed)
     images = remainder(probes)
     squares = problem.dots(images, images)

@@ -12,7 +12,8 @@ PILOT_ERROR = 1e-3  # Frobenius, at unit variance
 
 
 def farthest_points(matrix: KernelRows, count: int = PILOT_POINTS) -> Array:
-    """Collective: ascending global rows. From row 0, each next is the farthest from those before."""
+    """Collective: ascending global rows. From row 0, each next is the farthest from those
+    before."""
     from scipy.spatial.distance import cdist
 
     units, mine = matrix.kernel.distance_units, matrix.layout.mine

@@ -58,7 +58,8 @@ class BuiltInKernel:
 
 @dataclass(frozen=True)
 class SquaredExponential(BuiltInKernel):
-    """variance · exp(-d²/2), where d is the distance over the lengthscale (one, or one per column)."""
+    """variance · exp(-d²/2), where d is the distance over the lengthscale (one, or one per
+    column)."""
 
     lengthscale: Lengthscale | None = None
     variance: float | None = None

@@ -65,7 +65,9 @@ def _require(holds: Any, what: str) -> None:
         raise ValueError(f"the C core was given {what}")
 
 
-def _address(array: Array | None, shape: tuple[int, ...], dtype: type = np.float64) -> _POINTER:
+def _address(
+    array: Array | None, shape: tuple[int, ...], dtype: type = np.float64
+) -> ctypes.c_void_p:
     """The address of a contiguous array of this shape."""
     if array is None:
         return _POINTER()
@@ -74,7 +76,7 @@ def _address(array: Array | None, shape: tuple[int, ...], dtype: type = np.float
     return _POINTER(array.ctypes.data)
 
 
-def _strided(array: Array, shape: tuple[int, int]) -> tuple[_POINTER, int]:
+def _strided(array: Array, shape: tuple[int, int]) -> tuple[ctypes.c_void_p, int]:
     """The address and the row stride of a matrix whose rows are each contiguous."""
     fits = array.shape == shape and array.dtype == np.float64 and array.flags.aligned
     _require(fits and (shape[1] <= 1 or not array.size or array.strides[1] == 8), "a bad block")

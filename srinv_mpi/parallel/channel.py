@@ -77,7 +77,8 @@ class Channel:
         if self.index == root:
             buffers: list[pickle.PickleBuffer] = []
             outline = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-            parts = [np.frombuffer(raw, np.uint8) for raw in (outline, *(b.raw() for b in buffers))]
+            views = [memoryview(outline), *(buffer.raw() for buffer in buffers)]
+            parts = [np.frombuffer(view, np.uint8) for view in views]
             self.comm.bcast([part.size for part in parts], root)
         else:
             parts = [np.empty(size, np.uint8) for size in self.comm.bcast(None, root)]

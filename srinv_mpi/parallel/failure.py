@@ -29,7 +29,8 @@ _installed = False
 
 
 def meet(comm: Any, word: int) -> tuple[Any, Any, Any]:
-    """Start a meeting: the request, then its buffers. Non-blocking, so that `_at_exit` can match."""
+    """Start a meeting: the request, then its buffers. Non-blocking, so that `_at_exit` can
+    match."""
     said, least = np.array([word], np.int64), np.empty(1, np.int64)
     return comm.Iallreduce(said, least, op=launch.load_mpi().MIN), least, said
 

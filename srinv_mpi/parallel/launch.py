@@ -80,7 +80,10 @@ def default_communicator() -> Any:
 @cache
 def library_version() -> str | None:
     """The MPI library that mpi4py loads, if any. Another process asks, without starting MPI."""
-    code = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+    code = (
+        "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; "
+        "print(MPI.Get_library_version())"
+    )
     asked = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     return None if asked.returncode else " ".join(re.split(r"[,\n\0]", asked.stdout)[0].split())
 

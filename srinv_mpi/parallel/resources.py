@@ -22,7 +22,8 @@ def _environment_count(name: str) -> int | None:
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[list[str]]:
-    """The words of a control file in our cgroup and each one above it. Version 2 has no controller."""
+    """The words of a control file in our cgroup and each one above it. Version 2 has no
+    controller."""
     with suppress(OSError):
         for line in CGROUP_MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

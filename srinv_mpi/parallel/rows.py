@@ -51,7 +51,7 @@ class Given:
         else:
             self._own = Layout.even(len(array), group)
             if group.size > 1:
-                group.require_same((array.shape, zlib.crc32(np.ascontiguousarray(array))), name)
+                group.require_same((array.shape, zlib.crc32(array.ravel().data)), name)
             array = array[self._own.mine]
         self.layout = layout or self._own
         if self._own.n != self.layout.n:
@@ -73,7 +73,7 @@ def digest_rows(group: Group, layout: Layout, rows: Array) -> str:
     """Collective: a fingerprint of a distributed float64 matrix, whatever its layout."""
     places = randomness.words(0, "row", np.arange(layout.mine.start, layout.mine.stop))[:, None]
     words = randomness.mix(np.ascontiguousarray(rows).view(np.uint64) + places)
-    return hashlib.sha256(group.sum(words.sum(axis=0, dtype=np.uint64))).hexdigest()
+    return hashlib.sha256(group.sum(words.sum(axis=0, dtype=np.uint64)).data).hexdigest()
 
 
 def _numeric(values: Any, name: str) -> Array:

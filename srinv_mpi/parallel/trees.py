@@ -74,7 +74,7 @@ def reduce_matrices(channel: Channel, value: Array, merge: Merge, tree: str) -> 
     if tree == "butterfly":
         value, route = _butterfly(channel, value, merge)
         # Partners with different BLAS kernels round differently; then the root's result counts.
-        digest = hashlib.sha1(np.asfortranarray(value).T, usedforsecurity=False).digest()
+        digest = hashlib.sha1(np.ravel(value, "F").data, usedforsecurity=False).digest()
         if not channel.max(int(digest != channel.broadcast(digest))):
             return value, route
     else:

@@ -56,7 +56,8 @@ class CostModel:
 
     @classmethod
     def calibrated(cls, runs: list[Record]) -> "CostModel":
-        """From the one run that does most work on the fewest processes, so that the others test it."""
+        """From the one run that does most work on the fewest processes, so that the others
+        test it."""
         run = max(runs, key=lambda run: (-run["processes"], run["n"]))
         counts = operations(*_shape(run))
         return cls({phase: run[f"{phase}_seconds"] / counts[phase] for phase in MODELLED_PHASES})

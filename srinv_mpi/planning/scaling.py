@@ -131,7 +131,7 @@ def analysed(runs: list[Record]) -> list[Record]:
 
 def projections(runs: list[Record]) -> list[Record]:
     models = _models(runs)
-    shapes = [
+    shapes: list[Record] = [
         {"mode": "projection", "sketch": sketch, "tree": tree, "size": n, "n": n, "rank": rank}
         | {"processes": processes, "threads": threads}
         for sketch, tree, rank, threads in sorted(

@@ -68,7 +68,10 @@ def base(folder):
         (f"spectrum {BASE.removesuffix(' --noise 0.01')} --rank 20 --plot out.png", "eigenvalues"),
         (f"fit {BASE} --y y", "loglik converged at_bound"),
         (
-            "mcmc base.csv --x x --y y --grid theta2=1:9:3 --iterations 50 --plot out.png --chain c.csv",
+            (
+                "mcmc base.csv --x x --y y --grid theta2=1:9:3 --iterations 50 --plot "
+                "out.png --chain c.csv"
+            ),
             "ess visited",
         ),
     ],

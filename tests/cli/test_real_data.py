@@ -67,7 +67,10 @@ def test_the_authors_inverse(srinv, shared_data, options, tol):
 def test_skyserver_exports(srinv, shared_data, name):
     table = pd.read_csv(shared_data / "raw" / name, skiprows=1, nrows=250)[[*"ugriz", "redshift"]]
     values = table[(table != -9999).all(axis=1)].to_numpy()
-    line = f"loglik {shared_data}/raw/{name} --rows 0:250 --x U,g,r,i,z --y redshift --kernel se --lengthscale 2"
+    line = (
+        f"loglik {shared_data}/raw/{name} --rows 0:250 --x U,g,r,i,z --y redshift "
+        "--kernel se --lengthscale 2"
+    )
     a = dense_kernel(values[:, :5], values[:, :5], lengthscale=2) + 0.003 * np.eye(len(values))
     found = srinv(f"{line} --noise 0.003 --missing=-9999 --drop-missing")["loglik"]
     assert_holds(found, dense_answers(a, values[:, 5])[1])

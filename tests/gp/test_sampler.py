@@ -15,7 +15,8 @@ CENTRED = Y - Y.mean()
 
 
 def enumerate_posterior(kernels):
-    """Weights, variances and ratios on a fine lattice, and the predictive moments, by brute force."""
+    """Weights, variances and ratios on a fine lattice, and the predictive moments, by
+    brute force."""
     ratios = np.geomspace(least_noise_ratio(N), MOST_NOISE_RATIO, 260)[:, None, None]
     variances = np.geomspace(1e-3, 1e4, 160)[:, None]
     logs, means, spreads = [], [], []

@@ -39,7 +39,8 @@ def test_verdicts_and_what_does_not_fit(points, srinv):
 @pytest.mark.launches
 def test_a_sweep_counts_what_the_model_predicts(srinv):
     srinv(
-        "scale --processes 1,3 --sizes 600,1200 --rank 100 --tree binary -o runs.csv --plot p.png --projection p.csv"
+        "scale --processes 1,3 --sizes 600,1200 --rank 100 --tree binary -o "
+        "runs.csv --plot p.png --projection p.csv"
     )
     runs, projected = read_table("runs.csv"), read_table("p.csv")
     assert runs["processes"].tolist() == [1, 3, 1, 3] and runs["speed_up"][0] == 1
@@ -60,7 +61,8 @@ world, found = MPI.COMM_WORLD, []
 for size in (1, 4, 16, world.size):
     comm = world.Split(0 if world.rank < size else MPI.UNDEFINED)
     for tree, n in [("butterfly", 4000), ("binary", 4000), ("binary", 6000)] * bool(comm):
-        matrix = sr.KernelMatrix(np.random.default_rng(0).random((n, 3)), sr.SquaredExponential(0.5))
+        points = np.random.default_rng(0).random((n, 3))
+        matrix = sr.KernelMatrix(points, sr.SquaredExponential(0.5))
         covariance = sr.Covariance(matrix, 0.1, rank=60, tree=tree, approx=True, comm=comm)
         largest, sent = covariance.factor.eigenvalues[0], covariance._group.costs.bytes_sent
         found.append([size, n, comm.allreduce(sent, MPI.MAX), largest])

@@ -120,7 +120,8 @@ def command(run: Run) -> Report:
         chosen.noise_column or chosen.noise_sd_column
     ):
         group.warn(
-            "sd leaves out the noise of each point: name it with --noise-column or --noise-sd-column"
+            "sd leaves out the noise of each point: name it with --noise-column "
+            "or --noise-sd-column"
         )
     with group.costs.phase("read"):
         queries: Any = group.on_root(lambda: Queries(chosen, model.inputs))
