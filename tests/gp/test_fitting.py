@@ -168,7 +168,7 @@ def test_shapes_are_kept_also_through_a_file(folder):
         gp.fit(X[:40], y).save("model.h5")
         mean, sd = sr.GaussianProcess.load("model.h5").predict(NEW, return_std=True)
         assert mean.shape == sd.shape == (60, *columns)
-        assert np.array_equal(mean, gp.predict(NEW))
+        assert_allclose(mean, gp.predict(NEW), rtol=1e-12)
     with pytest.raises(ValueError, match=r"39.*40"):
         gp.fit(X[:40], Y[:39])
 

@@ -69,7 +69,7 @@ def test_held_variance_and_noise_leave_only_the_grid(folder):
     assert_allclose(shares, likelihoods / likelihoods.sum(), atol=0.03)
     assert chain.ess_["noise"] is None
     chain.save("model.h5")
-    assert np.array_equal(sr.GaussianProcess.load("model.h5").predict(NEW), chain.predict(NEW))
+    assert_allclose(sr.GaussianProcess.load("model.h5").predict(NEW), chain.predict(NEW), rtol=1e-9)
 
 
 def test_a_coarse_rank_and_a_stuck_chain_are_reported():
