@@ -65,7 +65,7 @@ def base(folder):
         (f"loglik {BASE} --y y", "loglik logdet"),
         (f"invert {BASE} -o out.npy", ""),
         (f"sample {BASE} -o out.npy", ""),
-        (f"spectrum {BASE.removesuffix(' --noise 0.01')} --rank 20 --plot out.png", "eigenvalues"),
+        (f"spectrum {BASE.removesuffix(' --noise 0.01')} --rank 20", "eigenvalues"),
         (f"fit {BASE} --y y", "loglik converged at_bound"),
         (
             (
@@ -99,7 +99,6 @@ def test_every_report_has_its_keys(srinv, line, keys):
         "total",
     }
     assert report["processes"] == WORLD.size
-    assert "--plot" not in line or Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,9 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import srinv_mpi as sr
-from tests.support import SRINV, assert_holds, dense_answers, dense_kernel, launch
+from tests.support import WORLD, assert_holds, dense_answers, dense_kernel
 
 LOGDETS = {
     "494_bus.mtx": 1628.406033,
@@ -31,12 +29,12 @@ def test_stored_matrices(srinv, shared_data, name):
     assert logdet["value"] == pytest.approx(truth_of(name, shared_data), abs=2e-6)
 
 
-@pytest.mark.launches
+@pytest.mark.mpi
+@pytest.mark.skipif(WORLD.size != 3, reason="for three processes")
 @pytest.mark.parametrize("name", LOGDETS)
-def test_stored_matrices_at_low_rank_on_three_processes(shared_data, name):
-    line = f"logdet {shared_data}/matrices/{name} --sketch dct --rank 50 --json"
-    report = json.loads(launch([*SRINV, *line.split()], 3).stdout)
-    assert report["status"] == 0 and report["assumes_psd"]
+def test_stored_matrices_at_low_rank(srinv, shared_data, name):
+    report = srinv(f"logdet {shared_data}/matrices/{name} --sketch dct --rank 50")
+    assert report["assumes_psd"]
     assert_holds(report["logdet"], truth_of(name, shared_data), 2e-6)
 
 

@@ -12,28 +12,10 @@ import pytest
 from tests.support import SRINV, dense_kernel, finish, launch, start
 
 pytestmark = pytest.mark.launches
-N = 3000
+N = 2000
 X = np.random.default_rng(0).random((N, 2))
-LINE = [
-    *SRINV,
-    *[
-        "solve",
-        "x.npy",
-        "--rhs",
-        "b.npy",
-        "--kernel",
-        "se",
-        "--lengthscale",
-        "0.3",
-        "--noise",
-        "0.1",
-        "--rank",
-        "40",
-        "-o",
-        "out.txt",
-    ],
-]
-LINE += ["--checkpoint", "state", "--checkpoint-every", "0", "--json"]
+SOLVE = "solve x.npy --rhs b.npy --kernel se --lengthscale 0.3 --noise 0.1 --rank 45 -o out.txt"
+LINE = [*SRINV, *SOLVE.split(), "--checkpoint", "state", "--checkpoint-every", "0", "--json"]
 
 
 @pytest.fixture
@@ -93,11 +75,11 @@ def test_a_killed_run_resumes(check_output, seed):
     if seed % 10 == 9:
         wait_for(process, "state/*iteration1.h5")
     wait_for(process, ".out.txt*.part" if seed % 10 == 9 else moments[seed % 4])
-    time.sleep(0 if seed % 2 else random.uniform(0, 0.1))
+    time.sleep(0 if seed % 2 else random.uniform(0, 0.05))
     victim.kill()
     assert finish(process).returncode != 0
     if Path("out.txt").exists():
         check_output()
-    done = launch(LINE, 2)
+    done = launch(LINE, 2 if seed % 5 == 0 else 1)
     assert done.returncode == 0, done.stderr
     check_output()

@@ -121,7 +121,7 @@ def test_a_model_outlives_its_data_and_a_damaged_one_is_refused(srinv):
     write_table("t.csv", a=X, b=X**2, y=Y)
     write_table("swapped.csv", y=Y, b=X**2, a=X)
     srinv("fit t.csv --x a,b --y y --nu 1.5 --lengthscale 1,0.2 -o m.h5")
-    first = srinv("predict m.h5 t.csv --y y -o first.csv --plot map.png")
+    first = srinv("predict m.h5 t.csv --y y -o first.csv")
     WORLD.Barrier()
     on_root(Path("t.csv").unlink)
     assert srinv("predict m.h5 swapped.csv --y y -o second.csv")["rmse"] == first["rmse"]

@@ -20,7 +20,7 @@ WORK = {
         sr.Covariance(K, 0.05, sketch="pivoted", rank=90, **saving).loglik(Y).value
     ),
     "fit": lambda **saving: (
-        sr.GaussianProcess(sr.Matern(1.5), rank=60, **saving).fit(X[:90], Y[:90]).predict(X)
+        sr.GaussianProcess(sr.Matern(1.5, 0.5), rank=60, **saving).fit(X[:90], Y[:90]).predict(X)
     ),
     "mcmc": lambda **saving: (
         sr.GaussianProcessMCMC(grid="theta2=1:3:2", iterations=99, rank=30, **saving)

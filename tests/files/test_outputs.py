@@ -178,7 +178,7 @@ import sys
 import numpy as np
 from srinv_mpi.files import matrices, outputs, stored, tables
 
-assert not {"h5py", "pyarrow", "scipy"} & set(sys.modules)
+assert not {"h5py", "pyarrow", "scipy.io"} & set(sys.modules)
 for path in sys.argv[1:]:
     with outputs.open_output(path, ["x"], text_names=["id"]) as writer:
         writer.write(np.arange(30000) / 7, {"id": ["a"] * 30000})

@@ -17,7 +17,7 @@ from tests.support import (
     warnings_given,
 )
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 RANDOM = np.random.default_rng(0)
 X, NEW = RANDOM.random((500, 2)), RANDOM.random((60, 2))
 Y = np.linalg.cholesky(
@@ -38,6 +38,7 @@ def path(request, monkeypatch):
 
 
 @pytest.mark.parametrize("sketch", ["auto", "dct"])
+@pytest.mark.mpi
 def test_base_case(path, sketch):
     gp = sr.GaussianProcess(sr.SquaredExponential(0.2, 1.0), 0.01, "none", sketch=sketch).fit(
         BASE_X[:, None], BASE_Y
@@ -49,6 +50,7 @@ def test_base_case(path, sketch):
 
 
 @pytest.mark.parametrize("rank", [None, 3, 12])
+@pytest.mark.mpi
 def test_tiny_variances_together_or_singly(path, rank):
     x, at = np.linspace(0, 1, 500)[:, None], np.array([[0.5], [1.2], [50]])
     gp = sr.GaussianProcess(sr.SquaredExponential(0.2, 1.0), 1e-6, "none", rank=rank).fit(
@@ -60,6 +62,7 @@ def test_tiny_variances_together_or_singly(path, rank):
 
 
 @pytest.mark.parametrize("approx", [False, True])
+@pytest.mark.mpi
 def test_trend_covariates_and_known_noise_agree_with_a_dense_process(path, approx):
     covariate, known = np.cos(9 * X[:, :1]), np.geomspace(0.01, 0.3, 500)
     y, rows = Y + 100 + 3 * X[:, 0] + 2 * covariate[:, 0], uneven_rows(500, 3)
@@ -131,6 +134,7 @@ def test_held_parameters_stay_and_the_rest_is_a_maximum(held):
             )
 
 
+@pytest.mark.mpi
 def test_constant_data_and_constant_columns():
     assert_allclose(
         sr.GaussianProcess().fit(X[:50], np.full(50, 0.1)).predict(NEW), 0.1, rtol=1e-14
@@ -161,6 +165,7 @@ def test_a_misled_likelihood_brings_the_advice_to_use_the_other_objective():
         assert any("loo would predict better" in message for message in messages) == is_misled
 
 
+@pytest.mark.mpi
 def test_shapes_are_kept_also_through_a_file(folder):
     gp = sr.GaussianProcess(sr.Matern(1.5, 0.3), 0.05)
     for columns in [(), (1,), (3,)]:
@@ -190,6 +195,7 @@ def test_scores_against_their_definitions():
 
 
 @pytest.mark.parametrize("sd", [0.05, 1e-3])
+@pytest.mark.mpi
 def test_the_leave_one_out_score_is_that_of_the_saved_model(sd):
     x = BASE_X[::2, None]
     y = x[:, 0] ** 2 + sd * np.random.default_rng(0).normal(size=150)

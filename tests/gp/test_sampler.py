@@ -7,7 +7,7 @@ from srinv_mpi.gp import sampler
 from srinv_mpi.gp.space import MOST_NOISE_RATIO, least_noise_ratio
 from tests.support import dense_answers, dense_kernel, warnings_given
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 RANDOM, N = np.random.default_rng(0), 50
 X, NEW = 8 * RANDOM.random((N, 1)), np.array([[2.0], [9.0]])
 Y = 3 + np.sin(X[:, 0]) + 0.3 * RANDOM.normal(size=N)
@@ -59,9 +59,11 @@ def test_the_chain_agrees_with_enumeration(monkeypatch, kernel, name, values, fi
     assert min(chain.ess_.values()) > 300 and len(factored) == len(set(factored))
 
 
-def test_held_variance_and_noise_leave_only_the_grid(folder):
+@pytest.mark.mpi
+@pytest.mark.parametrize("fitc", [False, True])
+def test_held_variance_and_noise_leave_only_the_grid(folder, fitc):
     chain = sr.GaussianProcessMCMC(
-        sr.SquaredExponential(variance=1.0), "theta2=0.1:0.9:3", 0.1, rank=25
+        sr.SquaredExponential(variance=1.0), "theta2=0.1:0.9:3", 0.1, rank=25, fitc=fitc
     ).fit(X, Y)
     kernels = (dense_kernel(X, X, lengthscale=(2 * value) ** -0.5) for value in (0.1, 0.5, 0.9))
     likelihoods = np.exp([dense_answers(k + 0.1 * np.eye(N), CENTRED)[1] for k in kernels])

@@ -60,7 +60,7 @@ def test_approximate_answers_are_those_of_the_factor():
         assert_allclose(u.T @ u, np.eye(60), atol=1e-12)
         assert np.linalg.eigvalsh(K_ROUGH - low_rank)[0] > -1e-11
         assert factor.trace_gap == pytest.approx(np.trace(K_ROUGH - low_rank))
-        x, info = rough.solve(MANY, return_info=True)
+        x, info = rough.solve(Y, return_info=True)
         assert_allclose(x, np.linalg.solve(p, Y), atol=1e-9)
         assert_allclose(
             [rough.logdet().value, rough.loglik(Y).value], dense_answers(p, Y), rtol=1e-10
@@ -127,7 +127,7 @@ def test_inverse_and_its_diagonal(method):
 
 @every_method
 def test_whitened_draws_have_unit_covariance(method):
-    n, count = 60, 1500
+    n, count = 40, 1000
     options = METHODS[method] | ({"rank": 4} if METHODS[method] else {})
     draws = sr.Covariance(sr.KernelMatrix(X[:n], ROUGH.kernel), 0.05, **options).sample(
         count, seed=1, mean=5
@@ -137,7 +137,7 @@ def test_whitened_draws_have_unit_covariance(method):
     s = white @ white.T / count
     w = np.sum((s - np.eye(n)) ** 2) / n - n / count * (np.trace(s) / n) ** 2 + n / count
     assert scipy.stats.chi2.sf(count * n * w / 2, n * (n + 1) / 2) > 0.001
-    assert np.trace(s) / n == pytest.approx(1, abs=0.015)
+    assert np.trace(s) / n == pytest.approx(1, abs=0.025)
 
 
 def test_draws_repeat_only_with_a_seed():

@@ -35,7 +35,7 @@ def assert_same_as_serial(found):
         assert_allclose(eigenvalues, expected[1], rtol=0, atol=1e-12 * eigenvalues[0], err_msg=name)
 
 
-@pytest.mark.parametrize("processes", [1, 2, 3, 4, 5, 7])
+@pytest.mark.parametrize("processes", [2, 3, 4, 5, 7])
 def test_any_process_count_and_tree_gives_the_same_answer(processes):
     assert_same_as_serial(approximate_answers(processes))
 

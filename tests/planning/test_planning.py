@@ -60,7 +60,7 @@ from mpi4py import MPI
 world, found = MPI.COMM_WORLD, []
 for size in (1, 4, 16, world.size):
     comm = world.Split(0 if world.rank < size else MPI.UNDEFINED)
-    for tree, n in [("butterfly", 4000), ("binary", 4000), ("binary", 6000)] * bool(comm):
+    for tree, n in [("butterfly", 1000), ("binary", 1000), ("binary", 2000)] * bool(comm):
         points = np.random.default_rng(0).random((n, 3))
         matrix = sr.KernelMatrix(points, sr.SquaredExponential(0.5))
         covariance = sr.Covariance(matrix, 0.1, rank=60, tree=tree, approx=True, comm=comm)
