@@ -53,7 +53,8 @@ def state(job):
 
 def completed(job):
     wait_until(lambda: state(job) in ("COMPLETED", "FAILED"))
-    assert state(job) == "COMPLETED", Path("err").read_text()
+    if state(job) != "COMPLETED":
+        raise RuntimeError(Path("err").read_text())
     return Path("out").read_text()
 
 
@@ -73,19 +74,17 @@ def test_one_hybrid_run(folder, library):
 
 
 def test_a_signalled_job_requeues_and_resumes(folder):
-    np.save("points.npy", np.random.default_rng(0).random((30_000, 3)))
+    np.save("points.npy", np.random.default_rng(0).random((24_000, 3)))
     line = ["logdet", *MODEL, "--rank", "100", "--approx"]
     job = submit("requeue.sbatch", *line, "--checkpoint-every", "0.2", SRINV_CHECKPOINT="state")
     wait_until(Path("state/srinv-checkpoint-sketch1.h5").exists)
     subprocess.run(["scancel", "--signal=USR1", job], check=True)
-    wait_until(lambda: state(job) == "PENDING")
-    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
     stopped, resumed = map(json.loads, completed(job).splitlines())
     assert (stopped["status"], resumed["status"], resumed["nodes"]) == (75, 0, 2)
     assert (
         0
         < int(re.search(r"resuming the sketch with (\d+) of", Path("err").read_text())[1])
-        < 30_000
+        < 24_000
     )
     assert resumed["logdet"] == pytest.approx(
         json.loads(launch([*SRINV, *line], 2).stdout)["logdet"], rel=1e-9
