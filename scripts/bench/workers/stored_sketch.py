@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import plain_numpy
-from timing import in_turn, report, seconds
+from timing import in_turn, report
 
 import srinv_mpi as sr
 from srinv_mpi.files.checkpoint import Checkpoint
@@ -13,12 +13,12 @@ from srinv_mpi.parallel.group import Group
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.sketch_pass import sketch_pass
 
-RANK, group, opened = 1024, Group(), []
-check = seconds(lambda: opened.append(distribute(group, sr.open_matrix(sys.argv[1]))))
-matrix, mapped = opened[0], np.load(sys.argv[1], mmap_mode="r")
+RANK, group, file = 1024, Group(), sr.open_matrix(sys.argv[1])
+matrix, mapped = distribute(group, file), np.load(sys.argv[1], mmap_mode="r")
 ours, n = mapped[matrix.layout.mine], matrix.n
 contenders = {
+    "check": lambda: distribute(group, file),
     "ours": lambda: sketch_pass(matrix, make_projection("dct", n, RANK, 0), Checkpoint(group)),
     "scipy": lambda: plain_numpy.Dct(n, RANK).apply(lambda rows: np.array(ours[rows]), len(ours)),
 }
-report(check=check, **in_turn(contenders, rounds=3))
+report(**in_turn(contenders, rounds=3))
