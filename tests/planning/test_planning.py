@@ -54,13 +54,14 @@ def test_a_sweep_counts_what_the_model_predicts(srinv):
     assert (projected["n"][-1], projected["processes"][-1]) == (1e8, 4096)
 
 
+# Every process has at least `rank` rows. With fewer, its triangles are short and it sends less.
 TRAFFIC = """
-import json, numpy as np, srinv_mpi as sr
+import itertools, json, numpy as np, srinv_mpi as sr
 from mpi4py import MPI
 world, found = MPI.COMM_WORLD, []
 for size in (1, 4, 16, world.size):
     comm = world.Split(0 if world.rank < size else MPI.UNDEFINED)
-    for tree, n in [("butterfly", 1000), ("binary", 1000), ("binary", 2000)] * bool(comm):
+    for tree, n in itertools.product(["butterfly", "binary"], [3840, 6000] if comm else []):
         points = np.random.default_rng(0).random((n, 3))
         matrix = sr.KernelMatrix(points, sr.SquaredExponential(0.5))
         covariance = sr.Covariance(matrix, 0.1, rank=60, tree=tree, approx=True, comm=comm)
@@ -75,13 +76,12 @@ if world.rank == 0:
 def test_sixty_four_processes_agree_with_one_and_send_log_p_blocks():
     done = launch([sys.executable, "-c", TRAFFIC], 64, timeout=280, OMP_NUM_THREADS="1")
     assert done.returncode == 0, done.stderr
-    found = np.array(json.loads(done.stdout)).reshape(4, 3, 4)
-    for (size, _, sent, largest), serial in zip(
-        found.reshape(-1, 4), np.tile(found[0, :, 3], 4), strict=True
-    ):
-        assert largest == pytest.approx(serial, rel=1e-12)
-        assert sent == pytest.approx(cost_model.bytes_sent(60, int(size), "dct"), rel=0.03)
-    assert np.array_equal(found[:, 1, 2], found[:, 2, 2])
+    # Process count, tree, n
+    sizes, _, sent, largest = np.array(json.loads(done.stdout)).T.reshape(4, 4, 2, 2)
+    assert largest == pytest.approx(np.broadcast_to(largest[0], largest.shape), rel=1e-12)
+    for size, counted in zip(sizes.flat, sent.flat, strict=True):
+        assert counted == pytest.approx(cost_model.bytes_sent(60, int(size), "dct"), rel=0.03)
+    assert np.array_equal(sent[..., 0], sent[..., 1])
 
 
 @pytest.mark.launches
