@@ -1,52 +1,30 @@
-"""Run the benchmarks, and print their table. Nothing else should be running."""
+"""Run the benchmarks, and print their tables. Nothing else should be running."""
 
 import argparse
-import importlib
 import json
 from dataclasses import asdict
 from pathlib import Path
 
+import large
+import phases
+import plans
+import references
+import regression
+import rivals
+import sketching
 from harness import Row, hardware
+from presentation import describe, draw, tables
 
-# Each suite is a function of that name in the module given.
 SUITES = {
-    **dict.fromkeys(["sketch", "factor"], "sketching"),
-    **dict.fromkeys(["stored", "millions", "tables"], "large"),
-    "plans": "plans",
-    **dict.fromkeys(["references", "bands", "colours", "modis", "protein", "mcmc"], "accuracy"),
+    suite.__name__: suite
+    for suite in (
+        *(sketching.sketch, rivals.product, rivals.tsqr, rivals.likelihood, large.stored),
+        *(sketching.factor, large.millions, large.tables, phases.phases),
+        *(references.references, references.dct),
+        *(regression.bands, regression.colours, regression.modis, regression.protein),
+        *(regression.mcmc, regression.dense, plans.plans),
+    )
 }
-
-
-def markdown(rows: list[Row]) -> str:
-    lines = ["| Work | Against | Ours | Theirs | Ratio | Target | Notes |", "|---" * 7 + "|"]
-    for row in rows:
-        target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}"
-        target += "" if row.holds in (None, True) else ", **missed**"
-        costs = [f"{float(f'{cost:.3g}'):,g} {row.unit}" for cost in (row.ours, row.theirs)]
-        ratio = f"{row.ratio:.3g}{' of theirs' if row.at_most else ' times'}"
-        lines.append(
-            "| " + " | ".join([row.work, row.against, *costs, ratio, target, row.note]) + " |"
-        )
-    return "\n".join(lines)
-
-
-def draw(rows: list[Row], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    timed = [row for row in rows if not row.at_most][::-1]
-    figure = Figure(figsize=(10, 1 + 0.34 * len(timed)), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="times as fast, on the same cores")
-    labels = [f"{row.work} / {row.against}".replace("`", "") for row in timed]
-    colours = ["tab:red" if row.holds is False else "tab:blue" for row in timed]
-    bars = axes.barh(labels, [row.ratio - 1 for row in timed], left=1, color=colours)
-    axes.bar_label(bars, [f"{row.ratio:.3g}" for row in timed], padding=3, fontsize=8)
-    targets = [(row.target, place) for place, row in enumerate(timed) if row.target]
-    if targets:
-        axes.plot(*zip(*targets, strict=True), "k|", markersize=13, label="target")
-        axes.legend(loc="upper right")
-    axes.tick_params(axis="y", labelsize=8)
-    axes.margins(x=0.1, y=0.01)
-    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
@@ -60,19 +38,14 @@ def main() -> None:
     chosen.output.mkdir(parents=True, exist_ok=True)
     for name in [] if chosen.report else chosen.suites or SUITES:
         machine = hardware()
-        rows = list(getattr(importlib.import_module(SUITES[name]), name)(machine))
-        record = {"machine": machine, "rows": [asdict(row) for row in rows]}
+        record = {"machine": machine, "rows": [asdict(row) for row in SUITES[name](machine)]}
         (chosen.output / f"{name}.json").write_text(json.dumps(record, indent=1))
     paths = [path for name in SUITES if (path := chosen.output / f"{name}.json").exists()]
+    if not paths:
+        parser.error(f"{chosen.output} holds no results")
     records = [json.loads(path.read_text()) for path in paths]
     rows = [Row(**row) for record in records for row in record["rows"]]
-    for machine in [record["machine"] for record in records[:1]]:
-        print(
-            f"{machine['processor']}, {machine['backend']}; on two cores, GEMM "
-            f"{machine['gemm_flops'] / 1e9:.0f} GFLOP/s ({machine['blas_kernel']} kernel), memory "
-            f"{machine['memory_bytes_per_second'] / 1e9:.0f} GB/s\n"
-        )
-    print(markdown(rows))
+    print(describe([record["machine"] for record in records]), *tables(rows), sep="\n\n")
     draw(rows, chosen.output / "benchmark.png")
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import shlex
 import subprocess
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 PROCESSES = 2
-SDSS_MODEL = ["--x", "u,g,r,i,z", "--kernel", "se", "--lengthscale", "2", "--variance", "0.05"]
+SDSS_MODEL = "--x u,g,r,i,z --kernel se --lengthscale 2 --variance 0.05"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -41,11 +42,22 @@ class Row:
         return self.ratio <= self.target if self.at_most else self.ratio >= self.target
 
 
+def within(
+    work: str, against: str, ours: float, limit: float, unit: str, note: str = "", times: float = 1
+) -> Row:
+    """A figure of ours that should be at most `times` the limit."""
+    return Row(work, against, ours, limit, unit, times, at_most=True, note=note)
+
+
 def data_file(name: str) -> str:
     folder = os.environ.get("SRINV_TEST_DATA")
     if not folder or not (Path(folder) / name).exists():
         raise SystemExit(f"set SRINV_TEST_DATA to a folder that holds {name}")
     return str(Path(folder) / name)
+
+
+def quoted_file(name: str) -> str:
+    return shlex.quote(data_file(name))
 
 
 def environment(threads: int) -> dict[str, str]:
@@ -70,18 +82,35 @@ def launch(words: list[Any], processes: int, threads: int) -> dict[str, Any]:
     return {**json.loads(done.stdout.splitlines()[-1]), "wall": wall}
 
 
-def srinv(*words: Any, processes: int = PROCESSES, threads: int = 1) -> dict[str, Any]:
-    report = launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, threads)
+def srinv(line: str, processes: int = PROCESSES) -> dict[str, Any]:
+    """The report of a command line, run with one thread in each process."""
+    words = shlex.split(line)
+    report = launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, 1)
     brief = {key: value for key, value in report.items() if key != "eigenvalues"}
     print("srinv", *words, "\n ", json.dumps(brief), file=sys.stderr, flush=True)
     return report
 
 
 def worker(
-    name: str, *words: Any, processes: int = PROCESSES, threads: int = 1, python: Any = None
+    name: str, *words: Any, processes: int = PROCESSES, python: Any = sys.executable
 ) -> dict[str, Any]:
+    """Runs a script of workers/ on all cores: as processes, or as the threads of fewer."""
     script = HERE / "workers" / f"{name}.py"
-    return launch([python or sys.executable, script, *words], processes, threads)
+    found = launch([python, script, *words], processes, PROCESSES // processes)
+    print(name, *words, "\n ", json.dumps(found), file=sys.stderr, flush=True)
+    return found
+
+
+def peer(name: str, *words: Any, processes: int = 1) -> dict[str, Any]:
+    """The same, in the peers' own venv."""
+    if not (venv := os.environ.get("SRINV_PEERS")):
+        raise SystemExit("the peers need their venv: start this with scripts/bench/run")
+    return worker(name, *words, processes=processes, python=Path(venv, "bin", "python"))
+
+
+def how(report: dict[str, Any]) -> str:
+    passes = f"{report['passes']} pass{'es' * (report['passes'] != 1)}"
+    return f"{report['method']}, rank {report['rank']:,}, {passes}, {report['wall']:.0f} s"
 
 
 def hardware() -> dict[str, Any]:

@@ -1,0 +1,25 @@
+"""GPBoost's fit and prediction of MODIS, with 20 Vecchia neighbours: `gpboost_modis.py TRAIN TEST`."""
+
+import json
+import sys
+
+import gpboost
+import numpy as np
+from scipy.stats import norm
+
+train, test = (np.loadtxt(path, delimiter=",", skiprows=1) for path in sys.argv[1:3])
+design, new_design = (np.column_stack([np.ones(len(part)), part[:, :2]]) for part in (train, test))
+model = gpboost.GPModel(
+    gp_coords=train[:, :2], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+)
+model.fit(y=train[:, 2], X=design)
+predicted = model.predict(gp_coords_pred=test[:, :2], X_pred=new_design, predict_var=True)
+errors, sd = test[:, 2] - predicted["mu"], np.sqrt(predicted["var"])
+z = errors / sd
+crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+scores = {
+    "rmse": np.mean(errors**2) ** 0.5,
+    "crps": crps.mean(),
+    "coverage95": np.mean(np.abs(z) < norm.ppf(0.975)),
+}
+print(json.dumps(scores))
