@@ -2,9 +2,13 @@
 
 import gzip
 import re
+import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from tests.support import launch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +25,18 @@ def blocks(page, language):
 def test_python_examples(page, folder, capsys):
     exec("\n".join(blocks(page, "python")), {})
     assert "certainly in" in capsys.readouterr().out
+
+
+@pytest.mark.launches
+def test_the_readmes_commands(folder):
+    values = np.random.default_rng(0).random((200, 6))
+    np.savetxt("galaxies.csv", values, delimiter=",", header="u,g,r,i,z,redshift", comments="")
+    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines if "scripts/test" not in line]
+    assert len(commands) >= 2
+    for script, *words in commands:
+        done = launch([ROOT / script, *words])
+        assert done.returncode == 0 and "certainly in" in done.stdout, done.stderr
 
 
 def test_the_tutorial_on_fewer_rows(srinv, shared_data):

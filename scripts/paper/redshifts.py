@@ -48,11 +48,9 @@ def main() -> None:
     chosen = options.parse_args()
     warnings.simplefilter("ignore", sr.SrinvWarning)
     values = np.loadtxt(chosen.table, delimiter=",", skiprows=1)
-    x, y, test = (
-        values[:, :5],
-        values[:, 5],
-        slice(chosen.test_from, chosen.test_from + chosen.test),
-    )
+    x = values[:, :5]
+    y = values[:, 5]
+    test = slice(chosen.test_from, chosen.test_from + chosen.test)
     x = (x - x[: chosen.train].mean(axis=0)) / x[: chosen.train].std(axis=0)
     rows = []
     for family, (kernel, grid) in KERNELS.items():

@@ -95,10 +95,8 @@ def _side_file(
     noise_names = (
         (options.noise_column, options.noise_sd_column) if is_rhs and not options.kernel else ()
     )
-    taken, names = (
-        [table.resolve(name) for name in noise_names if name],
-        resolved(table, wanted, "--y"),
-    )
+    taken = [table.resolve(name) for name in noise_names if name]
+    names = resolved(table, wanted, "--y")
     order, copied = None, []
     if ids:
         order, id_names = rows_by_id(

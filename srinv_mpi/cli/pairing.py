@@ -45,10 +45,8 @@ def _candidates(
         return [[table.resolve(name) for name in named]], True
     if len(table.names) == 1:
         return [], False
-    numeric, free = (
-        table.numeric_names(),
-        [n for n in table.names[:_COLUMNS_SEARCHED] if n not in data],
-    )
+    numeric = table.numeric_names()
+    free = [n for n in table.names[:_COLUMNS_SEARCHED] if n not in data]
     # GCTA's files begin with the family, then the individual.
     singles = sorted(free[1::-1] + free[2:], key=lambda name: name in numeric)
     return [[name] for name in singles] + [free[:2]] * (len(free) > 1), False

@@ -12,7 +12,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,7 +61,7 @@ class Checkpoint:
         self.every = positive(interval, "the checkpoint interval", or_zero=True)
         self.last_saved = time.monotonic()
         self._stages: Counter[str] = Counter()
-        self._scope = ""
+        self._scope, self._top, self._calls = "", self.folder, 1
         if folder is not None:
             listen_for_stop()
 
@@ -137,8 +137,21 @@ class Checkpoint:
 
     def finish(self) -> None:
         """Delete the state of a run that has ended."""
+
+        def clear() -> None:
+            self._remove(f"{_PREFIX}run.h5", f"*{_PREFIX}*")
+            if self.folder != self._top:
+                with suppress(OSError):
+                    self.path("run").parent.rmdir()
+
         if self.folder is not None:
-            self.group.on_root(lambda: self._remove(f"{_PREFIX}run.h5", f"*{_PREFIX}*"))
+            self.group.on_root(clear)
+
+    def next_call(self) -> None:
+        """A script that is run again repeats its earlier calls, so each has a folder of its own."""
+        self._calls += 1
+        if self._top is not None:
+            self.folder = self._top / f"call{self._calls}"
 
     def _remove(self, *patterns: str) -> None:
         for pattern in patterns:
@@ -165,9 +178,8 @@ class Stage:
         with open_stored(path, _KIND, FORMAT_VERSION) as (file, header):
             if header["about"] != self._about:
                 return None, []
-            return header["state"] | {key: file[key][()] for key in header["arrays"]}, header[
-                "pieces"
-            ]
+            arrays = {key: file[key][()] for key in header["arrays"]}
+            return header["state"] | arrays, header["pieces"]
 
     def fill(self, key: str, corner: tuple[int, int], out: Array) -> list[tuple[slice, slice]]:
         """Copy what was saved of this part of a matrix into `out`, and list where it went."""

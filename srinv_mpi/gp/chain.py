@@ -47,10 +47,8 @@ class Chain:
             if self.draws
             else (start, self.factors[start].mode)
         )
-        density, block = (
-            self.log_density(index, ratio),
-            self._random_block(len(self.draws) // _BLOCK),
-        )
+        density = self.log_density(index, ratio)
+        block = self._random_block(len(self.draws) // _BLOCK)
         for iteration in range(len(self.draws), until):
             if iteration % _BLOCK == 0:
                 block = self._random_block(iteration // _BLOCK)

@@ -35,12 +35,10 @@ class Estimation:
     """Collective throughout."""
 
     def __init__(self, training: Training, space: Space, seed: int, checkpoint: Checkpoint) -> None:
-        self._training, self._space, self._seed, self._checkpoint = (
-            training,
-            space,
-            seed,
-            checkpoint,
-        )
+        self._training = training
+        self._space = space
+        self._seed = seed
+        self._checkpoint = checkpoint
 
     def _search(self, objective: str, position: Array, is_fine: bool) -> Search:
         training, (size, count) = self._training, _FINE[objective] if is_fine else _ROUGH

@@ -122,10 +122,8 @@ class GaussianProcess(Regressor):
         super()._adopt(models)
         self.kernel_, self.noise_, self.loglik_ = map(self._each, ("kernel", "noise", "loglik"))
         self.converged_, self.at_bound_ = self._each("converged"), self._each("at_bound")
-        self.loo_rmse_, self.coefficients_ = (
-            self._each("loo_rmse"),
-            self._each("trend_coefficients"),
-        )
+        self.loo_rmse_ = self._each("loo_rmse")
+        self.coefficients_ = self._each("trend_coefficients")
         self.info_ = self._each("method")
 
     def sd_gap(self, X: Any) -> float:
@@ -169,12 +167,10 @@ class GaussianProcessMCMC(Regressor):
         progress: bool = False,
     ) -> None:
         self.kernel, self.grid, self.noise, self.lonlat = kernel, grid, noise, lonlat
-        self.iterations, self.burn_in, self.fitc, self.standardize = (
-            iterations,
-            burn_in,
-            fitc,
-            standardize,
-        )
+        self.iterations = iterations
+        self.burn_in = burn_in
+        self.fitc = fitc
+        self.standardize = standardize
         self.sketch, self.rank, self.tree, self.seed = sketch, rank, tree, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
@@ -203,12 +199,8 @@ class GaussianProcessMCMC(Regressor):
 
     def _adopt(self, models: list[Any]) -> None:
         super()._adopt(models)
-        self.chain_, self.posterior_ = (
-            summaries.chain_columns(models[0]),
-            summaries.summaries(models[0]),
-        )
-        self.ess_, self.visited_ = (
-            summaries.effective_sizes(models[0]),
-            summaries.visited(models[0]),
-        )
+        self.chain_ = summaries.chain_columns(models[0])
+        self.posterior_ = summaries.summaries(models[0])
+        self.ess_ = summaries.effective_sizes(models[0])
+        self.visited_ = summaries.visited(models[0])
         self.info_ = self._each("method")

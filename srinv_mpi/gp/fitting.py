@@ -97,9 +97,8 @@ def _kernel_in_user_units(
 def _warn(group: Group, estimates: Estimates, objective: str) -> None:
     if estimates.at_bound:
         group.warn(
-            f"the estimate of {', '.join(estimates.at_bound)} is at a bound of the "
-            "search: the data "
-            "favour an extreme value, or do not determine it"
+            f"the estimate of {', '.join(estimates.at_bound)} is at a bound of the search: the "
+            "data favour an extreme value, or do not determine it"
         )
     if not estimates.converged:
         group.warn("the search for the parameters did not converge")

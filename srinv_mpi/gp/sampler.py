@@ -4,32 +4,24 @@ Values are factored only when the chain proposes them, and each at most once."""
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from functools import cache, partial
 
 import numpy as np
 
-from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import Array, positive, whole_number
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.checkpoint import Checkpoint
 from srinv_mpi.gp.chain import Chain
 from srinv_mpi.gp.grid import Grid
-from srinv_mpi.gp.grid_factor import GridFactor, Prior, reduce_factor, reduce_fitc
+from srinv_mpi.gp.grid_factor import GridFactor, Prior
+from srinv_mpi.gp.grid_values import GridValues
 from srinv_mpi.gp.model import Inputs
 from srinv_mpi.gp.posterior import Component, Mixture, omega_check
 from srinv_mpi.gp.training import Observations, Training
-from srinv_mpi.inverse import memory, nystrom
-from srinv_mpi.inverse.effort import factor_flops
-from srinv_mpi.inverse.growth import Growth
-from srinv_mpi.inverse.pilot import farthest_points, pilot_rank
-from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.sketch.families import make_projection
 
-_CHEAP_FLOPS = 2e10  # for one factor
 _ITERATIONS_BETWEEN_MEETINGS, _DRAWS_KEPT = 1000, 64
 
 
@@ -86,79 +78,28 @@ class Sampler:
             raise InputError("longitude and latitude take one lengthscale, in km")
         self._group, self._inputs, self._wanted = group, inputs, wanted
         self._settings, self._checkpoint = settings, checkpoint
-        self._sketch = (
-            "uniform" if wanted.fitc else "dct" if settings.sketch == "auto" else settings.sketch
-        )
         checkpoint.claim(lambda: {**given.identity(group), **asdict(wanted), **asdict(settings)})
         self._training = training = Training(group, given, "constant", 0.0, inputs.lonlat)
         if training.is_explained:
             raise InputError("y is constant, so there is nothing to sample")
-        self._units = (
-            np.where(training.spreads > 0, training.spreads, 1.0) if wanted.standardize else None
-        )
-        self._y = training.y_scale * training.values[given.layout.mine, 0]
         self._prior = Prior(training.n, wanted.grid.base.variance, wanted.noise)
         self._count = len(wanted.grid.values)
         self._chain = Chain(self._prior, self._count, settings.seed)
         self._factored: set[int] = set()
-        self._pilot_rows: Array | None = None
-        self._rank = cache(self._choose_rank)
-
-    def _problem(self, index: int) -> Problem:
-        training, kernel = self._training, self._wanted.grid.kernel(index, self._units)
-        matrix = KernelRows(
-            self._group, training.points[training.layout.mine], training.layout, kernel
-        )
-        return Problem(matrix, 0.0, self._checkpoint)
-
-    def _choose_rank(self, index: int) -> int:
-        if isinstance(self._settings.rank, int):
-            return min(self._settings.rank, self._training.n)
-        matrix = self._problem(index).matrix
-        assert isinstance(matrix, KernelRows)
-        with self._group.costs.phase("core"):
-            if self._pilot_rows is None:  # the grid scales all distances alike
-                self._pilot_rows = farthest_points(matrix)
-            return pilot_rank(matrix, self._pilot_rows)
-
-    def _seed(self, index: int) -> int:
-        return int(
-            randomness.words(self._settings.seed, "grid", np.array([index]))[0] >> np.uint64(16)
-        )
-
-    def _compute(self, index: int) -> GridFactor | None:
-        group, tree, problem, rank = (
-            self._group,
-            self._settings.tree,
-            self._problem(index),
-            self._rank(index),
-        )
-        memory.require_room(problem, rank)
-        if factor_flops(problem, self._sketch, rank) > _CHEAP_FLOPS:
-            group.note(
-                f"factoring {self._wanted.grid.name} = "
-                f"{self._wanted.grid.values[index]:.4g} at rank {rank}"
-            )
-        omega = make_projection(self._sketch, problem.n, rank, self._seed(index))
-        with self._checkpoint.scope(f"value{index}"):
-            columns, core = nystrom.nystrom_columns(problem, omega, tree)
-        with group.costs.phase("core"):
-            if self._wanted.fitc:
-                return reduce_fitc(problem, columns, core, self._y, self._prior, tree)
-            triangle = nystrom.qr_triangle(group, columns, tree)
-            return reduce_factor(problem, columns, core, triangle, self._y, self._prior)
+        forms = {"fitc": wanted.fitc, "standardize": wanted.standardize}
+        self._values = GridValues(training, wanted.grid, self._prior, settings, **forms)
 
     def _factor(self, index: int) -> None:
         if index in self._factored:
             return
         stage = self._checkpoint.stage(f"grid{index}of")
-        factor = GridFactor(**stage.state) if stage.state else self._compute(index)
-        if not stage.state:
-            stage.save(
-                {field.name: getattr(factor, field.name) for field in fields(GridFactor)}
-                if factor
-                else {}
-            )
+        factor: GridFactor | None
+        if stage.state:
+            factor = GridFactor(**stage.state)
+        else:
+            with self._checkpoint.scope(f"value{index}"):
+                factor = self._values.factor(index, self._checkpoint)
+            stage.save(vars(factor) if factor else {})
             self._checkpoint.discard(f"value{index}")
         self._factored.add(index)
         if self._group.is_root and factor:
@@ -169,34 +110,13 @@ class Sampler:
         return self._group.decide(lambda: self._chain.evidence(index))
 
     def _scouted_evidence(self, index: int) -> float:
-        """From a pivoted factor of the same rank, which reads none of the n² entries."""
-        problem, rank = self._problem(index), self._rank(index)
-        memory.require_room(problem, rank)
-        problem.checkpoint = Checkpoint(self._group)
-        growth = Growth(problem, self._settings.seed, rank, None)
-        growth.extend(lambda: rank)
-        triangle = nystrom.pivoted_triangle(self._group, growth.columns, self._settings.tree)
-        factor = reduce_factor(
-            problem, growth.columns, np.eye(growth.rank), triangle, self._y, self._prior
-        )
-        scout = Chain(self._prior, 1, 0, {0: factor} if factor else {})
-        return self._group.decide(lambda: scout.evidence(0))
+        scout = partial(self._values.scouted_evidence, index)
+        return float(self._checkpoint.remember(f"scout{index}of", scout))
 
     def _start_and_reach(self) -> tuple[int, int]:
         """Begin at the mode, since a walk there would factor every value on the way, and propose
         steps about as long as the posterior is wide."""
-        problem, rank = self._problem(self._count // 2), self._rank(self._count // 2)
-        ours, pivoted = (
-            factor_flops(problem, sketch, rank) for sketch in (self._sketch, "pivoted")
-        )
-        if self._wanted.fitc or ours > max(2 * pivoted, _CHEAP_FLOPS):
-            score = cache(
-                lambda index: self._checkpoint.remember(
-                    f"scout{index}of", partial(self._scouted_evidence, index)
-                )
-            )
-        else:
-            score = cache(self._evidence)
+        score = cache(self._scouted_evidence if self._values.scouting_pays() else self._evidence)
         start, reach = _best_index(score, self._count), 1
         while any(
             0 <= i < self._count and score(i) > score(start) - 2
@@ -226,29 +146,27 @@ class Sampler:
                     self._factor(needed)
                 if stage.is_due():
                     stage.save({"draws": np.array(chain.draws), "factored": sorted(self._factored)})
-        components, draws = group.decide(self._summarise)
+        return self._mixture(*group.decide(self._summarise))
+
+    def _mixture(self, components: list[Component], draws: Array) -> Mixture:
         method = {
             "method": "lowrank",
-            "sketch": self._sketch,
+            "sketch": self._values.sketch,
             "tree": self._settings.tree,
             "seed": self._settings.seed,
-        }
-        method |= {
             "rank": max(len(part.eigenvalues) for part in components),
             "factored": len(self._factored),
             "fitc": self._wanted.fitc,
         }
-        training = self._training
-        mean = float(training.coefficients[0])
         return Mixture(
-            self._inputs,
-            training.points,
-            mean,
-            self._sketch,
-            components,
-            self._wanted.grid.name,
-            draws,
-            method,
+            inputs=self._inputs,
+            points=self._training.points,
+            mean=float(self._training.coefficients[0]),
+            sketch=self._values.sketch,
+            components=components,
+            grid_name=self._wanted.grid.name,
+            chain=draws,
+            method=method,
         )
 
     def _summarise(self) -> tuple[list[Component], Array]:
@@ -257,13 +175,13 @@ class Sampler:
         components = []
         for index in np.unique(indices).tolist():
             factor, visits = self._chain.factors[index], np.flatnonzero(indices == index)
-            kept, seed = visits[:: -(-len(visits) // _DRAWS_KEPT)], self._seed(index)
-            omega = make_projection(self._sketch, self._training.n, len(factor.eigenvalues), seed)
+            kept, seed = visits[:: -(-len(visits) // _DRAWS_KEPT)], self._values.seed(index)
+            omega = self._values.projection(index, len(factor.eigenvalues))
             basis = factor.eigenvalues, factor.projections, factor.transform
             used, mode, left = ratios[kept], math.exp(factor.mode), factor.gap / self._training.n
             if self._wanted.fitc:  # its basis is the mode's, and every point's noise scales alike
                 used = mode * (used + left) / (mode + left)
-            kernel, share = grid.kernel(index, self._units), len(visits) / len(draws)
+            kernel, share = self._values.kernel(index), len(visits) / len(draws)
             components.append(
                 Component(share, kernel, seed, *basis, variances[kept], used, omega_check(omega))
             )
@@ -275,9 +193,8 @@ class Sampler:
         best = int(np.bincount(indices).argmax())
         if self._count > 1 and (indices == best).all():
             self._group.warn(
-                f"the chain never left {grid.name} = {grid.values[best]:.6g}: the "
-                "posterior is narrower "
-                "than the grid's spacing, or the low-rank error hides its shape"
+                f"the chain never left {grid.name} = {grid.values[best]:.6g}: the posterior is "
+                "narrower than the grid's spacing, or the low-rank error hides its shape"
             )
         factor = chain.factors[best]
         error = n * math.log1p(factor.gap / n / math.exp(factor.mode)) / 2
@@ -288,9 +205,7 @@ class Sampler:
         ]
         if steps and error > max(min(steps), 0.01):
             self._group.warn(
-                f"the low-rank error of the log-likelihood (up to {error:.3g} from "
-                "logdet alone) exceeds "
-                "its difference between neighbouring grid values "
-                f"({min(steps):.3g}): the posterior "
-                "is that of the approximation; raise the rank"
+                f"the low-rank error of the log-likelihood (up to {error:.3g} from logdet alone) "
+                f"exceeds its difference between neighbouring grid values ({min(steps):.3g}): the "
+                "posterior is that of the approximation; raise the rank"
             )

@@ -40,11 +40,9 @@ class Search:
         self._is_loo = stand_in.objective == "loo"
 
     def at(self, position: Array) -> Point:
-        group, weights, parameters = (
-            self._group,
-            self._stand_in.weights,
-            self._space.parameters(position),
-        )
+        group = self._group
+        weights = self._stand_in.weights
+        parameters = self._space.parameters(position)
         with group.together():
             both, variances = self._stand_in.predict(parameters)
         gram = group.sum(both.T @ (both * (weights / variances)[:, None]))
@@ -136,12 +134,10 @@ class Search:
             "steps": 0,
             "converged": False,
         }
-        here, radius, steps, converged = (
-            self.at(state["position"]),
-            state["radius"],
-            state["steps"],
-            state["converged"],
-        )
+        here = self.at(state["position"])
+        radius = state["radius"]
+        steps = state["steps"]
+        converged = state["converged"]
         converged = converged or not len(start)
         with self._group.progress(f"search ({self._stand_in.objective})") as progress:
             while not converged and steps < most_steps and math.isfinite(here.cost):

@@ -23,10 +23,8 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
     model = predictor.model
     if model.knots is None:
         return 0.0  # the variances are themselves exact solves
-    layout, queries = (
-        Layout.even(len(model.points), group),
-        predictor.kernel.prepare(predictor.located(x)),
-    )
+    layout = Layout.even(len(model.points), group)
+    queries = predictor.kernel.prepare(predictor.located(x))
     matrix = KernelRows(group, model.points[layout.mine], layout, model.kernel)
     problem = Problem(matrix, model.noise + model.known_noise[layout.mine], Checkpoint(group))
     # Kriging from the neighbours, with weights w, errs by ρᵀA⁻¹ρ for ρ = k - A w. That is small,

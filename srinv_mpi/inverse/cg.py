@@ -68,10 +68,8 @@ class Iteration:
         split = self._split_residual[:, active] - lengths * preconditioner.half_transpose(image)
         squares = problem.dots(split, split)
         ratios = squares / self.squares[active]
-        self._split_residual[:, active], self._direction[:, active] = (
-            split,
-            split + ratios * direction,
-        )
+        self._split_residual[:, active] = split
+        self._direction[:, active] = split + ratios * direction
         self.squares[active] = squares
         if self.steps[active].max() == len(self.lengths):
             self.lengths, self.ratios = (

@@ -81,11 +81,9 @@ class Covariance:
             with group.costs.phase("read"):
                 matrix = distribute(group, K, variance)
             problem = Problem(matrix, checked_noise(group, matrix.layout, noise), saves)
-            self._group, self._problem, self._engine = (
-                group,
-                problem,
-                Engine(problem, settings, factor),
-            )
+            self._group = group
+            self._problem = problem
+            self._engine = Engine(problem, settings, factor)
             if factor is not None:
                 self._engine.factoring  # noqa: B018  (a factor that does not fit is refused now)
 
@@ -105,12 +103,13 @@ class Covariance:
 
     @contextmanager
     def _task(self, *call: Any, **data: Array) -> Iterator[None]:
-        """A public call. A checkpoint folder serves one at a time, and is emptied when it ends."""
+        """A public call. Its checkpoint is deleted when it ends."""
         with self._group.call():
             self._group.require_same(call, "the call and its options")
             self._problem.checkpoint.claim(lambda: {"call": call, **self._engine.identity(**data)})
             yield
             self._problem.checkpoint.finish()
+            self._problem.checkpoint.next_call()
 
     def _given(self, values: Any, name: str) -> Given:
         with self._group.call():

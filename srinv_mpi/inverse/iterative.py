@@ -153,8 +153,7 @@ class IterativeSolver(Solver):
         elif needed > MAX_PROBES:
             raise NotConverged(
                 f"{failure}, which would take about {needed:.2g} probes at rank "
-                f"{self._setup.rank}: "
-                "raise the rank, or loosen the tolerance"
+                f"{self._setup.rank}: raise the rank, or loosen the tolerance"
             )
         elif self._probes.truncation > tol / 9.9:
             self._probes = None  # they stopped too early for this tolerance

@@ -48,10 +48,8 @@ def earlier_neighbours(
                 far, near = tree.query(points[rows[some]] / units, wanted, slack, workers=threads)
                 near = members[np.minimum(near, len(members) - 1)]
                 far[piece_keys[near] >= keys[some, None]] = np.inf
-                far, near = (
-                    np.hstack([distances[some], far]),
-                    np.hstack([found[some], near + piece.start]),
-                )
+                far = np.hstack([distances[some], far])
+                near = np.hstack([found[some], near + piece.start])
                 best = np.argsort(far, axis=1, kind="stable")[:, :count]
                 distances[some] = np.take_along_axis(far, best, axis=1)
                 found[some] = np.take_along_axis(near, best, axis=1)

@@ -72,10 +72,8 @@ def make_plan(engine: Engine, work: Work, processes: int, resident: int) -> Plan
     if engine.is_dense:
         return _dense_plan(engine, resident)
     there, sketch, n = _on_processes(problem, processes), settings.chosen_sketch, problem.n
-    rank, decay = (
-        Factoring(there, settings, sketch).planned_rank(),
-        sampled_decay(matrix, settings.seed),
-    )
+    rank = Factoring(there, settings, sketch).planned_rank()
+    decay = sampled_decay(matrix, settings.seed)
     effort, rows = Effort(there, settings, sketch, decay), there.layout.longest
     course = effort.at(rank)
     iterates = bool(work.columns or work.needs_logdet) and not settings.approx

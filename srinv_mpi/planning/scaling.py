@@ -115,10 +115,8 @@ def analysed(runs: list[Record]) -> list[Record]:
     models, results = _models(runs), []
     for run in sorted(runs, key=lambda run: [run[key] for key in (*SERIES, "processes")]):
         series = [other for other in runs if all(other[key] == run[key] for key in SERIES)]
-        first, model = (
-            min(series, key=lambda r: r["processes"]),
-            models[run["sketch"], run["threads"]],
-        )
+        first = min(series, key=lambda r: r["processes"])
+        model = models[run["sketch"], run["threads"]]
         growth = (
             model.predict(first | {"n": run["n"]})["model_seconds"]
             / model.predict(first)["model_seconds"]

@@ -72,3 +72,19 @@ def test_a_checkpoint_of_another_run_is_refused(folder):
     for cause, work in others.items():
         with pytest.raises(sr.InputError, match=f"differs in {cause}"):
             work()
+
+
+def test_a_script_resumes_in_its_second_call(folder):
+    def script(stops):
+        covariance = sr.Covariance(K, 0.05, rank=40, checkpoint="state")
+        first = covariance.solve(Y)
+        if stops:
+            checkpoint._stop_requested.set()
+        return first, covariance.solve(Y**2), covariance.info["passes"]
+
+    *truth, passes = script(stops=False)
+    with pytest.raises(sr.Checkpointed):
+        script(stops=True)
+    *resumed, fewer_passes = script(stops=False)
+    assert_allclose(resumed, truth, atol=1e-6)
+    assert fewer_passes < passes and not list((folder / "state").iterdir())

@@ -68,10 +68,8 @@ def test_trend_covariates_and_known_noise_agree_with_a_dense_process(path, appro
     y, rows = Y + 100 + 3 * X[:, 0] + 2 * covariate[:, 0], uneven_rows(500, 3)
     gp = sr.GaussianProcess(sr.Matern(1.5, [0.2, 0.5], 2.0), 0.05, "linear", approx=approx)
     gp.fit(sr.RowBlocks(X[rows]), sr.RowBlocks(y[rows]), covariates=covariate, known_noise=known)
-    a, k = (
-        dense_kernel(X, X, 1.5, [0.2, 0.5], 2.0) + np.diag(0.05 + known),
-        dense_kernel(X, NEW, 1.5, [0.2, 0.5], 2.0),
-    )
+    a = dense_kernel(X, X, 1.5, [0.2, 0.5], 2.0) + np.diag(0.05 + known)
+    k = dense_kernel(X, NEW, 1.5, [0.2, 0.5], 2.0)
     design, new_design = (
         np.column_stack([np.ones(len(p)), p, np.cos(9 * p[:, 0])]) for p in (X, NEW)
     )

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.gp import sampler
+from srinv_mpi.gp.grid_values import GridValues
 from srinv_mpi.gp.space import MOST_NOISE_RATIO, least_noise_ratio
 from tests.support import dense_answers, dense_kernel, warnings_given
 
@@ -43,10 +44,13 @@ def enumerate_posterior(kernels):
     ],
 )
 def test_the_chain_agrees_with_enumeration(monkeypatch, kernel, name, values, fitc):
-    factored, compute = [], sampler.Sampler._compute
-    monkeypatch.setattr(
-        sampler.Sampler, "_compute", lambda self, i: factored.append(i) or compute(self, i)
-    )
+    factored, factor = [], GridValues.factor
+
+    def counted(self, index, checkpoint):
+        factored.append(index)
+        return factor(self, index, checkpoint)
+
+    monkeypatch.setattr(GridValues, "factor", counted)
     grid = f"{name}={values[0]}:{values[-1]}:{len(values)}"
     rank = 30 if name == "theta2" else N
     chain = sr.GaussianProcessMCMC(kernel, grid, iterations=8000, rank=rank, fitc=fitc).fit(X, Y)
@@ -56,7 +60,7 @@ def test_the_chain_agrees_with_enumeration(monkeypatch, kernel, name, values, fi
     assert_allclose([np.mean(chain.chain_[name] == value) for value in values], shares, atol=0.03)
     assert chain.posterior_["noise"]["mean"] == pytest.approx(noise, rel=0.02)
     assert_allclose(chain.predict(NEW, return_std=True), [mean, sd], atol=0.04)
-    assert min(chain.ess_.values()) > 300 and len(factored) == len(set(factored))
+    assert min(chain.ess_.values()) > 300 and len(factored) == len(set(factored)) > 1
 
 
 @pytest.mark.mpi

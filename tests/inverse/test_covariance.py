@@ -21,10 +21,8 @@ N = 400
 X = np.random.default_rng(0).random((N, 2))
 MANY = np.random.default_rng(1).random((1200, 2))
 Y = np.stack([np.sin(6 * X[:, 0]), X[:, 1]], axis=1)
-ROUGH, SMOOTH = (
-    sr.KernelMatrix(X, sr.Matern(0.5, 0.3, 2.0)),
-    sr.KernelMatrix(X, sr.SquaredExponential(0.25)),
-)
+ROUGH = sr.KernelMatrix(X, sr.Matern(0.5, 0.3, 2.0))
+SMOOTH = sr.KernelMatrix(X, sr.SquaredExponential(0.25))
 K_ROUGH, K_SMOOTH = dense_kernel(X, X, 0.5, 0.3, 2.0), dense_kernel(X, X, lengthscale=0.25)
 A_ROUGH = K_ROUGH + 0.05 * np.eye(N)
 METHODS = {

@@ -10,10 +10,8 @@ from tests.support import dense_answers, dense_kernel, warnings_given
 def random_problem(seed):
     random = np.random.default_rng(seed)
     n, dim = random.integers(60, 360), random.choice([1, 2, 3, 5, 8])
-    nu, lengthscale = (
-        random.choice([0.5, 0.8, 1.5, 2.5, np.inf]),
-        dim**0.5 * 10 ** random.uniform(-1.3, 0.3),
-    )
+    nu = random.choice([0.5, 0.8, 1.5, 2.5, np.inf])
+    lengthscale = dim**0.5 * 10 ** random.uniform(-1.3, 0.3)
     x, variance = random.random((n, dim)), 10 ** random.uniform(-2, 2)
     noise = variance * 10 ** (random.uniform(-5, 0) + random.uniform(0, 1, n) * (seed % 5 == 0))
     a = dense_kernel(x, x, nu, lengthscale, variance) + np.diag(noise)

@@ -64,10 +64,8 @@ for trial in range(120):
 
     sets, size = random.choice([1, 3, 9]), random.choice([1, 2, 5, 8, 9, 31])
     members = kernel.prepare(points(sets * size, dim, is_extreme)).reshape(sets, size, dim)
-    noise, features = (
-        random.uniform(0.2, 1, (sets, size)),
-        random.uniform(-0.05, 0.05, (sets, size, 2)),
-    )
+    noise = random.uniform(0.2, 1, (sets, size))
+    features = random.uniform(-0.05, 0.05, (sets, size, 2))
     known = features @ features.transpose(0, 2, 1) if trial % 2 else None
     for s, result in enumerate(kernel.conditionals(members, noise, known)):
         c = truth(members[s], members[s]) + np.diag(noise[s]) - (0 if known is None else known[s])

@@ -53,11 +53,9 @@ def test_known_diagonal_and_hard_matrices(tree, seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_random_shapes_and_chains(seed):
     random = np.random.default_rng(seed)
-    m, width, rank = (
-        random.choice([1, 3, 40, 333]),
-        random.choice([1, 2, 17, 50]),
-        random.integers(1, 60),
-    )
+    m = random.choice([1, 3, 40, 333])
+    width = random.choice([1, 2, 17, 50])
+    rank = random.integers(1, 60)
     matrix = random.normal(size=(m, rank)) @ random.normal(size=(rank, width))
     rows, b = uneven_rows(m, seed), random.normal(size=(m, 2))
     qr = check(matrix, rows, tree=TREES[seed % 3], block_rows=[None, 1, 7, 64][seed % 4])

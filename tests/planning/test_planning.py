@@ -56,7 +56,7 @@ def test_a_sweep_counts_what_the_model_predicts(srinv):
 
 # Every process has at least `rank` rows. With fewer, its triangles are short and it sends less.
 TRAFFIC = """
-import itertools, json, numpy as np, srinv_mpi as sr
+import itertools, json, time, numpy as np, srinv_mpi as sr
 from mpi4py import MPI
 world, found = MPI.COMM_WORLD, []
 for size in (1, 4, 16, world.size):
@@ -67,6 +67,9 @@ for size in (1, 4, 16, world.size):
         covariance = sr.Covariance(matrix, 0.1, rank=60, tree=tree, approx=True, comm=comm)
         largest, sent = covariance.factor.eigenvalues[0], covariance._group.costs.bytes_sent
         found.append([size, n, comm.allreduce(sent, MPI.MAX), largest])
+    waiting = world.Ibarrier()
+    while not waiting.Test():  # idle processes must not spin
+        time.sleep(0.2)
 if world.rank == 0:
     print(json.dumps(found))
 """

@@ -1,4 +1,4 @@
-"""GPBoost's fit and prediction of MODIS, with 20 Vecchia neighbours: `gpboost_modis.py TRAIN TEST`."""
+"""GPBoost's fit and prediction, with 20 Vecchia neighbours: `gpboost_modis.py TRAIN TEST`."""
 
 import json
 import sys

@@ -34,10 +34,8 @@ def command(run: Run) -> Report:
     given = chosen.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol")
     if chosen.mean is not None:
         given.setdefault("trend", "none")
-    wanted, settings = (
-        Specification(kernel_of(chosen, chosen.kernel), **given),
-        settings_of(chosen),
-    )
+    wanted = Specification(kernel_of(chosen, chosen.kernel), **given)
+    settings = settings_of(chosen)
     run.check_outputs(stored=True)
     data = Data(run)
     data.read_table()

@@ -26,10 +26,8 @@ _CHECKED_POINTS = 4
 
 def _predict(group: Group, predictor: Predictor, given: Array | None) -> Array:
     """From the root's rows to their means and latent variances, on the root."""
-    layout, dim = (
-        Layout.even(group.broadcast(0 if given is None else len(given)), group),
-        predictor.inputs.dim,
-    )
+    layout = Layout.even(group.broadcast(0 if given is None else len(given)), group)
+    dim = predictor.inputs.dim
     ours = scatter_from_root(group, given, layout)
     with group.costs.phase("predict"), group.together():
         results = predictor.predict(ours[:, :dim], ours[:, dim:], group.threads)
@@ -40,19 +38,15 @@ class _Recorder:
     """What the root does with each block's results."""
 
     def __init__(self, predictor: Predictor, total: int) -> None:
-        self._predictor, self.scores, self.sample, self.dropped = (
-            predictor,
-            Scores(),
-            Sample(total),
-            0,
-        )
+        self._predictor = predictor
+        self.scores = Scores()
+        self.sample = Sample(total)
+        self.dropped = 0
 
     def record(self, block: Block, results: Array, writer: Any) -> None:
         mean, latent = results.T
-        sd, is_seen = (
-            np.sqrt(latent + self._predictor.noise + block.noise),
-            ~np.isnan(block.observed),
-        )
+        sd = np.sqrt(latent + self._predictor.noise + block.noise)
+        is_seen = ~np.isnan(block.observed)
         self.scores.add(block.observed[is_seen], mean[is_seen], sd[is_seen])
         self.sample.add(
             np.column_stack(

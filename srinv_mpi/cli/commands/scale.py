@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from itertools import product
 
 import click
@@ -34,10 +35,8 @@ def _write(path: str, records: list[Record]) -> None:
 
 
 def _launch_all(run: Run, chosen: Options, cases: list[tuple[int, Settings]]) -> list[Record]:
-    runs, shared = (
-        [],
-        ["--mode", chosen.mode, "--rank", chosen.rank, "--threads", chosen.threads or 1],
-    )
+    runs = []
+    shared = ["--mode", chosen.mode, "--rank", chosen.rank, "--threads", chosen.threads or 1]
     shared += ["--memory", chosen.memory] if chosen.memory else []
     for (size, settings), processes in product(cases, chosen.processes):
         run.group.note(
@@ -54,12 +53,13 @@ def _table(runs: list[Record], projected: list[Record]) -> dict[str, str]:
             f"{record['sketch']}, {record['tree']}, n = {record['n']:,}, P = {record['processes']}"
         )
 
+    def beside_model(run: Record, key: str, show: Callable[[float], str]) -> str:
+        return f"{show(run[key])} (model {show(run[f'model_{key}'])})"
+
     lines = {
-        label(
-            run
-        ): f"{format_seconds(run['seconds'])} (model {format_seconds(run['model_seconds'])}), "
-        f"speed-up {run['speed_up']:.2f}, efficiency {run['efficiency']:.0%}; sent "
-        f"{format_bytes(run['bytes_sent'])} (model {format_bytes(run['model_bytes_sent'])})"
+        label(run): f"{beside_model(run, 'seconds', format_seconds)}, "
+        f"speed-up {run['speed_up']:.2f}, efficiency {run['efficiency']:.0%}; "
+        f"sent {beside_model(run, 'bytes_sent', format_bytes)}"
         for run in runs
     }
     farthest = scaling.PROJECTED_SIZES[-1], scaling.PROJECTED_PROCESSES[-1]
