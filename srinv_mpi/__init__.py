@@ -63,4 +63,5 @@ def __getattr__(name: str) -> object:
 
 
 if _launch.is_launched():
+    _launch.steady_srun_start()
     _failure.install_hooks()

@@ -7,8 +7,7 @@ import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
-from mpi4py import MPI
-from tables import counts, parser, write_table
+from tables import MPI, counts, parser, write_table
 
 import srinv_mpi as sr
 

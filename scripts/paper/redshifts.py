@@ -5,8 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
-from tables import parser, write_table
+from tables import MPI, parser, write_table
 
 import srinv_mpi as sr
 

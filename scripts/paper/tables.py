@@ -1,8 +1,12 @@
-"""What the experiments share: their output folder and their tables."""
+"""What the experiments share: their processes, their output folder and their tables."""
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+
+from srinv_mpi.parallel.launch import load_mpi
+
+MPI = load_mpi()  # only after srinv_mpi, which prepares it for srun
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,15 @@ def spans(start: int, stop: int, size: int) -> Iterator[slice]:
     size = max(1, size)
     for first in range(start, stop, size):
         yield slice(first, min(first + size, stop))
+
+
+@cache
+def keep_work_blocks() -> None:
+    """Let the allocator reuse blocks of a few MB, where it would fault in fresh pages for each.
+
+    glibc keeps freed blocks up to the size of the largest that it has freed. Without this, a loop
+    with two temporaries can run several times slower. The array is never touched."""
+    np.empty(16 * 2**20, np.uint8)
 
 
 def power_of_two(values: Any) -> Any:

@@ -96,6 +96,20 @@ class Effort:
         is_quick = near.flops < 1e10 and near.passes < plain.passes / 2
         return near if near.flops < plain.flops or is_quick else plain
 
+    def rank_for_bounds(self, width: float, least: int, most: int) -> int | None:
+        """The lowest rank at which the bounds of logdet should be this close, if there is one."""
+        goal = 0.9 * width * self._problem.least_noise
+        return next((rank for rank in ladder(least, most) if self._decay.gap(rank) <= goal), None)
+
+    def rank_without_probes(self, logdet_tol: float, least: int, most: int) -> int | None:
+        """The rank whose bounds alone meet the tolerance, if that is cheaper than iterating."""
+        problem = self._problem
+        rank = self.rank_for_bounds(2 * logdet_tol, least, most) if problem.has_noise else None
+        if rank is None:
+            return None
+        flops = factor_flops(problem, self._sketch, rank) + problem.matrix.pass_flops(1)
+        return rank if flops < self.at(self.best_rank(most)).flops else None
+
     def best_rank(self, most: int) -> int:
         problem = self._problem
         if not self._settings.approx:

@@ -40,6 +40,7 @@ class Engine:
             and dense_bytes(problem.n) <= problem.group.memory
         )
         self._factor: Factor | None = None
+        self._logdet_tol: float | None = None
         if self.is_dense and settings.tree != Settings.tree:
             problem.group.warn(
                 "the tree has no effect on a matrix this small, unless a sketch is named"
@@ -52,7 +53,8 @@ class Engine:
         sketch = "dct" if self.is_dense else self.settings.chosen_sketch
         # K + N may be definite where K is not. Factoring K with part of N leaves A as it is.
         for share_of_noise in (0.5, 0.9, 0.0):
-            factoring, matrix = Factoring(self.problem, self.settings, sketch), self.problem.matrix
+            factoring = Factoring(self.problem, self.settings, sketch, self._logdet_tol)
+            matrix = self.problem.matrix
             try:
                 factoring.build()
                 residual_diagonal(self.problem, factoring.columns)
@@ -91,7 +93,18 @@ class Engine:
         x = found.x * (units / self._scale)
         return Solution(x, residual, found.relative_residuals, found.iterations)
 
+    def _aim_at(self, logdet_tol: float | None) -> None:
+        """Let the tolerance guide the rank. An approximate answer has no other way to meet it."""
+        self._logdet_tol = logdet_tol
+        if logdet_tol is None or not self.settings.approx:
+            return
+        while self.solver.logdet(None).error > logdet_tol:
+            if not self.factoring.narrow_bounds(logdet_tol):
+                break
+            del self.solver
+
     def logdet(self, tol: float | None) -> Estimate:
+        self._aim_at(tol)
         offset = self.problem.n * np.log(self._scale)
         return combine(offset, (1.0, self.solver.logdet(tol)))
 
@@ -99,6 +112,7 @@ class Engine:
         self, y: Array, logdet_tol: float | None, solution: Solution | None = None
     ) -> Estimate:
         """Of zero-mean columns, summed. `solution`, if given, is theirs."""
+        self._aim_at(logdet_tol)
         root = np.sqrt(self._scale)
         if solution is not None:
             residual = None if solution.residual is None else solution.residual / root

@@ -43,7 +43,10 @@ class Factoring:
     columns: Array
     triangle: Array
 
-    def __init__(self, problem: Problem, settings: Settings, sketch: str) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, sketch: str, logdet_tol: float | None = None
+    ) -> None:
+        self._logdet_tol = logdet_tol  # of the answer that the factor is first needed for
         self.problem, self.settings, self.sketch = problem, settings, sketch
         self._group, self._tree = problem.group, settings.tree
         self.growth: Growth | None = None
@@ -52,6 +55,11 @@ class Factoring:
     @property
     def rank(self) -> int:
         return len(self.columns)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether more rank would add nothing."""
+        return self.rank == self.problem.n or bool(self.growth and self.growth.is_exhausted)
 
     @cached_property
     def _sampled(self) -> Decay:
@@ -111,6 +119,18 @@ class Factoring:
         self.columns, _ = nystrom.nystrom_columns(self.problem, omega, self._tree)
         self.triangle = nystrom.qr_triangle(self._group, self.columns, self._tree)
 
+    def narrow_bounds(self, width: float) -> bool:
+        """Raise the rank towards logdet bounds this close, if it is ours to choose and enough
+        seems to fit. Says whether it did."""
+        if self.settings.fixes_rank or self.is_exhausted:
+            return False
+        least = math.ceil(1.1 * self.rank)
+        rank = self._group.broadcast(self.effort().rank_for_bounds(width, least, self.most_rank))
+        if rank is None or rank <= self.rank:
+            return False
+        self.build_at(min(rank, 4 * self.rank))  # the decay is known less well far ahead
+        return True
+
     def _say_if_pivoting_is_faster(self, rank: int) -> None:
         ours, pivoted = (factor_flops(self.problem, s, rank) for s in (self.sketch, "pivoted"))
         if ours > max(_MUCH_FASTER * pivoted, _LONG_RUN_FLOPS) and self.sketch != "uniform":
@@ -142,6 +162,10 @@ class Factoring:
         if self.growth.rank < LEAST_RANK:
             return LEAST_RANK
         effort = Effort(self.problem, self.settings, self.sketch, self._grown())
+        if self._logdet_tol is not None and not self.settings.approx:
+            enough = effort.rank_without_probes(self._logdet_tol, self.growth.rank, self.most_rank)
+            if enough is not None:
+                return enough
         best = effort.best_rank(self.most_rank)
         return best if best > 1.05 * self.growth.rank else self.growth.rank
 
@@ -164,8 +188,7 @@ class Factoring:
             needed, error = smallest_rank(problem, self.columns, self.triangle, tol, norm, seed)
             if needed is not None:
                 break
-            is_exhausted = self.rank == problem.n or bool(self.growth and self.growth.is_exhausted)
-            at_rounding = is_exhausted or error < 64 * self.rank * EPS
+            at_rounding = self.is_exhausted or error < 64 * self.rank * EPS
             if at_rounding or self.rank >= self.most_rank:
                 cause = "rounding forbids less" if at_rounding else "no higher rank fits in memory"
                 raise NotConverged(

@@ -201,7 +201,7 @@ class IterativeSolver(Solver):
         parts = []
         for some in spans(0, y.shape[1], self._batch):
             columns = np.ascontiguousarray(y[:, some])
-            goal = min(1e-2, (logdet_tol or self._logdet_so_far().error) / 10) / y.shape[1]
+            goal = (logdet_tol or min(0.1, self._logdet_so_far().error)) / 10 / y.shape[1]
             probes = self._first_probes(logdet_tol)
             state = self._iterate(columns, partial(self._quadratic_distance, goal), probes, None)
             x, residual = state.x[:, state.rhs], state.residual[:, state.rhs]

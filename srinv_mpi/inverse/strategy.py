@@ -72,7 +72,7 @@ def _setup(factoring: Factoring) -> Setup:
 def _improve(factoring: Factoring, probe_flops: float) -> Setup | None:
     """Raise the rank, if that is ours to choose and costs less than the probes that it saves."""
     problem, rank = factoring.problem, factoring.rank
-    if factoring.settings.fixes_rank or (factoring.growth and factoring.growth.is_exhausted):
+    if factoring.settings.fixes_rank or factoring.is_exhausted:
         return None
     decay, most = factoring.decay(), min(factoring.most_rank, 2 * rank + 64)
 

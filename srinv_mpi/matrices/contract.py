@@ -1,6 +1,7 @@
 """What the methods need from a matrix, whatever its kind."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.parallel.group import Group
@@ -33,6 +34,10 @@ class RowMatrix(ABC):
     @abstractmethod
     def entries(self, rows: slice, columns: slice) -> Array:
         """Local: M[rows, columns]. Never write to it."""
+
+    def unscaled_entries(self) -> tuple[Callable[[slice, slice], Array], float]:
+        """Local: a function like `entries` that may be cheaper, and what to divide it by."""
+        return self.entries, 1.0
 
     @abstractmethod
     def columns(self, indices: Array, rows: slice) -> Array:

@@ -1,5 +1,7 @@
 """Matrices given by their entries, read in blocks of rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from srinv_mpi.base.arrays import Array, power_of_two, spans
@@ -55,6 +57,11 @@ class StoredRows(RowMatrix):
         if self._unit == 1 and not self.mean_shift:
             return block
         return self._scaled(block, np.arange(rows.start, rows.stop), columns)
+
+    def unscaled_entries(self) -> tuple[Callable[[slice, slice], Array], float]:
+        if self.mean_shift or not 1e-100 < self._unit < 1e100:  # sums must stay within range
+            return super().unscaled_entries()
+        return self._source.block, self._unit
 
     def columns(self, indices: Array, rows: slice) -> Array:
         return self._scaled(self._source.columns(indices, rows), indices, rows)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from srinv_mpi.base.arrays import whole_number
+from srinv_mpi.base.arrays import keep_work_blocks, whole_number
 from srinv_mpi.base.costs import Costs
 from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.progress import Progress, Style
@@ -88,6 +88,7 @@ class Group(Channel):
         memory: int | str | None = None,
         progress: bool = False,
     ) -> None:
+        keep_work_blocks()
         placement = _placement(launch.default_communicator() if comm is None else comm)
         super().__init__(placement.comm, Costs())
         self.nodes = placement.nodes

@@ -44,6 +44,19 @@ def is_launched() -> bool:
     return size[1] > 1 if size else "PMIX_RANK" in os.environ
 
 
+def steady_srun_start() -> None:
+    """Under srun, have the embedded MPICH use OFI unless told otherwise. Call before MPI starts.
+
+    With UCX it publishes its address padded with whatever is on the heap. If that does not
+    compress, the line is too long for SLURM's PMI, and the start hangs."""
+    is_srun = {"SLURM_STEP_NUM_TASKS", "PMI_FD"} <= os.environ.keys()
+    if is_srun and "MPI_LOCALNRANKS" not in os.environ:  # mpiexec sets that one
+        from importlib.metadata import distributions
+
+        if any(distributions(name="mpich")):  # a site's own build may lack OFI
+            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
 def load_mpi() -> Any:
     try:
         from mpi4py import MPI

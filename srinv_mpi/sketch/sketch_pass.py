@@ -18,7 +18,7 @@ _STEP_ENTRIES = 2**23
 
 
 def sketch_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) -> None:
-    """Local: adds Yᵀ for some of our rows, counted from our first."""
+    """Local: fills `out`, which is zero, with Yᵀ for some of our rows, counted from our first."""
     first = matrix.layout.mine.start + local.start
     rows, threads = slice(first, first + out.shape[1]), matrix.group.threads
     if isinstance(matrix, KernelRows):
@@ -26,13 +26,13 @@ def sketch_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) 
     elif isinstance(omega, UniformColumns) and not omega.is_full_pass:
         out += matrix.columns(omega.picks, rows)
     else:
-        omega.add_matrix(
-            lambda some, columns: matrix.entries(
-                slice(first + some.start, first + some.stop), columns
-            ),
-            out,
-            threads if matrix.thread_safe else 1,
-        )
+        entries, unit = matrix.unscaled_entries()
+
+        def ours(some: slice, columns: slice) -> Array:
+            return entries(slice(first + some.start, first + some.stop), columns)
+
+        omega.add_matrix(ours, out, threads if matrix.thread_safe else 1)
+        out /= unit
 
 
 def _runs(mask: Array) -> list[slice]:

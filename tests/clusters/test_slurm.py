@@ -58,6 +58,15 @@ def completed(job):
     return Path("out").read_text()
 
 
+def test_mpi_starts_whatever_is_on_the_heap():
+    code = (
+        "import os, srinv_mpi as sr; junk = [os.urandom(5000) for _ in range(20_000)]; "
+        "del junk[::2]; print(len(sr.gather_rows([1.0])))"
+    )
+    done = launch(["srun", "-K", "--mpi=pmi2", "--nodes=2", SRINV[0], "-c", code], timeout=30)
+    assert done.stdout.split() == ["2", "2"], done.stderr
+
+
 def test_one_hybrid_run(folder, library):
     np.save("points.npy", np.random.default_rng(0).random((60_000, 3)))  # enough to be shared
     line = ["logdet", *MODEL, "--sketch", "pivoted", "--rank", "100", "--approx"]

@@ -110,6 +110,26 @@ def test_logdet_tolerance_is_met_by_rank_or_by_probes(options):
     assert covariance.info["rank"] == options.get("rank", covariance.info["rank"])
 
 
+@pytest.mark.parametrize("sketch", ["dct", "pivoted"])
+def test_an_approximate_answer_meets_its_tolerance_by_rank(sketch):
+    matrix = sr.KernelMatrix(MANY, sr.Matern(3.0, 0.5))
+    covariance = sr.Covariance(matrix, 0.05, sketch=sketch, approx=True)
+    tol, rank = covariance.logdet().error / 8, covariance.info["rank"]
+    estimate = covariance.logdet(tol=tol)
+    assert estimate.error <= tol and rank < covariance.info["rank"] < len(MANY)
+    a = dense_kernel(MANY, MANY, 3.0, 0.5) + 0.05 * np.eye(len(MANY))
+    assert_holds(estimate, dense_answers(a, MANY)[0])
+    with pytest.raises(sr.NotConverged, match="raise the rank"):
+        sr.Covariance(matrix, 0.05, rank, sketch=sketch, approx=True).logdet(tol=tol)
+
+
+def test_a_tolerance_that_the_bounds_can_meet_takes_no_pass():
+    matrix = sr.KernelMatrix(np.random.default_rng(2).random((6000, 3)), SMOOTH.kernel)
+    covariance = sr.Covariance(matrix, 0.05)
+    estimate = covariance.logdet(tol=0.5)
+    assert estimate.upper - estimate.lower <= 1 and covariance.info["passes"] == 0
+
+
 @every_method
 def test_inverse_and_its_diagonal(method):
     small = sr.Covariance(sr.KernelMatrix(X[:150], ROUGH.kernel), 0.05, **METHODS[method])
