@@ -29,15 +29,15 @@ def product(machine: dict[str, Any]) -> Iterator[Row]:
 
 def tsqr(_: dict[str, Any]) -> Iterator[Row]:
     ours = worker("tall_qr", "ours", *TALL)
-    for name, processes, targets in (("Heat", 2, (1.3, 2.5)), ("Dask", 1, ()), ("SciPy", 1, ())):
+    for name, processes in (("Heat", 2), ("Dask", 1), ("SciPy", 1)):
         theirs = peer("tall_qr", name.lower(), *TALL, processes=processes)
-        _require_close(name, theirs["log_diagonal"], ours["log_diagonal"], 1e-9)
-        _require_close("QR - M", max(theirs["residual"], ours["residual"]), 0, 1e-11)
-        for key, what, target in zip(
-            "rq", ("for R", "with Q"), targets or (None, None), strict=True
-        ):
-            work = f"TSQR of {TALL[0]:,} x {TALL[1]}, {what}"
-            yield Row(work, name, ours[key], theirs[key], "s", target)
+        for error in ("orthogonality", "residual"):
+            _require_close(f"the error in {error}", max(theirs[error], ours[error]), 0, 1e-12)
+        work = f"TSQR of {TALL[0]:,} x {TALL[1]}"
+        for_r, with_q = (1.3, 2.5) if name == "Heat" else (None, None)
+        note = f"QᵀQ - I is {ours['orthogonality']:.0e}; theirs, {theirs['orthogonality']:.0e}"
+        yield Row(f"{work}, for R", name, ours["r"], theirs["r"], "s", for_r)
+        yield Row(f"{work}, with Q", name, ours["q"], theirs["q"], "s", with_q, note=note)
 
 
 def likelihood(machine: dict[str, Any]) -> Iterator[Row]:

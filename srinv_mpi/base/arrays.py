@@ -17,6 +17,8 @@ EPS = float(np.finfo(np.float64).eps)
 
 def real_array(values: Any, name: str) -> Array:
     """`values` as finite float64. It may be the caller's own memory: never write to it."""
+    if values is None:
+        raise InputError(f"{name} must hold real numbers, not None")
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values: fill them or leave those rows out")
     try:
@@ -41,6 +43,13 @@ def as_columns(values: Any, name: str) -> Array:
     if array.ndim == 2 and array.shape[1] == 0:
         raise InputError(f"{name} has no columns")
     return array[:, None] if array.ndim == 1 else array
+
+
+def row_labels(values: Any) -> list[str] | None:
+    """The index of a DataFrame or a Series, unless it only counts the rows."""
+    if not hasattr(values, "iloc") or type(values.index).__name__ == "RangeIndex":
+        return None
+    return [str(label) for label in values.index]
 
 
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:

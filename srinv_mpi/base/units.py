@@ -12,6 +12,8 @@ def parse_bytes(text: str | float) -> int:
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:E\+?\d+)?)\s*(?:([KMGTP])I?)?B?\s*", str(text).upper())
     if not match or not 0 < float(match[1]) < 1e20:
         raise InputError(f"cannot read {text!r} as an amount of memory: write it like 8G or 500M")
+    if not match[2] and float(match[1]) < 2**20:
+        raise InputError(f"the memory {text} has no unit: write it like 8G or 500M")
     power = _PREFIXES.index(match[2]) + 1 if match[2] else 0
     return int(float(match[1]) * 1024**power)
 

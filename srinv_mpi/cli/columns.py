@@ -73,6 +73,10 @@ def resolved(table: Table, names: Sequence[str] | str | None, flag: str) -> list
     return found
 
 
+def _counts_rows(column: Array) -> bool:
+    return len(column) > 4 and float(column[0]).is_integer() and bool((np.diff(column) == 1).all())
+
+
 def _coordinate_names(table: Table, options: Options, taken: list[str]) -> list[str]:
     if options.x is not None and (options.x != ["rest"] or "rest" in table.names):
         return resolved(table, options.x, "--x")
@@ -98,6 +102,8 @@ def _side_file(
     taken = [table.resolve(name) for name in noise_names if name]
     names = resolved(table, wanted, "--y")
     order, copied = None, []
+    if is_rhs and not options.kernel:
+        resolved(table, options.ids, "--id")  # a matrix has no column that it could name
     if ids:
         order, id_names = rows_by_id(
             table, ids, options.ids, names + taken, bool(options.drop_missing)
@@ -107,7 +113,7 @@ def _side_file(
         copied = resolved(table, options.ids, "--id")  # there is nothing to match them with
     else:
         for earlier in columns.tables:
-            refuse_other_order(earlier, table, columns.rows)
+            refuse_other_order(earlier, table, columns.rows, names + taken)
     columns.tables.append(table)
     names = names or [name for name in table.numeric_names() if name not in taken + copied]
     if not names:
@@ -128,6 +134,11 @@ def _side_file(
         values, names = values.T, names[:1]  # a vector written on one line
     if len(values) != columns.count:
         raise InputError(f"{path} has {len(values)} rows, but the input has {columns.count}")
+    if not wanted and len(names) > 1 and _counts_rows(values[:, 0]):
+        raise InputError(
+            f"column {names[0]!r} of {path} counts its rows, so it may be an index: "
+            + ("choose the right-hand sides with --y" if is_rhs else "remove it")
+        )
     columns.text |= chunk.text
     return values, names, table
 
@@ -176,6 +187,10 @@ def read_points(options: Options) -> Columns:
             columns.add_noise(values, f"column {group[0]}", is_sd=role == "noise_sd")
         elif group:
             columns.values[role] = values
+    is_unasked = options.x in (None, ["rest"]) and len(names["x"]) > 1
+    if is_unasked and _counts_rows(columns.values["x"][:, 0]):
+        first = names["x"][0]
+        announce([f"column {first!r} counts the rows, and is used as a coordinate: see --x"])
     _add_side_files(columns, options)
     return columns
 

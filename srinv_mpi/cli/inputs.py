@@ -119,6 +119,9 @@ class Data:
         y, x = self.require_targets(), self.rows["x"]
         if y.shape[1] != 1:
             raise click.UsageError(f"a model has one y, not {y.shape[1]}: fit each on its own")
+        (name,) = self.names["y"]
+        if not self._run.options.rhs and name in self.names["x"] + self.names["covariates"]:
+            raise click.UsageError(f"the column {name} is y, and cannot also predict it")
         covariates, noise = (self.rows.get(role, x[:, :0]) for role in ("covariates", "noise"))
         names = self.names["x"], self.names["covariates"] or None, self.names["y"][0]
         inputs = Inputs(x.shape[1], covariates.shape[1], self._run.options.lonlat, *names)

@@ -2,16 +2,19 @@
 ids would be a wrong answer, so every sign of ids is followed up."""
 
 import warnings
+from collections import Counter
 from decimal import Decimal, InvalidOperation
+from itertools import product
 
 import numpy as np
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError, SrinvWarning
 from srinv_mpi.files.ids import match_ids
+from srinv_mpi.files.names import fold
 from srinv_mpi.files.tables import Table
 
-_COLUMNS_SEARCHED = 64
+_COLUMNS_SEARCHED, _ROWS_SAMPLED = 64, 200
 
 
 def joined(columns: list[list[str]]) -> list[str]:
@@ -41,7 +44,7 @@ def _candidates(
     table: Table, named: list[str] | None, data: list[str]
 ) -> tuple[list[list[str]], bool]:
     """The columns that may hold ids, the likeliest first, and whether the user named them."""
-    if named and len(table.names) > 1 and (table.named or set(named) <= set(table.names)):
+    if named and set(map(fold, named)) <= set(map(fold, table.names)):
         return [[table.resolve(name) for name in named]], True
     if len(table.names) == 1:
         return [], False
@@ -73,25 +76,57 @@ def rows_by_id(
         except InputError as error:
             failures += [error] * is_ids
             continue
-        before = table.names[:1] if not table.named and names[-1] == table.names[1] else []
+        before = table.names[:1] if not table.named and names[-1] == "1" else []
         return order, [*names, *before]
     if failures:
         raise failures[0]
+    if named and table.named:
+        table.resolve(named[0])  # refuses it, with the names that there are
     if table.named or data:
         message = f"no column of {table.path} holds the input's ids, so rows are paired by position"
         warnings.warn(message, SrinvWarning, stacklevel=1)
     return None, []
 
 
-def refuse_other_order(first: Table, second: Table, rows: slice) -> None:
-    """Tables that are about to be paired by position must agree in the id columns they share."""
-    if not (first.named and second.named):
+def _labels(table: Table, rows: slice, data: list[str]) -> list[str]:
+    """The columns that begin like ids: with words or whole numbers that all differ."""
+    numeric, uses = table.numeric_names(), Counter(table.names)
+    free = [
+        name for name in table.names[:_COLUMNS_SEARCHED] if name not in data and uses[name] == 1
+    ]
+    first = next(table.chunks([], free, rows=rows)).text if free else {}
+    samples = {name: cells[:_ROWS_SAMPLED] for name, cells in first.items()}
+    return [
+        name
+        for name, cells in samples.items()
+        if len(set(cells)) == len(cells)
+        and (name not in numeric or all(_as_integer(cell).isdigit() for cell in cells))
+    ]
+
+
+def refuse_other_order(first: Table, second: Table, rows: slice, data: list[str]) -> None:
+    """Tables that are about to be paired by position must agree in the ids that they share.
+
+    `data` are the columns of the second that are to be used as numbers."""
+    theirs = _labels(second, rows, data) if len(second.names) > 1 else []
+    ours = _labels(first, rows, []) if theirs else []
+    if not ours:
         return
-    labels = [set(table.names) - set(table.numeric_names()) for table in (first, second)]
-    for name in sorted(labels[0] & labels[1] - {""}):
-        ours, theirs = (table.read([], [name], rows=rows).text[name] for table in (first, second))
-        if ours != theirs and len(set(ours)) == len(ours):
+    columns = [
+        table.read([], names, rows=rows).text for table, names in ((first, ours), (second, theirs))
+    ]
+    numeric = set(first.numeric_names()), set(second.numeric_names())
+    for (name, cells), (other, other_cells) in product(*(text.items() for text in columns)):
+        is_same_name = first.named and second.named and fold(name) == fold(other)
+        is_same_name = is_same_name and not name.startswith("unnamed_")
+        are_numbers = name in numeric[0], other in numeric[1]
+        if any(are_numbers):
+            cells, other_cells = (list(map(_as_integer, each)) for each in (cells, other_cells))
+        if cells == other_cells or len(set(cells)) < len(cells):
+            continue
+        is_shuffled = set(cells) == set(other_cells) and len(cells) > 1
+        if is_same_name or (is_shuffled and not all(are_numbers)):
             raise InputError(
-                f"{first.path} and {second.path} differ in their column {name!r}: match their rows "
-                f"with --id {name}, or rename it"
+                f"{first.path} and {second.path} differ in their ids (columns {name!r} and "
+                f"{other!r}): match their rows with --id {name}, or remove one of those columns"
             )

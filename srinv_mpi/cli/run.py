@@ -9,6 +9,7 @@ from typing import Any
 
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.units import format_bytes
 from srinv_mpi.base.version import VERSION
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.plots import check_plot
@@ -64,6 +65,8 @@ class Run:
         counts = [group.threads, costs.bytes_sent, costs.messages, costs.io_bytes_sent]
         threads, sent, messages, io_sent, peak = group.max([*counts, peak_memory_bytes()]).tolist()
         seconds = {**costs.seconds, "total": time.perf_counter() - self._start}
+        if self.options.memory and peak > group.memory:
+            group.warn(f"the run peaked at {format_bytes(peak)} for each process, above --memory")
         return {
             "passes": costs.passes,
             "processes": group.size,

@@ -29,6 +29,7 @@ class Estimates:
     at_bound: list[str]
     loo_rmse: float  # in the user's units
     other_loo_rmse: float | None  # under the other objective, if that is clearly lower
+    loo_over_sd: float = 1.0  # the size of the leave-one-out errors, in stated standard deviations
 
 
 class Estimation:
@@ -94,4 +95,6 @@ class Estimation:
                     other_rmse = training.y_scale * math.sqrt(other.mean_square)
         parameters = space.rescaled(space.parameters(best.position), best.multiple)
         loo_rmse = training.y_scale * math.sqrt(loo.mean_square)
-        return Estimates(parameters, converged, at_bound, loo_rmse, other_rmse)
+        return Estimates(
+            parameters, converged, at_bound, loo_rmse, other_rmse, loo.calibration**0.5
+        )

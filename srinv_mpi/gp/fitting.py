@@ -32,6 +32,7 @@ from srinv_mpi.parallel.layout import pick_rows
 from srinv_mpi.parallel.shared import share_whole
 
 KNOTS = 256
+_MISCALIBRATED = 1.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Specification:
             raise InputError(
                 f"a fit needs a Matern or SquaredExponential kernel, not {self.kernel!r}"
             )
+        if self.ard and self.kernel.lengthscale and not self.kernel.has_several_lengthscales:
+            raise InputError("ard estimates a lengthscale for each column, but one is given")
         if self.noise is not None:
             positive(self.noise, "noise", or_zero=True)
         if self.logdet_tol is not None:
@@ -102,6 +105,12 @@ def _warn(group: Group, estimates: Estimates, objective: str) -> None:
         )
     if not estimates.converged:
         group.warn("the search for the parameters did not converge")
+    if objective == "loo" and not 1 / _MISCALIBRATED < estimates.loo_over_sd < _MISCALIBRATED:
+        group.warn(
+            f"the leave-one-out errors are {estimates.loo_over_sd:.2g} times the stated sd, so the "
+            "error bars will mislead: leave both the variance and the noise to be estimated, or "
+            "use the objective likelihood"
+        )
     if estimates.other_loo_rmse is not None:
         group.warn(
             f"the objective {'loo' if objective == 'likelihood' else 'likelihood'} would predict "

@@ -38,7 +38,10 @@ class Grid:
         if name == "nu" and base.nu is not None:
             raise InputError("a grid on nu needs the Matérn kernel, with no nu given")
         if name == "nu" and base.lengthscale is None:
-            raise InputError("a grid on nu needs a lengthscale")
+            raise InputError(
+                f"the grid {text} needs a lengthscale: give one, or take the kernel se, with its "
+                f"grid {PAPER_GRIDS['theta2']}"
+            )
         if name == "theta2" and (base.lengthscale is not None or base.nu is None):
             raise InputError(
                 "a grid on theta2 sets the lengthscale, and needs nu for a Matérn kernel"

@@ -19,11 +19,12 @@ from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.matrices.kernels import Matern
 from srinv_mpi.parallel.backend import backend_name
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import RowBlocks, gather_everywhere
+from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_everywhere
 from srinv_mpi.parallel.rows import Given
 
 
 def _column_names(table: Any) -> list[str] | None:
+    table = table.rows if isinstance(table, RowBlocks) else table
     names = list(getattr(table, "columns", [getattr(table, "name", None)]))
     return names if all(isinstance(name, str) for name in names) else None
 
@@ -77,32 +78,48 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
                 check_array(y, ensure_2d=False, input_name="y", estimator=self)
         targets, nothing = Given(group, y, "y", layout), points.rows[:, :0]
-        extra = (
-            nothing if covariates is None else Given(group, covariates, "covariates", layout).rows
-        )
-        noise = (
-            nothing
-            if known_noise is None
-            else per_point(group, layout, known_noise, "the known noise")
-        )
+        extra, noise, count = nothing, nothing, targets.rows.shape[1]
+        if covariates is not None:
+            extra = Given(group, covariates, "covariates", layout).rows
+        if known_noise is not None:
+            noise = per_point(group, layout, known_noise, "the known noise")
+        if noise.shape[1] not in (0, 1, count):
+            raise InputError(f"the known noise has {noise.shape[1]} columns, but y has {count}")
         self._is_vector = targets.is_vector
         names = getattr(self, "feature_names_in_", None)
-        x_names = None if names is None else list(names)
-        y_names = _column_names(y) or [None] * targets.rows.shape[1]  # type: ignore[list-item]
-        shared = (
-            points.rows.shape[1],
-            extra.shape[1],
-            bool(self.lonlat),
-            x_names,
-            _column_names(covariates),
+        inputs = Inputs(
+            dim=points.rows.shape[1],
+            covariates=extra.shape[1],
+            lonlat=bool(self.lonlat),
+            x_names=None if names is None else list(names),
+            covariate_names=_column_names(covariates),
         )
-        return [
-            (
-                Observations(layout, points.rows, targets.rows[:, [column]], extra, noise),
-                Inputs(*shared, name),
+
+        def of_column(at: int) -> tuple[Observations, Inputs]:
+            own_noise = noise[:, [at]] if noise.shape[1] > 1 else noise
+            given = Observations(layout, points.rows, targets.rows[:, [at]], extra, own_noise)
+            y_names = _column_names(y)
+            return given, replace(inputs, y_name=y_names[at] if y_names else None)
+
+        return [of_column(at) for at in range(count)]
+
+    def _covariates(self, group: Group, covariates: Any, layout: Layout) -> Array | None:
+        """Our rows, with named columns in the model's order."""
+        inputs, names = self._models[0].inputs, _column_names(covariates)
+        rows = None if covariates is None else Given(group, covariates, "covariates", layout).rows
+        if (given := 0 if rows is None else rows.shape[1]) != inputs.covariates:
+            raise InputError(
+                f"the model has {inputs.covariates} covariate(s), but {given} were passed"
             )
-            for column, name in enumerate(y_names)
-        ]
+        if (
+            rows is None
+            or names == inputs.covariate_names
+            or not (names and inputs.covariate_names)
+        ):
+            return rows
+        if sorted(names) != sorted(set(inputs.covariate_names)):
+            raise InputError(f"the model's covariates are {inputs.covariate_names}, not {names}")
+        return rows[:, [names.index(name) for name in inputs.covariate_names]]
 
     def _adopt(self, models: list[Any]) -> None:
         """Take fitted models, and set the attributes that end in an underscore."""
@@ -125,14 +142,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         group = self._group()
         with group.call():
-            points, needed = self._points(group, X, reset=False), self._models[0].inputs.covariates
-            extra = (
-                None
-                if covariates is None
-                else Given(group, covariates, "covariates", points.layout).rows
-            )
-            if (given := 0 if extra is None else extra.shape[1]) != needed:
-                raise InputError(f"the model has {needed} covariate(s), but {given} were passed")
+            points = self._points(group, X, reset=False)
+            extra = self._covariates(group, covariates, points.layout)
             with group.together():
                 each = [
                     p.predict(points.rows, extra, group.threads, return_std)

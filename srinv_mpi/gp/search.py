@@ -29,6 +29,7 @@ class Point:
     variances: Array
     multiple: float  # of the unit variances, that makes the errors' size right
     mean_square: float
+    calibration: float  # the mean of each squared error over its stated variance
 
 
 class Search:
@@ -38,6 +39,9 @@ class Search:
         self._space, self._stand_in, self._group = space, stand_in, stand_in.training.group
         self._count = float(self._group.sum(stand_in.weights.sum()))
         self._is_loo = stand_in.objective == "loo"
+        # Errors alone hardly fix a scale common to variance and noise. Where that is neither
+        # profiled out nor held, their size against the stated one joins the cost.
+        self._calibrates = self._is_loo and {"variance", "noise"} <= set(space.names)
 
     def at(self, position: Array) -> Point:
         group = self._group
@@ -55,19 +59,15 @@ class Search:
         ]
         mean_square, standardised, mean_log = (group.sum(terms) / self._count).tolist()
         multiple = max(standardised, 1e-100) if self._space.is_profiled else parameters.variance
+        calibration = max(standardised, 1e-100) / multiple
         if self._is_loo and math.isfinite(mean_log):
             twice_mean = math.log(max(mean_square, 1e-100))
+            twice_mean += self._calibrates * (calibration - 1 - math.log(calibration))
         else:
             twice_mean = mean_log + math.log(multiple) + standardised / multiple
         cost = group.broadcast(self._count * twice_mean / 2)
-        return Point(
-            position,
-            cost if math.isfinite(cost) else math.inf,
-            errors,
-            variances,
-            multiple,
-            mean_square,
-        )
+        cost = cost if math.isfinite(cost) else math.inf
+        return Point(position, cost, errors, variances, multiple, mean_square, calibration)
 
     def _derivatives(self, here: Point) -> tuple[Array, Array]:
         size, weights = len(here.position), self._stand_in.weights
@@ -81,6 +81,8 @@ class Search:
             changes[0, axis] = (near.errors - here.errors) / np.sqrt(spread)
             if not self._is_loo:
                 changes[1, axis] = np.log(near.multiple * near.variances / spread) / math.sqrt(2)
+            elif self._calibrates:
+                changes[1, axis] = math.log(near.calibration / here.calibration) / math.sqrt(2)
         changes *= np.sqrt(weights) / _DIFFERENCE
         curvature = self._group.sum(changes[0] @ changes[0].T + changes[1] @ changes[1].T)
         return gradient, curvature

@@ -40,7 +40,7 @@ class Training:
     ) -> None:
         self.group, self.layout, self.n = group, given.layout, given.layout.n
         with group.together():
-            points = on_sphere(given.x) if lonlat else given.x
+            points = on_sphere(given.x) if lonlat else given.x.copy()  # the model keeps them
             if (given.known_noise < 0).any():
                 raise InputError("the known noise holds variances, which cannot be negative")
         self.spreads = centre_and_spread(group, points)[1]

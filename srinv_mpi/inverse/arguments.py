@@ -1,11 +1,12 @@
-"""Arguments that are one number, or one for each point."""
+"""Arguments that hold something for each point."""
 
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, real_array
+from srinv_mpi.base.arrays import Array, real_array, row_labels
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, RowBlocks
 from srinv_mpi.parallel.rows import Given
@@ -19,6 +20,20 @@ def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
         group.require_same(value, name)
         return np.broadcast_to(value, (layout.count, 1))
     return Given(group, values, name, layout).rows
+
+
+def refuse_other_order(matrix: RowMatrix, values: Any, name: str) -> None:
+    """Collective: rows are paired by position, so labels must not say otherwise."""
+
+    def check() -> None:
+        ours, theirs = matrix.labels, row_labels(values) if matrix.labels else None
+        if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
+            raise InputError(
+                f"{name} has the matrix's row labels in another order: reindex it, or pass "
+                f"{name}.to_numpy() to pair the rows by position"
+            )
+
+    matrix.group.on_root(check)
 
 
 def checked_noise(group: Group, layout: Layout, noise: Any) -> Array:

@@ -12,7 +12,7 @@ from srinv_mpi.base.arrays import Array, positive, whole_number
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.base.estimate import Estimate
 from srinv_mpi.files.checkpoint import Checkpoint
-from srinv_mpi.inverse.arguments import checked_noise, per_point
+from srinv_mpi.inverse.arguments import checked_noise, per_point, refuse_other_order
 from srinv_mpi.inverse.engine import Engine
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.inversion import inverse_blocks
@@ -80,6 +80,7 @@ class Covariance:
             backend_name(group)
             with group.costs.phase("read"):
                 matrix = distribute(group, K, variance)
+            refuse_other_order(matrix, noise, "noise")
             problem = Problem(matrix, checked_noise(group, matrix.layout, noise), saves)
             self._group = group
             self._problem = problem
@@ -113,15 +114,18 @@ class Covariance:
 
     def _given(self, values: Any, name: str) -> Given:
         with self._group.call():
+            refuse_other_order(self._problem.matrix, values, name)
             return Given(self._group, values, name, self._problem.layout)
 
-    def _minus_mean(self, given: Given, mean: Any) -> Array:
+    def _means(self, mean: Any, columns: int) -> Array:
+        refuse_other_order(self._problem.matrix, mean, "mean")
         means = per_point(self._group, self._problem.layout, mean, "mean")
-        if means.shape[1] not in (1, given.rows.shape[1]):
-            raise InputError(
-                f"mean has {means.shape[1]} columns, but the data {given.rows.shape[1]}"
-            )
-        return given.rows - means
+        if means.shape[1] not in (1, columns):
+            raise InputError(f"mean has {means.shape[1]} columns, but the data {columns}")
+        return means
+
+    def _minus_mean(self, given: Given, mean: Any) -> Array:
+        return given.rows - self._means(mean, given.rows.shape[1])
 
     def _like_the_matrix(self, rows: Array) -> Array:
         if self._problem.matrix.given_in_blocks:
@@ -167,15 +171,15 @@ class Covariance:
         fresh ones."""
         count, tol = whole_number(count, "count"), positive(tol, "tol")
         with self._task("sample", count, seed is None or whole_number(seed, "seed", least=0), tol):
-            means = per_point(self._group, self._problem.layout, mean, "mean")
-            self._group.require_memory(16 * self.n * count, f"{count} draws")
+            means = self._means(mean, count)
+            self._group.require_memory(16 * self.n * count, f"{count} draws", "draw fewer")
             seed = self._engine.fresh_seed() if seed is None else int(seed)
             return self._like_the_matrix(means + self._engine.draw(seed, range(count), tol))
 
     def inverse(self, tol: float = DEFAULT_TOL) -> Array:
         """A⁻¹, whole. The `invert` command streams one that is too large for memory."""
         with self._task("inverse", positive(tol, "tol")):
-            self._group.require_memory(8 * self.n**2, "the whole inverse")
+            self._group.require_memory(8 * self.n**2, "the whole inverse", "use `srinv invert`")
             whole = np.empty(self.shape)
             for rows, block in inverse_blocks(self._engine, tol):
                 if self._group.is_root:

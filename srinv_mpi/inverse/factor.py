@@ -131,7 +131,8 @@ def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor
     return Factor(group, layout, columns, triangle, scale, gap, origin)
 
 
-def stored_options(path: str) -> dict[str, Any]:
-    """The rank and the sketch of a factor in a file, without reading its rows."""
+def stored_outline(path: str) -> tuple[int, dict[str, Any]]:
+    """The row count of a factor in a file, and its rank and sketch, without reading its rows."""
     with open_stored(path, "factor", FORMAT_VERSION) as (file, header):
-        return {"rank": file["rows"].shape[1], "sketch": header["sketch"].partition("+")[0]}
+        n, rank = file["rows"].shape
+        return n, {"rank": rank, "sketch": header["sketch"].partition("+")[0]}

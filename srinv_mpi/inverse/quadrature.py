@@ -14,8 +14,8 @@ _COVERAGE = 3.3
 
 
 def nodes_and_vectors(diagonal: Array, off_diagonal: Array) -> tuple[Array, Array]:
-    # The default driver can fail on the repeated nodes that long recurrences produce.
-    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")
+    # Long recurrences repeat their nodes: stemr can then fail, and stev takes cubic time.
+    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stevd")
     return np.maximum(nodes, 1e-300), vectors
 
 

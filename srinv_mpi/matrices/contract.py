@@ -25,6 +25,7 @@ class RowMatrix(ABC):
     # Whether the user passed this process's rows, and so expects this process's rows back.
     given_in_blocks = False
     diagonal: Array  # of our rows
+    labels: list[str] | None = None  # of the rows, if the user's matrix has them; on the root
     held_bytes = 0  # what each process keeps for the matrix itself
 
     @property

@@ -25,7 +25,7 @@ class Evaluator(ABC):
     distance_units: Array | float = 1.0
 
     def prepare(self, points: Array) -> Array:
-        return np.ascontiguousarray(points)
+        return np.array(points, order="C")  # a copy, since the user may change theirs
 
     @abstractmethod
     def block(self, a: Array, b: Array) -> Array:
@@ -147,11 +147,26 @@ class UserFunction(Evaluator):
         self._function = function
         self.scale = 1.0
 
+    def refuse_white_noise(self, a: Array) -> None:
+        """scikit-learn's kernels leave a WhiteKernel out whenever they are given two arrays."""
+        own = getattr(self._function, "diag", None)
+        if own and not np.allclose(own(a), self.scale * self.diagonal(a), rtol=1e-10, atol=0):
+            raise InputError(
+                "the kernel's diagonal has a part that k(Xa, Xb) leaves out, as a WhiteKernel "
+                "does: pass that as the noise"
+            )
+
     def block(self, a: Array, b: Array) -> Array:
         if not len(a) or not len(b):
             return np.empty((len(a), len(b)))
         # Copies, because the function may write to its arguments.
-        values = real_array(self._function(a.copy(), b.copy()), "the kernel's result")
+        result = self._function(a.copy(), b.copy())
+        if (dtype := np.asarray(result).dtype).kind == "f" and dtype.itemsize < 8:
+            raise InputError(
+                f"the kernel returned {dtype}, whose rounding would void the bounds: compute it "
+                "in float64"
+            )
+        values = real_array(result, "the kernel's result")
         if values.shape != (len(a), len(b)):
             raise InputError(
                 f"the kernel returned shape {values.shape} for {len(a)} and {len(b)} points"

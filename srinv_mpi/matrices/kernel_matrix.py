@@ -92,6 +92,8 @@ class KernelRows(RowMatrix):
                 power_of_two(group.max(np.abs(self.diagonal).max(initial=0)))
             )
             self.diagonal /= self.scale
+            with group.together():
+                self.kernel.refuse_white_noise(self.points[:8])
             self._parameters = {"values": group.decide(self._checked_sample)}
 
     def _checked_sample(self) -> list[float]:

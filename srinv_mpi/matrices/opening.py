@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.arrays import Array, row_labels
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.matrices import is_streamed, open_stored_matrix
 from srinv_mpi.matrices.contract import RowMatrix
@@ -67,7 +67,14 @@ def from_file(
     if not is_parsed:
         streamed = FileSource(opened)
         source = streamed if kept is None else SubsetSource(streamed, kept)
-        return StoredRows(group, layout, source, variance, checked)
+        matrix = StoredRows(group, layout, source, variance, checked)
+    else:
+        matrix = StoredRows(group, layout, _scattered(group, opened, kept, layout), variance)
+    matrix.labels = opened.ids if group.is_root and kept is None else None
+    return matrix
+
+
+def _scattered(group: Group, opened: Any, kept: Array | None, layout: Layout) -> MemorySource:
     roundoff, is_sparse = group.decide(lambda: (opened.roundoff, _is_sparse(opened.contents)))
     whole = opened.contents if opened else None
     if whole is not None and kept is not None:
@@ -75,7 +82,7 @@ def from_file(
     rows = (_scatter_sparse if is_sparse else scatter_from_root)(group, whole, layout)
     held = MemorySource(rows, layout.mine.start, roundoff)
     held.held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
-    return StoredRows(group, layout, held, variance)
+    return held
 
 
 def _as_matrix(values: Any) -> Any:
@@ -122,10 +129,12 @@ def distribute(group: Group, K: Any, variance: float = 1.0) -> RowMatrix:
     if isinstance(K, KernelMatrix):
         matrix = K.distribute(group)
         matrix.scale *= variance
+        matrix.labels = row_labels(K.X) if group.is_root else None
     elif isinstance(K, MatrixFile):
         matrix = from_file(group, K.path, variance)
     else:
         source, layout = _from_memory(group, K)
         matrix = StoredRows(group, layout, source, variance)
         matrix.given_in_blocks = isinstance(K, RowBlocks)
+        matrix.labels = row_labels(K) if group.is_root else None
     return matrix

@@ -200,13 +200,13 @@ class Group(Channel):
                     "from process 0; wrap rows that are already distributed in RowBlocks"
                 )
 
-    def require_memory(self, needed: float, what: str) -> None:
+    def require_memory(self, needed: float, what: str, cure: str = "lower the rank") -> None:
         """Refuse work that cannot fit. Every process must pass the same figure."""
         if needed > self.memory:
             raise InputError(
                 f"{what} needs {format_bytes(needed)} of memory per process on {self.size} "
                 f"process(es), but each has {format_bytes(self.memory)} ({self._memory_source}): "
-                "lower the rank, or use more nodes"
+                f"{cure}, or use more nodes"
             )
 
     def warn(self, message: str) -> None:

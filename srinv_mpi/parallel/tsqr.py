@@ -1,7 +1,6 @@
 """QR of a tall matrix whose rows are spread over processes.
 
 Each process chains its rows, block by block, into one triangle; a tree merges the triangles.
-Short blocks stay in cache and within LAPACK's 32-bit indices.
 """
 
 from typing import Any
@@ -9,17 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base.arrays import EPS, Array, as_columns, one_of, real_array, spans, whole_number
+from srinv_mpi.base.arrays import EPS, Array, as_columns, one_of, real_array, whole_number
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.parallel.chain import Chain
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.householder import Fold
 from srinv_mpi.parallel.layout import RowBlocks
 from srinv_mpi.parallel.rows import block_layout
 from srinv_mpi.parallel.trees import TREES, reduce_matrices
-
-
-def _default_block_rows(width: int) -> int:
-    return max(384, 2**16 // width)
 
 
 class TSQR:
@@ -32,19 +28,11 @@ class TSQR:
     def __init__(
         self, group: Group, rows: Array, tree: str, block_rows: int | None, keep_q: bool
     ) -> None:
-        self._group, self._count, width = group, len(rows), rows.shape[1]
-        self._chain: list[tuple[slice, Fold]] = []
+        self._group, self._count = group, len(rows)
         self._merges: dict[int, Fold] = {}
-        triangle = np.empty((0, width))
-        first = min(len(rows), block_rows or 2 * max(width, _default_block_rows(width)))
-        rest = spans(first, len(rows), block_rows or _default_block_rows(width))
         with group.together(), group.progress("QR") as progress:
-            for block in (slice(0, first), *rest):
-                fold = Fold(triangle, np.array(rows[block], order="F"))
-                triangle = fold.take_triangle()
-                if keep_q:
-                    self._chain.append((block, fold))
-                progress.update(block.stop / max(1, len(rows)))
+            chain = Chain(rows, block_rows, keep_q, progress)
+        self._chain, triangle = chain.links, chain.triangle
 
         def merge(top: Array, bottom: Array, child: int | None) -> Array:
             fold = Fold(top, bottom, bottom_is_triangle=True)
@@ -121,7 +109,7 @@ def tsqr(
     """Collective: the QR of the matrix of which each process passes its rows (any number, in
     process order). They are left unchanged; Q takes as much memory again.
 
-    `block_rows` sets the length of the links in each process's chain."""
+    `block_rows` asks for the paper's chain: Householder folds of that many rows at a time."""
     group = Group(comm)
     with group.call():
         with group.together():

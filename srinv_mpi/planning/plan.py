@@ -25,6 +25,7 @@ class Work:
     columns: int = 0  # solved for to the full tolerance
     needs_logdet: bool = False
     factors: int = 1
+    bytes_for_each_row: int = 0  # of results that are held until they are written
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def make_plan(engine: Engine, work: Work, processes: int, resident: int) -> Plan
     """Collective. `resident` is the memory in use once the input has been read."""
     problem, settings, matrix = engine.problem, engine.settings, engine.problem.matrix
     resident += _MPI_BYTES * (processes > problem.group.size)
+    resident += work.bytes_for_each_row * math.ceil(problem.n / processes)
     if engine.is_dense:
         return _dense_plan(engine, resident)
     there, sketch, n = _on_processes(problem, processes), settings.chosen_sketch, problem.n

@@ -188,6 +188,7 @@ def test_longitude_and_latitude(srinv):
         (f"logdet {BASE} --noise-column y", "negative"),
         (f"logdet {BASE} --noise 0", "singular"),
         (f"logdet {BASE} --rank 200 --memory 1M", "needs"),
+        (f"logdet {BASE} --memory 8", "no unit"),
         (f"solve {BASE}", "--y or --rhs"),
         (f"solve {BASE} --y y --approx --tol 1e-3", "--tol does not apply"),
         (f"solve {BASE} --y y -o x.docx", "format"),

@@ -163,3 +163,62 @@ def test_tables_in_another_order_or_of_another_length(srinv):
     truth = srinv(f"loglik t.csv {MODEL} --rows 7:11")["loglik"]
     for rest in ("--rhs b.csv --id id --rows 7:11", "--rhs longer.csv --rows=-5:-1 --x rest"):
         assert srinv(f"loglik t.csv {MODEL} {rest}")["loglik"] == truth
+
+
+@pytest.mark.parametrize("header", ["ID,y\n", ",y\n", "sample,y\n", ""])
+def test_shuffled_ids_are_noticed_under_any_name(srinv, header):
+    names, line = [f"g{i}" for i in range(12)], "loglik t.csv " + MODEL.replace("--y y", "")
+    write_table("t.csv", id=names, x=X, y=Y)
+    rows = [f"{name},{value}\n" for name, value in zip(names, Y, strict=True)]
+    on_root(lambda: Path("same.csv").write_text(header + "".join(rows)))
+    on_root(lambda: Path("other.csv").write_text(header + "".join(rows[::-1])))
+    truth = srinv(f"{line} --y y")["loglik"]
+    assert "--id id" in srinv(f"{line} --rhs other.csv", 2)["message"]
+    assert srinv(f"{line} --rhs other.csv --id id")["loglik"] == truth
+    assert srinv(f"{line} --rhs same.csv")["loglik"] == truth
+
+
+def test_a_shared_integer_key_is_noticed(srinv):
+    write_table("t.csv", station=7 * np.arange(12), x=X)
+    write_table("b.csv", y=Y[::-1], Station=7.0 * np.arange(12)[::-1])
+    assert "--id station" in srinv(f"loglik t.csv {MODEL} --rhs b.csv", 2)["message"]
+
+
+@pytest.mark.parametrize("rhs", ["y.h5:/y", "y.h5:/runs/y", "y.npz:y"])
+@pytest.mark.parametrize("flag", ["", "--id id"])
+def test_ids_beside_a_chosen_array_are_matched(srinv, rhs, flag):
+    def write():
+        np.savez("y.npz", y=Y[3::-1], id=[*"dcba"], unrelated=np.ones(7))
+        with h5py.File("y.h5", "w") as file:
+            for group in (file, file.create_group("runs")):
+                group["y"], group["id"] = Y[3::-1], [*"dcba"]
+
+    on_root(write)
+    write_table("K.csv", **{"": [*"abcd"]}, **dict(zip("abcd", GRM, strict=True)))
+    srinv(f"solve K.csv --rhs {rhs} {flag} -o x.csv")
+    assert_allclose([float(row["0"]) for row in cells("x.csv")], np.linalg.solve(GRM, Y[:4]))
+    assert "no column" in srinv(f"solve K.csv --rhs {rhs} --id nosuch", 2)["message"]
+
+
+def test_an_index_is_not_taken_for_data(srinv):
+    on_root(lambda: np.savetxt("indexed.csv", np.c_[np.arange(12), Y], "%.17g", ","))
+    write_table("t.csv", x=X, y=Y)
+    line = "loglik t.csv " + MODEL.replace("--y y", "")
+    assert "--y" in srinv(f"{line} --rhs indexed.csv", 2)["message"]
+    assert srinv(f"{line} --rhs indexed.csv --y 1")["loglik"] == srinv(f"{line} --y y")["loglik"]
+    report = srinv("logdet indexed.csv --kernel se --lengthscale 1 --noise 1")
+    assert "counts the rows" in report["warnings"][0]
+
+
+def test_a_closing_total_is_refused(srinv):
+    write_table("t.csv", site=[*"abcdefghijkl", "Total"], x=[*X, X.sum()], y=[*Y, Y.sum()])
+    assert "line 14 looks like a total" in srinv(f"loglik t.csv {MODEL}", 2)["message"]
+    assert srinv(f"loglik t.csv {MODEL} --rows :-1")["n"] == 12
+    write_table("t.csv", sex=["Female", "Male", "Total"] * 4, x=X, y=Y)
+    assert srinv(f"loglik t.csv {MODEL}")["n"] == 12
+
+
+def test_y_cannot_predict_itself(srinv):
+    write_table("t.csv", x=X, y=Y)
+    for columns in ("--x x,y", "--x x --covariates y"):
+        assert "is y" in srinv(f"fit t.csv --y y {columns}", 2)["message"]

@@ -176,6 +176,7 @@ def test_what_is_ambiguous_or_broken_is_refused(save, refused, text, phrases):
     [
         ("x,y\n1,2\n,\n3,4\n", "empty cells were skipped"),
         ("0,1\n0.5,0.6\n0.7,0.8\n", "--rows 1:"),
+        ("0\n0.5\n0.7\n", "--rows 1:"),
         ("Points\n1 2 3\n", "title"),
     ],
 )

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -199,3 +200,48 @@ def test_the_leave_one_out_score_is_that_of_the_saved_model(sd):
     y = x[:, 0] ** 2 + sd * np.random.default_rng(0).normal(size=150)
     gp = sr.GaussianProcess(sr.Matern(1.5), objective="loo").fit(x, y)
     assert np.sqrt(np.mean((gp.predict(x) - y) ** 2)) < gp.loo_rmse_ < 1.2 * sd
+
+
+def noisy_surface(n=400):
+    random = np.random.default_rng(0)
+    x, known = random.random((n, 2)), random.uniform(0.001, 0.02, n)
+    y = np.sin(4 * x[:, 0]) * x[:, 1] + np.sqrt(0.03 + known) * random.normal(size=n)
+    return x, y, known
+
+
+def test_leave_one_out_error_bars_are_calibrated_beside_known_noise():
+    x, y, known = noisy_surface()
+    gp = sr.GaussianProcess(sr.Matern(2.5), objective="loo")
+    gp.fit(x[:200], y[:200], known_noise=known[:200])
+    mean, sd = gp.predict(x[200:], return_std=True)
+    assert np.mean((y[200:] - mean) ** 2 / (sd**2 + known[200:])) == pytest.approx(1, abs=0.25)
+    with warnings_given() as messages:
+        sr.GaussianProcess(sr.Matern(2.5), 5.0, objective="loo").fit(x[:100], y[:100])
+    assert any("error bars will mislead" in message for message in messages)
+
+
+def test_each_column_of_y_has_its_own_known_noise():
+    (x, y, known), gp = noisy_surface(40), sr.GaussianProcess(sr.Matern(1.5, 0.3, 1.0), 0.0, "none")
+    noises = np.stack([known, 50 * known], axis=1)
+    found = gp.fit(x, np.stack([y, y], axis=1), known_noise=noises).loglik_
+    for loglik, noise in zip(found, noises.T, strict=True):
+        assert_holds(loglik, dense_answers(dense_kernel(x, x, 1.5, 0.3) + np.diag(noise), y)[1])
+    with pytest.raises(sr.InputError, match="2 columns, but y has 1"):
+        gp.fit(x, y, known_noise=noises)
+
+
+def test_covariates_are_matched_by_name():
+    x, y, known = noisy_surface(40)
+    table = pd.DataFrame({"c": known, "e": np.cos(9 * x[:, 1])})
+    gp = sr.GaussianProcess(sr.Matern(1.5, 0.3, 1.0), 0.1).fit(x, y + 99 * known, covariates=table)
+    assert_allclose(gp.predict(x, covariates=table[["e", "c"]]), gp.predict(x, covariates=table))
+    with pytest.raises(sr.InputError, match="covariates are"):
+        gp.predict(x, covariates=table.rename(columns={"e": "f"}))
+
+
+def test_a_model_keeps_its_own_points(folder):
+    (x, y, _), queries = noisy_surface(40), np.array([[0.5, 0.5]])
+    gp = sr.GaussianProcess(sr.Matern(1.5, 0.3, 1.0), 0.1).fit(x, y)
+    x *= 2
+    gp.save("model.h5")
+    assert_allclose(sr.GaussianProcess.load("model.h5").predict(queries), gp.predict(queries))

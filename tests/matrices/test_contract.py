@@ -139,3 +139,30 @@ def test_a_kernel_that_raises_on_one_process_raises_on_all():
     calls.append("from now on")
     with pytest.raises(ZeroDivisionError, match="mine"):
         covariance.logdet()
+
+
+def test_labels_in_another_order_are_refused():
+    points = pd.DataFrame(np.arange(4.0), index=[*"abcd"])
+    y, kernel = pd.Series([1.0, 2, 0, 5], index=[*"abcd"]), sr.SquaredExponential(1.0)
+    stored = pd.DataFrame(kernel(points), index=points.index, columns=points.index)
+    for matrix in (sr.KernelMatrix(points, kernel), stored):
+        covariance = sr.Covariance(matrix, 0.1)
+        assert covariance.loglik(y) == covariance.loglik(y.to_numpy())
+        with pytest.raises(sr.InputError, match="another order"):
+            covariance.solve(y[::-1])
+        with pytest.raises(sr.InputError, match="another order"):
+            sr.Covariance(matrix, y[::-1])
+
+
+def test_kernels_that_would_mislead_are_refused():
+    from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+
+    points = np.linspace(0, 1, 9)[:, None]
+    with pytest.raises(sr.InputError, match="WhiteKernel"):
+        sr.Covariance(sr.KernelMatrix(points, RBF() + WhiteKernel()), 0.1)
+    with pytest.raises(sr.InputError, match="float64"):
+        sr.Covariance(sr.KernelMatrix(points, lambda a, b: RBF()(a, b).astype("f4")), 0.1)
+    covariance = sr.Covariance(sr.KernelMatrix(points, 3 * RBF()), 0.1)
+    truth = np.linalg.slogdet(3 * RBF()(points) + 0.1 * np.eye(9))[1]
+    points *= 2  # it has its own copy
+    assert covariance.logdet().value == pytest.approx(truth)

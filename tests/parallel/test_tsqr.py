@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.parallel import channel
+from srinv_mpi.parallel import chain, channel
 from srinv_mpi.parallel.trees import TREES
 from tests.support import WORLD, uneven_rows
 
@@ -23,7 +23,7 @@ def ill_conditioned():
 
 
 def check(matrix, rows, **options):
-    ours = matrix[rows].copy()
+    ours = matrix[rows].copy(order="K")
     qr = sr.tsqr(ours, **options)
     assert np.array_equal(ours, matrix[rows])
     assert len(set(WORLD.allgather(qr.r.tobytes()))) == 1
@@ -33,6 +33,8 @@ def check(matrix, rows, **options):
     assert_allclose(q @ qr.r, matrix, rtol=0, atol=1e-12 * max(1, np.abs(matrix).max()))
     x = np.cos(np.arange(len(matrix)))
     assert_allclose(qr.apply_qt(x[rows]), q.T @ x, rtol=0, atol=1e-12)
+    c = np.cos(np.arange(q.shape[1] ** 2)).reshape(q.shape[1], -1)
+    assert_allclose(qr.apply_q(c), q[rows] @ c, rtol=0, atol=1e-12)
     return qr
 
 
@@ -48,6 +50,46 @@ def test_known_diagonal_and_hard_matrices(tree, seed):
     assert_allclose(diagonal, [6.0827625303, *(4.30116263352 * np.arange(2, 25))], rtol=1e-11)
     for matrix in (deficient(), ill_conditioned(), 0 * COSINES):
         check(matrix, rows, tree=tree)
+
+
+def tall(kind, m=4000, width=70):
+    random, t = np.random.default_rng(0), np.linspace(0, 1, m)[:, None]
+    gaussian = random.normal(size=(m, width))
+    rotation = np.linalg.qr(random.normal(size=(width, width)))[0]
+    return {
+        "gaussian": lambda: gaussian,
+        "condition 1e15": lambda: gaussian * np.geomspace(1, 1e-15, width) @ rotation,
+        "rank 5": lambda: gaussian[:, :5] @ rotation[:5],
+        "a zero column": lambda: gaussian * (np.arange(width) != 9),
+        "heavy tails": lambda: random.standard_cauchy((m, width)),
+        "rows of all sizes": lambda: gaussian * 10.0 ** random.uniform(-200, 100, (m, 1)),
+        "sorted bumps": lambda: np.exp(-(((t - np.linspace(0, 1, width)) / 0.004) ** 2)),
+        "powers": lambda: t ** np.arange(width),
+        "repeated rows": lambda: gaussian[np.minimum(np.arange(m), 80)],
+        "a rare group": lambda: np.hstack([gaussian[:, 1:], 1e-2 * gaussian[:, :1] + (t < 0.002)]),
+    }[kind]()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("gaussian", "condition 1e15", "rank 5", "a zero column", "heavy tails"),
+        *("rows of all sizes", "sorted bumps", "powers", "repeated rows", "a rare group"),
+    ],
+)
+def test_tall_matrices_are_as_accurate_as_by_reflections(kind, order):
+    matrix = np.asarray(tall(kind), order=order)
+    ends = np.linspace(0, len(matrix), WORLD.size + 1).astype(int)
+    rows = slice(*ends[WORLD.rank : WORLD.rank + 2])
+    values = np.linalg.svd(matrix, compute_uv=False)
+    found = np.linalg.svd(check(matrix, rows).r, compute_uv=False)
+    assert_allclose(found, values, rtol=0, atol=1e-14 * values[0])
+
+
+def test_rows_that_add_up_to_a_large_norm_are_reflected(monkeypatch):
+    monkeypatch.setattr(chain, "_MOST_LEVERAGE", np.inf)
+    check(tall("rows of all sizes"), uneven_rows(4000))
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -32,6 +32,7 @@ def test_verdicts_and_what_does_not_fit(points, srinv):
     assert "not low rank" in rough["verdict"] and rough["nodes"] == 32
     assert not srinv(f"plan factor {KERNEL} --rank 3000 --memory 1G")["fits"]
     assert "needs" in srinv(f"factor {KERNEL} --rank 3000 --memory 1G", 2)["message"]
+    assert not srinv(f"plan sample {KERNEL} --noise 1 --count 100000000 -o x.npy")["fits"]
     assert "typical" in srinv("plan fit points.npy --y 2")["warnings"][0]
     assert "--nu" in srinv(f"plan logdet {KERNEL} --nu 1", 2)["message"]
 

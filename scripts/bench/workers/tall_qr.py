@@ -1,9 +1,8 @@
-"""The QR of a tall Gaussian matrix, for R and with an explicit Q: `tall_qr.py WHO ROWS COLUMNS`.
+"""The QR of a tall matrix, for R and with an explicit Q: `tall_qr.py WHO ROWS COLUMNS`.
 
 Ours and Heat's run on processes, and Dask's and SciPy's on threads."""
 
 import sys
-import types
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +11,9 @@ from timing import in_turn, report, world
 who, (n, width) = sys.argv[1], map(int, sys.argv[2:])
 halves = [world.rank] if world.size == 2 else [0, 1]
 rows = np.vstack([np.random.default_rng(h).standard_normal((n // 2, width)) for h in halves])
+# Mixed to a condition number of 1e10, which no shortcut through MᵀM would survive.
+rotation = np.linalg.qr(np.random.default_rng(2).standard_normal((width, width)))[0]
+rows = rows @ (np.geomspace(1, 1e-10, width)[:, None] * rotation)
 # From whether Q is wanted, to R and this process's rows of Q.
 Contender = Callable[[bool], tuple[np.ndarray, np.ndarray | None]]
 
@@ -29,9 +31,9 @@ def ours() -> Contender:
 def heat() -> Contender:
     from unittest.mock import MagicMock
 
-    for name in ("torchvision", "torchvision.datasets", "torchvision.transforms"):
-        sys.modules[name] = MagicMock(types.ModuleType(name), MNIST=object)
-    sys.modules["torchvision"].datasets = sys.modules["torchvision.datasets"]
+    vision = MagicMock(**{"datasets.MNIST": object})  # imported, but not used by the QR
+    sys.modules |= {"torchvision": vision, "torchvision.datasets": vision.datasets}
+    sys.modules["torchvision.transforms"] = vision.transforms
     import heat
     import torch
 
@@ -46,7 +48,9 @@ def heat() -> Contender:
 
 def dask() -> Contender:
     import dask.array
+    from threadpoolctl import threadpool_limits
 
+    threadpool_limits(1)  # its own two threads take the cores
     q, r = dask.array.linalg.tsqr(dask.array.from_array(rows, (n // 16, width), name=False))
     return lambda with_q: dask.compute(r, q if with_q else None, num_workers=2)
 
@@ -63,12 +67,10 @@ def scipy() -> Contender:
     return work
 
 
-def with_q() -> None:
-    r, q = contender(True)
-    found["log_diagonal"] = np.log(np.abs(np.diagonal(r))).sum()
-    found["residual"] = np.abs(q[:100] @ r - rows[:100]).max()
-
-
-contender, found = {f.__name__: f for f in (ours, heat, dask, scipy)}[who](), {}
-taken = in_turn({"r": lambda: contender(False), "q": with_q}, 3 if world.size == 2 else 1)
-report(**taken, **found)
+contender = {f.__name__: f for f in (ours, heat, dask, scipy)}[who]()
+works = {"r": lambda: contender(False), "q": lambda: last.update(qr=contender(True))}
+last: dict[str, tuple] = {}
+taken = in_turn(works, 3 if world.size == 2 else 1)
+r, q = last["qr"]
+orthogonality = np.abs(world.allreduce(q.T @ q) - np.eye(width)).max()
+report(**taken, orthogonality=orthogonality, residual=np.abs(q[:999] @ r - rows[:999]).max())

@@ -29,8 +29,6 @@ def command(run: Run) -> Report:
     """
     chosen = run.options
     chosen["kernel"] = chosen.kernel or "matern"
-    if chosen.lengthscale and len(chosen.lengthscale) == 1:
-        chosen.refuse("where one --lengthscale is given", "ard")
     given = chosen.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol")
     if chosen.mean is not None:
         given.setdefault("trend", "none")

@@ -1,20 +1,21 @@
 import math
 from dataclasses import asdict
-from typing import Any
 
 import click
 import numpy as np
 
 from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.base.errors import InputError
 from srinv_mpi.base.threads import limit_blas
 from srinv_mpi.cli import options
 from srinv_mpi.cli.columns import read_points
+from srinv_mpi.cli.commands.sample import DRAW_BYTES
 from srinv_mpi.cli.job import Job
 from srinv_mpi.cli.main import load_command
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.report import Report
 from srinv_mpi.cli.run import Run, reported
-from srinv_mpi.inverse.factor import stored_options
+from srinv_mpi.inverse.factor import stored_outline
 from srinv_mpi.matrices.kernel_matrix import on_sphere
 from srinv_mpi.parallel import resources
 from srinv_mpi.planning.plan import Work, make_plan
@@ -57,7 +58,8 @@ def _work(name: str, line: Options, job: Job) -> Work:
         "fit": lambda: 2,
     }.get(name, lambda: 0)()
     factors = _TYPICAL_GRID_VALUES if name == "mcmc" else int(not line.factor)
-    return Work(columns, name in ("logdet", "loglik", "fit"), factors)
+    held = DRAW_BYTES * line.count if name == "sample" else 0
+    return Work(columns, name in ("logdet", "loglik", "fit"), factors, held)
 
 
 @click.command("plan", context_settings={"ignore_unknown_options": True})
@@ -80,9 +82,11 @@ def command(run: Run) -> Report:
     if name in ("fit", "mcmc"):
         _guess_parameters(planned, name)
     if line.factor:
-        saved: dict[str, Any] = group.decide(lambda: stored_options(line.factor))
+        rows, saved = group.decide(lambda: stored_outline(line.factor))
         planned.options.update(factor=None, **({} if line.rank or line.rank_tol else saved))
     job = Job(planned, sketch="dct" if name == "factor" else "auto")
+    if line.factor and rows != job.data.n:
+        raise InputError(f"the factor has {rows} rows, but the matrix has {job.data.n}")
     with limit_blas(group.threads):
         plan = make_plan(
             job.engine, _work(name, line, job), processes, int(group.max(peak_memory_bytes()))

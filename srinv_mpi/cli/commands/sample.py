@@ -6,6 +6,8 @@ from srinv_mpi.cli.job import Job, output_bytes
 from srinv_mpi.cli.report import Report
 from srinv_mpi.cli.run import Run, reported
 
+DRAW_BYTES = 24  # for each entry, with its copies
+
 
 @click.command("sample")
 @options.bundle(options.covariance, options.mean, options.tol, options.verbatim)
@@ -22,7 +24,8 @@ def command(run: Run) -> Report:
     run.check_outputs()
     # The seed is that of the draws alone, so that reporting it is enough to repeat them.
     job = Job(run, uses_seed=False)
-    run.group.require_memory(24 * job.data.layout.longest * count, f"{count} draws")
+    needed = DRAW_BYTES * job.data.layout.longest * count
+    run.group.require_memory(needed, f"{count} draws", "draw fewer")
     job.begin(
         "sample",
         count,

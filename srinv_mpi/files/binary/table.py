@@ -1,7 +1,8 @@
 """Arrays as a table: one matrix, one record array, or several arrays of the same length."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import check_indices
-from srinv_mpi.files.names import positions
+from srinv_mpi.files.names import is_id_name, positions
 from srinv_mpi.files.source import Batch, Request
 
 
@@ -40,20 +41,26 @@ class ArraySource:
             self.names = positions(len(self.names))
         if not self.names:
             raise InputError(f"{location.spec} has no columns")
+        # A lone array has no room for ids, so they are kept beside it.
+        self._ids = None if self.named else _ids_beside(location, self._count)
+        self.names += [] if self._ids is None else ["id"]
+
+    def _read(self, arrays: Arrays, rows: slice) -> list[Array]:
+        return _columns(arrays, rows) + ([] if self._ids is None else [self._ids[rows]])
 
     def count(self) -> int:
         return self._count
 
     def numeric_columns(self) -> list[int]:
         with self._open() as arrays:
-            sample = _columns(arrays, slice(0, min(SAMPLE_ROWS, self._count)))
+            sample = self._read(arrays, slice(0, min(SAMPLE_ROWS, self._count)))
             return [at for at, name in enumerate(self.names) if is_measurement(name, sample[at])]
 
     def batches(self, request: Request) -> Iterator[Batch]:
         stop = self._count if request.stop is None else min(request.stop, self._count)
         with self._open() as arrays:
             for rows in spans(request.start, stop, max(BATCH_CELLS // len(self.names), 64)):
-                yield make_batch(dict(enumerate(_columns(arrays, rows))), rows, request)
+                yield make_batch(dict(enumerate(self._read(arrays, rows))), rows, request)
 
     @contextmanager
     def _open(self) -> Iterator[Arrays]:
@@ -72,6 +79,21 @@ class ArraySource:
                     f"{location.file}:NAME, from {listing(list(arrays))}"
                 )
             yield arrays
+
+
+def _ids_beside(location: Location, count: int) -> Array | None:
+    """The one vector that is named like ids, in the same group as the chosen array."""
+    if not location.part or location.format not in ("hdf5", "npz"):
+        return None
+    group, _, own = location.part.strip("/").rpartition("/")
+    with suppress(InputError), open_arrays(replace(location, part=group)) as arrays:
+        found = [
+            array
+            for name, array in arrays.items()
+            if is_id_name(name) and name != own and array.shape == (count,)
+        ]
+        return np.asarray(found[0][:]) if len(found) == 1 else None
+    return None
 
 
 def _as_table(array: Any, location: Location) -> Any:

@@ -195,7 +195,7 @@ class _Top:
         return None
 
     def _starts_with_positions(self) -> bool:
-        if self.width < 2 or len(self.rows) < 3 or self.rows[0].cells != positions(self.width):
+        if len(self.rows) < 3 or self.rows[0].cells != positions(self.width):
             return False
         return not any(is_integer(cell) for row in self.rows[1:3] for cell in row.cells)
 

@@ -1,6 +1,7 @@
 """A text file or a sheet as a source of table rows."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,6 +21,8 @@ from srinv_mpi.files.text.cells import (
 from srinv_mpi.files.text.document import Document
 from srinv_mpi.files.text.layout import find_layout, fits, is_remark
 from srinv_mpi.files.text.records import is_blank, records
+
+_TOTAL = re.compile(rb'^"?(grand )?totals?:?"? *[,;|\t ]', re.IGNORECASE | re.MULTILINE)
 
 
 class TextSource:
@@ -60,10 +63,24 @@ class TextSource:
                     f"{self._document.path}: rows of empty cells were skipped, "
                     f"the first in {self.unit} {first_blank}"
                 )
-            yield batch.cut(max(request.start - done, 0), int(min(stop - done, count)))
+            batch = batch.cut(max(request.start - done, 0), int(min(stop - done, count)))
+            if request.numeric and len(batch.places):
+                self._refuse_total(block, int(batch.places[-1]))
+            yield batch
             done += count
             if done >= stop:
                 return
+
+    def _refuse_total(self, block: Block, last_line: int) -> None:
+        """A spreadsheet's closing row. Where several rows begin so, it names a category."""
+        head, _, last = block.data.rstrip(b"\n,;\t ").rpartition(b"\n")
+        if not _TOTAL.match(last) or _TOTAL.search(head):
+            return
+        if last_line == block.first_line + head.count(b"\n") + bool(head):
+            raise InputError(
+                f"{self._document.path}: {self.unit} {last_line} looks like a total, not an "
+                "observation: delete it, or leave it out with --rows :-1"
+            )
 
     def _filled_cells(self) -> list[list[str]]:
         """Some cells of each column that are not missing, however far down they start."""
