@@ -66,6 +66,7 @@ def environment(threads: int) -> dict[str, str]:
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
     path = f"{Path(sys.executable).parent}{os.pathsep}{kept['PATH']}"
+    kept["THP_MEM_ALLOC_ENABLE"] = "1"  # gives PyTorch the huge pages that NumPy takes by default
     return {**kept, "PATH": path, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
 
 

@@ -8,8 +8,8 @@ from harness import Row, data_file, how, peer, wide_target, worker
 from references import REFERENCES, checked_loglik
 
 PRODUCT_ROWS, TALL = 50_000, (200_000, 512)
-# The rank of its preconditioner and its tolerance: the fastest found that is within 0.01.
-GPYTORCH_SETTINGS = (1000, 1e-3)
+# The rank of its preconditioner and its tolerance. At rank 500 it is off by 0.3.
+GPYTORCH_SETTINGS = (750, 1e-2)
 
 
 def _require_close(what: str, found: float, truth: float, allowed: float) -> None:

@@ -19,6 +19,12 @@ def nodes_and_vectors(diagonal: Array, off_diagonal: Array) -> tuple[Array, Arra
     return np.maximum(nodes, 1e-300), vectors
 
 
+def _rule(diagonal: Array, off_diagonal: Array) -> tuple[Array, Array]:
+    """Its nodes, and the first and last entry of each eigenvector."""
+    nodes, vectors = nodes_and_vectors(diagonal, off_diagonal)
+    return nodes, vectors[[0, -1]]
+
+
 @dataclass(frozen=True)
 class Probes:
     """For each probe z: bounds on zᵀ log(B) z, and the value of zᵀ log²(B) z."""
@@ -35,7 +41,7 @@ class Probes:
     ) -> "Probes":
         """Gauss's rule overestimates a logarithm, and Radau's, with a node below the spectrum,
         underestimates it. If B's least eigenvalue is unknown, the least node seen stands in."""
-        rules = [nodes_and_vectors(diagonal, off[:-1]) for diagonal, off in recurrences]
+        rules = [_rule(diagonal, off[:-1]) for diagonal, off in recurrences]
         least_node = min(nodes[0] for nodes, _ in rules)
         floor = (
             least_node / 4 if least_eigenvalue is None else 0.99 * min(least_eigenvalue, least_node)
@@ -45,7 +51,7 @@ class Probes:
             zip(recurrences, rules, strict=True)
         ):
             corner = floor + off[-1] ** 2 * np.sum(vectors[-1] ** 2 / (nodes - floor))
-            more_nodes, more_vectors = nodes_and_vectors(np.append(diagonal, corner), off)
+            more_nodes, more_vectors = _rule(np.append(diagonal, corner), off)
             weights, logs = n * vectors[0] ** 2, np.log(nodes)
             radau = n * more_vectors[0] ** 2 @ np.log(np.maximum(more_nodes, floor))
             sums[:, probe] = min(radau, weights @ logs), weights @ logs, weights @ logs**2
