@@ -47,17 +47,17 @@ def colours(_: Report) -> Iterator[Row]:
 
 def modis(_: Report) -> Iterator[Row]:
     train, test = "modis_train.csv.gz", "modis_test.csv.gz"
-    fitted, scored = fit_and_score(
-        f"fit {quoted_file(train)} --x lon,lat --y temp --kernel exponential --trend linear",
-        f"{quoted_file(test)} --y temp",
-    )
     theirs = peer("gpboost_modis", data_file(train), data_file(test))
-    work = "MODIS temperatures"
-    yield within(work, "", scored["rmse"], 1.58, "RMSE", _scores(fitted, scored))
-    yield within(work, "", scored["crps"], 0.82, "CRPS")
     note = f"its RMSE is {theirs['rmse']:.3f}, and its CRPS {theirs['crps']:.3f}"
-    seconds = fitted["wall"] + scored["wall"]
-    yield Row("MODIS, fit and prediction", "GPBoost", seconds, theirs["wall"], "s", 1, note=note)
+    line = f"fit {quoted_file(train)} --x lon,lat --y temp --kernel exponential --trend linear"
+    for option in ("--objective likelihood", "--objective loo"):
+        fitted, scored = fit_and_score(f"{line} {option}", f"{quoted_file(test)} --y temp")
+        work, seconds = f"MODIS, `{option}`", fitted["wall"] + scored["wall"]
+        yield within(work, "", scored["rmse"], 1.58, "RMSE", _scores(fitted, scored))
+        yield within(work, "", scored["crps"], 0.82, "CRPS")
+        yield Row(
+            f"{work}, fit and prediction", "GPBoost", seconds, theirs["wall"], "s", 1, note=note
+        )
 
 
 def protein(_: Report) -> Iterator[Row]:

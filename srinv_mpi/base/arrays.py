@@ -28,9 +28,9 @@ def real_array(values: Any, name: str) -> Array:
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers: {error}") from None
-    # The extremes show NaN and inf without a temporary of the array's size.
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_suspect = not np.isfinite(array.sum())  # one pass, and no temporary of the array's size
+    if is_suspect and len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
         raise InputError(f"{name} has {len(bad)} NaN or inf value(s), the first in row {bad[0, 0]}")
     return array
 

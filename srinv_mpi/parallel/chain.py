@@ -68,7 +68,7 @@ class Chain:
     ) -> None:
         self._rows, self._keep_q, self._progress, self._done = rows, keep_q, progress, 0
         count, width = rows.shape
-        self._block_rows = block_rows or max(1024, 2**16 // width)
+        self._block_rows = block_rows or (2**16 // max(width, 1) if width < _LEAST_WIDTH else 2048)
         self.triangle = np.empty((0, width))
         self.links: list[tuple[Array, Link]] = []
         if block_rows or width < _LEAST_WIDTH or count < 8 * width:

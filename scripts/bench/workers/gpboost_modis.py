@@ -8,12 +8,13 @@ import numpy as np
 from scipy.stats import norm
 
 train, test = (np.loadtxt(path, delimiter=",", skiprows=1) for path in sys.argv[1:3])
+x, y, new_x = train[:, :2].copy(), train[:, 2].copy(), test[:, :2].copy()  # it misreads views
 design, new_design = (np.column_stack([np.ones(len(part)), part[:, :2]]) for part in (train, test))
 model = gpboost.GPModel(
-    gp_coords=train[:, :2], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    gp_coords=x, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
 )
-model.fit(y=train[:, 2], X=design)
-predicted = model.predict(gp_coords_pred=test[:, :2], X_pred=new_design, predict_var=True)
+model.fit(y=y, X=design)
+predicted = model.predict(gp_coords_pred=new_x, X_pred=new_design, predict_var=True)
 errors, sd = test[:, 2] - predicted["mu"], np.sqrt(predicted["var"])
 z = errors / sd
 crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
