@@ -6,8 +6,10 @@ from srinv_mpi.base.arrays import Array
 from srinv_mpi.files.checkpoint import Checkpoint
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.prediction import ModelPredictor
+from srinv_mpi.inverse.dense import DENSE_LIMIT
 from srinv_mpi.inverse.engine import Engine
 from srinv_mpi.inverse.iterative import IterativeSolver
+from srinv_mpi.inverse.neighbours import DEFAULT_COUNT
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.kernel_matrix import KernelRows
@@ -37,7 +39,9 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
         is_ours, local = layout.owned(rows)
         residuals[local, column] -= w[is_ours] * problem.noise[local]
     residuals /= np.sqrt(variances)
-    solver = Engine(problem, Settings()).solver
+    # More neighbours would take longer to find than the passes that they save here.
+    settings = Settings(neighbours=DEFAULT_COUNT if layout.n > DENSE_LIMIT else None)
+    solver = Engine(problem, settings).solver
     if isinstance(solver, IterativeSolver):
         excess = solver.rough_quadratics(residuals, _ACCURACY)
     else:

@@ -122,15 +122,14 @@ class Chain:
             with np.errstate(over="ignore", invalid="ignore"):
                 is_ordinary = np.einsum("ij,ij->i", z, z) <= _MOST_LEVERAGE
             outliers.append(some[~is_ordinary])
-            if not is_ordinary.all():
-                some = some[is_ordinary]
-                z[: len(some)] = z[is_ordinary]
-                z = z[: len(some)]
-            if len(some):
-                by_columns = z.flags.f_contiguous
-                gram = blas.dsyrk(1.0, z if by_columns else z.T, 1.0, gram, by_columns, False, True)
-                links += [(some, _Stack(z))] * self._keep_q
-                self._advance(len(some))
+            z[~is_ordinary] = 0
+            by_columns = z.flags.f_contiguous
+            gram = blas.dsyrk(1.0, z if by_columns else z.T, 1.0, gram, by_columns, False, True)
+            if self._keep_q and len(some := some[is_ordinary]):
+                if len(some) < len(z):
+                    z[: len(some)] = z[is_ordinary]
+                links.append((some, _Stack(z[: len(some)])))
+            self._advance(int(is_ordinary.sum()))
         if not _is_below(gram, _MOST_GRAM):
             self._done = before
             return chosen
