@@ -20,8 +20,7 @@ def fit_and_score(train: str, test: str) -> tuple[Report, Report]:
 
 def _scores(fitted: Report, scored: Report) -> str:
     gap = "" if scored["sd_gap"] is None else f", sd_gap {scored['sd_gap']:.1g}"
-    costs = f"fit: {how(fitted)}; predict: {scored['wall']:.0f} s"
-    return f"coverage {scored['coverage95']:.3f}{gap}; {costs}"
+    return f"coverage {scored['coverage95']:.3f}{gap}; fit: {how(fitted)}"
 
 
 def _galaxies(table: str, x: str, goal: float) -> Row:

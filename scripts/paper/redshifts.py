@@ -1,5 +1,6 @@
 """The paper's redshift table: four methods and two kernels. Start it under mpiexec or srun."""
 
+import argparse
 import time
 import warnings
 from dataclasses import replace
@@ -20,70 +21,7 @@ KERNELS = {
     "SE": (sr.SquaredExponential(), "theta2=0.05:1:100"),
     "Matérn": (sr.Matern(lengthscale=1.0), "nu=0.5:3:100"),
 }
-HEADER = [
-    "Kernel",
-    "Method",
-    "Error, %",
-    "RMSE",
-    "Seconds",
-    "Time / DCT",
-    "Condition",
-    "Frobenius",
-    "ESS",
-    "Rank",
-    "Mode",
-    "Factored",
-]
-
-
-def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("table", help="a CSV of u,g,r,i,z,redshift")
-    options.add_argument("--train", type=int, default=150_000, help="the first rows")
-    options.add_argument("--test", type=int, default=30_000, help="the rows from --test-from on")
-    options.add_argument("--test-from", type=int, default=150_000)
-    options.add_argument("--iterations", type=int, default=10_000)
-    options.add_argument("--rank", type=int, help="by default, the pilot's")
-    chosen = options.parse_args()
-    warnings.simplefilter("ignore", sr.SrinvWarning)
-    values = np.loadtxt(chosen.table, delimiter=",", skiprows=1)
-    x = values[:, :5]
-    y = values[:, 5]
-    test = slice(chosen.test_from, chosen.test_from + chosen.test)
-    x = (x - x[: chosen.train].mean(axis=0)) / x[: chosen.train].std(axis=0)
-    rows = []
-    for family, (kernel, grid) in KERNELS.items():
-        taken = {}
-        for method, choice in METHODS.items():
-            start = time.perf_counter()
-            chain = sr.GaussianProcessMCMC(
-                kernel, grid, iterations=chosen.iterations, rank=chosen.rank, **choice
-            )
-            chain.fit(x[: chosen.train], y[: chosen.train])
-            taken[method] = time.perf_counter() - start
-            squares = np.mean((chain.predict(x[test]) - y[test]) ** 2)
-            mode, info = chain.posterior_[grid.partition("=")[0]]["median"], chain.info_
-            modal = replace(
-                kernel, **({"lengthscale": (2 * mode) ** -0.5} if family == "SE" else {"nu": mode})
-            )
-            matrix = sr.KernelMatrix(x[: chosen.train], modal)
-            factor = sr.Covariance(matrix, rank=info["rank"], sketch=info["sketch"]).factor
-            relative = frobenius_error(modal, x[: chosen.train], factor)
-            figures = [
-                100 * squares / y[test].var(),
-                squares**0.5,
-                taken[method],
-                taken[method] / taken["DCT"],
-            ]
-            figures += [
-                factor.eigenvalues[0] / factor.eigenvalues[-1],
-                relative,
-                min(filter(None, chain.ess_.values())),
-            ]
-            shown = [f"{float(f'{figure:.3g}'):g}" for figure in figures]
-            rows.append([family, method, *shown, info["rank"], f"{mode:.3g}", info["factored"]])
-    if MPI.COMM_WORLD.rank == 0:
-        write_table(chosen.output / "redshifts.md", HEADER, rows)
+Sample = tuple[np.ndarray, np.ndarray]
 
 
 def frobenius_error(kernel: sr.Matern, x: np.ndarray, factor: sr.Factor) -> float:
@@ -96,6 +34,62 @@ def frobenius_error(kernel: sr.Matern, x: np.ndarray, factor: sr.Factor) -> floa
         return float(share * np.sum(part**2) + (1 - share) * np.sum(np.diagonal(part) ** 2))
 
     return (squares(error) / squares(block)) ** 0.5
+
+
+def measure(chain: sr.GaussianProcessMCMC, train: Sample, test: Sample) -> dict[str, float]:
+    start = time.perf_counter()
+    chain.fit(*train)
+    seconds = time.perf_counter() - start
+    mean_square = np.mean((chain.predict(test[0]) - test[1]) ** 2)
+    name, info = chain.grid.partition("=")[0], chain.info_
+    median = chain.posterior_[name]["median"]
+    found = {"nu": median} if name == "nu" else {"lengthscale": (2 * median) ** -0.5}
+    kernel = replace(chain.kernel, **found)
+    matrix = sr.KernelMatrix(train[0], kernel)
+    factor = sr.Covariance(matrix, rank=info["rank"], sketch=info["sketch"]).factor
+    return {
+        "Error, %": 100 * mean_square / test[1].var(),
+        "RMSE": mean_square**0.5,
+        "Seconds": seconds,
+        "Condition": factor.eigenvalues[0] / factor.eigenvalues[-1],
+        "Frobenius": frobenius_error(kernel, train[0], factor),
+        "ESS": min(filter(None, chain.ess_.values())),
+        "Rank": info["rank"],
+        "θ₂ or ν": median,
+        "Factored": info["factored"],
+    }
+
+
+def read_galaxies(chosen: argparse.Namespace) -> tuple[Sample, Sample]:
+    values = np.loadtxt(chosen.table, delimiter=",", skiprows=1)
+    train, test = slice(chosen.train), slice(chosen.test_from, chosen.test_from + chosen.test)
+    x, y = values[:, :5], values[:, 5]
+    x = (x - x[train].mean(axis=0)) / x[train].std(axis=0)
+    return (x[train], y[train]), (x[test], y[test])
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("table", help="a CSV of u,g,r,i,z,redshift")
+    options.add_argument("--train", type=int, default=150_000, help="the first rows")
+    options.add_argument("--test", type=int, default=30_000, help="the rows from --test-from on")
+    options.add_argument("--test-from", type=int, default=150_000)
+    options.add_argument("--iterations", type=int, default=10_000)
+    options.add_argument("--rank", type=int, help="by default, the pilot's")
+    chosen = options.parse_args()
+    warnings.simplefilter("ignore", sr.SrinvWarning)
+    samples, rows = read_galaxies(chosen), []
+    effort = {"iterations": chosen.iterations, "rank": chosen.rank}
+    for family, (kernel, grid) in KERNELS.items():
+        results = {
+            method: measure(sr.GaussianProcessMCMC(kernel, grid, **effort, **choice), *samples)
+            for method, choice in METHODS.items()
+        }
+        for method, figures in results.items():
+            figures["Time / DCT"] = figures["Seconds"] / results["DCT"]["Seconds"]
+            rows.append([family, method, *(f"{float(f'{v:.3g}'):g}" for v in figures.values())])
+    if MPI.COMM_WORLD.rank == 0:
+        write_table(chosen.output / "redshifts.md", ["Kernel", "Method", *figures], rows)
 
 
 if __name__ == "__main__":

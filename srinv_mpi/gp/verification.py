@@ -18,6 +18,8 @@ from srinv_mpi.parallel.layout import Layout
 
 _ACCURACY = 1e-3  # of each exact variance
 _WORTH_A_WARNING = 0.1
+# The preconditioner of a full solve would take longer to build than the passes that it saves.
+_LIGHT = Settings("pivoted", rank=256, neighbours=DEFAULT_COUNT)
 
 
 def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
@@ -39,9 +41,7 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
         is_ours, local = layout.owned(rows)
         residuals[local, column] -= w[is_ours] * problem.noise[local]
     residuals /= np.sqrt(variances)
-    # More neighbours would take longer to find than the passes that they save here.
-    settings = Settings(neighbours=DEFAULT_COUNT if layout.n > DENSE_LIMIT else None)
-    solver = Engine(problem, settings).solver
+    solver = Engine(problem, _LIGHT if layout.n > DENSE_LIMIT else Settings()).solver
     if isinstance(solver, IterativeSolver):
         excess = solver.rough_quadratics(residuals, _ACCURACY)
     else:
