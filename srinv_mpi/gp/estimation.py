@@ -17,7 +17,9 @@ EXACT_LIMIT = 2500  # points, up to which the last search is on the true objecti
 _ALWAYS_EXACT = 200
 # Sample points and neighbours of each: for the first searches, then for the last.
 _ROUGH = (6000, 24)
-_FINE = {"likelihood": (50_000, 30), "loo": (24_000, 50)}
+# Squared errors have heavy tails, so on a small sample their minimum fits a few outliers.
+_FINE = {"likelihood": (50_000, 30), "loo": (200_000, 30)}
+_MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
 _MOST_NEIGHBOURS = 80
 _CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
 
@@ -47,6 +49,7 @@ class Estimation:
         if training.n <= (EXACT_LIMIT if is_fine else _ALWAYS_EXACT):
             stand_in = Exact(training, objective)
         else:
+            size = min(size, max(_ROUGH[0], _MOST_COORDINATES // (count * len(training.spreads))))
             if is_fine and training.n < size:  # the same work buys more neighbours
                 count = min(_MOST_NEIGHBOURS, int(count * (size / training.n) ** 0.4))
             scales = self._space.parameters(position).lengthscales
@@ -83,6 +86,10 @@ class Estimation:
             search = self._search(objective, position, is_fine=True)
             tol = 0.005 if training.n <= EXACT_LIMIT else 0.2
             best, converged = search.minimise(position, self._checkpoint, tol)
+            if objective == "loo" and space.has_own_lengthscales and training.n > _ROUGH[0]:
+                # Its neighbours were chosen under lengthscales from a small sample.
+                search = self._search(objective, best.position, is_fine=True)
+                best, converged = search.minimise(best.position, self._checkpoint, tol)
             if math.isinf(best.cost):
                 raise singular("some points are determined by their neighbours")
             best, at_bound = search.settle_on_bounds(best, tol / 10)
