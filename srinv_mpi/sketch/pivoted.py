@@ -11,6 +11,7 @@ from scipy.linalg import blas
 
 from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.threads import limit_blas, map_threads
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.parallel.layout import pick_rows
 
@@ -113,17 +114,22 @@ class Pivoting:
 
     def _add_columns(self, pivots: Array, known: Array, triangle: Array) -> None:
         matrix, group, first = self._matrix, self._matrix.group, self._matrix.layout.mine.start
-        added, removed = self.room(len(pivots)), np.zeros(len(pivots))
-        with group.together():
-            for rows in spans(0, matrix.layout.count, _BLOCK_ROWS):
-                block = matrix.columns(pivots, slice(first + rows.start, first + rows.stop))
-                if self.rank:
-                    block -= known @ self.columns[:, rows]
-                block = blas.dtrsm(1.0, triangle.T, block.T, side=1, overwrite_b=True).T
-                added[:, rows] = block
-                block *= block
-                self.residual[rows] -= block.sum(axis=0)
-                removed += block.sum(axis=1)
+        added, threads = self.room(len(pivots)), group.threads if matrix.thread_safe else 1
+
+        def add(rows: slice) -> Array:
+            block = matrix.columns(pivots, slice(first + rows.start, first + rows.stop))
+            if self.rank:
+                block -= known @ self.columns[:, rows]
+            block = blas.dtrsm(1.0, triangle.T, block.T, side=1, overwrite_b=True).T
+            added[:, rows] = block
+            block *= block
+            self.residual[rows] -= block.sum(axis=0)
+            return np.asarray(block.sum(axis=1))
+
+        # The threads are ours: NumPy and SciPy each have a BLAS, whose idle threads would fight.
+        with group.together(), limit_blas(1):
+            parts = map_threads(add, spans(0, matrix.layout.count, _BLOCK_ROWS), threads)
+        removed = sum(parts, np.zeros(len(pivots)))
         self.rank += len(pivots)
         self.pivots += pivots.tolist()
         # Summed from the small end, which keeps the digits of a small gap.
