@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.inverse import engine, nearest
+from srinv_mpi.sketch import pivoted
 from tests.support import (
     assert_holds,
     dense_answers,
@@ -234,3 +235,15 @@ def test_neighbours_are_chosen_where_they_pay_and_ignore_the_process_count(monke
     assert rough.solve(MANY, return_info=True)[1].iterations <= 8
     assert rough.info["method"] == "lowrank+neighbours"
     assert rough.logdet().value == pytest.approx(alone.logdet().value, rel=1e-9)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_pivoting_on_threads_gives_the_true_answer(monkeypatch, stored):
+    monkeypatch.setattr(pivoted, "_BLOCK_ROWS", 16)  # so that every thread gets rows
+    options = {"sketch": "pivoted", "rank": 80, "approx": True}
+    one, three = (
+        sr.Covariance(K_SMOOTH if stored else SMOOTH, 0.05, threads=threads, **options).logdet()
+        for threads in (1, 3)
+    )
+    assert three.value == pytest.approx(one.value, rel=1e-12) and three.error < 0.1
+    assert_holds(three, dense_answers(K_SMOOTH + 0.05 * np.eye(N), Y)[0])
