@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 import srinv_mpi as sr
+from srinv_mpi.files import checkpoint
 from srinv_mpi.parallel.launch import fresh_environment
 
 WORLD = MPI.COMM_WORLD
@@ -60,6 +61,11 @@ def uneven_rows(n, seed=0):
     cuts = [random.choice([0, min(1, n), random.integers(n + 1), n]) for _ in range(WORLD.size - 1)]
     ends = [0, *sorted(cuts), n]
     return slice(ends[WORLD.rank], ends[WORLD.rank + 1])
+
+
+def request_stop():
+    """What SIGUSR1 does, without waiting for a run to listen for it."""
+    checkpoint._stop_requested.set()
 
 
 def on_root(work):

@@ -133,7 +133,8 @@ class Sampler:
         chain.draws = stage.state["draws"].tolist() if stage.state else []
         for index in stage.state["factored"] if stage.state else ():
             self._factor(index)
-        done = len(chain.draws)
+        if done := len(chain.draws):
+            group.note(f"resuming the chain after {done} iterations")
         with group.progress("chain") as progress:
             while done < total:
                 until = min(total, done + _ITERATIONS_BETWEEN_MEETINGS)

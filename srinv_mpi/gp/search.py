@@ -136,6 +136,8 @@ class Search:
             "steps": 0,
             "converged": False,
         }
+        if stage.state:
+            self._group.note(f"resuming the search after {state['steps']} steps")
         here = self.at(state["position"])
         radius = state["radius"]
         steps = state["steps"]

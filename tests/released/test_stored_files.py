@@ -1,5 +1,6 @@
-"""Factors, models and checkpoints of every format version still open, whole."""
+"""Factors, models, checkpoints and pickles of every format version still open, whole."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -8,33 +9,67 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from tests.released.samples import MODELS, NOISE, QUERIES, SKETCHES, K, X, Y, solve_with_checkpoints
-from tests.support import dense_kernel, on_root
+from tests.released import samples
+from tests.released.samples import CHECKPOINTS, FACTORS, MODELS, NOISE, QUERIES, K, X, Y
+from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, on_root, request_stop
 
-FOLDERS = sorted(Path(__file__).parent.glob("format*"))
-pytestmark = [pytest.mark.mpi, pytest.mark.parametrize("stored", FOLDERS, ids=lambda p: p.name)]
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
+RELEASED = sorted(Path(__file__).parent.glob("format*"))
 DENSE = dense_kernel(X, X, 1.5, (0.5, 0.75), 2.0)
-SOLUTION = np.linalg.solve(DENSE + NOISE * np.eye(len(X)), Y)
+
+
+@pytest.fixture(scope="module", params=[*RELEASED, None], ids=lambda p: p.name if p else "today")
+def stored(request, tmp_path_factory):
+    if request.param:
+        return request.param
+    if WORLD.size > 1:
+        pytest.skip("the samples are written by one process")
+    folder = tmp_path_factory.mktemp("samples") / "today"
+    samples.write(folder, request_stop)
+    return folder
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_predicts_as_it_did(stored, name):
-    found = sr.GaussianProcess.load(stored / f"{name}.h5").predict(QUERIES, return_std=True)
-    assert_allclose(found, np.loadtxt(stored / f"{name}.txt"), rtol=1e-8)
+    pickled = pickle.loads((stored / f"{name}.pickle").read_bytes())
+    for model in (sr.GaussianProcess.load(stored / f"{name}.h5"), pickled):
+        found = model.predict(QUERIES, return_std=True)
+        assert_allclose(found, np.loadtxt(stored / f"{name}.txt"), rtol=1e-8)
+    assert pickled.get_params() == MODELS[name].get_params()
 
 
-@pytest.mark.parametrize("sketch", SKETCHES)
-def test_a_factor_is_still_of_its_matrix(stored, sketch):
-    factor = sr.Factor.load(stored / f"{sketch}.h5")
-    vectors = factor.eigenvectors()
-    left = np.linalg.eigvalsh(DENSE - vectors * factor.eigenvalues @ vectors.T)
-    assert left.min() > -1e-10 and left.sum() == pytest.approx(factor.trace_gap, rel=1e-9)
-    assert_allclose(sr.Covariance(K, NOISE, factor=factor).solve(Y), SOLUTION, atol=1e-6)
+def test_a_model_of_the_command_keeps_its_columns(stored, srinv):
+    on_root(samples.write_inputs)
+    model = srinv(f"predict {stored}/command.h5 {samples.FULL_PREDICTION} -o found.txt")["model"]
+    assert_allclose(np.loadtxt("found.txt"), np.loadtxt(stored / "command.txt"), rtol=1e-7)
+    assert (model["x"], model["covariates"], model["lonlat"]) == (["a", "b"], ["c"], True)
 
 
-@pytest.mark.parametrize("sketch", SKETCHES)
-def test_a_checkpoint_resumes(stored, sketch, folder):
-    on_root(lambda: shutil.copytree(stored / sketch, "state"))
-    solution, passes = solve_with_checkpoints(sketch, "state")
-    assert_allclose(solution, SOLUTION, atol=1e-6)
-    assert passes < solve_with_checkpoints(sketch, "fresh")[1]
+def test_pickled_values(stored):
+    values = pickle.loads((stored / "values.pickle").read_bytes())
+    assert all(values[name] == samples.VALUES[name] for name in ("matern", "se", "estimate"))
+    assert_allclose(values["matern"](X), DENSE, atol=1e-13)
+    truth = dense_answers(DENSE + NOISE * np.eye(len(X)), Y)[1]
+    assert_holds(sr.Covariance(values["matrix"], NOISE).loglik(Y), truth)
+    assert values["unfitted"].fit(X, Y).info_["rank"] == 7
+
+
+@pytest.mark.parametrize("name", FACTORS)
+def test_a_factor_is_still_of_its_matrix(stored, name):
+    factor, (matrix, _) = sr.Factor.load(stored / f"{name}.h5"), FACTORS[name]
+    dense = DENSE if matrix is K else matrix if name.startswith("stored") else samples.STORED
+    rounding = 1e-10 if dense.dtype == np.float64 else 1e-3
+    vectors, a = factor.eigenvectors(), dense + NOISE * np.eye(len(X))
+    left = np.linalg.eigvalsh(dense - vectors * factor.eigenvalues @ vectors.T)
+    assert left.min() > -rounding and left.sum() == pytest.approx(factor.trace_gap, abs=rounding)
+    reused = sr.Covariance(matrix, NOISE, factor=factor)
+    assert_allclose(reused.solve(Y), np.linalg.solve(a, Y), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_resumes(stored, name, folder, capsys):
+    on_root(lambda: (samples.write_inputs(), shutil.copytree(stored / name, "state")))
+    work, stage = CHECKPOINTS[name]
+    assert_allclose(work("state"), np.loadtxt(stored / f"{name}-answer.txt"), rtol=1e-4, atol=1e-6)
+    assert f"resuming the {stage}" in WORLD.bcast(capsys.readouterr().err)
+    assert not list(Path("state").iterdir())
