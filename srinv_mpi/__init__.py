@@ -1,7 +1,9 @@
 """Solves, log-determinants and Gaussian processes for huge covariance matrices, with MPI."""
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from srinv_mpi.base.choices import CHOICES
 from srinv_mpi.base.errors import (
     Checkpointed,
     InputError,
@@ -11,23 +13,42 @@ from srinv_mpi.base.errors import (
     SrinvWarning,
 )
 from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base.table import Table
 from srinv_mpi.base.version import VERSION as __version__
 from srinv_mpi.inverse.covariance import Covariance, SolveInfo
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.spectrum import Spectrum
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.matern import Matern, SquaredExponential
+from srinv_mpi.linalg.tsqr import tsqr
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
-from srinv_mpi.matrices.kernels import Matern, SquaredExponential
+from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import open_matrix
 from srinv_mpi.parallel import failure as _failure
 from srinv_mpi.parallel import launch as _launch
 from srinv_mpi.parallel.layout import RowBlocks
 from srinv_mpi.parallel.rows import gather_rows, scatter_rows
-from srinv_mpi.parallel.tsqr import tsqr
 
 if _TYPE_CHECKING:
+    from srinv_mpi.data.table import read_table
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
+    from srinv_mpi.planning.doctor import doctor
+    from srinv_mpi.planning.plan import Plan, plan
+    from srinv_mpi.planning.scaling import scale
+
+# Only those who use these pay for importing them, and scikit-learn.
+_LAZY = {
+    "GaussianProcess": "gp.estimators",
+    "GaussianProcessMCMC": "gp.estimators",
+    "Plan": "planning.plan",
+    "doctor": "planning.doctor",
+    "plan": "planning.plan",
+    "read_table": "data.table",
+    "scale": "planning.scaling",
+}
 
 __all__ = [
+    "CHOICES",
     "Checkpointed",
     "Covariance",
     "Estimate",
@@ -35,31 +56,41 @@ __all__ = [
     "GaussianProcess",
     "GaussianProcessMCMC",
     "InputError",
+    "Kernel",
     "KernelMatrix",
     "Matern",
+    "Matrix",
     "NotConverged",
     "NotPositiveDefinite",
+    "Plan",
     "RowBlocks",
     "SolveInfo",
     "Spectrum",
     "SquaredExponential",
     "SrinvError",
     "SrinvWarning",
+    "Table",
     "__version__",
+    "doctor",
     "gather_rows",
     "open_matrix",
+    "plan",
+    "read_table",
+    "scale",
     "scatter_rows",
     "tsqr",
 ]
 
+if not _TYPE_CHECKING:
 
-def __getattr__(name: str) -> object:
-    # Only those who use the estimators pay for importing scikit-learn.
-    if name in ("GaussianProcess", "GaussianProcessMCMC"):
-        from srinv_mpi.gp import estimators
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_import_module(f"{__name__}.{_LAZY[name]}"), name)
 
-        return getattr(estimators, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 if _launch.is_launched():

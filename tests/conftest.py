@@ -6,8 +6,15 @@ import pytest
 from mpi4py import MPI
 
 from srinv_mpi.cli.main import main
+from srinv_mpi.files.store.ownership import stop_requested
 
 WORLD = MPI.COMM_WORLD
+
+
+@pytest.fixture(autouse=True)
+def no_stop_left_over():
+    yield
+    stop_requested.clear()
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 import srinv_mpi as sr
-from srinv_mpi.files import checkpoint
+from srinv_mpi.files.store.ownership import stop_requested
 from srinv_mpi.parallel.launch import fresh_environment
 
 WORLD = MPI.COMM_WORLD
@@ -65,7 +65,7 @@ def uneven_rows(n, seed=0):
 
 def request_stop():
     """What SIGUSR1 does, without waiting for a run to listen for it."""
-    checkpoint._stop_requested.set()
+    stop_requested.set()
 
 
 def on_root(work):

@@ -46,7 +46,9 @@ def as_columns(values: Any, name: str) -> Array:
 
 
 def row_labels(values: Any) -> list[str] | None:
-    """The index of a DataFrame or a Series, unless it only counts the rows."""
+    """The ids of a `Table`, or the index of a DataFrame or a Series unless it only counts rows."""
+    if isinstance(ids := vars(values).get("ids") if hasattr(values, "__dict__") else None, list):
+        return ids
     if not hasattr(values, "iloc") or type(values.index).__name__ == "RangeIndex":
         return None
     return [str(label) for label in values.index]

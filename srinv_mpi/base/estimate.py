@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 @dataclass(frozen=True)
 class Estimate:
     """The truth lies in [lower, upper] for certain (None where no bound exists), and within
-    `error` of `value` with at least 99% confidence."""
+    `error` of `value` with at least 99% confidence. Nothing here is collective."""
 
     value: float
     error: float
@@ -23,6 +23,7 @@ class Estimate:
         return f"{self.value:.12g} +- {self.error:.2g}, certainly in [{lower}, {upper}]"
 
     def as_dict(self) -> dict[str, float | None]:
+        """The four fields, as in the JSON of a command."""
         return asdict(self)
 
 

@@ -1,1 +1,1 @@
-"""The `srinv` command: options, inputs and reports. No mathematics."""
+"""The `srinv` command. It parses a line, calls a public object and reports."""

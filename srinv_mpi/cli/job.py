@@ -1,85 +1,119 @@
-"""The covariance that a command line describes."""
+"""From the flags of a line to the arguments of public objects."""
 
+from dataclasses import fields
 from typing import Any
 
 import click
 
-from srinv_mpi.base.arrays import Array, positive, real_array
-from srinv_mpi.cli.inputs import Data, describe_kernel, kernel_of
+import srinv_mpi as sr
 from srinv_mpi.cli.options import Options
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run
-from srinv_mpi.inverse.covariance import DEFAULT_TOL
-from srinv_mpi.inverse.engine import Engine
-from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.matrices.kernel_matrix import KernelMatrix
-from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel.layout import RowBlocks
+from srinv_mpi.cli.run import check_outputs
+from srinv_mpi.data import outputs
+from srinv_mpi.data.dataset import Dataset
+from srinv_mpi.data.selection import Selection
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
+
+_METHOD_OPTIONS = ("sketch", "rank", "rank_tol", "norm", "tree", "approx", "neighbours", "seed")
 
 
-def settings_of(options: Options, **defaults: Any) -> Settings:
-    if options.rank_tol is None:
-        options.refuse("without --rank-tol", "norm")
-    if options.approx:
-        options.refuse("with --approx, which does not iterate", "tol")
-    given = options.picked(
-        "sketch", "rank", "rank_tol", "norm", "tree", "approx", "neighbours", "seed"
-    )
-    if given.get("sketch") == "auto":
-        del given["sketch"]
-    return Settings(**defaults | given)
+def selection_of(line: Options) -> Selection:
+    return Selection(**line.picked(*(field.name for field in fields(Selection))))
+
+
+def kernel_of(line: Options, name: str) -> sr.Kernel:
+    scales = line.lengthscale
+    lengthscale = None if scales is None else scales[0] if len(scales) == 1 else tuple(scales)
+    if name != "matern":
+        line.refuse(f"to the {name} kernel", "nu")
+    if name == "se":
+        return sr.SquaredExponential(lengthscale, line.variance)
+    return sr.Matern(0.5 if name == "exponential" else line.nu, lengthscale, line.variance)
+
+
+def method_of(line: Options, **defaults: Any) -> dict[str, Any]:
+    if line.rank_tol is None:
+        line.refuse("without --rank-tol", "norm")
+    if line.approx:
+        line.refuse("with --approx, which does not iterate", "tol")
+    given = line.picked(*_METHOD_OPTIONS)
+    return defaults | {name: value for name, value in given.items() if value != "auto"}
+
+
+def fit_options(line: Options) -> dict[str, Any]:
+    """Those of `GaussianProcess`."""
+    given = line.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol", "lonlat")
+    defaults = {"trend": "none"} if line.mean is not None else {}
+    return {
+        "kernel": kernel_of(line, line.kernel or "matern"),
+        **defaults,
+        **given,
+        **method_of(line),
+    }
+
+
+def sampler_options(line: Options) -> dict[str, Any]:
+    """Those of `GaussianProcessMCMC`."""
+    is_matern = line.given("nu", "lengthscale") or (line.grid or "").startswith("nu")
+    kernel = kernel_of(line, line.kernel or ("matern" if is_matern else "se"))
+    given = line.picked("grid", "noise", "iterations", "burn_in", "fitc", "standardize", "lonlat")
+    return {"kernel": kernel, **given, **method_of(line)}
 
 
 class Job:
-    """Collective to make: it checks the options, then reads the input."""
+    """The matrix and the data that a line describes. Collective to make, which reads the data.
 
-    def __init__(self, run: Run, uses_seed: bool = True, **defaults: Any) -> None:
-        self._run, options = run, run.options
-        settings = settings_of(options if uses_seed else Options(options, seed=None), **defaults)
-        self.tol = DEFAULT_TOL if options.tol is None else positive(options.tol, "--tol")
-        if options.logdet_tol is not None:
-            positive(options.logdet_tol, "--logdet-tol")
-        if options.output is None:
-            options.refuse("without -o", "verbatim")
-        self.mean = float(real_array(options.mean or 0.0, "--mean"))
-        noise = positive(options.noise or 0.0, "--noise", or_zero=True)
-        variance = 1.0 if options.variance is None else positive(options.variance, "--variance")
-        self.data = data = Data(run)
-        self.model: Report = dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
-        if options.kernel:
-            kernel = kernel_of(options, options.kernel)
-            for name in ("lengthscale", "nu"):
-                if getattr(kernel, name) is None:
-                    raise click.UsageError(f"--kernel {options.kernel} needs --{name}")
-            data.read_table()
-            with run.group.costs.phase("read"):
-                points = KernelMatrix(RowBlocks(data.rows.pop("x")), kernel, options.lonlat)
-                matrix = distribute(run.group, points)
-            self.model = {"x": data.names["x"], **describe_kernel(kernel)}
-            self.model |= {"lonlat": True} if options.lonlat else {}
-        else:
-            matrix = data.read_matrix(variance)
-        self.model |= {"variance": variance, "noise": noise, "trend": None, "mean": options.mean}
-        self.model |= {"noise_per_point": True} if "noise" in data.rows else {}
-        per_point = data.rows["noise"][:, 0] if "noise" in data.rows else 0.0
-        problem = Problem(matrix, noise + per_point, run.checkpoint)
-        self.engine = Engine(problem, settings, options.factor)
+    `options` are the further arguments of `Covariance`."""
 
-    def centred_targets(self) -> Array:
-        return self.data.require_targets() - self.mean
+    def __init__(self, run: Run, line: Options, **defaults: Any) -> None:
+        self._run, self._line = run, line
+        self.options = method_of(line, **defaults) | line.picked("factor")
+        self.tol, self.mean = line.picked("tol"), line.picked("mean")
+        if line.output is None:
+            line.refuse("without -o", "verbatim")
+        self.K: sr.Matrix
+        variance, noise = 1.0 if line.variance is None else line.variance, line.noise or 0.0
+        self.model: Report = self._read_points() if line.kernel else self._read_matrix()
+        self.model |= {"variance": variance, "noise": noise, "trend": None, "mean": line.mean}
+        per_point = self.data.noise(noise)
+        self.noise = per_point or noise
+        self.model |= {"noise_per_point": True} if per_point else {}
 
-    def begin(self, *call: Any, size: int = 0, stored: bool = False, **data: Array) -> None:
-        """The last checks before the long work. `call` and `data` identify it in a checkpoint."""
-        self._run.check_outputs(stored=stored, has_text=self.data.has_ids, size=size)
-        self._run.checkpoint.claim(lambda: {"command": call, **self.engine.identity(**data)})
+    def _read_points(self) -> Report:
+        line, kernel = self._line, kernel_of(self._line, self._line.kernel)
+        for name, value in reversed(kernel.parameters().items()):
+            if value is None and name != "variance":
+                raise click.UsageError(f"--kernel {line.kernel} needs --{name}")
+        self.data = Dataset.of_points(self._run.group, selection_of(line))
+        self.K = sr.KernelMatrix(self.data.table("x"), kernel, line.lonlat)
+        lonlat = {"lonlat": True} if line.lonlat else {}
+        return {"x": self.data.names["x"], **kernel.describe(), **lonlat}
 
-    def report(self, **own: Any) -> Report:
-        return {**self.data.counts(), "model": self.model, **self.engine.describe(), **own}
+    def _read_matrix(self) -> Report:
+        line = self._line
+        line.refuse("without --kernel, where INPUT is K itself", "x", "lonlat", "lengthscale", "nu")
+        if not line.rhs:
+            line.refuse("to a stored matrix without --rhs", "y", "noise_column", "noise_sd_column")
+        if not line.rhs and not line.noise_file:
+            line.refuse("to a stored matrix alone", "ids", "missing", "drop_missing")
+        # Ids that nobody asked for are left out of a format that has no room for them.
+        copies_ids = bool(line.ids) or not str(line.output).lower().endswith(".npy")
+        stored = sr.open_matrix(line.input_path)
+        self.data, self.K = Dataset.of_matrix(
+            self._run.group, selection_of(line), stored, copies_ids
+        )
+        self.options |= line.picked("variance")
+        return dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
 
+    def covariance(self, entries: int = 0, kind: str = outputs.TABLE) -> sr.Covariance:
+        """After a last check of the outputs, for a result of this many numbers."""
+        has_text = kind == outputs.TABLE and self.data.has_ids
+        size = outputs.output_bytes(self._line.output, entries)
+        check_outputs(self._run, self._line, outputs.TABLE_WITH_TEXT if has_text else kind, size)
+        return sr.Covariance(self.K, self.noise, **self.options, **self._run.shared)
 
-def output_bytes(options: Options, entries: int) -> int:
-    """About the size of -o. Text takes some 22 characters for each number, or half once gzipped."""
-    path = (options.output or "").lower()
-    is_text = path.removesuffix(".gz").endswith((".csv", ".tsv", ".txt"))
-    return entries * (8 if not is_text else 10 if path.endswith(".gz") else 22)
+    def write_rows(self, rows: Any, names: list[str], **forms: bool) -> None:
+        self.data.write_rows(self._line.output, rows, names, verbatim=self._line.verbatim, **forms)
+
+    def report(self, covariance: sr.Covariance, **own: Any) -> Report:
+        return {**self.data.counts(), "model": self.model, **covariance.info, **own}

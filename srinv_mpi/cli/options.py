@@ -1,13 +1,12 @@
 """Options that several commands share. A command lists only those that apply to it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from srinv_mpi.inverse.settings import NORMS
-from srinv_mpi.parallel.trees import TREES
-from srinv_mpi.sketch.families import SKETCHES
+import srinv_mpi as sr
 
 Decorator = Callable[[Any], Any]
 
@@ -19,6 +18,10 @@ def bundle(*decorators: Decorator) -> Decorator:
         return command
 
     return apply
+
+
+def choice(name: str) -> click.Choice[str]:
+    return click.Choice(sr.CHOICES[name])
 
 
 def _parsed(name: str, parse: Callable[[str], Any], example: str) -> click.ParamType:
@@ -52,6 +55,19 @@ def _counts(text: str) -> list[int]:
     return [int(value) for value in values]
 
 
+def _number(example: str, holds: Callable[[float], bool]) -> click.ParamType:
+    def parse(text: str) -> float:
+        if not (math.isfinite(value := float(text)) and holds(value)):
+            raise ValueError(text)
+        return value
+
+    return _parsed("float", parse, example)
+
+
+_FINITE = _number("a finite number", lambda _: True)
+_POSITIVE = _number("a positive number", lambda value: value > 0)
+_NOT_NEGATIVE = _number("zero or a positive number", lambda value: value >= 0)
+_MARKS = _parsed("V[,V]", lambda text: text.split(","), "-9999")
 NAMES = _parsed("a,b", _names, "u,g,r")
 NUMBERS = _parsed("L[,L...]", lambda text: [float(word) for word in text.split(",")], "2 or 2,0.5")
 COUNTS = _parsed("N[,N...]", _counts, "1,2,4")
@@ -63,7 +79,7 @@ input_path = click.argument("input_path", metavar="INPUT")
 rows = bundle(
     option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice."),
     option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy."),
-    option("--missing", metavar="V[,V]", help="Further marks of a missing value, or none."),
+    option("--missing", type=_MARKS, help="Further marks of a missing value, or none."),
     option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
 )
 coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
@@ -78,10 +94,10 @@ matrix = bundle(
     option("--lonlat", is_flag=True, help="The columns are longitude and latitude in degrees."),
     option("--lengthscale", type=NUMBERS, help="One, or one for each column."),
     option("--nu", type=float, help="The Matérn kernel's smoothness."),
-    option("--variance", type=float, help="Multiplies K."),
+    option("--variance", type=_POSITIVE, help="Multiplies K."),
     rows,
 )
-scalar_noise = option("--noise", type=float, help="The noise variance.")
+scalar_noise = option("--noise", type=_NOT_NEGATIVE, help="The noise variance.")
 noise = bundle(
     scalar_noise,
     option("--noise-column", metavar="COL", help="Adds a variance for each point."),
@@ -92,16 +108,16 @@ targets = bundle(
     option("--y", type=NAMES, help="Right-hand sides: columns of INPUT, or of --rhs."),
     option("--rhs", metavar="FILE", help="A file of right-hand sides."),
 )
-mean = option("--mean", type=float, help="A constant mean.  [default: 0]")
+mean = option("--mean", type=_FINITE, help="A constant mean.  [default: 0]")
 sketch = bundle(
-    option("--sketch", type=click.Choice(SKETCHES), help="[default: auto]"),
+    option("--sketch", type=choice("sketch"), help="[default: auto]"),
     option("--rank", type=_RANK, help="Columns of the sketch; pilot is the paper's rule."),
-    option("--tree", type=click.Choice(TREES), help="[default: butterfly]"),
+    option("--tree", type=choice("tree"), help="[default: butterfly]"),
     option("--seed", type=int, help="[default: 0]"),
 )
 rank_tolerance = bundle(
     option("--rank-tol", type=float, help="Take the smallest rank with this relative error."),
-    option("--norm", type=click.Choice(NORMS), help="Of --rank-tol.  [default: trace]"),
+    option("--norm", type=choice("norm"), help="Of --rank-tol.  [default: trace]"),
 )
 factoring = bundle(
     sketch,
@@ -112,8 +128,10 @@ exactness = bundle(
     option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
     option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
 )
-tol = option("--tol", type=float, help="The relative residual of each column.  [default: 1e-8]")
-logdet_tol = option("--logdet-tol", type=float, metavar="NATS", help="The error to work down to.")
+tol = option("--tol", type=_POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
+logdet_tol = option(
+    "--logdet-tol", type=_POSITIVE, metavar="NATS", help="The error to work down to."
+)
 as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 resources = bundle(
     option("--threads", type=int, help="Per process.  [default: its share of the cores]"),

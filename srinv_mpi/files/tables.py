@@ -15,7 +15,7 @@ from srinv_mpi.files.missing import Missing, Screen
 from srinv_mpi.files.names import find_name
 from srinv_mpi.files.source import Request, Source
 
-__all__ = ["Chunk", "Missing", "Table", "open_table"]
+__all__ = ["Chunk", "Missing", "TableFile", "open_table"]
 
 _ALL_ROWS = slice(None)
 _REFUSE_MISSING = Missing()
@@ -29,7 +29,7 @@ class Chunk:
     warnings: list[str]
 
 
-class Table:
+class TableFile:
     """Holds no open file: each read starts afresh."""
 
     def __init__(self, path: str, source: Source) -> None:
@@ -139,13 +139,13 @@ class Table:
         return InputError(f"rows {shown} {problem} {self.path}, which has {count} data rows")
 
 
-def open_table(path: str) -> Table:
+def open_table(path: str) -> TableFile:
     """Sniffs the layout. `file.h5:/name`, `file.npz:name` and the like choose a part."""
     location = locate(path)
     with reading(location.spec):
         source = _open_source(location)
     check_table_size(location.spec, 0, len(source.names))
-    return Table(location.spec, source)
+    return TableFile(location.spec, source)
 
 
 def _open_source(location: Location) -> Source:

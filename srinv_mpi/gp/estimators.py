@@ -1,4 +1,4 @@
-"""Gaussian processes with scikit-learn's conventions. docs/python.md lists their options."""
+"""Gaussian processes with scikit-learn's conventions."""
 
 import os
 from typing import Any, Self
@@ -7,47 +7,66 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.gp import summaries
-from srinv_mpi.gp.fitting import Specification, fit
-from srinv_mpi.gp.grid import Grid
+from srinv_mpi.files.store.identity import run_identity
+from srinv_mpi.gp.fit.fitting import Specification, fit
+from srinv_mpi.gp.mcmc import summaries
+from srinv_mpi.gp.mcmc.sampler import Sampler, Sampling
 from srinv_mpi.gp.model import Model
-from srinv_mpi.gp.model_file import load_models
-from srinv_mpi.gp.prediction import ModelPredictor
+from srinv_mpi.gp.model_file import ModelFile
+from srinv_mpi.gp.predict.verification import sd_gap
 from srinv_mpi.gp.regressor import Regressor
-from srinv_mpi.gp.sampler import Sampler, Sampling
-from srinv_mpi.gp.verification import sd_gap
-from srinv_mpi.inverse.covariance import DEFAULT_TOL, PathLike
-from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.matrices.kernels import BuiltInKernel, Matern, SquaredExponential
+from srinv_mpi.inverse.arguments import warn_if_tol_is_idle
+from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
+from srinv_mpi.inverse.covariance import PathLike
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.grid import KernelGrid
+from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import RowBlocks, gather_everywhere
 
 
 def _load(path: PathLike, comm: Any = None) -> Any:
-    """The estimator in a file from `save`, `srinv fit` or `srinv mcmc`, on any number of
-    processes."""
-    models, is_vector = load_models(Group(comm), os.fspath(path))
-    first = models[0]
-    estimator: Regressor
+    """Collective: the estimator in a file from `save`, `srinv fit` or `srinv mcmc`.
+
+    It has the options of the fit, and holds the fitted kernel and noise.
+
+    path: the file, which any number of processes can read.
+    comm: an mpi4py communicator; by default the world under a launcher.
+    """
+    stored = ModelFile.load(Group.of(comm), os.fspath(path))
+    first, options = stored.models[0], stored.options
+    estimator: Regressor = GaussianProcess() if isinstance(first, Model) else GaussianProcessMCMC()
     if isinstance(first, Model):
-        estimator = GaussianProcess(first.kernel, first.noise, first.trend.kind, mean=first.mean)
-    else:
-        estimator = GaussianProcessMCMC()
-    estimator.set_params(comm=comm, lonlat=first.inputs.lonlat)
-    estimator._is_vector = is_vector
-    estimator._adopt(models)
+        options |= {"kernel": first.kernel, "noise": first.noise, "mean": first.mean}
+        options |= {"trend": first.trend.kind}
+    estimator.set_params(**options | {"comm": comm, "lonlat": first.inputs.lonlat})
+    estimator._adopt(stored.models, stored.is_vector)
     return estimator
 
 
 class GaussianProcess(Regressor):
-    """Regression with the true covariance matrix.
+    """y = trend + f(X) + noise, where f has the covariance `kernel`, solved with the true matrix.
 
-    What is None in `kernel` is estimated (by default all of a Matérn kernel), and so is a `noise`
-    of None. Each column of y gets a model of its own; fitted attributes are then lists."""
+    `fit`, `predict` and the like are collective. Each column of y gets a model of its own, and the
+    fitted attributes are then lists.
+
+    kernel: a `Kernel`; by default `Matern()`. What is None in it is estimated.
+    noise: a variance, one for each point, or None to estimate it.
+    trend: "constant", "linear" or "none".
+    ard: estimate a lengthscale for each column.
+    objective: "likelihood", or "loo" for the leave-one-out squared error.
+    mean: a known constant mean, with the trend "none".
+    lonlat: X holds longitude and latitude in degrees, and distances are chords in km.
+    approx: make no pass over K, and predict from knots and neighbours.
+    tol, logdet_tol: of the final solve and likelihood, as in `Covariance.loglik`.
+    sketch, rank, rank_tol, norm, tree, neighbours, seed, comm, threads, memory, checkpoint,
+        checkpoint_every, progress: as in `Covariance`.
+    """
 
     def __init__(
         self,
-        kernel: BuiltInKernel | None = None,
+        kernel: Kernel | None = None,
         noise: Any = None,
         trend: str = "constant",
         ard: bool = False,
@@ -81,11 +100,16 @@ class GaussianProcess(Regressor):
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
     load = staticmethod(_load)
+    _in_the_model = ("kernel", "noise", "mean", "trend")
 
     def fit(self, X: Any, y: Any, covariates: Any = None, known_noise: Any = None) -> Self:
-        """`known_noise` holds a variance for each point, to which `noise` is added. An array as
-        `noise` means the same, with nothing added."""
-        group, noise = self._group(), self.noise
+        """Collective: estimates what is None, then solves for the model.
+
+        X, y: a row for each observation, whole or in `RowBlocks`.
+        covariates: further regressors of the trend.
+        known_noise: a variance for each point, to which `noise` is added.
+        """
+        group, noise = self._unfitted_group(), self.noise
         with group.call():
             if isinstance(noise, RowBlocks) or np.ndim(noise):
                 if known_noise is not None:
@@ -94,59 +118,62 @@ class GaussianProcess(Regressor):
                     )
                 noise, known_noise = 0.0, noise
             with group.together():
-                settings = Settings(
-                    **{name: getattr(self, name) for name in Settings.__annotations__}
-                )
+                asked = Settings.of(vars(self))
                 kernel = Matern() if self.kernel is None else self.kernel
-                wanted = Specification(
-                    kernel,
-                    noise,
-                    self.trend,
-                    self.mean,
-                    bool(self.ard),
-                    self.objective,
-                    self.tol,
-                    self.logdet_tol,
-                )
-            group.require_same((settings, wanted), "the options")
+                forms = self.trend, self.mean, self.ard, self.objective, self.tol, self.logdet_tol
+                wanted, settings = Specification(kernel, noise, *forms), settings_for_fit(asked)
+                checkpoint = self._checkpoint(group)
+            group.require_same((run_identity("fit", wanted), settings, forms[4:]), "the options")
+            warn_if_tol_is_idle(group, settings, self.tol)
             models: list[Model] = []
-            for given, inputs in self._observations(group, X, y, covariates, known_noise):
-                checkpoint = self._checkpoint(group, len(models))
-                models.append(fit(group, given, inputs, wanted, settings, checkpoint))
-            for column in range(len(models)):
-                self._checkpoint(group, column).finish()
-        self._adopt(models)
+            observed, is_vector = self._observations(group, X, y, covariates, known_noise)
+            with checkpoint.held():
+                for column, (given, inputs) in enumerate(observed):
+                    identify = given.identifier(group, "fit", inputs, wanted, settings)
+                    with checkpoint.run(identify, f"column{column}" if column else ""):
+                        models.append(fit(group, given, inputs, wanted, settings, checkpoint))
+        self._adopt(models, is_vector)
         return self
 
-    def _adopt(self, models: list[Any]) -> None:
-        super()._adopt(models)
+    def _adopt(self, models: list[Any], is_vector: bool) -> None:
+        super()._adopt(models, is_vector)
         self.kernel_, self.noise_, self.loglik_ = map(self._each, ("kernel", "noise", "loglik"))
         self.converged_, self.at_bound_ = self._each("converged"), self._each("at_bound")
         self.loo_rmse_ = self._each("loo_rmse")
         self.coefficients_ = self._each("trend_coefficients")
-        self.info_ = self._each("method")
 
     def sd_gap(self, X: Any) -> float:
-        """The largest relative error of the predictive sd at a few points, by exact solves."""
+        """Collective: the largest relative error of the predictive sd, by exact solves.
+
+        X: a few points.
+        """
         check_is_fitted(self)
         group = self._group()
         with group.call():
             points = self._points(group, X, reset=False)
             whole = gather_everywhere(group, points.rows, points.layout)
-            return max(
-                sd_gap(group, p, whole) for p in self._predictors if isinstance(p, ModelPredictor)
-            )
+            return max(sd_gap(group, predictor, whole) for predictor in self._predictors)
 
 
 class GaussianProcessMCMC(Regressor):
     """The paper's sampler, on a low-rank covariance. Predictions average over the posterior.
 
-    `grid` is like "theta2=0.05:1:100" or "nu=0.5:3:100". The kernel is by default the squared
-    exponential. Its variance and the noise are sampled, unless given."""
+    `fit`, `predict` and the like are collective.
+
+    kernel: `SquaredExponential()`, the default, or a `Matern`. A variance of None is sampled.
+    grid: like "theta2=0.05:1:100" or "nu=0.5:3:100"; by default the paper's.
+    noise: a variance, or None to sample it.
+    iterations, burn_in: of the chain; by default a fifth are burnt.
+    fitc: the modified predictive process, in place of a sketch.
+    standardize: measure each column in standard deviations.
+    lonlat: as in `GaussianProcess`.
+    sketch, rank, tree, seed, comm, threads, memory, checkpoint, checkpoint_every, progress: as in
+        `Covariance`. The rank is by default the pilot's.
+    """
 
     def __init__(
         self,
-        kernel: BuiltInKernel | None = None,
+        kernel: Kernel | None = None,
         grid: str | None = None,
         noise: float | None = None,
         *,
@@ -167,10 +194,8 @@ class GaussianProcessMCMC(Regressor):
         progress: bool = False,
     ) -> None:
         self.kernel, self.grid, self.noise, self.lonlat = kernel, grid, noise, lonlat
-        self.iterations = iterations
-        self.burn_in = burn_in
-        self.fitc = fitc
-        self.standardize = standardize
+        self.iterations, self.burn_in = iterations, burn_in
+        self.fitc, self.standardize = fitc, standardize
         self.sketch, self.rank, self.tree, self.seed = sketch, rank, tree, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
@@ -178,29 +203,34 @@ class GaussianProcessMCMC(Regressor):
     load = staticmethod(_load)
 
     def fit(self, X: Any, y: Any) -> Self:
-        group = self._group()
+        """Collective: runs the chain.
+
+        X, y: a row for each observation, whole or in `RowBlocks`. y has one column.
+        """
+        group = self._unfitted_group()
         with group.call():
             with group.together():
-                grid = Grid.parse(
-                    self.grid, SquaredExponential() if self.kernel is None else self.kernel
+                grid, asked = KernelGrid.parse(self.grid, self.kernel), Settings.of(vars(self))
+                forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
+                wanted = Sampling(grid, self.noise, *forms)
+                settings, checkpoint = (
+                    settings_for_sampler(asked, wanted.fitc),
+                    self._checkpoint(group),
                 )
-                wanted = Sampling(
-                    grid, self.noise, self.iterations, self.burn_in, self.fitc, self.standardize
-                )
-                settings = Settings(self.sketch, self.rank, tree=self.tree, seed=self.seed)
-            (given, inputs), *others = self._observations(group, X, y)
+            group.require_same((wanted, settings), "the options")
+            ((given, inputs), *others), is_vector = self._observations(group, X, y)
             if others:
                 raise InputError(f"the sampler takes one column of y, not {len(others) + 1}")
-            checkpoint = self._checkpoint(group, 0)
-            mixture = Sampler(group, given, inputs, wanted, settings, checkpoint).run()
-            checkpoint.finish()
-        self._adopt([mixture])
+            with checkpoint.run(
+                given.identifier(group, "mcmc", inputs, wanted, asked, **wanted.of_grid)
+            ):
+                mixture = Sampler(group, given, inputs, wanted, settings, checkpoint).run()
+        self._adopt([mixture], is_vector)
         return self
 
-    def _adopt(self, models: list[Any]) -> None:
-        super()._adopt(models)
+    def _adopt(self, models: list[Any], is_vector: bool) -> None:
+        super()._adopt(models, is_vector)
         self.chain_ = summaries.chain_columns(models[0])
         self.posterior_ = summaries.summaries(models[0])
         self.ess_ = summaries.effective_sizes(models[0])
         self.visited_ = summaries.visited(models[0])
-        self.info_ = self._each("method")

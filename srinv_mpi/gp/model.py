@@ -1,13 +1,15 @@
 """A fitted Gaussian process: plain numbers and arrays, the same on every process."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.estimate import Estimate
 from srinv_mpi.gp.trend import Trend
-from srinv_mpi.matrices.kernels import BuiltInKernel
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.evaluators import Evaluator
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,13 @@ class Inputs:
     covariate_names: list[str] | None = None
     y_name: str | None = None
 
+    def describe(self, own: dict[str, Any]) -> dict[str, Any]:
+        return {"x": self.x_names, **own, "y": self.y_name, "lonlat": self.lonlat or None}
+
 
 @dataclass(frozen=True)
 class Knots:
-    """The low-rank part of the predictive variance, at unit variance: f = φᵀu + the rest, where
+    """The low-rank part of the predictive variance, over the scale: f = φᵀu + the rest, where
     φ = lower⁻¹ k(knots, x), and u has posterior covariance (UᵀU)⁻¹ for U = `triangle`."""
 
     rows: Array = field(default_factory=lambda: np.empty(0, np.int64))
@@ -36,10 +41,10 @@ class Knots:
 @dataclass(frozen=True)
 class Model:
     """In the user's units. The mean at x is mean + trend + k(x, points) · weights, for the kernel
-    at unit variance. An approximate model has no weights, and uses the knots and `residuals`."""
+    over its scale. An approximate model has no weights, and uses the knots and `residuals`."""
 
     inputs: Inputs
-    kernel: BuiltInKernel
+    kernel: Kernel
     noise: float
     mean: float
     trend: Trend
@@ -55,15 +60,18 @@ class Model:
     converged: bool
     at_bound: list[str]
     method: dict[str, object]
+    scale: float | None = None  # None in format 1, where it is always the evaluator's own
 
-    @property
-    def variance(self) -> float:
-        return float(self.kernel.variance or 1.0)
-
-    @property
-    def relative_noise(self) -> Array:
-        return (self.noise + self.known_noise) / self.variance
+    def evaluator(self) -> Evaluator:
+        compiled = self.kernel.evaluator(self.points.shape[1])
+        return compiled.with_scale(self.scale or compiled.scale)
 
     @property
     def trend_coefficients(self) -> Array:
         return self.trend.in_user_units(self.coefficients)
+
+    def describe(self) -> dict[str, Any]:
+        own = {**self.kernel.describe(), "noise": self.noise, "trend": self.trend.kind}
+        own |= {"coefficients": self.trend_coefficients, "covariates": self.inputs.covariate_names}
+        own |= {"mean": self.mean or None, "noise_per_point": bool(self.known_noise.any()) or None}
+        return self.inputs.describe(own)

@@ -1,18 +1,14 @@
-"""The sampler's result, and predictions averaged over it."""
+"""The sampler's result: plain numbers and arrays, the same on every process."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.arrays import Array
 from srinv_mpi.gp.model import Inputs
-from srinv_mpi.gp.prediction import Predictor
-from srinv_mpi.matrices.kernels import BuiltInKernel
-from srinv_mpi.sketch.families import make_projection
+from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.sketch.projection import Projection
-
-_BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -21,7 +17,7 @@ class Component:
     and a thinned sample of its variances and ratios τ."""
 
     share: float
-    kernel: BuiltInKernel
+    kernel: Kernel
     seed: int
     eigenvalues: Array
     projections: Array
@@ -45,54 +41,16 @@ class Mixture:
     chain: Array
     method: dict[str, object]
 
+    def describe(self) -> dict[str, Any]:
+        """The most visited kernel, and the posterior means of variance and noise."""
+        kernel = max(self.components, key=lambda part: part.share).kernel
+        variance, noise = np.mean(self.chain[:, 1:], axis=0).tolist()
+        own = kernel.describe() | {"variance": variance, "noise": noise}
+        return self.inputs.describe(own | {"trend": "constant", "coefficients": [self.mean]})
+
 
 def omega_check(omega: Projection) -> float:
     """A number that shows whether a later run draws the same Ω."""
     out = np.zeros((omega.rank, 1))
     omega.add_rows(np.cos(np.arange(omega.n, dtype=np.float64))[None], 0, out)
     return float(np.cos(np.arange(omega.rank)) @ out[:, 0])
-
-
-class MixturePredictor(Predictor):
-    def __init__(self, mixture: Mixture) -> None:
-        self.mixture, self.inputs = mixture, mixture.inputs
-        self.noise = float(mixture.chain[:, 2].mean())
-
-    def _moments(self, part: Component, located: Array, threads: int) -> Array:
-        """Over this component's draws: the mean of the mean, of its square, and of the variance."""
-        points, rank = self.mixture.points, len(part.eigenvalues)
-        kernel = part.kernel.evaluator(points.shape[1])
-        omega = make_projection(self.mixture.sketch, len(points), rank, part.seed)
-        if abs(omega_check(omega) - part.omega_check) > 1e-8 * rank:
-            raise InputError(
-                f"this NumPy draws another {self.mixture.sketch} sketch than the "
-                "model's: sample again"
-            )
-        points, queries = kernel.prepare(points), kernel.prepare(located)
-        shrunk = 1 / (part.eigenvalues[:, None] + part.ratios)
-        uncertainty = (shrunk * part.ratios * part.variances).mean(axis=1)
-        out = np.empty((len(queries), 3))
-        for some in spans(0, len(queries), _BATCH):
-            sketch = np.zeros((rank, some.stop - some.start))
-            omega.add_kernel(kernel, queries[some], points, sketch, threads)
-            features = sketch.T @ part.transform
-            means = features @ (part.projections[:, None] * shrunk)
-            unseen = np.maximum(1 - np.sum(features**2, axis=1), 0) * part.variances.mean()
-            moments = (
-                means.mean(axis=1),
-                (means**2).mean(axis=1),
-                unseen + features**2 @ uncertainty,
-            )
-            out[some] = np.stack(moments, axis=1)
-        return out
-
-    def predict(
-        self, x: Array, covariates: Array | None, threads: int, with_variance: bool = True
-    ) -> Array:
-        located, total = self.located(x), np.zeros((len(x), 3))
-        for part in self.mixture.components:
-            total += part.share * self._moments(part, located, threads)
-        mean, square, variance = total.T
-        return np.stack(
-            [self.mixture.mean + mean, variance + np.maximum(square - mean**2, 0)], axis=1
-        )

@@ -1,7 +1,8 @@
 """What the two scikit-learn estimators share: their inputs, predictions and files."""
 
+import inspect
 import os
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +11,23 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.files.checkpoint import Checkpoint
-from srinv_mpi.gp.model import Inputs
-from srinv_mpi.gp.model_file import predictor_of, save_models
-from srinv_mpi.gp.prediction import Predictor
+from srinv_mpi.base.table import Table
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.model import Inputs, Model
+from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
+from srinv_mpi.gp.predict.mixture import MixturePredictor
+from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.arguments import per_point
-from srinv_mpi.matrices.kernels import Matern
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.parallel.backend import backend_name
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_everywhere
-from srinv_mpi.parallel.rows import Given
+from srinv_mpi.parallel.rows import GivenRows
+
+# Options of this run on these machines, which a model file does not keep.
+_RESOURCES = ("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every")
 
 
 def _column_names(table: Any) -> list[str] | None:
@@ -40,36 +47,60 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     lonlat: bool
     checkpoint: "str | os.PathLike[str] | None"
     checkpoint_every: float | None
+    _in_the_model: tuple[str, ...] = ()  # options that a file takes from the fitted model
 
     def _group(self) -> Group:
-        return Group(self.comm, threads=self.threads, memory=self.memory, progress=self.progress)
+        return Group.of(self.comm, threads=self.threads, memory=self.memory, progress=self.progress)
 
-    def _checkpoint(self, group: Group, column: int) -> Checkpoint:
-        """Each further column of y has a folder of its own."""
-        folder = self.checkpoint
-        if folder is not None and column:
-            folder = os.path.join(folder, f"column{column}")
-        return Checkpoint(group, folder, self.checkpoint_every)
+    def _unfitted_group(self) -> Group:
+        """Forgets an earlier fit, so that one which fails leaves nothing to predict with."""
+        for name in [n for n in vars(self) if n.endswith("_") or n in ("_models", "_predictors")]:
+            delattr(self, name)
+        return self._group()
 
-    def _points(self, group: Group, X: Any, reset: bool) -> Given:
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_models")
+
+    def _checkpoint(self, group: Group) -> Checkpoint:
+        return Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
+
+    def _points(self, group: Group, X: Any, reset: bool) -> GivenRows:
         in_blocks = isinstance(X, RowBlocks)
         with group.together():
             rows = X.rows if in_blocks else X
             if np.ma.is_masked(rows):
                 raise InputError("X has masked values: fill them or leave those rows out")
-            least = int(not in_blocks)
-            rows = validate_data(
-                self, rows, reset=reset, dtype=np.float64, ensure_min_samples=least
-            )
-        return Given(group, RowBlocks(rows) if in_blocks else rows, "X")
+            if not isinstance(rows, Table):
+                checks = {"dtype": np.float64, "ensure_min_samples": int(not in_blocks)}
+                rows = validate_data(self, rows, reset=reset, **checks)
+            elif not reset:  # scikit-learn would not see its names
+                inputs = self._models[0].inputs
+                if rows.shape[1] != inputs.dim or (inputs.x_names or rows.columns) != rows.columns:
+                    wanted = inputs.x_names or f"{inputs.dim} columns"
+                    raise InputError(f"the model takes {wanted}, not {rows.columns}")
+        return GivenRows(group, RowBlocks(rows) if in_blocks else rows, "X")
+
+    @staticmethod
+    def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Array:
+        noise = per_point(group, layout, given, "the known noise")
+        with group.together():
+            if noise.shape[1] not in (1, outputs):
+                raise InputError(
+                    f"the known noise has {noise.shape[1]} columns, but y has {outputs}"
+                )
+            if (noise < 0).any():
+                raise InputError("the known noise holds variances, which cannot be negative")
+        return noise
 
     def _observations(
         self, group: Group, X: Any, y: Any, covariates: Any = None, known_noise: Any = None
-    ) -> list[tuple[Observations, Inputs]]:
-        """One for each column of y."""
+    ) -> tuple[list[tuple[Observations, Inputs]], bool]:
+        """One for each column of y, and whether y is a vector."""
         backend_name(group)
+        group.require_same(bool(self.lonlat), "lonlat")
         points = self._points(group, X, reset=True)
-        layout = points.layout
+        if not (layout := points.layout).n:
+            raise InputError("X has no rows")
         with group.together():
             if y is None:
                 raise InputError(
@@ -77,16 +108,15 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 )
             if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
                 check_array(y, ensure_2d=False, input_name="y", estimator=self)
-        targets, nothing = Given(group, y, "y", layout), points.rows[:, :0]
+        targets, nothing = GivenRows(group, y, "y", layout), points.rows[:, :0]
         extra, noise, count = nothing, nothing, targets.rows.shape[1]
         if covariates is not None:
-            extra = Given(group, covariates, "covariates", layout).rows
+            extra = GivenRows(group, covariates, "covariates", layout).rows
         if known_noise is not None:
-            noise = per_point(group, layout, known_noise, "the known noise")
-        if noise.shape[1] not in (0, 1, count):
-            raise InputError(f"the known noise has {noise.shape[1]} columns, but y has {count}")
-        self._is_vector = targets.is_vector
+            noise = self._known_noise(group, layout, known_noise, count)
         names = getattr(self, "feature_names_in_", None)
+        if isinstance(table := X.rows if isinstance(X, RowBlocks) else X, Table):
+            names = table.columns
         inputs = Inputs(
             dim=points.rows.shape[1],
             covariates=extra.shape[1],
@@ -101,12 +131,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             y_names = _column_names(y)
             return given, replace(inputs, y_name=y_names[at] if y_names else None)
 
-        return [of_column(at) for at in range(count)]
+        return [of_column(at) for at in range(count)], targets.is_vector
 
     def _covariates(self, group: Group, covariates: Any, layout: Layout) -> Array | None:
         """Our rows, with named columns in the model's order."""
         inputs, names = self._models[0].inputs, _column_names(covariates)
-        rows = None if covariates is None else Given(group, covariates, "covariates", layout).rows
+        rows = (
+            None if covariates is None else GivenRows(group, covariates, "covariates", layout).rows
+        )
         if (given := 0 if rows is None else rows.shape[1]) != inputs.covariates:
             raise InputError(
                 f"the model has {inputs.covariates} covariate(s), but {given} were passed"
@@ -121,57 +153,108 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError(f"the model's covariates are {inputs.covariate_names}, not {names}")
         return rows[:, [names.index(name) for name in inputs.covariate_names]]
 
-    def _adopt(self, models: list[Any]) -> None:
-        """Take fitted models, and set the attributes that end in an underscore."""
-        self._models, inputs = models, models[0].inputs
-        self.n_features_in_ = inputs.dim
+    def _adopt(self, models: list[Any], is_vector: bool) -> None:
+        """Takes fitted models, and sets the attributes that end in an underscore."""
+        self._models, self._is_vector, inputs = models, is_vector, models[0].inputs
+        self.n_features_in_, self.n_covariates_ = inputs.dim, inputs.covariates
+        self.n_samples_fit_, self.info_ = len(models[0].points), self._each("method")
         if inputs.x_names is not None:
             self.feature_names_in_ = np.array(inputs.x_names, dtype=object)
-        self._predictors: list[Predictor] = [predictor_of(model) for model in models]
+        kind = ModelPredictor if isinstance(models[0], Model) else MixturePredictor
+        self._predictors: list[Any] = [kind(model) for model in models]
 
     def _each(self, name: str) -> Any:
         """An attribute of the model, or a list of them where y has several columns."""
         values = [getattr(model, name) for model in self._models]
         return values[0] if len(values) == 1 else values
 
-    def predict(
-        self, X: Any, return_std: bool = False, latent: bool = False, covariates: Any = None
-    ) -> Array | tuple[Array, Array]:
-        """The mean at each row of X and, with `return_std`, the standard deviation of a new
-        observation there; `latent` leaves the noise out."""
+    def describe(self) -> Any:
+        """The fitted model, as `model` in the command's JSON; a list where y has several columns.
+        Not collective."""
         check_is_fitted(self)
-        group = self._group()
+        described = [model.describe() for model in self._models]
+        return described[0] if len(described) == 1 else described
+
+    def _predict(
+        self, X: Any, covariates: Any, known_noise: Any, wanted: tuple[str, ...]
+    ) -> dict[str, Array]:
+        check_is_fitted(self)
+        group, predictors = self._group(), self._predictors
         with group.call():
             points = self._points(group, X, reset=False)
-            extra = self._covariates(group, covariates, points.layout)
-            with group.together():
+            extra, layout = self._covariates(group, covariates, points.layout), points.layout
+            noise = np.array([predictor.noise for predictor in predictors])
+            if known_noise is not None:
+                noise = noise + self._known_noise(group, layout, known_noise, len(noise))
+            elif "sd" in wanted and any(predictor.has_known_noise for predictor in predictors):
+                group.warn(
+                    "sd leaves out the noise of each point: give it with --noise-column or "
+                    "--noise-sd-column, or as known_noise in Python"
+                )
+            with group.costs.phase("predict"), group.together():
                 each = [
-                    p.predict(points.rows, extra, group.threads, return_std)
-                    for p in self._predictors
+                    predictor.predict(points.rows, extra, group.threads, len(wanted) > 1)
+                    for predictor in predictors
                 ]
-            both = np.stack(each, axis=2)
+            mean, latent = np.stack(each, axis=2).transpose(1, 0, 2)
+            found = {"mean": mean, "sd": np.sqrt(latent + noise), "sd_latent": np.sqrt(latent)}
+            rows = np.stack([found[name] for name in wanted], axis=1)
             if not points.is_distributed:
-                both = gather_everywhere(group, both, points.layout)
-        noise = 0.0 if latent else np.array([predictor.noise for predictor in self._predictors])
-        mean, sd = both[:, 0], np.sqrt(both[:, 1] + noise)
-        if self._is_vector:
-            mean, sd = mean[:, 0], sd[:, 0]
-        return (mean, sd) if return_std else mean
+                rows = gather_everywhere(group, rows, layout)
+        return {
+            name: rows[:, at, 0] if self._is_vector else rows[:, at]
+            for at, name in enumerate(wanted)
+        }
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        latent: bool = False,
+        covariates: Any = None,
+        known_noise: Any = None,
+    ) -> Array | tuple[Array, Array]:
+        """Collective: the posterior mean at each row of X.
+
+        X: whole, or in `RowBlocks`. The result is alike.
+        return_std: also return the standard deviation of a new observation there.
+        latent: leave the noise out of that.
+        covariates: as in `fit`. Named ones are matched by name.
+        known_noise: a further variance of each new observation.
+        """
+        wanted = ("mean", "sd_latent" if latent else "sd") if return_std else ("mean",)
+        mean, *sd = self._predict(X, covariates, known_noise, wanted).values()
+        return (mean, sd[0]) if return_std else mean
+
+    def predict_columns(
+        self, X: Any, covariates: Any = None, known_noise: Any = None
+    ) -> dict[str, Array]:
+        """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
+
+        X, covariates, known_noise: as in `predict`.
+        """
+        return self._predict(X, covariates, known_noise, ("mean", "sd", "sd_latent"))
 
     def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write one HDF5 file, which holds all that prediction needs."""
+        """Collective: writes one HDF5 file at `path`, which holds all that prediction needs."""
         check_is_fitted(self)
-        group = self._group()
+        left_out, group = (*_RESOURCES, *self._in_the_model), self._group()
+        options = {k: v for k, v in self.get_params(deep=False).items() if k not in left_out}
         with group.call():
-            save_models(group, os.fspath(path), self._models, self._is_vector)
+            ModelFile(self._models, self._is_vector, options).save(group, os.fspath(path))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_predictors"}
+        state = {k: v for k, v in super().__getstate__().items() if k != "_predictors"}
+        return state | {"_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        if (version := state.pop("_format_version", 1)) > FORMAT_VERSION:
+            raise InputError(f"this pickle has format version {version}: upgrade srinv_mpi")
+        options = inspect.signature(type(self)).parameters.values()
+        newer = {each.name: each.default for each in options if each.default is not each.empty}
+        super().__setstate__(newer | state)
         if "_models" in state:
-            self._predictors = [predictor_of(model) for model in self._models]
+            self._adopt(self._models, self._is_vector)
 
     def __sklearn_clone__(self) -> Self:
         # A communicator cannot be copied.
@@ -181,15 +264,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options; with `deep`, also `kernel__nu` and the like. Not collective."""
         parameters: dict[str, Any] = super().get_params(deep)
-        if deep and is_dataclass(kernel := parameters["kernel"]):
-            parameters |= {
-                f"kernel__{field.name}": getattr(kernel, field.name) for field in fields(kernel)
-            }
+        if deep and isinstance(self.kernel, Kernel):
+            parameters |= {f"kernel__{k}": v for k, v in self.kernel.parameters().items()}
         return parameters
 
     def set_params(self, **parameters: Any) -> Self:
-        """Also takes `kernel__nu` and the like. Kernels are immutable, so that makes a new one."""
+        """Sets options, also `kernel__nu` and the like, which make a new kernel. Not collective."""
         nested = {
             k.removeprefix("kernel__"): parameters.pop(k)
             for k in [*parameters]
@@ -197,5 +279,5 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         }
         super().set_params(**parameters)
         if nested:
-            self.kernel = replace(self.kernel or Matern(), **nested)
+            self.kernel = (self.kernel or Matern()).with_values(nested)
         return self

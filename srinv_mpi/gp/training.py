@@ -1,5 +1,6 @@
 """The training data, rescaled so that nothing later depends on the user's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from srinv_mpi.base.arrays import EPS, Array
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.store.identity import Identity, run_identity
+from srinv_mpi.gp.model import Inputs
 from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
-from srinv_mpi.matrices.kernel_matrix import on_sphere
+from srinv_mpi.matrices.geometry import on_sphere
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout
 from srinv_mpi.parallel.rows import digest_rows
@@ -25,9 +28,17 @@ class Observations:
     covariates: Array
     known_noise: Array
 
-    def identity(self, group: Group) -> dict[str, Any]:
-        parts = ("x", "y", "covariates", "known_noise")
-        return {part: digest_rows(group, self.layout, getattr(self, part)) for part in parts}
+    def identifier(
+        self, group: Group, task: str, inputs: Inputs, *options: Any, **others: Any
+    ) -> Callable[[], Identity]:
+        """For a checkpoint of work on these observations."""
+
+        def identify() -> Identity:
+            parts = ("x", "y", "covariates", "known_noise")
+            digests = {part: digest_rows(group, self.layout, getattr(self, part)) for part in parts}
+            return run_identity(task, *options, lonlat=inputs.lonlat, **digests, **others)
+
+        return identify
 
 
 class Training:
@@ -41,8 +52,6 @@ class Training:
         self.group, self.layout, self.n = group, given.layout, given.layout.n
         with group.together():
             points = on_sphere(given.x) if lonlat else given.x.copy()  # the model keeps them
-            if (given.known_noise < 0).any():
-                raise InputError("the known noise holds variances, which cannot be negative")
         self.spreads = centre_and_spread(group, points)[1]
         self.trend = Trend.of(group, trend, points, given.covariates)
         design = self.trend.design(points, given.covariates)

@@ -7,8 +7,6 @@ import numpy as np
 from srinv_mpi.base.arrays import EPS, Array
 from srinv_mpi.parallel.group import Group
 
-TRENDS = ("constant", "linear", "none")
-
 
 def centre_and_spread(group: Group, rows: Array, centred: bool = True) -> tuple[Array, Array]:
     """Collective: of each column. The spread of a constant column is exactly 0."""
@@ -65,3 +63,10 @@ def regress(gram: Array) -> Array:
     lengths = np.sqrt(np.maximum(np.diagonal(gram)[1:], 1e-300))
     scaled = (gram + gram.T)[1:, 1:] / 2 / lengths / lengths[:, None]
     return np.linalg.lstsq(scaled, gram[1:, 0] / lengths, rcond=1e-9)[0] / lengths
+
+
+def gls_weights(group: Group, values: Array, solved: Array) -> Array:
+    """Collective: the column w for which `values` w is y less its generalised least-squares trend.
+    `values` holds y and the regressors, and `solved` is A⁻¹ times them."""
+    gram = group.sum(values.T @ solved)
+    return np.append(1.0, -group.decide(lambda: regress(gram)))[:, None]

@@ -1,4 +1,4 @@
-"""Arguments that hold something for each point."""
+"""Arguments that hold something for each point, and results in the same form."""
 
 from typing import Any
 
@@ -6,10 +6,14 @@ import numpy as np
 
 from srinv_mpi.base.arrays import Array, real_array, row_labels
 from srinv_mpi.base.errors import InputError
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.opening import is_in_blocks, labels_of
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks
-from srinv_mpi.parallel.rows import Given
+from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_everywhere
+from srinv_mpi.parallel.rows import GivenRows
+
+RESULT_BYTES = 24  # for each entry of our rows, with its copies
 
 
 def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
@@ -19,31 +23,71 @@ def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
             value = float(real_array(values, name))
         group.require_same(value, name)
         return np.broadcast_to(value, (layout.count, 1))
-    return Given(group, values, name, layout).rows
+    return GivenRows(group, values, name, layout).rows
 
 
-def refuse_other_order(matrix: RowMatrix, values: Any, name: str) -> None:
-    """Collective: rows are paired by position, so labels must not say otherwise."""
-
-    def check() -> None:
-        ours, theirs = matrix.labels, row_labels(values) if matrix.labels else None
-        if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
-            raise InputError(
-                f"{name} has the matrix's row labels in another order: reindex it, or pass "
-                f"{name}.to_numpy() to pair the rows by position"
-            )
-
-    matrix.group.on_root(check)
+def warn_if_tol_is_idle(group: Group, settings: Settings, tol: float | None) -> None:
+    if settings.approx and tol not in (None, DEFAULT_TOL):
+        group.warn("tol does not apply with approx, which does not iterate")
 
 
-def checked_noise(group: Group, layout: Layout, noise: Any) -> Array:
-    rows = per_point(group, layout, noise, "noise")
-    with group.together():
-        if rows.shape[1] != 1:
-            raise InputError("noise must be one variance, or one for each point")
-        if len(bad := np.flatnonzero(rows < 0)):
-            where = "" if np.isscalar(noise) else f" in row {layout.mine.start + bad[0]}"
-            raise InputError(
-                f"noise is a variance, and cannot be negative ({rows[bad[0], 0]:g}{where})"
-            )
-    return rows[:, 0]
+class Arguments:
+    """Those that go with one matrix. Every method is collective."""
+
+    def __init__(self, K: Any, matrix: RowMatrix) -> None:
+        self._group, self._layout, self.is_in_blocks = matrix.group, matrix.layout, is_in_blocks(K)
+        self._labels = self._group.on_root(lambda: labels_of(K))
+
+    def _refuse_other_order(self, values: Any, name: str) -> None:
+        """Rows are paired by position, so labels must not say otherwise."""
+
+        def check() -> None:
+            ours, theirs = self._labels, row_labels(values) if self._labels else None
+            if ours and theirs and list(ours) != theirs and sorted(ours) == sorted(theirs):
+                raise InputError(
+                    f"{name} has the matrix's row labels in another order: reindex it, or pass "
+                    f"np.asarray({name}) to pair the rows by position"
+                )
+
+        self._group.on_root(check)
+
+    def noise(self, noise: Any) -> Array:
+        self._refuse_other_order(noise, "noise")
+        rows = per_point(self._group, self._layout, noise, "noise")
+        with self._group.together():
+            if rows.shape[1] != 1:
+                raise InputError("noise must be one variance, or one for each point")
+            if len(bad := np.flatnonzero(rows < 0)):
+                where = "" if np.isscalar(noise) else f" in row {self._layout.mine.start + bad[0]}"
+                raise InputError(
+                    f"noise is a variance, and cannot be negative ({rows[bad[0], 0]:g}{where})"
+                )
+        return rows[:, 0]
+
+    def means(self, mean: Any, columns: int) -> Array:
+        self._refuse_other_order(mean, "mean")
+        means = per_point(self._group, self._layout, mean, "mean")
+        if means.shape[1] not in (1, columns):
+            raise InputError(f"mean has {means.shape[1]} columns, but the data {columns}")
+        return means
+
+    def centred(self, values: Any, name: str, mean: Any) -> tuple[GivenRows, Array]:
+        """The argument, and our rows of it less their mean."""
+        with self._group.call():
+            self._refuse_other_order(values, name)
+            given = GivenRows(self._group, values, name, self._layout)
+            return given, given.rows - self.means(mean, given.rows.shape[1])
+
+    def _stays_in_blocks(self, in_blocks: bool | None) -> bool:
+        self._group.require_same(in_blocks, "in_blocks")
+        return self.is_in_blocks if in_blocks is None else in_blocks
+
+    def result_bytes(self, columns: int, in_blocks: bool | None) -> int:
+        if self._stays_in_blocks(in_blocks):
+            return RESULT_BYTES * self._layout.longest * columns
+        return 16 * self._layout.n * columns
+
+    def result(self, rows: Array, in_blocks: bool | None) -> Array:
+        if self._stays_in_blocks(in_blocks):
+            return rows
+        return gather_everywhere(self._group, rows, self._layout)

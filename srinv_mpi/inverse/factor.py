@@ -1,7 +1,7 @@
 """The low-rank factor K ≈ F Fᵀ = U Λ Uᵀ, and its file."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,16 @@ from srinv_mpi.base.arrays import Array, spans, whole_number
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.base.threads import limit_blas
 from srinv_mpi.files.atomic import check_output
-from srinv_mpi.files.stored import add_array, create_stored, open_stored
+from srinv_mpi.files.store import format1
+from srinv_mpi.files.store.container import add_array, create_stored, open_stored
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.linalg.tsqr import TSQR
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, gather_everywhere, overlap, stream_to_root
-from srinv_mpi.parallel.tsqr import TSQR
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# The keys of the file's header that say where the factor came from.
+_ORIGIN_KEYS = ("fingerprint", "sketch", "rank_asked", "seed", "tree", "shift", "projected_rank")
 _CHUNK_ENTRIES = 2**17
 
 
@@ -32,12 +36,14 @@ class Origin:
     tree: str
     # The factor is of K + δI, for entries that were rounded. This is δ's mean, over the scale.
     shift: float
+    projected_rank: int = 0  # the columns of Ω; 0 if there was none, or format 1 did not say
 
 
 class Factor:
     """K̂ = U Λ Uᵀ, with K - K̂ positive semidefinite. Its rows are spread over the processes.
 
-    `trace_gap` is trace(K - K̂), so each eigenvalue of K is at most that above K̂'s."""
+    `Covariance.factor` and `Factor.load` make one. Its methods are collective, and its
+    properties are not."""
 
     def __init__(
         self,
@@ -53,20 +59,33 @@ class Factor:
         self._group, self._layout, self._columns, self._triangle = group, layout, columns, triangle
         self._scale, self._unit_gap, self._origin = scale, unit_gap, origin
 
+    @classmethod
+    def _of(cls, factor: LowRank) -> "Factor":
+        problem, settings, matrix = factor.problem, factor.settings, factor.problem.matrix
+        gap = float(problem.group.sum(factor.residual_diagonal().sum()))
+        how = factor.sketch, settings.rank, settings.seed, settings.tree
+        origin = Origin(matrix.fingerprint(), *how, matrix.mean_shift, factor.projected_rank)
+        held = factor.columns, factor.triangle, matrix.scale, gap
+        return cls(problem.group, problem.layout, *held, origin)
+
     @property
     def n(self) -> int:
+        """The rows of K."""
         return self._layout.n
 
     @property
     def rank(self) -> int:
+        """The columns of U."""
         return len(self._columns)
 
     @property
     def sketch(self) -> str:
+        """How it was made, such as "dct", or "dct+pivoted" once extended."""
         return self._origin.sketch
 
     @property
     def trace_gap(self) -> float:
+        """trace(K - K̂). Each eigenvalue of K is at most this above K̂'s."""
         return self._scale * max(self._unit_gap - (self.n - self.rank) * self._origin.shift, 0.0)
 
     @cached_property
@@ -85,9 +104,10 @@ class Factor:
             return gather_everywhere(self._group, qr.apply_q(rotation), self._layout)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
-        """Collective: write one HDF5 file, which any number of processes can load."""
+        """Collective: writes one HDF5 file at `path`, which any number of processes can load."""
         group, name = self._group, os.fspath(path)
-        header = {**asdict(self._origin), "scale": self._scale, "unit_gap": self._unit_gap}
+        header = {key: getattr(self._origin, key) for key in _ORIGIN_KEYS}
+        header |= {"scale": self._scale, "unit_gap": self._unit_gap}
 
         def begin(file: Any) -> Any:
             add_array(file, "triangle", self._triangle)
@@ -108,8 +128,8 @@ class Factor:
 
     @classmethod
     def load(cls, path: "str | os.PathLike[str]", comm: Any = None) -> "Factor":
-        """Collective: each process reads its own rows."""
-        return load_factor(Group(comm), os.fspath(path))
+        """Collective: each process of `comm` reads its own rows of the file at `path`."""
+        return load_factor(Group.of(comm), os.fspath(path))
 
 
 def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor:
@@ -126,13 +146,16 @@ def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor
             columns = np.empty((rank, layout.count))
             for rows in spans(layout.mine.start, layout.mine.stop, 8 * _CHUNK_ENTRIES // rank):
                 columns[:, overlap(layout.mine, rows)] = dataset[rows].T
-            origin = Origin(**{name: header[name] for name in Origin.__annotations__})
+            if header["format_version"] == 1:
+                fingerprint = format1.fingerprint(header["fingerprint"])
+                header |= {"fingerprint": fingerprint, "projected_rank": 0}
+            origin = Origin(**{key: header[key] for key in _ORIGIN_KEYS})
             triangle, scale, gap = file["triangle"][()], header["scale"], header["unit_gap"]
     return Factor(group, layout, columns, triangle, scale, gap, origin)
 
 
-def stored_outline(path: str) -> tuple[int, dict[str, Any]]:
-    """The row count of a factor in a file, and its rank and sketch, without reading its rows."""
+def stored_outline(path: str) -> tuple[int, int, str]:
+    """The row count, rank and sketch of a factor in a file, without reading its rows."""
     with open_stored(path, "factor", FORMAT_VERSION) as (file, header):
         n, rank = file["rows"].shape
-        return n, {"rank": rank, "sketch": header["sketch"].partition("+")[0]}
+        return n, rank, header["sketch"]

@@ -1,11 +1,15 @@
 """A = K + N, in the units in which the methods work."""
 
+from functools import cached_property
+
 import numpy as np
 
 from srinv_mpi.base.arrays import EPS, Array
 from srinv_mpi.base.errors import InputError, NotPositiveDefinite
-from srinv_mpi.files.checkpoint import Checkpoint
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.shifted import Shifted
 
 
 def singular(evidence: str) -> NotPositiveDefinite:
@@ -35,8 +39,11 @@ class Problem:
 
     `noise` is given in the user's units, as one number or for our rows."""
 
-    def __init__(self, matrix: RowMatrix, noise: float | Array, checkpoint: Checkpoint) -> None:
-        self.matrix, self.checkpoint, self.given_noise = matrix, checkpoint, noise
+    def __init__(
+        self, matrix: RowMatrix, noise: float | Array, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self.matrix, self._given_noise = matrix, noise
+        self.checkpoint = checkpoint or Checkpoint(matrix.group)
         self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
         with self.group.together(), np.errstate(over="ignore"):
             self.noise = np.broadcast_to(noise, self.layout.count) / matrix.scale - matrix.shift
@@ -54,6 +61,16 @@ class Problem:
         """Whether there is enough noise, at every point, for the bounds that divide by it."""
         return self.least_noise > 4 * self.rounding
 
+    @cached_property
+    def workload(self) -> Workload:
+        sizes = self.n, self.layout.longest, self.group.memory, self.matrix.costs
+        noise = self.least_noise, self.most_noise, self.has_noise
+        return Workload(*sizes, self.trace, self.rounding, *noise)
+
+    def shifted(self, amount: float) -> "Problem":
+        """Collective: the same A, with this much of the noise moved into M."""
+        return Problem(Shifted(self.matrix, amount), self._given_noise, self.checkpoint)
+
     @property
     def diagonal(self) -> Array:
         return self.matrix.diagonal + self.noise
@@ -66,9 +83,14 @@ class Problem:
             if len(bad := np.flatnonzero(diagonal == 0)):
                 raise singular(f"its diagonal is zero in row {first + bad[0]}")
 
+    def product(self, vectors: Array) -> Array:
+        """Collective: M V, which is one pass over K."""
+        self.group.costs.passes += 1
+        return self.matrix.product(vectors)
+
     def apply(self, vectors: Array) -> Array:
-        """Collective: one pass over K."""
-        return self.matrix.product(vectors) + self.noise[:, None] * vectors
+        """Collective: A V, over the scale."""
+        return self.product(vectors) + self.noise[:, None] * vectors
 
     def dots(self, a: Array, b: Array) -> Array:
         """Collective: the inner product of each column of a with that of b."""

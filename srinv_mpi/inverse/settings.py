@@ -1,19 +1,22 @@
 """The options that choose a method."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from srinv_mpi.base.arrays import one_of, positive, whole_number
+from srinv_mpi.base.choices import AUTO, NORMS, PILOT, SKETCHES, TREES
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.parallel.trees import TREES
-from srinv_mpi.sketch.families import SKETCHES
 
-NORMS = ("trace", "frobenius", "spectral")
+DEFAULT_TOL = 1e-8
+DEFAULT_PROBES = 15  # with one right-hand side, they fill whole vector registers
+DEFAULT_NEIGHBOURS = 30
 MOST_NEIGHBOURS = 500
 
 
 @dataclass(frozen=True)
 class Settings:
-    sketch: str = "auto"
+    sketch: str = AUTO
     rank: int | str | None = None
     rank_tol: float | None = None
     norm: str = "trace"
@@ -22,12 +25,18 @@ class Settings:
     neighbours: int | None = None
     seed: int = 0
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """From those of `options` that are settings."""
+        return cls(**{f.name: options[f.name] for f in fields(cls) if f.name in options})
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "approx", bool(self.approx))
         one_of(self.sketch, SKETCHES, "sketch")
         one_of(self.tree, TREES, "tree")
         one_of(self.norm, NORMS, "norm")
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
-        if self.rank not in (None, "pilot"):
+        if self.rank not in (None, PILOT):
             object.__setattr__(self, "rank", whole_number(self.rank, "rank (or 'pilot')"))
         if self.rank_tol is not None:
             if self.rank is not None:
@@ -49,10 +58,4 @@ class Settings:
     @property
     def is_automatic(self) -> bool:
         """Whether the program is free to take the fastest way to the true answer."""
-        return self.sketch == "auto" and not self.fixes_rank and not self.approx
-
-    @property
-    def chosen_sketch(self) -> str:
-        if self.sketch != "auto":
-            return self.sketch
-        return "pivoted" if self.is_automatic else "dct"
+        return self.sketch == AUTO and not self.fixes_rank and not self.approx

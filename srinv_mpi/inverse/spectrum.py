@@ -7,17 +7,24 @@ import numpy as np
 
 from srinv_mpi.base.arrays import EPS, Array
 from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.norms import gaussian_probes, largest_eigenvalue
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.lowrank.norms import gaussian_probes, largest_eigenvalue
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.linalg.tsqr import TSQR
 from srinv_mpi.parallel.layout import gather_to_root
-from srinv_mpi.parallel.tsqr import TSQR
 
 
 @dataclass(frozen=True)
 class Spectrum:
     """Each eigenvalue of K is at least the one listed, and at most `trace_gap` above it.
 
-    The two errors estimate ‖K - QQᵀK‖, where Q spans the sketch; they are 0 on the dense path."""
+    Nothing here is collective.
+
+    eigenvalues: descending.
+    trace_gap: trace(K - K̂).
+    frobenius_error, spectral_error: estimates of ‖K - QQᵀK‖, where Q spans the sketch. They are 0
+        on the dense path.
+    """
 
     eigenvalues: Array
     trace_gap: float
@@ -36,20 +43,23 @@ def dense_spectrum(problem: Problem) -> Spectrum:
     matrix = problem.matrix
     with problem.group.costs.phase("core"):
         whole = matrix.principal(np.arange(problem.n))
-        shift = gather_to_root(problem.group, matrix.shift, problem.layout)
+        shift = gather_to_root(
+            problem.group, np.zeros_like(matrix.diagonal) + matrix.shift, problem.layout
+        )
         values = problem.group.decide(lambda: np.linalg.eigvalsh(whole - np.diag(shift))[::-1])
     problem.group.costs.passes += 1
     return Spectrum(matrix.scale * values, 0.0, 0.0, 0.0)
 
 
-def sketched_spectrum(problem: Problem, factor: Factor, seed: int, tree: str) -> Spectrum:
+def sketched_spectrum(low_rank: LowRank, factor: Factor) -> Spectrum:
+    problem, seed, tree = low_rank.problem, low_rank.settings.seed, low_rank.settings.tree
     matrix, group = problem.matrix, problem.group
     group.require_memory(16 * factor.rank * problem.layout.longest, "the factor with its Q")
     with group.costs.phase("tsqr"):
-        qr = TSQR(group, factor._columns.T, tree, None, keep_q=True)
+        qr = TSQR(group, low_rank.columns.T, tree, None, keep_q=True)
 
     def outside(vectors: Array) -> Array:
-        image = matrix.product(vectors)
+        image = problem.product(vectors)
         for _ in range(2):  # once leaves rounding of the size of K, twice of the size of the rest
             image -= qr.apply_q(qr.apply_qt(image))
         return image
@@ -58,7 +68,7 @@ def sketched_spectrum(problem: Problem, factor: Factor, seed: int, tree: str) ->
         images = outside(gaussian_probes(problem, seed))
         frobenius = math.sqrt(problem.dots(images, images).mean())
         spectral = math.sqrt(
-            largest_eigenvalue(problem, lambda v: matrix.product(outside(v)), seed)
+            largest_eigenvalue(problem, lambda v: problem.product(outside(v)), seed)
         )
     # The squared operator cannot resolve what is near rounding, where the other norm can.
     if frobenius < 1e3 * problem.rounding:

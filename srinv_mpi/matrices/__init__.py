@@ -1,1 +1,1 @@
-"""Kernels, and one contract for every kind of matrix."""
+"""One contract for every kind of matrix."""

@@ -1,61 +1,159 @@
-"""What the methods need from a matrix, whatever its kind."""
+"""What the methods need from a matrix, whatever its kind. No matrix changes once it is made."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
 
-from srinv_mpi.base.arrays import Array
+import numpy as np
+
+from srinv_mpi.base import randomness
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.files.store.identity import Identity, near
+from srinv_mpi.kernels.evaluators import Evaluator
+from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.parallel.layout import Layout, gather_to_root, overlap
+from srinv_mpi.parallel.shared import share_whole
+
+# entries(rows, columns): a block of a matrix.
+Entries = Callable[[slice, slice], Array]
+BLOCK_ENTRIES = 2**20
+READ_FLOPS, VECTOR_FLOPS = 40.0, 2.5  # to fetch a stored entry, and to multiply one into a vector
+_SIGNED_ENTRIES, _LEAST_SIGNED_COLUMNS = 2**22, 32
+
+
+@dataclass(frozen=True)
+class MatrixCosts:
+    """Work is in the GEMM flops that would take as long, summed over the processes."""
+
+    read_flops: float  # for every entry, with one of each mirrored pair where that is possible
+    product_flops: float  # for one product, with no columns
+    column_flops: float  # and for each of its columns
+    held_bytes: int = 0  # what each process keeps for the matrix itself
+    dim: int | None = None  # of its points, if it has any
+
+    @classmethod
+    def of_entries(
+        cls, count: float, flops_each: float, held_bytes: int = 0, dim: int | None = None
+    ) -> "MatrixCosts":
+        return cls(count * flops_each, count * flops_each, count * VECTOR_FLOPS, held_bytes, dim)
+
+    def pass_flops(self, columns: float) -> float:
+        return self.product_flops + columns * self.column_flops
+
+
+class Sketcher(Protocol):
+    """What a matrix asks of Ω: see `sketch.projection.Projection`."""
+
+    picked_columns: Array | None
+
+    def add_matrix(self, entries: Entries, out: Array, threads: int) -> None: ...
+
+    def add_kernel(
+        self, kernel: Evaluator, a: Array, b: Array, out: Array, threads: int
+    ) -> None: ...
 
 
 class RowMatrix(ABC):
     """M = K / scale + diag(shift), with this process owning the rows `layout.mine`.
 
-    Dividing by `scale` brings the diagonal near 1, so that no later step depends on units.
-    `shift` covers the rounding of stored entries, which could otherwise make M indefinite; it is
-    taken out of the noise again. Slices and indices are global. Slices of rows must be ours."""
+    Dividing by `scale` brings the diagonal near 1, so that no later step depends on units. Only
+    `Shifted` has a shift. Slices and indices are global, and slices of rows must be ours. A kind of
+    matrix needs `entries`, and overrides what it can do faster."""
 
-    group: Group
-    layout: Layout
-    scale: float
-    shift: Array  # of our rows
-    mean_shift = 0.0
-    assumes_psd = True
+    is_psd = False  # whether that is known, and need not be assumed
     thread_safe = False
-    # Whether the user passed this process's rows, and so expects this process's rows back.
-    given_in_blocks = False
-    diagonal: Array  # of our rows
-    labels: list[str] | None = None  # of the rows, if the user's matrix has them; on the root
-    held_bytes = 0  # what each process keeps for the matrix itself
+    geometry: Geometry | None = None  # if the entries are a kernel's, on these points
+    shift: Array | float = 0.0  # of our rows
+    mean_shift = 0.0
+    is_fingerprint_complete = False  # whether matrices with the same one are the same
 
-    @property
-    def n(self) -> int:
-        return self.layout.n
+    def __init__(self, group: Group, layout: Layout, diagonal: Array, scale: float = 1.0) -> None:
+        """`diagonal` is that of M, for our rows."""
+        self.group, self.layout, self.diagonal, self.scale = group, layout, diagonal, scale
+        self.n = layout.n
+        self.costs = MatrixCosts.of_entries(float(self.n) ** 2, READ_FLOPS)
 
     @abstractmethod
     def entries(self, rows: slice, columns: slice) -> Array:
         """Local: M[rows, columns]. Never write to it."""
 
-    def unscaled_entries(self) -> tuple[Callable[[slice, slice], Array], float]:
-        """Local: a function like `entries` that may be cheaper, and what to divide it by."""
-        return self.entries, 1.0
+    def scaled(self, multiple: float) -> Self:
+        """`multiple` times K. M stays as it is."""
+        other = copy.copy(self)
+        other.scale = multiple * self.scale
+        return other
 
-    @abstractmethod
     def columns(self, indices: Array, rows: slice) -> Array:
         """Local: M[indices, rows], as a new C-ordered array."""
+        return np.vstack([self.entries(rows, slice(i, i + 1)).T for i in indices.tolist()])
 
-    @abstractmethod
     def principal(self, indices: Array) -> Array | None:
         """Collective: M[indices][:, indices] on the root, for ascending indices."""
+        everything = slice(0, self.n)
+        with self.group.together():
+            if len(indices) == self.n:
+                rows = np.array(self.entries(self.layout.mine, everything))
+            else:
+                ours = indices[self.layout.owned(indices)[0]].tolist()
+                rows = np.empty((len(ours), len(indices)))
+                for place, row in enumerate(ours):
+                    rows[place] = self.entries(slice(row, row + 1), everything)[0, indices]
+        whole = gather_to_root(self.group, rows, Layout.of_blocks(len(rows), self.group))
+        return whole if self.group.is_root else None
 
-    @abstractmethod
     def product(self, vectors: Array) -> Array:
-        """Collective: our rows of M V, from our rows of V. It is one pass over K."""
+        """Collective: our rows of M V, from our rows of V."""
+        return self._product_by_blocks(self.entries, vectors)
 
-    @abstractmethod
-    def fingerprint(self) -> dict[str, object]:
-        """Collective: what identifies K up to its variance, on any number of processes."""
+    def _product_by_blocks(self, entries: Entries, vectors: Array) -> Array:
+        whole, mine = share_whole(self.group, vectors, self.layout), self.layout.mine
+        out = np.empty_like(vectors)
+        with self.group.together():
+            for rows in spans(mine.start, mine.stop, max(16, BLOCK_ENTRIES // self.n)):
+                out[overlap(mine, rows)] = entries(rows, slice(0, self.n)) @ whole
+        return out
 
-    @abstractmethod
-    def pass_flops(self, columns: int) -> float:
-        """The cost of `product`, as the GEMM flops that would take as long on all processes."""
+    def sketch_rows(self, omega: Sketcher, rows: slice, out: Array) -> None:
+        """Local: fills `out`, which is zero, with (M[rows] Ω)ᵀ."""
+        if omega.picked_columns is None:
+            self._sketch_by_blocks(self.entries, omega, rows, out)
+        else:
+            out += self.columns(omega.picked_columns, rows)
+
+    def _sketch_by_blocks(self, entries: Entries, omega: Sketcher, rows: slice, out: Array) -> None:
+        def ours(some: slice, columns: slice) -> Array:
+            return entries(slice(rows.start + some.start, rows.start + some.stop), columns)
+
+        omega.add_matrix(ours, out, self.group.threads if self.thread_safe else 1)
+
+    def fingerprint(self) -> Identity:
+        """Collective: what identifies K up to its scale, on any number of processes."""
+        return self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> Identity:
+        return {"n": self.n, "signature": self._sampled_signature()}
+
+    def _sampled_signature(self) -> Identity:
+        """Random sums of the diagonal and of whole columns: all of them, if that is cheap."""
+        count = max(_LEAST_SIGNED_COLUMNS, _SIGNED_ENTRIES // self.n)
+        picked, mine = randomness.subset(0, "signature", self.n, count), self.layout.mine
+        weights = randomness.uniforms(0, "signature", picked, 1) - 0.5
+        sums = self.diagonal.copy()
+        with self.group.together():
+            for rows in spans(mine.start, mine.stop, BLOCK_ENTRIES // len(picked)):
+                sums[overlap(mine, rows)] += weights @ self.columns(picked, rows)
+        return signature(self.group, self.layout, sums)
+
+
+def signature(group: Group, layout: Layout, vector: Array) -> Identity:
+    """Collective: the length of a distributed vector, and a few random sums of its entries."""
+    rows = np.arange(layout.mine.start, layout.mine.stop)
+    sums = [(randomness.uniforms(0, "sums", rows, each) - 0.5) @ vector for each in range(3)]
+    squares, *totals = group.sum([vector @ vector, *sums])
+    return near([math.sqrt(squares), *totals])

@@ -9,7 +9,9 @@ import numpy as np
 from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import EPS, Array, spans
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.matrices.sources import MemorySource, Source
+from srinv_mpi.files.store.identity import Identity
+from srinv_mpi.matrices.contract import signature
+from srinv_mpi.matrices.sources import EntrySource
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, gather_everywhere, overlap
 
@@ -23,10 +25,10 @@ class Inspection:
     """Of K scaled to a unit diagonal, so that rows in small units count as much as the others."""
 
     uncertainty: float  # how far rounding or asymmetry may have moved an eigenvalue
-    digest: str
+    fingerprint: Identity
 
 
-def _refuse_non_finite(source: Source, rows: slice, n: int) -> None:
+def _refuse_non_finite(source: EntrySource, rows: slice, n: int) -> None:
     bad = np.argwhere(~np.isfinite(source.block(rows, slice(0, n))))
     if not len(bad):
         raise InputError("the matrix is not positive definite: entries dwarf its diagonal")
@@ -34,17 +36,17 @@ def _refuse_non_finite(source: Source, rows: slice, n: int) -> None:
     raise InputError(f"the matrix has NaN or inf in row {row}, column {column} (counting from 0)")
 
 
-def inspect(group: Group, layout: Layout, source: Source, sizes: Array) -> Inspection:
+def inspect(group: Group, layout: Layout, source: EntrySource, sizes: Array) -> Inspection:
     """Collective. `sizes` are our rows' positive scales, normally the diagonal.
 
     Symmetry shows in K v = Kᵀ v for a random v, which needs no transposed reads."""
     n, mine, roundoff = layout.n, layout.mine, float(group.max(source.roundoff))
     weights = 1 / np.sqrt(gather_everywhere(group, sizes, layout))
     probe = weights * randomness.normal_columns(0, "symmetry", slice(0, n), range(1))[:, 0]
-    difference, squares = np.zeros(n), 0.0
+    difference, image, squares = np.zeros(n), np.empty(layout.count), 0.0
     # Sums of bit patterns are exact, so they do not depend on how the rows are shared out.
     row_words, column_words = np.zeros(layout.count, np.uint64), np.zeros(n, np.uint64)
-    sparse = source.rows if isinstance(source, MemorySource) and source.is_sparse else None
+    sparse = source.sparse_rows
     step = _BLOCK_ENTRIES // n if sparse is None else layout.count
     with group.together(), group.progress("checking the matrix") as bar, np.errstate(all="ignore"):
         for rows in spans(mine.start, mine.stop, max(step, 8)):
@@ -61,12 +63,13 @@ def inspect(group: Group, layout: Layout, source: Source, sizes: Array) -> Inspe
             forward = block @ probe
             if len(bad := np.flatnonzero(~np.isfinite(forward))):
                 _refuse_non_finite(source, slice(rows.start + bad[0], rows.start + bad[0] + 1), n)
+            image[local] = forward * weights[rows]
             difference[rows] += forward
             difference -= probe[rows] @ block
             if roundoff:  # the Frobenius norm then enters the bounds, and must be exact
                 squares += ((block * weights) ** 2).sum(axis=1) @ weights[rows] ** 2
             else:
-                squares += np.sum((forward * weights[rows]) ** 2)
+                squares += np.sum(image[local] ** 2)
             bar.update(local.stop / layout.count)
     norm = math.sqrt(max(float(group.sum(squares)), n))
     gaps = np.abs(group.sum(difference)) * weights
@@ -83,4 +86,6 @@ def inspect(group: Group, layout: Layout, source: Source, sizes: Array) -> Inspe
         row_words + randomness.words(0, "row", np.arange(mine.start, mine.stop))
     )
     summary: Array = group.sum(np.append(column_words, row_mix.sum(dtype=np.uint64)))
-    return Inspection(uncertainty, hashlib.sha256(summary.data).hexdigest())
+    # The sums catch a change in one bit, and the image of the probe what cancels in them.
+    digests = {"entries": hashlib.sha256(summary.data).hexdigest(), "rounding": roundoff}
+    return Inspection(uncertainty, digests | {"signature": signature(group, layout, image)})

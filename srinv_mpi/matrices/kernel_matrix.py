@@ -1,136 +1,148 @@
 """Kernel matrices: only their points are stored."""
 
+import copy
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, power_of_two
+from srinv_mpi.base.arrays import Array, row_labels
 from srinv_mpi.base.errors import InputError, NotPositiveDefinite
-from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.evaluators import Evaluator, Stationary, UserFunction
-from srinv_mpi.matrices.kernels import BuiltInKernel
-from srinv_mpi.matrices.ring import ring_product
+from srinv_mpi.files.store.identity import Identity, near
+from srinv_mpi.kernels.contract import Kernel, evaluator_of
+from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
+from srinv_mpi.matrices.geometry import Geometry, on_sphere
+from srinv_mpi.matrices.matrix import Matrix
+from srinv_mpi.matrices.products.direct import ring_product
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
-from srinv_mpi.parallel.rows import Given
+from srinv_mpi.parallel.layout import Layout, RowBlocks
+from srinv_mpi.parallel.rows import GivenRows, digest_rows
 from srinv_mpi.parallel.shared import share_whole
-
-EARTH_RADIUS_KM = 6371.0
-Kernel = BuiltInKernel | Callable[[Array, Array], Any]
 
 
 @dataclass(frozen=True, eq=False)
-class KernelMatrix:
-    """K[i, j] = kernel(X[i], X[j]), never stored.
+class KernelMatrix(Matrix):
+    """K[i, j] = kernel(X[i], X[j]), never stored. Making one is not collective.
 
-    `X` is n x d (or n long), whole or in `RowBlocks`. `kernel` is a built-in one, or a function of
-    two arrays of points. With `lonlat`, X holds longitude and latitude in degrees, and the kernel
-    sees points on a sphere, in km."""
+    X: n x d (or n long), whole or in `RowBlocks`. A DataFrame's index gives the `ids`.
+    kernel: a `Kernel`, or a function of two arrays of points that returns float64.
+    lonlat: X holds longitude and latitude in degrees, and the kernel sees points in space, in km.
+    """
 
     X: Any
-    kernel: Kernel
+    kernel: Any
     lonlat: bool = False
 
-    def distribute(self, group: Group) -> "KernelRows":
-        given = Given(group, self.X, "X")
+    @property
+    def n(self) -> int:
+        """The number of points, which must be whole."""
+        if isinstance(self.X, RowBlocks):
+            raise InputError("the points are in RowBlocks: count or choose each process's own")
+        return len(self.X)
+
+    @property
+    def ids(self) -> list[str] | None:
+        """The labels of X's rows, or None."""
+        return row_labels(self.X)
+
+    def subset(self, rows_or_ids: Any) -> "KernelMatrix":
+        """The kernel matrix of these points: positions, a slice, a mask or ids."""
+        kept, points = self._positions(rows_or_ids), self.X
+        return replace(self, X=points.take(kept) if self.ids else np.asanyarray(points)[kept])
+
+    def _snapshot(self) -> "KernelMatrix":
+        return replace(self, X=copy.deepcopy(self.X))
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> "KernelRows":
+        given = GivenRows(group, self.X, "X")
         with group.together():
             if not given.layout.n:
                 raise InputError("X has no rows")
-            if not callable(self.kernel) or isinstance(self.kernel, type):
-                raise InputError(f"kernel must be a kernel or a function, not {self.kernel!r}")
-            if self.lonlat and getattr(self.kernel, "has_several_lengthscales", False):
-                raise InputError("longitude and latitude take one lengthscale, in km")
-            points = on_sphere(given.rows) if self.lonlat else given.rows
-        matrix = KernelRows(group, points, given.layout, self.kernel)
-        matrix.given_in_blocks = given.is_distributed
-        return matrix
+            points = located(given.rows, self.kernel, self.lonlat)
+        # The last bits of sines and cosines differ between machines, so the angles are digested.
+        digest = digest_rows(group, given.layout, given.rows) if self.lonlat else None
+        return KernelRows(group, points, given.layout, self.kernel, digest)
 
 
-def on_sphere(degrees: Array) -> Array:
-    """Longitudes and latitudes as points in space, between which distances are chords in km."""
-    if degrees.shape[1] != 2:
-        raise InputError(f"lonlat needs 2 columns, longitude and latitude, not {degrees.shape[1]}")
-    if len(outside := degrees[np.abs(degrees[:, 1]) > 90, 1]):
-        raise InputError(
-            f"latitude {outside[0]:g} is not between -90 and 90: the column order is longitude, "
-            "then latitude"
-        )
-    longitude, latitude = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
-    across = np.cos(latitude)
-    axes = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-    return EARTH_RADIUS_KM * np.stack(axes, axis=1)
+def located(x: Array, kernel: Any, lonlat: bool) -> Array:
+    """The points as the kernel sees them."""
+    if lonlat and isinstance(kernel, Kernel):
+        kernel.check_on_sphere()
+    return on_sphere(x) if lonlat else x
 
 
 class KernelRows(RowMatrix):
-    """Collective to make, from this process's points. `points` are all of them, prepared for
-    `kernel` and held once per node."""
+    """Collective to make, from this process's points. All of them are then held once per node."""
 
-    def __init__(self, group: Group, my_points: Array, layout: Layout, kernel: Kernel) -> None:
-        self.group, self.layout, self.scale = group, layout, 1.0
-        self._parameters: dict[str, object] = {}
-        self.kernel: Evaluator
+    geometry: Geometry
+
+    def __init__(
+        self, group: Group, my_points: Array, layout: Layout, kernel: Any, digest: str | None = None
+    ) -> None:
         with group.together():
-            if isinstance(kernel, BuiltInKernel):
-                self.kernel, self.scale = kernel.evaluator(my_points.shape[1]), kernel.variance or 1
-                scales = np.broadcast_to(np.array(kernel.lengthscale), my_points.shape[1]).tolist()
-                self._parameters = {"nu": repr(kernel.nu), "lengthscale": scales}
-            else:
-                self.kernel = UserFunction(kernel)
-            prepared = self.kernel.prepare(my_points)
-            self.diagonal = self.kernel.diagonal(prepared)
-        group.require_same((self._parameters, self.scale), "the kernel")
-        self.points = share_whole(group, prepared, layout)
-        self.held_bytes = int(group.max(self.points.nbytes // len(group.cores_on_node)))
-        self.shift = np.zeros(layout.count)
-        self.assumes_psd = not isinstance(self.kernel, Stationary)
-        self.thread_safe = self.kernel.thread_safe
-        if isinstance(self.kernel, UserFunction):
-            self.scale = self.kernel.scale = float(
-                power_of_two(group.max(np.abs(self.diagonal).max(initial=0)))
-            )
-            self.diagonal /= self.scale
-            with group.together():
-                self.kernel.refuse_white_noise(self.points[:8])
-            self._parameters = {"values": group.decide(self._checked_sample)}
+            compiled = evaluator_of(kernel, my_points.shape[1])
+            prepared = compiled.prepare(my_points)
+            diagonal = compiled.diagonal(prepared)
+        self._identity, self._digest = compiled.identity(), digest
+        group.require_same((self._identity, compiled.scale), "the kernel")
+        evaluator = compiled.normalised(float(group.max(np.abs(diagonal).max(initial=0))))
+        if evaluator is not compiled:
+            prepared = evaluator.prepare(my_points)
+            diagonal *= compiled.scale / evaluator.scale
+        super().__init__(group, layout, diagonal, evaluator.scale)
+        self._kernel, self._points = evaluator, share_whole(group, prepared, layout)
+        self.geometry = Geometry(evaluator, self._points)
+        self.is_psd, self.thread_safe = evaluator.is_psd, evaluator.thread_safe
+        held, dim = self._points.nbytes // len(group.cores_on_node), self.geometry.dim
+        self.costs = MatrixCosts.of_entries(
+            float(self.n) ** 2, evaluator.entry_flops(dim), int(group.max(held)), dim
+        )
+        self.is_fingerprint_complete = self._identity is not None
+        self._sample = group.decide(self._checked_sample) if self._identity is None else []
 
     def _checked_sample(self) -> list[float]:
-        """Entries that identify a user's function, once they have shown that it is symmetric."""
+        """The lengths of some rows of a user's kernel, once they show that it is symmetric."""
+        self._kernel.check(self._points[:8])
         rows = np.unique(np.linspace(0, self.n - 1, 8).astype(int))
         columns = np.unique(np.linspace(0, self.n - 1, 4096).astype(int))
-        a, b = self.points[rows], self.points[columns]
-        sample = self.kernel.block(a, b)
-        if np.abs(sample - self.kernel.block(b, a).T).max() > 1e-9:
+        a, b = self._points[rows], self._points[columns]
+        sample = self._kernel.block(a, b)
+        if np.abs(sample - self._kernel.block(b, a).T).max() > 1e-9:
             raise InputError("the kernel is not symmetric: k(a, b) differs from k(b, a) transposed")
-        if self.kernel.diagonal(a).min() < 0:
+        if self._kernel.diagonal(a).min() < 0:
             raise NotPositiveDefinite("the kernel is not positive definite: k(x, x) is negative")
-        return (self.scale * np.linalg.norm(sample, axis=1)).tolist()
+        return list(self._kernel.scale * np.linalg.norm(sample, axis=1))
 
     def entries(self, rows: slice, columns: slice) -> Array:
-        return self.kernel.block(self.points[rows], self.points[columns])
+        return self._kernel.block(self._points[rows], self._points[columns])
 
     def columns(self, indices: Array, rows: slice) -> Array:
-        return self.kernel.block(self.points[indices], self.points[rows])
+        return self._kernel.block(self._points[indices], self._points[rows])
 
     def principal(self, indices: Array) -> Array | None:
-        chosen = self.points[indices]
-        return self.group.on_root(lambda: self.kernel.block(chosen, chosen))
+        chosen = self._points[indices]
+        return self.group.on_root(lambda: self._kernel.block(chosen, chosen))
 
     def product(self, vectors: Array) -> Array:
-        self.group.costs.passes += 1
-        return ring_product(self.group, self.layout, self.kernel, self.points, vectors)
+        return ring_product(self.group, self.layout, self._kernel, self._points, vectors)
 
-    def fingerprint(self) -> dict[str, object]:
-        # Float32 hides the last bits of sines and cosines, which differ between machines, while
-        # the steps between rows keep what a large offset would hide.
-        def digest() -> str:
-            steps = np.diff(self.points, axis=0, prepend=0.0).astype(np.float32) + 0.0
+    def sketch_rows(self, omega: Sketcher, rows: slice, out: Array) -> None:
+        omega.add_kernel(self._kernel, self._points[rows], self._points, out, self.group.threads)
+
+    @cached_property
+    def _fingerprint(self) -> Identity:
+        def rough_digest() -> str:
+            """All that format 1 kept of the points."""
+            steps = np.diff(self._points, axis=0, prepend=0.0).astype(np.float32) + 0.0
             return hashlib.sha256(steps.data).hexdigest()
 
-        return {"n": self.n, **self._parameters, "points": self.group.decide(digest)}
-
-    def pass_flops(self, columns: int) -> float:
-        per_entry = 12 + 2 * self.points.shape[1] if isinstance(self.kernel, Stationary) else 200
-        return float(self.n) ** 2 * (per_entry + 2.5 * columns)
+        group, layout = self.group, self.layout
+        kernel = self._identity or {
+            "values": near(self._sample),
+            "signature": self._sampled_signature(),
+        }
+        coordinates = self._digest or digest_rows(group, layout, self._points[layout.mine])
+        rough = group.decide(rough_digest)
+        return {"n": self.n, **kernel, "points": rough, "coordinates": coordinates}

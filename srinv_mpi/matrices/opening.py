@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,29 +9,67 @@ import numpy as np
 
 from srinv_mpi.base.arrays import Array, row_labels
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.files.matrices import is_streamed, open_stored_matrix
+from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matrix
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.kernel_matrix import KernelMatrix
-from srinv_mpi.matrices.sources import FileSource, MemorySource, Source, SubsetSource
-from srinv_mpi.matrices.stored import StoredRows
+from srinv_mpi.matrices.matrix import Matrix
+from srinv_mpi.matrices.sources import EntrySource, FileSource, MemorySource, SubsetSource
+from srinv_mpi.matrices.stored import stored_rows
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, RowBlocks, scatter_from_root
 
-# Runs on the root: from a file's size and ids to the ascending rows to keep, or None for all.
-Choice = Callable[[int, list[str] | None], Array | None]
-
 
 @dataclass(frozen=True)
-class MatrixFile:
-    """A matrix on disk. Nothing is read until a `Covariance` is made of it."""
+class MatrixFile(Matrix):
+    """A matrix on disk. A file that had to be parsed for its `n` or `ids` is kept until a
+    `Covariance` takes it, so that it is parsed once."""
 
     path: str
 
+    def _open(self) -> StoredMatrix:
+        memo = vars(self)
+        opened: StoredMatrix = memo.pop("_parsed", None) or open_stored_matrix(self.path)
+        memo["_outline"] = opened.n, opened.ids
+        return opened
 
-def open_matrix(path: "str | os.PathLike[str]") -> MatrixFile:
-    """The matrix in a file such as K.npy, K.h5:/path, K.mtx, K.mat, K.grm.bin or K.txt.
+    def _read_outline(self) -> tuple[int, list[str] | None]:
+        memo = vars(self)
+        if "_outline" not in memo:
+            if (opened := self._open()).streamed:
+                opened.close()
+            else:
+                memo["_parsed"] = opened
+        return memo["_outline"]
 
-    Large binary files are streamed, each process reading its own rows."""
+    @property
+    def n(self) -> int:
+        return self._read_outline()[0]
+
+    @property
+    def ids(self) -> list[str] | None:
+        return self._read_outline()[1]
+
+    def __getstate__(self) -> dict[str, str]:
+        return {"path": self.path}
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        is_parsed = not group.decide(lambda: is_streamed(self.path))
+        with group.together():
+            opened: Any = self._open() if group.is_root or not is_parsed else None
+        vars(self).pop("_parsed", None)
+        layout = Layout.even(group.decide(lambda: opened.n) if kept is None else len(kept), group)
+        if is_parsed:
+            return stored_rows(group, layout, _scattered(group, opened, kept, layout), True)
+        source = FileSource(opened) if kept is None else SubsetSource(FileSource(opened), kept)
+        return stored_rows(group, layout, source, checked)
+
+
+def open_matrix(path: "str | os.PathLike[str]") -> Matrix:
+    """The `Matrix` in a file. Not collective: nothing is read until it is needed.
+
+    Large binary files are streamed, each process reading its own rows.
+
+    path: such as K.npy, K.h5:/name, K.mtx, K.mat, K.grm.bin or K.txt.
+    """
     return MatrixFile(os.fspath(path))
 
 
@@ -55,34 +92,14 @@ def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
     return csr_array((data, indices, pointers), shape=(layout.count, layout.n))
 
 
-def from_file(
-    group: Group, path: str, variance: float, choose: Choice | None = None, checked: bool = True
-) -> StoredRows:
-    """Collective. A file that cannot be streamed is parsed once, by the root."""
-    is_parsed = not group.decide(lambda: is_streamed(path))
-    with group.together():
-        opened: Any = None if is_parsed and not group.is_root else open_stored_matrix(path)
-    kept = group.decide(lambda: choose(opened.n, opened.ids) if choose else None)
-    layout = Layout.even(group.decide(lambda: opened.n) if kept is None else len(kept), group)
-    if not is_parsed:
-        streamed = FileSource(opened)
-        source = streamed if kept is None else SubsetSource(streamed, kept)
-        matrix = StoredRows(group, layout, source, variance, checked)
-    else:
-        matrix = StoredRows(group, layout, _scattered(group, opened, kept, layout), variance)
-    matrix.labels = opened.ids if group.is_root and kept is None else None
-    return matrix
-
-
 def _scattered(group: Group, opened: Any, kept: Array | None, layout: Layout) -> MemorySource:
     roundoff, is_sparse = group.decide(lambda: (opened.roundoff, _is_sparse(opened.contents)))
     whole = opened.contents if opened else None
     if whole is not None and kept is not None:
         whole = whole[kept][:, kept]
     rows = (_scatter_sparse if is_sparse else scatter_from_root)(group, whole, layout)
-    held = MemorySource(rows, layout.mine.start, roundoff)
-    held.held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
-    return held
+    held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
+    return MemorySource(rows, layout.mine.start, roundoff, held_bytes)
 
 
 def _as_matrix(values: Any) -> Any:
@@ -106,7 +123,7 @@ def _as_matrix(values: Any) -> Any:
     return array
 
 
-def _from_memory(group: Group, values: Any) -> tuple[Source, Layout]:
+def _from_memory(group: Group, values: Any) -> tuple[EntrySource, Layout]:
     in_blocks = isinstance(values, RowBlocks)
     with group.together():
         array = _as_matrix(values.rows if in_blocks else values)
@@ -123,18 +140,19 @@ def _from_memory(group: Group, values: Any) -> tuple[Source, Layout]:
     return MemorySource(array if in_blocks else array[layout.mine], layout.mine.start), layout
 
 
-def distribute(group: Group, K: Any, variance: float = 1.0) -> RowMatrix:
-    """Collective: `variance` times K, with its rows shared out."""
-    matrix: RowMatrix
-    if isinstance(K, KernelMatrix):
-        matrix = K.distribute(group)
-        matrix.scale *= variance
-        matrix.labels = row_labels(K.X) if group.is_root else None
-    elif isinstance(K, MatrixFile):
-        matrix = from_file(group, K.path, variance)
-    else:
+def distribute(group: Group, K: Any, checked: bool = True) -> RowMatrix:
+    """Collective: K, with its rows shared out. Only a plan may leave its entries unchecked."""
+    with group.costs.phase("read"):
+        if isinstance(K, Matrix):
+            return K._distribute(group, checked)
         source, layout = _from_memory(group, K)
-        matrix = StoredRows(group, layout, source, variance)
-        matrix.given_in_blocks = isinstance(K, RowBlocks)
-        matrix.labels = row_labels(K) if group.is_root else None
-    return matrix
+        return stored_rows(group, layout, source, checked)
+
+
+def is_in_blocks(K: Any) -> bool:
+    """Whether the user passed this process's rows, and so expects this process's rows back."""
+    return isinstance(getattr(K, "X", K) if isinstance(K, Matrix) else K, RowBlocks)
+
+
+def labels_of(K: Any) -> list[str] | None:
+    return K.ids if isinstance(K, Matrix) else row_labels(K)

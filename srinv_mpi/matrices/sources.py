@@ -1,34 +1,55 @@
-"""Where the entries of a stored matrix come from: a file, an array or a sparse array."""
+"""Where the entries of a stored matrix come from: a file, a function or an array."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.matrices import StoredMatrix
 
 
-class Source(ABC):
+class EntrySource(ABC):
     """This process's rows of a matrix, addressed by global indices."""
 
     roundoff = 0.0  # relative, of each entry
     held_bytes = 0
     thread_safe = True
+    sparse_rows: Any = None  # all of ours as a CSR array, if that is how they are held
 
     @abstractmethod
     def block(self, rows: slice, columns: slice) -> Array:
         """As float64. Never write to it."""
 
-    @abstractmethod
     def columns(self, indices: Array, rows: slice) -> Array:
-        """K[indices, rows]"""
+        """K[indices, rows]. By symmetry, so that each read is contiguous."""
+        return np.vstack([self.block(slice(i, i + 1), rows) for i in indices.tolist()])
 
-    @abstractmethod
-    def diagonal(self, rows: slice) -> Array: ...
+    def diagonal(self, rows: slice) -> Array:
+        parts = [np.diagonal(self.block(some, some)) for some in spans(rows.start, rows.stop, 64)]
+        return np.concatenate([np.empty(0), *parts])
 
 
-class FileSource(Source):
+class FunctionSource(EntrySource):
+    thread_safe = False
+
+    def __init__(self, entries: Callable[[slice, slice], Any]) -> None:
+        self._entries = entries
+
+    def block(self, rows: slice, columns: slice) -> Array:
+        rows, columns = (slice(int(span.start), int(span.stop)) for span in (rows, columns))
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        block = np.asarray(self._entries(rows, columns)) if min(shape) else np.empty(shape)
+        if block.shape != shape or (block.dtype != np.float64 and block.dtype.kind not in "biu"):
+            raise InputError(
+                f"entries must return float64 of shape {shape}, not {block.dtype} of {block.shape}"
+            )
+        return np.require(block, np.float64, ["C", "A"])
+
+
+class FileSource(EntrySource):
     def __init__(self, stored: StoredMatrix) -> None:
         self._stored, self.roundoff = stored, stored.roundoff
 
@@ -38,26 +59,23 @@ class FileSource(Source):
     def block(self, rows: slice, columns: slice) -> Array:
         return self._stored.block(rows, columns)
 
-    def columns(self, indices: Array, rows: slice) -> Array:
-        # By symmetry, so that each read is contiguous.
-        return np.vstack([self.block(slice(i, i + 1), rows) for i in indices.tolist()])
-
     def diagonal(self, rows: slice) -> Array:
         return np.asarray(self._stored.diagonal(rows), dtype=np.float64)
 
 
-class SubsetSource(Source):
-    """The rows and columns `kept` (ascending) of a file."""
+class SubsetSource(EntrySource):
+    """The rows and columns `kept`, of a source that can read any row."""
 
-    def __init__(self, whole: FileSource, kept: Array) -> None:
-        self._whole, self._kept, self.roundoff = whole, kept, whole.roundoff
+    def __init__(self, whole: EntrySource, kept: Array) -> None:
+        self._whole, self._kept = whole, kept
+        self.roundoff, self.thread_safe = whole.roundoff, whole.thread_safe
 
     def _take(self, rows: Array, columns: Array) -> Array:
         out = np.empty((len(rows), len(columns)))
         if out.size:
-            span = slice(columns[0], columns[-1] + 1)
+            span = slice(columns.min(), columns.max() + 1)
             for place, row in enumerate(rows.tolist()):
-                out[place] = self._whole.block(slice(row, row + 1), span)[0, columns - columns[0]]
+                out[place] = self._whole.block(slice(row, row + 1), span)[0, columns - span.start]
         return out
 
     def block(self, rows: slice, columns: slice) -> Array:
@@ -70,15 +88,18 @@ class SubsetSource(Source):
         kept = self._kept[rows]
         if not len(kept):
             return np.empty(0)
-        return self._whole.diagonal(slice(kept[0], kept[-1] + 1))[kept - kept[0]]
+        return self._whole.diagonal(slice(kept.min(), kept.max() + 1))[kept - kept.min()]
 
 
-class MemorySource(Source):
+class MemorySource(EntrySource):
     """Rows `first` onwards, as an array of any real type or as a CSR array."""
 
-    def __init__(self, rows: Any, first: int, roundoff: float | None = None) -> None:
-        self.rows, self._first = rows, first
+    def __init__(
+        self, rows: Any, first: int, roundoff: float | None = None, held_bytes: int = 0
+    ) -> None:
+        self.rows, self._first, self.held_bytes = rows, first, held_bytes
         self.is_sparse = not isinstance(rows, np.ndarray)
+        self.sparse_rows = rows if self.is_sparse else None
         is_short = rows.dtype.kind == "f" and rows.dtype.itemsize < 8
         of_type = float(np.finfo(rows.dtype).eps) / 2 if is_short else 0.0
         self.roundoff = of_type if roundoff is None else roundoff

@@ -34,7 +34,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SketchPlan:
     """Some segments of a structured sketch, laid out as sketch.h describes."""
 
     kind: int
@@ -91,7 +91,7 @@ def _profile(profile: Profile) -> Any:
     return ctypes.byref(_CProfile(*fields))
 
 
-def _plan(plan: Plan) -> Any:
+def _plan(plan: SketchPlan) -> Any:
     _require(plan.length in [2 * 4**k for k in range(1, 12)], "a bad segment length")
     if plan.kind == SPARSE:
         entries = (plan.segments * plan.length, SPARSE_NONZEROS)
@@ -151,7 +151,7 @@ class Loops:
         )
 
     def sketch_kernel(
-        self, profile: Profile, plan: Plan, a: Array, b: Array, signs: Array, out: Array
+        self, profile: Profile, plan: SketchPlan, a: Array, b: Array, signs: Array, out: Array
     ) -> None:
         """out += (K(a, b) Ω)ᵀ, where b and signs are in the plan's order."""
         places, dim = plan.segments * plan.length, profile.dim
@@ -163,7 +163,9 @@ class Loops:
             scratch_vectors=plan.length + (dim + plan.rank) * _ROW_GROUPS,
         )
 
-    def sketch_rows(self, plan: Plan, rows: Array, slots: Array, signs: Array, out: Array) -> None:
+    def sketch_rows(
+        self, plan: SketchPlan, rows: Array, slots: Array, signs: Array, out: Array
+    ) -> None:
         """out += (rows Ω)ᵀ. `slots` orders the plan's places: those of the columns come first."""
         (count, width), places = rows.shape, plan.segments * plan.length
         _require(width <= places, "more columns than the plan has places")

@@ -1,1 +1,1 @@
-"""Processes, their rows and their messages; TSQR. The only importer of mpi4py."""
+"""Processes, their rows and their messages. The only importer of mpi4py."""

@@ -101,6 +101,11 @@ class Group(Channel):
         if progress and self.is_root:
             self._style = "bar" if launch.stderr_is_terminal() else "lines"
 
+    @classmethod
+    def of(cls, comm: Any, **resources: Any) -> "Group":
+        """A command passes its own group as `comm`, so that all its calls count costs together."""
+        return comm if isinstance(comm, Group) else cls(comm, **resources)
+
     def set_resources(
         self, threads: int | None, memory: int | str | None, cores_on_node: list[frozenset[int]]
     ) -> None:

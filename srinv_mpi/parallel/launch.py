@@ -101,6 +101,19 @@ def library_version() -> str | None:
     return None if asked.returncode else " ".join(re.split(r"[,\n\0]", asked.stdout)[0].split())
 
 
+def mpi_family(description: str) -> str:
+    return (
+        "Open MPI"
+        if any(w in description for w in ("Open MPI", "OpenRTE", "open-mpi"))
+        else "MPICH"
+    )
+
+
+def srun_mpi_type() -> str:
+    """What srun's --mpi must be for the library that mpi4py loads."""
+    return "pmix" if mpi_family(library_version() or "") == "Open MPI" else "pmi2"
+
+
 def find_launcher() -> str | None:
     """The environment's own mpiexec, if it has one, goes with the library that mpi4py loads."""
     return shutil.which("mpiexec", path=os.path.dirname(sys.executable)) or shutil.which("mpiexec")

@@ -14,7 +14,10 @@ from srinv_mpi.parallel.channel import Channel
 
 @dataclass(frozen=True)
 class RowBlocks:
-    """This process's rows of an array: contiguous, in process order, of any length."""
+    """Marks an array that is already distributed. Making one is not collective.
+
+    rows: this process's rows. Blocks are contiguous, in process order, and of any length.
+    """
 
     rows: Any
 

@@ -34,7 +34,7 @@ def block_layout(group: Group, rows: Array, name: str) -> tuple[Array, Layout]:
     return rows, Layout((0, *np.cumsum([s[0] for s, _ in outlines]).tolist()), group.index)
 
 
-class Given:
+class GivenRows:
     """Collective: a vector or matrix from the user, whole or as `RowBlocks`.
 
     `rows` are this process's, as float64 columns, under `layout` (by default the given one)."""
@@ -86,7 +86,10 @@ def _numeric(values: Any, name: str) -> Array:
 def scatter_rows(x: Any, comm: Any = None, root: int = 0) -> Array:
     """Collective: this process's even share of the rows of the root's `x`.
 
-    The other processes may pass None."""
+    x: an array of numbers. The other processes may pass None.
+    comm: an mpi4py communicator; by default the world under a launcher.
+    root: the process that holds `x`.
+    """
     group = Group(comm)
     with group.together():
         if root not in range(group.size):
@@ -97,7 +100,11 @@ def scatter_rows(x: Any, comm: Any = None, root: int = 0) -> Array:
 
 
 def gather_rows(x_rows: Any, comm: Any = None) -> Array:
-    """Collective: every process's rows, stacked in process order, on every process."""
+    """Collective: every process's rows, stacked in process order, on every process.
+
+    x_rows: this process's rows, any number.
+    comm: an mpi4py communicator; by default the world under a launcher.
+    """
     group = Group(comm)
     with group.together():
         rows = _numeric(x_rows, "x_rows")

@@ -9,7 +9,6 @@ import numpy as np
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.parallel.channel import Channel
 
-TREES = ("butterfly", "binary", "flat")
 # merge(top, bottom, child): `child` is None for the butterfly's repeats of another's merge.
 Merge = Callable[[Array, Array, int | None], Array]
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from srinv_mpi.sketch.families import DENSE
+from srinv_mpi.base.choices import DENSE_SKETCHES, PIVOTED, UNIFORM
 
 Record = dict[str, Any]
 MODELLED_PHASES = ("sketch", "core", "tsqr")
@@ -22,7 +22,7 @@ def bytes_sent(rank: int, processes: int, sketch: str) -> int:
     """By the busiest process. It does not depend on n."""
     levels = (processes - 1).bit_length()
     # At each level the butterfly sends a block, and the other trees broadcast their result.
-    if sketch == "pivoted":  # one reduction and the triangle; the proposals' rows in each round
+    if sketch == PIVOTED:  # one reduction and the triangle; the proposals' rows in each round
         proposals = (
             math.ceil(rank / _PIVOTS_PER_ROUND) * _PROPOSALS * (rank // 2 + _PIVOTS_PER_ROUND)
         )
@@ -33,13 +33,15 @@ def bytes_sent(rank: int, processes: int, sketch: str) -> int:
 def operations(n: int, rank: int, processes: int, sketch: str, tree: str) -> dict[str, float]:
     """Of the busiest process in each phase, up to a constant for the phase."""
     rows, merges = math.ceil(n / processes), _merges(processes, tree)
-    if sketch == "pivoted":
+    if sketch == PIVOTED:
         return {"sketch": rows * rank**2, "core": 1.0, "tsqr": rows * rank**2 + rank**3 / 3}
-    entries = rows * (rank if sketch == "uniform" else n)
+    entries = rows * (rank if sketch == UNIFORM else n)
     return {
-        "sketch": entries * (rank if sketch in DENSE else 1),
+        "sketch": entries * (rank if sketch in DENSE_SKETCHES else 1),
         # Every process also transforms `rank` rows of length n for the core.
-        "core": rows * rank**2 + 100 * n * rank * (sketch not in (*DENSE, "uniform")) + 8 * rank**3,
+        "core": rows * rank**2
+        + 100 * n * rank * (sketch not in (*DENSE_SKETCHES, UNIFORM))
+        + 8 * rank**3,
         "tsqr": 2 * rows * rank**2 + merges * rank**3,
     }
 

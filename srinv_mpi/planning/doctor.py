@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 from threadpoolctl import threadpool_info
 
@@ -23,28 +24,15 @@ class Finding:
     cure: str | None = None
 
 
-def _family(description: str) -> str:
-    return (
-        "Open MPI"
-        if any(w in description for w in ("Open MPI", "OpenRTE", "open-mpi"))
-        else "MPICH"
-    )
-
-
-def srun_mpi_type() -> str:
-    """What srun's --mpi must be for the library that mpi4py loads."""
-    return "pmix" if _family(launch.library_version() or "") == "Open MPI" else "pmi2"
-
-
 def _mpi() -> list[Finding]:
     library, launcher = launch.library_version(), shutil.which("mpiexec")
     if library is None:
         cure = "load your site's MPI module, or install the mpich extra"
         return [Finding("MPI library", "none", "only one process can run", cure)]
-    findings = [Finding("MPI library", f"{library}; with srun, use --mpi={srun_mpi_type()}")]
+    findings = [Finding("MPI library", f"{library}; with srun, use --mpi={launch.srun_mpi_type()}")]
     if "SLURM_STEP_NUM_TASKS" in os.environ:
         return [*findings, Finding("launcher", "srun")]
-    cure = f"put the mpiexec of {_family(library)} first on the PATH"
+    cure = f"put the mpiexec of {launch.mpi_family(library)} first on the PATH"
     if own := shutil.which("mpiexec", path=os.path.dirname(sys.executable)):
         cure += f": it is {own}"
     if launcher is None:
@@ -52,8 +40,8 @@ def _mpi() -> list[Finding]:
     asked = subprocess.run(
         [launcher, "--version"], capture_output=True, text=True, env=launch.fresh_environment()
     )
-    family = _family(asked.stdout + asked.stderr)
-    if family != _family(library):
+    family = launch.mpi_family(asked.stdout + asked.stderr)
+    if family != launch.mpi_family(library):
         problem = "it belongs to another MPI, so its processes would not see each other"
         return [*findings, Finding("launcher", f"{launcher} ({family})", problem, cure)]
     return [*findings, Finding("launcher", f"{launcher} ({family})")]
@@ -120,8 +108,14 @@ def _arithmetic() -> list[Finding]:
     return [blas, backend]
 
 
-def examine(group: Group) -> list[Finding]:
-    """Collective: the root's findings, and any problem that only another process has."""
+def doctor(comm: Any = None, threads: int | None = None) -> list[Finding]:
+    """Collective: checks of the installation and the launch, each with its `check`, what was
+    `found`, and any `problem` with its `cure`. A problem on any process shows.
+
+    comm: an mpi4py communicator; by default the world under a launcher.
+    threads: those that each process is to use; by default its share of the cores.
+    """
+    group = Group.of(comm, threads=threads)
     findings = group.decide(_mpi)
     with group.together():
         ours = _placement(group) + _arithmetic()

@@ -1,114 +1,219 @@
 """What a run would need on another number of processes, from a pilot of a few seconds."""
 
-import copy
 import math
-from dataclasses import dataclass
+import os
+import time
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
-from srinv_mpi.inverse import memory
-from srinv_mpi.inverse.decay import sampled_decay
-from srinv_mpi.inverse.dense import dense_bytes
-from srinv_mpi.inverse.effort import Effort, neighbour_flops
-from srinv_mpi.inverse.engine import Engine
-from srinv_mpi.inverse.factoring import Factoring
+import numpy as np
+
+from srinv_mpi.base.arrays import one_of, positive, whole_number
+from srinv_mpi.base.choices import AUTO, DCT, TASKS
+from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.threads import limit_blas
+from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
+from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
+from srinv_mpi.inverse.factor import Factor, stored_outline
+from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended
 from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.parallel.layout import Layout
-from srinv_mpi.planning import rates
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.matrices.opening import distribute
+from srinv_mpi.parallel import resources
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.planning.needs import Work, needs
+from srinv_mpi.planning.typical import typical_model
 
-_MPI_BYTES, _WORK_BYTES = 15 * 2**20, 25 * 2**20
-_LOW_RANK_PASSES = 12
-
-
-@dataclass(frozen=True)
-class Work:
-    """What a command asks of the matrix, beyond the factor."""
-
-    columns: int = 0  # solved for to the full tolerance
-    needs_logdet: bool = False
-    factors: int = 1
-    bytes_for_each_row: int = 0  # of results that are held until they are written
+_MPI_BYTES = 15 * 2**20
+_TYPICAL_GRID_VALUES, _SPECTRUM_COLUMNS = 6, 16
+_OPTIONS = {
+    *(field.name for field in fields(Settings)),
+    *("variance", "factor", "tol", "logdet_tol", "probes", "count"),
+    *("y", "known_noise", "ard", "grid", "fitc", "standardize", "queries"),
+}
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What `plan` found, under the keys of the command's JSON. Nothing here is collective.
+
+    n, method, sketch, rank, tree, seed, assumes_psd, passes: as a run would report them.
+    processes, nodes, threads: those planned for.
+    memory_bytes, available_bytes, fits: what each process needs and has, and whether it is enough.
+    factor_seconds, estimated_seconds: for one factor, and for everything.
+    low_rank, verdict: whether a factor captures the matrix, and that in words.
+    kernel, noise: for a fit, the typical ones that were assumed.
+    """
+
+    n: int
     method: str
     sketch: str | None
     rank: int
+    tree: str | None
+    seed: int
+    assumes_psd: bool
     passes: int
+    processes: int
+    nodes: int
+    threads: int
     memory_bytes: int
+    available_bytes: int
+    fits: bool
     factor_seconds: float
     estimated_seconds: float
     low_rank: bool
     verdict: str
+    kernel: Any = None
+    noise: float | None = None
 
 
-def _on_processes(problem: Problem, processes: int) -> Problem:
-    """The problem as the memory model would see it there."""
-    shared_out = copy.copy(problem)
-    shared_out.layout = Layout(tuple(problem.n * p // processes for p in range(processes + 1)), 0)
-    return shared_out
+def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple[Settings, int]:
+    """Those that the run would use, and the number of factors that it would make."""
+    settings, given = Settings.of(options), options.get("factor")
+    if task == "mcmc":
+        return settings_for_sampler(settings, bool(options.get("fitc"))), _TYPICAL_GRID_VALUES
+    if given is None:
+        if task == "factor" and settings.sketch == AUTO:
+            settings = replace(settings, sketch=DCT)
+        return settings_for_fit(settings) if task == "fit" else settings, 1
+    if isinstance(given, Factor):
+        rows, rank, sketch = given.n, given.rank, given.sketch
+    else:
+        rows, rank, sketch = group.decide(lambda: stored_outline(os.fspath(given)))
+    if rows != n:
+        raise InputError(f"the factor has {rows} rows, but the matrix has {n}")
+    if is_to_be_extended(rank, settings):
+        return settings, 1
+    return replace(settings, rank=rank, sketch=sketch.partition("+")[0]), 0
 
 
-def _dense_plan(engine: Engine, resident: int) -> Plan:
-    n, matrix = engine.problem.n, engine.problem.matrix
-    seconds = rates.flop_seconds(n)[0] * n**3 / 3 + 4 * n * rates.product_seconds(matrix, 1)
-    held = resident + dense_bytes(n) * (3 if matrix.assumes_psd else 2) // 3
-    verdict = "small enough for one dense Cholesky factorisation"
-    return Plan("dense", None, n, 1, held, seconds, seconds, True, verdict)
-
-
-def _verdict(is_low_rank: bool, share: float, rank: int, neighbours: int, is_approx: bool) -> str:
-    kept = f"rank {rank} leaves about {share:.1g} of the trace"
-    if is_low_rank:
-        return f"low rank: {kept}"
-    if is_approx:
-        return f"not low rank: {kept}, which is far above the noise, so approx would be coarse"
-    helper = f"{neighbours} neighbours for each point" if neighbours else "more passes"
-    return f"not low rank: {kept}; the exact answer makes up for that with {helper}"
-
-
-def make_plan(engine: Engine, work: Work, processes: int, resident: int) -> Plan:
-    """Collective. `resident` is the memory in use once the input has been read."""
-    problem, settings, matrix = engine.problem, engine.settings, engine.problem.matrix
-    resident += _MPI_BYTES * (processes > problem.group.size)
-    resident += work.bytes_for_each_row * math.ceil(problem.n / processes)
-    if engine.is_dense:
-        return _dense_plan(engine, resident)
-    there, sketch, n = _on_processes(problem, processes), settings.chosen_sketch, problem.n
-    rank = Factoring(there, settings, sketch).planned_rank()
-    decay = sampled_decay(matrix, settings.seed)
-    effort, rows = Effort(there, settings, sketch, decay), there.layout.longest
-    course = effort.at(rank)
-    iterates = bool(work.columns or work.needs_logdet) and not settings.approx
-    neighbours = course.neighbours * iterates
-    needs_probes = work.needs_logdet and decay.gap(rank) > 2e-6 * n * problem.least_noise
-    width = min(work.columns, 128) + (15 if needs_probes else 0)
-    # The quadrature is content long before a solve to 1e-8.
-    rounds = course.passes * math.ceil(work.columns / 128) if work.columns else course.passes / 3
-    passes = math.ceil(rounds) * iterates
-
-    def time_it() -> tuple[float, float]:
-        blas, qr = rates.flop_seconds(rank)
-        algebra = 2.3 * blas if sketch == "pivoted" else blas + 2 * qr
-        merges = (1 + math.log2(processes)) * rank**3 * (blas + qr)
-        factor = rows * (rates.sketch_seconds(matrix, sketch, rank) + algebra * rank**2) + merges
-        one_pass = rates.product_seconds(matrix, max(1, width)) + 16 * rank * max(4, width) * blas
-        return factor, rows * (passes * one_pass + neighbour_flops(neighbours, rank) * blas)
-
-    factor_seconds, rest_seconds = problem.group.decide(time_it)
-    needed = memory.factor_bytes(rows, rank) + memory.iteration_bytes(
-        rows, max(1, width) * iterates
+def _work(task: str, n: int, columns: int, factors: int, options: dict[str, Any]) -> Work:
+    tol, logdet_tol = (
+        None if options.get(name) is None else positive(options[name], name)
+        for name in ("tol", "logdet_tol")
     )
-    needed += memory.neighbour_bytes(rows, neighbours) if neighbours else _WORK_BYTES
-    share = decay.gap(rank) / max(problem.trace, 1e-300)
-    is_low_rank = effort.low_rank_passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
+    solved = {
+        "solve": columns,
+        "loglik": columns if tol else 0,
+        "invert": whole_number(options.get("probes") or n, "probes"),
+        "sample": options["count"],
+        "spectrum": _SPECTRUM_COLUMNS,
+        "fit": columns + 1,
+    }
+    needs_logdet = task in ("logdet", "loglik", "fit")
+    return Work(solved.get(task, 0), tol or DEFAULT_TOL, needs_logdet, logdet_tol, factors)
+
+
+def _of_matrix(
+    group: Group,
+    K: Any,
+    noise: Any,
+    task: str,
+    processes: int,
+    columns: int,
+    options: dict[str, Any],
+) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if task in ("fit", "mcmc"):
+        K, typical = typical_model(group, task, K, options)
+        noise = typical if noise is None else noise
+        found = {"kernel": K.kernel, "noise": noise if np.isscalar(noise) else None}
+    matrix = distribute(group, K, checked=False).scaled(
+        positive(options.get("variance", 1), "variance")
+    )
+    arguments = Arguments(K, matrix)
+    known = arguments.noise(options.get("known_noise", 0.0))
+    problem = Problem(matrix, arguments.noise(0.0 if noise is None else noise) + known)
+    settings, factors = _settings(group, task, matrix.n, options)
+    resident = int(group.max(peak_memory_bytes()))
+    resident += (
+        RESULT_BYTES * options["count"] * math.ceil(matrix.n / processes) * (task == "sample")
+    )
+    found |= needs(problem, settings, _work(task, matrix.n, columns, factors, options), processes)
+    return found | {
+        "n": matrix.n,
+        "seed": settings.seed,
+        "memory_bytes": resident + found["memory_bytes"],
+    }
+
+
+def _of_predictions(
+    group: Group, model: Any, processes: int, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Each process holds the model, and takes a share of the queries."""
+    if not hasattr(model, "predict_columns") or "queries" not in options:
+        raise InputError("a plan of predict needs a fitted estimator, and some queries")
+    queries, seconds = options["queries"], []
+    for _ in range(2):  # the first also builds what the model needs
+        start = time.perf_counter()
+        found = model.predict_columns(**(queries if isinstance(queries, dict) else {"X": queries}))
+        seconds.append(float(group.max(time.perf_counter() - start)))
+    timed, how = int(group.max(len(found["mean"]))), np.ravel(model.info_)[0]
+    set_up, each = max(seconds[0] - seconds[1], 0.0), seconds[1] / max(timed, 1)
+    return {
+        **{key: how.get(key) for key in ("method", "sketch", "rank", "tree", "seed")},
+        "n": options["count"],
+        "assumes_psd": bool(how.get("assumes_psd")),
+        "passes": 0,
+        "memory_bytes": int(group.max(peak_memory_bytes())),
+        "factor_seconds": set_up,
+        "estimated_seconds": set_up + each * options["count"] / processes,
+        "low_rank": how["method"] != "lowrank+neighbours",
+        "verdict": "timed on the first queries; a check of sd comes on top",
+    }
+
+
+def plan(
+    K: Any,
+    noise: Any = 0.0,
+    task: str = "loglik",
+    processes: int = 1,
+    per_node: int | None = None,
+    *,
+    columns: int = 1,
+    comm: Any = None,
+    threads: int | None = None,
+    memory: int | str | None = None,
+    **options: Any,
+) -> Plan:
+    """Collective: the `Plan` of a task on nodes like this one. It times the real loops briefly.
+
+    K, noise: as in `Covariance`. For "fit" and "mcmc", K is a `KernelMatrix`, and what is None in
+        its kernel or as `noise` is taken to be typical. For "predict", K is a fitted estimator.
+    task: the name of a command, from `CHOICES`.
+    processes, per_node: those to plan for; by default all on one node.
+    columns: right-hand sides; for "fit", the regressors of the trend.
+    comm: the processes that make the plan.
+    threads, memory: of each planned process; by default its share of the node.
+    options: those of the task, under their names in `Covariance`, its methods and the estimators,
+        such as `rank`, `approx`, `logdet_tol`, `count` or `grid`. A fit may be given its `y` and
+        `known_noise`. "predict" takes a few `queries`, and their full `count`.
+    """
+    group = Group.of(comm)
+    with group.call():
+        with group.together():
+            one_of(task, TASKS, "task")
+            processes, columns = (
+                whole_number(processes, "processes"),
+                whole_number(columns, "columns", 0),
+            )
+            per_node = min(whole_number(per_node or processes, "per_node"), processes)
+            if unknown := sorted(options.keys() - _OPTIONS):
+                raise InputError(f"plan has no option {unknown[0]}")
+            options = {name: value for name, value in options.items() if value is not None}
+            options["count"] = whole_number(options.get("count", 1), "count")
+        cores = resources.usable_cores()
+        group.set_resources(threads, memory, [cores] * per_node)
+        with limit_blas(group.threads):
+            if task == "predict":
+                found = _of_predictions(group, K, processes, options)
+            else:
+                found = _of_matrix(group, K, noise, task, processes, columns, options)
+    crowding = max(1.0, per_node * group.threads / len(cores))
+    found |= {key: crowding * found[key] for key in ("factor_seconds", "estimated_seconds")}
+    found["memory_bytes"] += _MPI_BYTES * (processes > group.size)
+    found |= {"available_bytes": group.memory, "fits": found["memory_bytes"] <= group.memory}
     return Plan(
-        method="lowrank+neighbours" if neighbours else "lowrank",
-        sketch=sketch,
-        rank=rank,
-        passes=passes + work.factors * (sketch not in ("pivoted", "uniform")),
-        memory_bytes=resident + needed,
-        factor_seconds=factor_seconds,
-        estimated_seconds=work.factors * factor_seconds + rest_seconds,
-        low_rank=is_low_rank,
-        verdict=_verdict(is_low_rank, share, rank, neighbours, settings.approx),
+        **found, processes=processes, nodes=math.ceil(processes / per_node), threads=group.threads
     )

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.choices import PIVOTED, UNIFORM
 from srinv_mpi.base.threads import map_threads
-from srinv_mpi.inverse.nystrom import whiten
+from srinv_mpi.inverse.lowrank.projected import whiten
+from srinv_mpi.linalg.householder import Fold
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel.householder import Fold
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.pruned import PANEL_PLACES
-from srinv_mpi.sketch.sketch_pass import sketch_rows
 
 _SAMPLE_ENTRIES = 2**24
 _WIDEST_SAMPLE = 768
@@ -46,31 +45,32 @@ def flop_seconds(rank: int) -> tuple[float, float]:
 
 def sketch_seconds(matrix: RowMatrix, sketch: str, rank: int) -> float:
     """For one row of Y."""
-    n, threads = matrix.n, matrix.group.threads
-    sketch = "uniform" if sketch == "pivoted" else sketch  # both read `rank` columns
-    width = min(n, PANEL_PLACES) if isinstance(matrix, KernelRows) else n
+    n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
+    sketch = UNIFORM if sketch == PIVOTED else sketch  # both read `rank` columns
+    width = min(n, PANEL_PLACES) if geometry else n
     omega = make_projection(sketch, width, min(rank, width), 0)
     count = min(matrix.layout.count, max(32 * threads, _SAMPLE_ENTRIES // width))
-    if isinstance(matrix, KernelRows) and omega.least_rows > count and omega.is_full_pass:
+    if geometry and omega.least_rows > count and omega.is_full_pass:
         # A dense Ω is only worth drawing for many rows, so fewer columns are timed.
         count, width = min(n, omega.least_rows), min(n, 512)
         omega = make_projection(sketch, width, min(rank, width - 1) or 1, 0)
     out = np.zeros((omega.rank, count))
-    if isinstance(matrix, KernelRows):
-        rows, columns = matrix.points[:count], matrix.points[:width]
-        taken = _seconds(lambda: omega.add_kernel(matrix.kernel, rows, columns, out, threads))
+    if geometry:
+        rows, columns = geometry.points[:count], geometry.points[:width]
+        taken = _seconds(lambda: omega.add_kernel(geometry.kernel, rows, columns, out, threads))
     else:
-        taken = _seconds(lambda: sketch_rows(matrix, omega, slice(0, count), out))
+        taken = _seconds(lambda: matrix.sketch_rows(omega, slice(0, count), out))
     return taken / count * (n / width if omega.is_full_pass else 1) * max(1, rank / omega.rank)
 
 
 def product_seconds(matrix: RowMatrix, columns: int) -> float:
     """For one row of K V."""
-    n, threads = matrix.n, matrix.group.threads
-    if not isinstance(matrix, KernelRows):
+    n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
+    threads = threads if matrix.thread_safe else 1
+    if not geometry:
         count, v = min(matrix.layout.count, max(4, _SAMPLE_ENTRIES // n)), np.ones((n, columns))
         return _seconds(lambda: matrix.entries(slice(0, count), slice(0, n)) @ v) / count
-    kernel, a, b = matrix.kernel, matrix.points[:256], matrix.points[:16_384]
+    kernel, a, b = geometry.kernel, geometry.points[:256], geometry.points[:16_384]
     v = np.ones((len(b), kernel.padded_width(columns)))
 
     def stripe(_: int) -> None:

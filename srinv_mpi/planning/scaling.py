@@ -4,25 +4,29 @@ import json
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import randomness
+from srinv_mpi.base.arrays import one_of, whole_number
+from srinv_mpi.base.choices import SCALING_MODES
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.files.checkpoint import Checkpoint
-from srinv_mpi.inverse.engine import Engine
+from srinv_mpi.inverse.factor import Factor
+from srinv_mpi.inverse.lowrank.build import build_factor
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.kernels.matern import SquaredExponential
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.matrices.kernels import SquaredExponential
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.launch import find_launcher, fresh_environment
 from srinv_mpi.parallel.layout import Layout
 from srinv_mpi.planning.cost_model import MODELLED_PHASES, CostModel, Record, operations
 
-MODES = ("strong", "weak")
 SERIES = ("mode", "sketch", "tree", "size", "rank", "threads")
 PROJECTED_SIZES = (10**6, 10**7, 10**8)
 PROJECTED_PROCESSES = (64, 256, 1024, 4096)
@@ -37,9 +41,9 @@ def measure(group: Group, mode: str, size: int, settings: Settings) -> Record:
         rows = np.arange(layout.mine.start, layout.mine.stop)
         points = np.stack([randomness.uniforms(0, "points", rows, axis) for axis in range(_DIM)], 1)
         matrix = KernelRows(group, points, layout, SquaredExponential(_LENGTHSCALE))
-        engine = Engine(Problem(matrix, 0.0, Checkpoint(group)), settings)
+        problem = Problem(matrix, 0.0)
     start = time.perf_counter()
-    factor = engine.factor
+    factor = Factor._of(build_factor(problem, settings))
     largest = group.decide(lambda: float(factor.eigenvalues[0]))
     costs_here = {
         "seconds": time.perf_counter() - start,
@@ -82,7 +86,7 @@ def launch_and_measure(processes: int, options: list[str]) -> Record:
     return record
 
 
-def collect(folder: str) -> list[Record]:
+def _collected(folder: str) -> list[Record]:
     """The runs in a folder of reports from `scale --here --json`."""
     runs = []
     for path in sorted(Path(folder).glob("*.json")):
@@ -139,3 +143,52 @@ def projections(runs: list[Record]) -> list[Record]:
         for processes in PROJECTED_PROCESSES
     ]
     return [shape | models[shape["sketch"], shape["threads"]].predict(shape) for shape in shapes]
+
+
+def scale(
+    mode: str = "strong",
+    processes: Sequence[int] = (1, 2),
+    sizes: Sequence[int] = (20_000,),
+    sketch: Sequence[str] | str = "dct",
+    tree: Sequence[str] | str = "butterfly",
+    rank: int = 256,
+    *,
+    here: bool = False,
+    collect: str | None = None,
+    comm: Any = None,
+    threads: int | None = None,
+    memory: int | str | None = None,
+) -> dict[str, Any]:
+    """Times factorisations of generated points, each in a launch of its own, and gives the `runs`
+    and the cost model's `projections`. It is collective only with `here`.
+
+    mode: "strong", or "weak", where sizes are for each process.
+    processes, sizes, sketch, tree: every combination of these is run.
+    rank: of each factor.
+    here: measure one `run` on the processes of `comm`, and launch nothing.
+    collect: a folder of the JSON of such runs, to analyse in place of new ones.
+    threads, memory: for each process; a launch has by default one thread.
+    """
+    group = Group.of(comm, threads=threads, memory=memory)
+    one_of(mode, SCALING_MODES, "mode")
+    kinds = product(*(np.ravel(each).tolist() for each in (sizes, sketch, tree)))
+    cases = [(whole_number(size, "size"), Settings(s, rank, tree=t)) for size, s, t in kinds]
+    if here:
+        if len(cases) != 1:
+            raise InputError("--here measures one size, one sketch and one tree")
+        with group.call():
+            return {"run": measure(group, mode, *cases[0])}
+    if group.size > 1:
+        raise InputError("scale launches its own runs: start it without mpiexec, or pass --here")
+    measured = _collected(collect) if collect else []
+    shared = ["--mode", mode, "--rank", rank, "--threads", threads or 1]
+    shared += ["--memory", memory] if memory else []
+    for (size, settings), count in product([] if collect else cases, np.ravel(processes).tolist()):
+        group.note(f"{settings.sketch}, {settings.tree}, size {size}, on {count} process(es)")
+        own = ["--sizes", size, "--sketch", settings.sketch, "--tree", settings.tree]
+        measured.append(launch_and_measure(count, list(map(str, shared + own))))
+    if any(record["oversubscribed"] for record in measured):
+        group.warn(
+            "some runs had more processes than cores: their traffic counts, but not their times"
+        )
+    return {"runs": analysed(measured), "projections": projections(measured)}

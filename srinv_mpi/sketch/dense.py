@@ -14,7 +14,7 @@ from srinv_mpi.sketch.projection import Entries, Projection
 _BLOCK = 512
 
 
-class Dense(Projection):
+class DenseProjection(Projection):
     least_rows = 4096  # drawing an entry takes as long as multiplying it into some 100 rows
 
     def __init__(self, n: int, rank: int, seed: int, name: str) -> None:
@@ -49,6 +49,12 @@ class Dense(Projection):
         self._add(
             lambda some, columns: rows[some, columns], slice(first, first + rows.shape[1]), out
         )
+
+    def times(self, weights: Array, rows: slice) -> Array:
+        scaled = weights / self._column_norms
+        return np.concatenate([self._draw(some) @ scaled for some in spans(0, self.n, _BLOCK)])[
+            rows
+        ]
 
     def add_matrix(self, entries: Entries, out: Array, threads: int) -> None:
         self._add(entries, slice(0, self.n), out)  # BLAS provides the threads

@@ -38,7 +38,7 @@ def _accept(remainder: Array, drawn_with: Array, luck: Array, most: int) -> tupl
     return np.array(kept, dtype=np.int64), columns[: len(kept), kept].T
 
 
-class Pivoting:
+class PivotedCholesky:
     """A growing factor. `columns` is Fᵀ (rank x our rows), and `residual` our rows' diagonal of
     K - F Fᵀ. `gaps[k]` is the trace of that after k of the new columns."""
 

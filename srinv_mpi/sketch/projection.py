@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from srinv_mpi.base.arrays import Array, spans
 from srinv_mpi.base.threads import map_threads
-from srinv_mpi.matrices.evaluators import Evaluator
+from srinv_mpi.kernels.evaluators import Evaluator
 
 # entries(rows, columns): a block of the matrix that is being sketched.
 Entries = Callable[[slice, slice], Array]
@@ -20,14 +20,22 @@ class Projection(ABC):
 
     # The fewest rows for which a call to `add_matrix` or `add_kernel` repays its set-up.
     least_rows = 32
-    is_full_pass = True
+    picked_columns: Array | None = None  # if K Ω is just these few columns of K
 
     def __init__(self, n: int, rank: int, seed: int) -> None:
         self.n, self.rank, self.seed = n, rank, seed
 
+    @property
+    def is_full_pass(self) -> bool:
+        return self.picked_columns is None
+
     @abstractmethod
     def add_rows(self, rows: Array, first: int, out: Array) -> None:
         """out += (rows Ω[first : first + width])ᵀ, for rows of any width."""
+
+    @abstractmethod
+    def times(self, weights: Array, rows: slice) -> Array:
+        """These rows of Ω v, for a vector v of `rank` weights."""
 
     def add_matrix(self, entries: Entries, out: Array, threads: int) -> None:
         """out += (M Ω)ᵀ, for an M with as many rows as `out` has columns."""

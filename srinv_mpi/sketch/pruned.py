@@ -14,7 +14,7 @@ import numpy as np
 from srinv_mpi.base import randomness
 from srinv_mpi.base.arrays import Array, spans
 from srinv_mpi.base.threads import map_threads, shares
-from srinv_mpi.matrices.evaluators import Evaluator, Stationary
+from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.native import core
 from srinv_mpi.sketch.projection import Projection
 
@@ -32,7 +32,7 @@ def segment_length(rank: int, n: int) -> int:
 
 @dataclass
 class Panel:
-    plan: core.Plan
+    plan: core.SketchPlan
     sources: Array  # the column of K at each place; n and above are padding
     signs: Array  # at each place; 0 for padding
     points: tuple[Array, Array] | None = None  # the last points used, and those at each place
@@ -63,7 +63,7 @@ class PrunedProjection(Projection):
         return randomness.signs(self.seed, "signs", columns) * (columns < self.n)
 
     @abstractmethod
-    def plan(self, segments: Array) -> core.Plan: ...
+    def plan(self, segments: Array) -> core.SketchPlan: ...
 
     def sources(self, segments: Array) -> Array:
         """The column of K at each place of these segments."""
@@ -96,16 +96,14 @@ class PrunedProjection(Projection):
             self.loops.sketch_rows(panel.plan, ours, slots, signs[low:high], out)
 
     def add_kernel(self, kernel: Evaluator, a: Array, b: Array, out: Array, threads: int) -> None:
-        if self.loops is None or not isinstance(kernel, Stationary):
+        loops, profile = self.loops, kernel.profile
+        if loops is None or profile is None:
             super().add_kernel(kernel, a, b, out, threads)
             return
-        loops = self.loops
 
         def add(task: tuple[Panel, Array, slice]) -> None:
             panel, points, rows = task
-            loops.sketch_kernel(
-                kernel.profile, panel.plan, a[rows], points, panel.signs, out[:, rows]
-            )
+            loops.sketch_kernel(profile, panel.plan, a[rows], points, panel.signs, out[:, rows])
 
         for panel in map(self._panel, self._parts()):
             if panel.points is None or panel.points[0] is not b:

@@ -7,32 +7,13 @@ import numpy as np
 
 from srinv_mpi.base.arrays import Array, spans
 from srinv_mpi.base.threads import map_threads, shares
-from srinv_mpi.files.checkpoint import Checkpoint, Piece
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.sketch.columns import UniformColumns
 from srinv_mpi.sketch.projection import Projection
 
 _SECONDS_BETWEEN_MEETINGS = 2.0
 _STEP_ENTRIES = 2**23
-
-
-def sketch_rows(matrix: RowMatrix, omega: Projection, local: slice, out: Array) -> None:
-    """Local: fills `out`, which is zero, with Yᵀ for some of our rows, counted from our first."""
-    first = matrix.layout.mine.start + local.start
-    rows, threads = slice(first, first + out.shape[1]), matrix.group.threads
-    if isinstance(matrix, KernelRows):
-        omega.add_kernel(matrix.kernel, matrix.points[rows], matrix.points, out, threads)
-    elif isinstance(omega, UniformColumns) and not omega.is_full_pass:
-        out += matrix.columns(omega.picks, rows)
-    else:
-        entries, unit = matrix.unscaled_entries()
-
-        def ours(some: slice, columns: slice) -> Array:
-            return entries(slice(first + some.start, first + some.stop), columns)
-
-        omega.add_matrix(ours, out, threads if matrix.thread_safe else 1)
-        out /= unit
 
 
 def _runs(mask: Array) -> list[slice]:
@@ -45,7 +26,9 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
     group, first = matrix.group, matrix.layout.mine.start
     sketch = np.zeros((omega.rank, matrix.layout.count))
     is_done = np.zeros(matrix.layout.count, bool)
-    stage = checkpoint.stage("sketch", about=(type(omega).__name__, omega.rank))
+    stage = checkpoint.stage(
+        "sketch", omega.rank, matrix.mean_shift, about=matrix.fingerprint, size=omega.rank
+    )
     for _, rows in stage.fill("sketch", (0, first), sketch):
         is_done[rows] = True
     is_saved, resumed = is_done.copy(), group.tally(int(is_done.sum()))
@@ -61,7 +44,8 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
             with group.together():
                 while pending:
                     rows = pending.popleft()
-                    sketch_rows(matrix, omega, rows, sketch[:, rows])
+                    ours = slice(first + rows.start, first + rows.stop)
+                    matrix.sketch_rows(omega, ours, sketch[:, rows])
                     is_done[rows] = True
                     if time.monotonic() > meeting:
                         break
@@ -72,7 +56,8 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
                 pieces = [Piece("sketch", (0, first + r.start), sketch[:, r]) for r in fresh]
                 stage.save({}, pieces, keep=["sketch"])
                 is_saved = is_done.copy()
-    group.costs.passes += omega.is_full_pass and resumed < matrix.n
+    if omega.is_full_pass and resumed < matrix.n:
+        group.costs.passes += 1
     return sketch
 
 

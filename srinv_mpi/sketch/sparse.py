@@ -26,9 +26,15 @@ class SparseSign(PrunedProjection):
             values[:, band] = randomness.signs(self.seed, "sparse", rows, band) / np.sqrt(bands)
         return columns, values
 
-    def plan(self, segments: Array) -> core.Plan:
+    def times(self, weights: Array, rows: slice) -> Array:
+        columns, values = self.nonzeros(np.arange(rows.start, rows.stop))
+        return np.asarray((values * weights[columns]).sum(axis=1))
+
+    def plan(self, segments: Array) -> core.SketchPlan:
         bins, weights = self.nonzeros(self.sources(segments))
-        return core.Plan(core.SPARSE, len(segments), self.length, self.rank, None, bins, weights)
+        return core.SketchPlan(
+            core.SPARSE, len(segments), self.length, self.rank, None, bins, weights
+        )
 
     @cached_property
     def _explicit(self) -> Any:

@@ -39,6 +39,14 @@ class Trigonometric(PrunedProjection):
         # Cosines up to half the size, and sines above it.
         return np.sqrt(np.where(2 * k % size == 0, 1, 2) / size) * np.where(2 * k > size, 1j, 1)
 
+    def times(self, weights: Array, rows: slice) -> Array:
+        spectrum, own = np.zeros(self.size, complex), np.arange(rows.start, rows.stop)
+        spectrum[self.picks] = self._phases() * weights
+        places = (
+            np.where(own % 2, self.size - 1 - own // 2, own // 2) if self.name == "dct" else own
+        )
+        return np.asarray(self.signs(own) * np.fft.fft(spectrum).real[places])
+
     def sources(self, segments: Array) -> Array:
         # Segment s takes two interleaved sequences, as the real and imaginary parts of one.
         strides = 2 * self.segments * np.arange(self.length // 2)
@@ -47,7 +55,7 @@ class Trigonometric(PrunedProjection):
             return order
         return np.where(2 * order < self.size, 2 * order, 2 * (self.size - order) - 1)
 
-    def plan(self, segments: Array) -> core.Plan:
+    def plan(self, segments: Array) -> core.SketchPlan:
         half, k = self.length // 2, self.picks
         place_of_bin = np.argsort(_turns(half))
         bins = place_of_bin[np.stack([k % half, -k % half], axis=1)].astype(np.int32)
@@ -59,7 +67,9 @@ class Trigonometric(PrunedProjection):
         )
         direct, mirrored = (real - 1j * imaginary) / 2, (real + 1j * imaginary) / 2
         weights = np.stack([direct.real, -direct.imag, mirrored.real, mirrored.imag], axis=2)
-        return core.Plan(core.FOURIER, len(segments), self.length, self.rank, roots, bins, weights)
+        return core.SketchPlan(
+            core.FOURIER, len(segments), self.length, self.rank, roots, bins, weights
+        )
 
     def add_rows_in_numpy(self, rows: Array, first: int, out: Array) -> None:
         import scipy.fft

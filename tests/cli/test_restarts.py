@@ -64,16 +64,16 @@ def test_usr1_stops_with_status_75_and_another_count_resumes(check_output):
 def test_a_killed_run_resumes(check_output, seed):
     # Odd seeds strike while a temporary file exists: of a checkpoint, or of the output.
     moments = [
-        "state/*rank1.h5",
+        "state/*rank-0.h5",
         "state/.*sketch*.part",
-        "state/*iteration1.h5",
+        "state/*iteration-????????.h5",
         "state/.*iteration*.part",
     ]
     random, process = np.random.default_rng(seed), start(LINE, 2)
     wait_for(process, "state/*run.h5")
     victim = workers(process)[random.integers(2)]
     if seed % 10 == 9:
-        wait_for(process, "state/*iteration1.h5")
+        wait_for(process, "state/*iteration-????????.h5")
     wait_for(process, ".out.txt*.part" if seed % 10 == 9 else moments[seed % 4])
     time.sleep(0 if seed % 2 else random.uniform(0, 0.05))
     victim.kill()

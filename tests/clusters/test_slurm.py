@@ -86,7 +86,7 @@ def test_a_signalled_job_requeues_and_resumes(folder):
     np.save("points.npy", np.random.default_rng(0).random((24_000, 3)))
     line = ["logdet", *MODEL, "--rank", "100", "--approx"]
     job = submit("requeue.sbatch", *line, "--checkpoint-every", "0.2", SRINV_CHECKPOINT="state")
-    wait_until(Path("state/srinv-checkpoint-sketch1.h5").exists)
+    wait_until(Path("state/srinv-checkpoint-sketch-100-0.h5").exists)
     subprocess.run(["scancel", "--signal=USR1", job], check=True)
     stopped, resumed = map(json.loads, completed(job).splitlines())
     assert (stopped["status"], resumed["status"], resumed["nodes"]) == (75, 0, 2)

@@ -6,9 +6,8 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.files import checkpoint
 from srinv_mpi.sketch import sketch_pass
-from tests.support import WORLD, on_root
+from tests.support import WORLD, on_root, request_stop
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 X = np.random.default_rng(0).random((260, 2))
@@ -33,12 +32,10 @@ WORK = {
 @pytest.fixture(autouse=True)
 def short_steps(monkeypatch):
     monkeypatch.setattr(sketch_pass, "_STEP_ENTRIES", 1)
-    yield
-    checkpoint._stop_requested.clear()
 
 
 def attempt(work, comm):
-    checkpoint._stop_requested.set()
+    request_stop()
     try:
         return work(checkpoint="state", checkpoint_every=0, comm=comm, threads=1)
     except sr.Checkpointed:
@@ -79,7 +76,7 @@ def test_a_script_resumes_in_its_second_call(folder):
         covariance = sr.Covariance(K, 0.05, rank=40, checkpoint="state")
         first = covariance.solve(Y)
         if stops:
-            checkpoint._stop_requested.set()
+            request_stop()
         return first, covariance.solve(Y**2), covariance.info["passes"]
 
     *truth, passes = script(stops=False)

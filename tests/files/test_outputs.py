@@ -145,7 +145,7 @@ import resource, sys
 import numpy as np
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.outputs import open_output
-from srinv_mpi.files.stored import add_array, create_stored
+from srinv_mpi.files.store.container import add_array, create_stored
 
 values = np.random.default_rng(0).random((5000, 4))
 for limit in (10, 3000, 100_000):
@@ -176,7 +176,8 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path):
 IMPORTS = """
 import sys
 import numpy as np
-from srinv_mpi.files import matrices, outputs, stored, tables
+from srinv_mpi.files import matrices, outputs, tables
+from srinv_mpi.files.store import container
 
 assert not {"h5py", "pyarrow", "scipy.io"} & set(sys.modules)
 for path in sys.argv[1:]:

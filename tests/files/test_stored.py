@@ -4,7 +4,7 @@ import pytest
 
 from srinv_mpi.base.errors import InputError, NotConverged
 from srinv_mpi.files.matrices import open_stored_matrix
-from srinv_mpi.files.stored import add_array, create_stored, open_stored
+from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 
 ARRAYS = {"basis": np.arange(12.0).reshape(4, 3), "none": np.empty((0, 3)), "scalar": np.array(7)}
 HEADER = {"kernel": "matérn", "lengthscale": [0.1, 2.0]}

@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp import estimation, fitting, prediction
-from srinv_mpi.gp.scores import Scores
-from srinv_mpi.inverse import engine
+from srinv_mpi.gp.fit import estimation, fitting
+from srinv_mpi.gp.predict import predictor
+from srinv_mpi.inverse.choice import method
+from srinv_mpi.reporting.scores import Scores
 from tests.support import (
     BASE_LOGLIK,
     BASE_X,
@@ -29,12 +30,12 @@ Y = np.linalg.cholesky(
 @pytest.fixture(params=["small", "as if large"])
 def path(request, monkeypatch):
     if request.param != "small":
-        for module in (fitting, engine):
-            monkeypatch.setattr(module, "DENSE_LIMIT", 0)
+        monkeypatch.setattr(method, "DENSE_LIMIT", 0)
         monkeypatch.setattr(estimation, "EXACT_LIMIT", 0)
         monkeypatch.setattr(estimation, "_MOST_NEIGHBOURS", 30)
-        monkeypatch.setattr(fitting, "KNOTS", 40)
-        monkeypatch.setattr(prediction, "NEIGHBOURS", 50)
+        for module in (fitting, method):
+            monkeypatch.setattr(module, "KNOTS", 40)
+        monkeypatch.setattr(predictor, "NEIGHBOURS", 50)
     return request.param
 
 

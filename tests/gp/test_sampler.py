@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp import sampler
-from srinv_mpi.gp.grid_values import GridValues
-from srinv_mpi.gp.space import MOST_NOISE_RATIO, least_noise_ratio
+from srinv_mpi.gp.fit.space import MOST_NOISE_RATIO, least_noise_ratio
+from srinv_mpi.gp.mcmc import sampler
+from srinv_mpi.gp.mcmc.grid_values import GridValues
 from tests.support import dense_answers, dense_kernel, warnings_given
 
 pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.sketch.families import SKETCHES
+from srinv_mpi.base.choices import SKETCHES
 from tests.support import (
     BASE_LOGDET,
     BASE_LOGLIK,

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.inverse import engine, nearest
+from srinv_mpi.inverse.choice import method as choice
+from srinv_mpi.matrices import nearest
 from srinv_mpi.sketch import pivoted
 from tests.support import (
     assert_holds,
@@ -226,7 +227,7 @@ def test_pivoting_extends_a_dct_factor():
 
 
 def test_neighbours_are_chosen_where_they_pay_and_ignore_the_process_count(monkeypatch):
-    monkeypatch.setattr(engine, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(choice, "DENSE_LIMIT", 0)
     monkeypatch.setattr(nearest, "PIECE_ROWS", 500)
     rough, alone = (
         sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.01, comm=comm)

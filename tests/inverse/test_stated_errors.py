@@ -3,7 +3,7 @@
 import numpy as np
 
 import srinv_mpi as sr
-from srinv_mpi.sketch.families import SKETCHES
+from srinv_mpi.base.choices import SKETCHES
 from tests.support import dense_answers, dense_kernel, warnings_given
 
 
@@ -41,7 +41,7 @@ def test_two_hundred_random_problems():
             assert estimate.lower <= truth <= estimate.upper, (seed, estimate, truth)
         stated.append([estimate.error for estimate in estimates[:2]])
         actual.append([abs(e.value - truth) for e, truth in zip(estimates, truths, strict=False)])
-        by_quadrature.append(exact._engine.solver._probes is not None)
+        by_quadrature.append(exact._solver.probes is not None)
     stated, actual = np.array(stated), np.array(actual)
     covered = np.mean(actual <= stated, axis=0)
     ratio = np.median(stated[by_quadrature], axis=0) / np.median(actual[by_quadrature], axis=0)

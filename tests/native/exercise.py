@@ -9,8 +9,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from srinv_mpi.matrices import matern
-from srinv_mpi.matrices.evaluators import Stationary
+from srinv_mpi.kernels import matern_correlation
+from srinv_mpi.kernels.evaluators import MaternEvaluator
 from srinv_mpi.native import core
 from srinv_mpi.sketch.families import make_projection
 
@@ -34,11 +34,11 @@ def points(count, dim, is_extreme):
 for trial in range(120):
     dim, nu = random.choice([1, 2, 5, 11]), random.choice([np.inf, 0.3, 0.5, 1.3, 2.5])
     scales = random.uniform(0.5, 3, dim) if trial % 2 else np.full(dim, 1.7)
-    kernel, is_extreme = Stationary(nu, scales), trial % 3 == 0
+    kernel, is_extreme = MaternEvaluator(nu, scales), trial % 3 == 0
 
     def truth(a, b, kernel=kernel, nu=nu):
         squares = cdist(a, b, "sqeuclidean", w=kernel.distance_units**-2.0)
-        return matern.correlation(nu, squares)
+        return matern_correlation.correlation(nu, squares)
 
     a, b = (kernel.prepare(points(random.choice(SIZES), dim, is_extreme)) for _ in range(2))
     k = truth(a, b)

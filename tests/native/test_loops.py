@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from srinv_mpi.matrices.evaluators import Stationary
+from srinv_mpi.kernels.evaluators import MaternEvaluator
 from srinv_mpi.native import core
 from tests.support import launch
 
@@ -47,7 +47,7 @@ def test_no_memory_error_under_address_sanitizer(tmp_path):
 
 
 def test_wrong_shapes_never_reach_the_c_code():
-    kernel, points = Stationary(np.inf, np.ones(2)), np.ones((5, 2))
+    kernel, points = MaternEvaluator(np.inf, np.ones(2)), np.ones((5, 2))
     for a, out in [
         (points[:, :1], np.empty((5, 5))),
         (points, np.empty((5, 4))),
@@ -59,7 +59,7 @@ def test_wrong_shapes_never_reach_the_c_code():
 
 def test_the_gil_is_released():
     """While a product runs, Python sees its output half written."""
-    kernel, points = Stationary(np.inf, np.ones(1)), np.zeros((8000, 1))
+    kernel, points = MaternEvaluator(np.inf, np.ones(1)), np.zeros((8000, 1))
     out, seen = np.zeros((8000, 1)), set()
     worker = threading.Thread(target=kernel.product, args=(points, points, np.ones((8000, 1)), out))
     worker.start()

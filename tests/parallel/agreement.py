@@ -13,9 +13,8 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import srinv_mpi as sr
+from srinv_mpi.base.choices import SKETCHES, TREES
 from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.trees import TREES
-from srinv_mpi.sketch.families import SKETCHES
 
 warnings.simplefilter("ignore", sr.SrinvWarning)
 group, line, cloud = Group(), np.arange(1000.0), np.random.default_rng(0).random((700, 2))

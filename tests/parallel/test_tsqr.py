@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.parallel import chain, channel
-from srinv_mpi.parallel.trees import TREES
+from srinv_mpi.base.choices import TREES
+from srinv_mpi.linalg import chain
+from srinv_mpi.parallel import channel
 from tests.support import WORLD, uneven_rows
 
 pytestmark = pytest.mark.mpi

@@ -5,10 +5,11 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from srinv_mpi.base import randomness
-from srinv_mpi.matrices.evaluators import Stationary
+from srinv_mpi.base.choices import PROJECTIONS
+from srinv_mpi.kernels.evaluators import MaternEvaluator
 from srinv_mpi.native import core
 from srinv_mpi.sketch import pruned
-from srinv_mpi.sketch.families import PROJECTIONS, make_projection
+from srinv_mpi.sketch.families import make_projection
 from tests.support import dense_kernel
 
 STRUCTURED = ("dct", "hartley", "fourier", "hadamard")
@@ -45,7 +46,10 @@ def test_structured_sketch_is_scipys_transform(monkeypatch, backend, name, n, ra
     monkeypatch.setenv("SRINV_BACKEND", backend)
     monkeypatch.setattr(pruned, "PANEL_PLACES", 2048)  # the largest n then takes several panels
     points = np.random.default_rng(n).normal(size=(n, 3))
-    omega, kernel = make_projection(name, n, rank, seed=3), Stationary(1.3, np.array([1.0, 2, 3]))
+    omega, kernel = (
+        make_projection(name, n, rank, seed=3),
+        MaternEvaluator(1.3, np.array([1.0, 2, 3])),
+    )
     rows = dense_kernel(points[:37], points, 1.3, [1, 2, 3])
     fused, stored = np.zeros((2, rank, len(rows)))
     omega.add_kernel(kernel, kernel.prepare(points[:37]), kernel.prepare(points), fused, threads=2)

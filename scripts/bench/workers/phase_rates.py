@@ -9,14 +9,16 @@ from plain_numpy import galaxies
 from timing import in_turn, report
 
 import srinv_mpi as sr
-from srinv_mpi.files.checkpoint import Checkpoint
-from srinv_mpi.inverse import nystrom
-from srinv_mpi.inverse.growth import Growth
-from srinv_mpi.inverse.neighbours import neighbour_preconditioner
-from srinv_mpi.inverse.preconditioner import Preconditioner
+from srinv_mpi.inverse.lowrank import projected
+from srinv_mpi.inverse.lowrank.pivoted import extend, pivoted_triangle
+from srinv_mpi.inverse.precond.vecchia import vecchia_preconditioner
+from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.sketch.families import make_projection
+from srinv_mpi.sketch.pivoted import PivotedCholesky
 
 N, RANK, NEIGHBOURS, UNDER_NEIGHBOURS, TREE = 40_000, 1024, 30, 256, "butterfly"
 # For one entry: five differences and their squares, then a reduction and a polynomial of degree 10.
@@ -26,8 +28,8 @@ TRANSFORM_FLOPS = 1 + 5 * 34 / 8 + 4
 
 group, phases = Group(), []
 kernel = sr.SquaredExponential(2.0)
-matrix = sr.KernelMatrix(galaxies(sys.argv[1], N)[:, :5], kernel).distribute(group)
-problem, vectors = Problem(matrix, 0.06, Checkpoint(group)), np.ones((matrix.layout.count, 16))
+matrix = distribute(group, sr.KernelMatrix(galaxies(sys.argv[1], N)[:, :5], kernel))
+problem, vectors = Problem(matrix, 0.06), np.ones((matrix.layout.count, 16))
 
 
 def record(name: str, amount: float, taken: float, note: str, unit: str = "GFLOP/s") -> None:
@@ -38,20 +40,28 @@ def timed(work: Callable[[], Any]) -> float:
     return in_turn({"it": work}, rounds=3)["it"]
 
 
-columns, _ = nystrom.nystrom_columns(problem, make_projection("dct", N, RANK, 0), TREE)
+columns, _ = projected.nystrom_columns(problem, make_projection("dct", N, RANK, 0), TREE)
 spent, flops = group.costs.seconds, KERNEL_FLOPS + TRANSFORM_FLOPS
 record("`sketch`, DCT", flops * N**2, spent["sketch"], f"{flops:.0f} flops for each entry")
 record("`core`", N * RANK**2, spent["core"], "nr²")
-record("`tsqr`", 2 * N * RANK**2, timed(lambda: nystrom.qr_triangle(group, columns, TREE)), "2nr²")
+record(
+    "`tsqr`", 2 * N * RANK**2, timed(lambda: projected.qr_triangle(group, columns, TREE)), "2nr²"
+)
 
-taken = timed(lambda: Growth(problem, 0, RANK, None).extend(lambda: RANK))
+
+def pivoted() -> PivotedCholesky:
+    extend(problem, pivoting := PivotedCholesky(matrix, 0, RANK), lambda _: RANK)
+    return pivoting
+
+
+taken = timed(pivoted)
 record("`sketch`, pivoted", N * RANK**2, taken, "nr²")
-(growth := Growth(problem, 0, RANK, None)).extend(lambda: RANK)
-taken = timed(lambda: nystrom.pivoted_triangle(group, growth.columns, TREE))
+growth = pivoted()
+taken = timed(lambda: pivoted_triangle(group, growth.columns, TREE))
 record("`tsqr`, pivoted", N * RANK**2, taken, "nr²")
 
 beneath, size = growth.columns[:UNDER_NEIGHBOURS], NEIGHBOURS + 1
-taken = timed(lambda: neighbour_preconditioner(problem, matrix, beneath, NEIGHBOURS, 0, TREE))
+taken = timed(lambda: vecchia_preconditioner(problem, beneath, NEIGHBOURS, Settings()))
 flops = size**2 * (UNDER_NEIGHBOURS + KERNEL_FLOPS / 2 + size / 3) + UNDER_NEIGHBOURS**2
 note = f"{NEIGHBOURS} on rank {UNDER_NEIGHBOURS}; the search and the copying count no flops"
 record("`neighbours`", flops * N, taken, note)

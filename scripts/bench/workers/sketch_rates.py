@@ -9,7 +9,7 @@ import numpy as np
 import plain_numpy
 from timing import in_turn, report, world
 
-from srinv_mpi.matrices.evaluators import Stationary
+from srinv_mpi.kernels.evaluators import MaternEvaluator
 from srinv_mpi.sketch.families import make_projection
 
 N, RANK = 150_000, 1024
@@ -20,7 +20,7 @@ GAUSSIAN_COLUMNS = 16_384  # its cost for each entry does not depend on n
 
 
 def ours(name: str, nu: float, sketch: str = "dct", n: int = N) -> Callable[[], Any]:
-    kernel = Stationary(nu, np.full(5, 2.0))
+    kernel = MaternEvaluator(nu, np.full(5, 2.0))
     prepared, omega = kernel.prepare(points[:n]), make_projection(sketch, n, RANK, 0)
     rows, out = prepared[start : start + ROWS[name]], np.zeros((RANK, ROWS[name]))
     return lambda: omega.add_kernel(kernel, rows, prepared, out, 1)

@@ -7,7 +7,7 @@ import plain_numpy
 from timing import in_turn, report
 
 import srinv_mpi as sr
-from srinv_mpi.files.checkpoint import Checkpoint
+from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.sketch.families import make_projection

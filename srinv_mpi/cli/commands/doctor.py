@@ -3,10 +3,13 @@ from typing import Any
 
 import click
 
+import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
-from srinv_mpi.planning.doctor import examine, srun_mpi_type
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import reported
+from srinv_mpi.reporting.process import srun_mpi_type
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
 
 
 def _print_mpi_type(context: click.Context, _: Any, is_given: bool) -> None:
@@ -25,9 +28,9 @@ def _print_mpi_type(context: click.Context, _: Any, is_given: bool) -> None:
 )
 @options.resources
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """Check the installation. Start it the way you start your jobs."""
-    findings = examine(run.group)
+    findings = sr.doctor(run.group)
     table = {
         each.check: each.found
         + (f". PROBLEM: {each.problem}. Cure: {each.cure}" if each.problem else "")

@@ -1,11 +1,13 @@
 import click
+import numpy as np
 
-from srinv_mpi.base.units import format_bytes
 from srinv_mpi.cli import options
-from srinv_mpi.cli.job import Job, output_bytes
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
-from srinv_mpi.inverse.inversion import inverse_blocks
+from srinv_mpi.cli.job import Job
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import check_outputs, reported
+from srinv_mpi.data import outputs
+from srinv_mpi.reporting.report import Report, format_bytes
+from srinv_mpi.reporting.run import Run
 
 
 @click.command("invert")
@@ -14,20 +16,20 @@ from srinv_mpi.inverse.inversion import inverse_blocks
 @click.option("--diagonal", is_flag=True, help="Only the diagonal.")
 @click.option("--probes", type=int, help="Estimate the diagonal from this many solves, not n.")
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """The inverse of K + noise, or its diagonal."""
-    chosen = run.options
-    if not chosen.diagonal:
-        chosen.refuse("without --diagonal", "probes")
-    run.check_outputs()
-    job = Job(run)
+    if not line.diagonal:
+        line.refuse("without --diagonal", "probes")
+    check_outputs(run, line)
+    job = Job(run, line)
     n = job.data.n
-    size = output_bytes(chosen, 2 * n if chosen.diagonal else n * n)
-    job.begin("invert", chosen.diagonal, chosen.probes, job.tol, size=size)
-    if chosen.diagonal:
-        columns = job.engine.inverse_diagonal(chosen.probes, job.tol)
-        job.data.write_rows(columns, ["diagonal", "error"][: columns.shape[1]])
+    covariance = job.covariance(2 * n if line.diagonal else n * n)
+    if line.diagonal:
+        found = covariance.inverse_diagonal(line.probes, **job.tol, in_blocks=True)
+        names = ["diagonal"] if line.probes is None else ["diagonal", "error"]
+        job.write_rows(np.array(found, ndmin=2).T, names, vector=True)
     else:
-        run.group.note(f"the inverse is {n} x {n}: about {format_bytes(size)} in {chosen.output}")
-        job.data.write_matrix(inverse_blocks(job.engine, job.tol))
-    return job.report(output=chosen.output)
+        size = format_bytes(outputs.output_bytes(line.output, n * n))
+        run.group.note(f"the inverse is {n} x {n}: about {size} in {line.output}")
+        job.data.write_matrix(line.output, covariance.inverse_blocks(**job.tol), line.verbatim)
+    return job.report(covariance, output=line.output)

@@ -2,23 +2,21 @@ import click
 
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import Job
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import reported
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
 
 
 @click.command("loglik")
 @options.bundle(options.covariance, options.targets, options.mean, options.logdet_tol, options.tol)
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """The Gaussian log-likelihood of y, with its error.
 
     Without --tol, y is solved for only as far as the likelihood needs.
     """
-    job, logdet_tol = Job(run), run.options.logdet_tol
-    engine, y = job.engine, job.centred_targets()
-    job.begin("loglik", logdet_tol, run.options.tol, y=y)
-    solution = engine.solve(y, job.tol, with_logdet=True) if run.options.tol else None
-    loglik = engine.warn_if_coarse("loglik", engine.loglik(y, logdet_tol, solution))
-    return job.report(
-        loglik=loglik, logdet=engine.warn_if_coarse("logdet", engine.logdet(logdet_tol))
-    )
+    job = Job(run, line)
+    y, covariance = job.data.table("y"), job.covariance()
+    loglik = covariance.loglik(y, logdet_tol=line.logdet_tol, **job.mean, **job.tol)
+    return job.report(covariance, loglik=loglik, logdet=covariance.logdet(line.logdet_tol))

@@ -1,27 +1,15 @@
 import click
 
+import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.inputs import Data, kernel_of
-from srinv_mpi.cli.job import settings_of
-from srinv_mpi.cli.models import describe_model
-from srinv_mpi.cli.plots import plot_chain
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
-from srinv_mpi.files.outputs import open_output
-from srinv_mpi.gp import summaries
-from srinv_mpi.gp.grid import Grid
-from srinv_mpi.gp.model_file import save_models
-from srinv_mpi.gp.posterior import Mixture
-from srinv_mpi.gp.sampler import Sampler, Sampling
-
-
-def _write_chain(options: options.Options, mixture: Mixture) -> None:
-    columns = summaries.chain_columns(mixture)
-    if options.chain:
-        with open_output(options.chain, list(columns)) as writer:
-            writer.write(mixture.chain)
-    if options.plot:
-        plot_chain(options.plot, columns)
+from srinv_mpi.cli.job import sampler_options, selection_of
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import check_outputs, reported
+from srinv_mpi.data import outputs
+from srinv_mpi.data.dataset import Dataset
+from srinv_mpi.reporting.plots import plot_chain
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
 
 
 @click.command("mcmc")
@@ -35,32 +23,21 @@ def _write_chain(options: options.Options, mixture: Mixture) -> None:
 @options.bundle(options.sketch, options.running, options.plot)
 @options.output("The model, as .h5.")
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """The paper's sampler, with a grid prior on the kernel.
 
-    Variance and noise are sampled too, unless given. The kernel is by default matern, but se for
-    a grid on theta2 with no --nu. The rank is by default the pilot's.
+    Variance and noise are sampled too, unless given. The kernel is by default se, but matern with
+    --nu, --lengthscale or a grid on nu. The rank is by default the pilot's.
     """
-    chosen = run.options
-    means_squared = (chosen.grid or "").startswith("theta2") and chosen.nu is None
-    chosen["kernel"] = chosen.kernel or ("se" if means_squared else "matern")
-    grid = Grid.parse(chosen.grid, kernel_of(chosen, chosen.kernel))
-    wanted = Sampling(
-        grid, **chosen.picked("noise", "iterations", "burn_in", "fitc", "standardize")
-    )
-    settings = settings_of(chosen)
-    run.check_outputs(stored=True)
-    data = Data(run)
-    data.read_table()
-    mixture = Sampler(run.group, *data.for_regression(), wanted, settings, run.checkpoint).run()
-    if chosen.output:
-        save_models(run.group, chosen.output, [mixture])
-    run.group.on_root(lambda: _write_chain(chosen, mixture))
-    return {
-        **data.counts(),
-        "model": describe_model(mixture),
-        **mixture.method,
-        "posterior": summaries.summaries(mixture),
-        "ess": run.group.decide(lambda: summaries.effective_sizes(mixture)),
-        "visited": summaries.visited(mixture),
-    }
+    chain = sr.GaussianProcessMCMC(**sampler_options(line), **run.shared)
+    check_outputs(run, line, outputs.STORED)
+    data = Dataset.of_points(run.group, selection_of(line))
+    chain.fit(data.table("x"), data.response())
+    if line.output:
+        chain.save(line.output)
+    if line.chain:
+        run.group.on_root(lambda: outputs.write_columns(line.chain, chain.chain_))
+    if line.plot:
+        run.group.on_root(lambda: plot_chain(line.plot, chain.chain_))
+    found = {"posterior": chain.posterior_, "ess": chain.ess_, "visited": chain.visited_}
+    return {**data.counts(), "model": chain.describe(), **chain.info_, **found}

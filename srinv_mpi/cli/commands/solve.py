@@ -1,21 +1,25 @@
+from dataclasses import asdict
+
 import click
 
 from srinv_mpi.cli import options
-from srinv_mpi.cli.job import Job, output_bytes
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
+from srinv_mpi.cli.job import Job
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import check_outputs, reported
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
 
 
 @click.command("solve")
 @options.bundle(options.covariance, options.targets, options.mean, options.tol, options.verbatim)
 @options.output("The solution, in the input's row order.")
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """Solve (K + noise) x = b - mean."""
-    run.check_outputs()
-    job = Job(run)
-    b = job.centred_targets()
-    job.begin("solve", job.tol, size=output_bytes(run.options, job.data.n * b.shape[1]), b=b)
-    solution = job.engine.solve(b, job.tol)
-    job.data.write_rows(solution.x, job.data.names["y"], plain=not job.data.y_is_named)
-    return job.report(residual=solution.relative_residuals, iterations=solution.iterations)
+    check_outputs(run, line)
+    job = Job(run, line)
+    b, names = job.data.table("y"), job.data.names["y"]
+    covariance = job.covariance(job.data.n * len(names))
+    x, info = covariance.solve(b, return_info=True, **job.tol, **job.mean)
+    job.write_rows(x, names, plain=not job.data.y_is_named, vector=True)
+    return job.report(covariance, **asdict(info))

@@ -4,22 +4,22 @@ import click
 
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import Job
-from srinv_mpi.cli.plots import plot_eigenvalues
-from srinv_mpi.cli.report import Report
-from srinv_mpi.cli.run import Run, reported
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import check_outputs, reported
+from srinv_mpi.reporting.plots import plot_eigenvalues
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
 
 
 @click.command("spectrum")
 @options.bundle(options.matrix, options.factoring, options.running, options.plot)
 @reported
-def command(run: Run) -> Report:
+def command(run: Run, line: Options) -> Report:
     """Leading eigenvalues of K, and what their subspace leaves of it."""
-    run.check_outputs()
-    job = Job(run)
-    job.begin("spectrum")
-    found = job.engine.spectrum()
-    if run.options.plot:
-        run.group.on_root(
-            lambda: plot_eigenvalues(run.options.plot, found.eigenvalues, found.trace_gap)
-        )
-    return job.report(**asdict(found), condition_numbers=found.condition_numbers)
+    check_outputs(run, line)
+    job = Job(run, line)
+    covariance = job.covariance()
+    found = covariance.spectrum()
+    if line.plot:
+        run.group.on_root(lambda: plot_eigenvalues(line.plot, found.eigenvalues, found.trace_gap))
+    return job.report(covariance, **asdict(found), condition_numbers=found.condition_numbers)

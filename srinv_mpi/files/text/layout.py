@@ -15,7 +15,7 @@ _UNIT_OR_RULE = re.compile(r"[\[(][^\d].*[\])]|:?[-=]{3,}:?|")
 
 
 @dataclass
-class Layout:
+class TextLayout:
     names: list[str]
     named: bool
     first_line: int  # of the data
@@ -57,7 +57,7 @@ def has_quoted_names(first: Record, below: list[Record]) -> bool:
     return not any(is_numeral(cell) for row in below for cell in row.cells)
 
 
-def find_layout(document: Document) -> Layout:
+def find_layout(document: Document) -> TextLayout:
     return _Top(document).layout()
 
 
@@ -81,14 +81,14 @@ class _Top:
         if not self.rows:
             raise InputError(f"{document.path} has no data rows, only comments")
 
-    def layout(self) -> Layout:
+    def layout(self) -> TextLayout:
         header = self._find_header()
         if header is not None:
             return self._below(header, self.rows[header].cells[: self.width])
         first = next((at for at, row in enumerate(self.rows) if not self._is_title(row)), 0)
         if first:
             return self._after_titles(first)
-        layout = Layout(positions(self.width), False, self.rows[0].line, self.starts_with_text)
+        layout = TextLayout(positions(self.width), False, self.rows[0].line, self.starts_with_text)
         if names := self._commented_names():
             layout.names, layout.named, layout.numbered = names, True, True
         elif self._starts_with_positions():
@@ -146,14 +146,16 @@ class _Top:
         columns = [column for column in self.numeric if is_numeral(cells[column])]
         return all(is_integer(row.cells[column]) for row in self.later for column in columns)
 
-    def _below(self, header: int, names: list[str]) -> Layout:
+    def _below(self, header: int, names: list[str]) -> TextLayout:
         names = [name.strip() or f"unnamed_{at}" for at, name in enumerate(names)]
         last = self.rows[header]
         for row in self.rows[header + 1 : header + 3]:
             if not any(row.cells) or not all(map(_UNIT_OR_RULE.fullmatch, row.cells)):
                 break
             last = row
-        layout = Layout(names, True, last.line + 1 + last.text.count("\n"), self.starts_with_text)
+        layout = TextLayout(
+            names, True, last.line + 1 + last.text.count("\n"), self.starts_with_text
+        )
         if self.width == 1 and self.document.decimal == "," and '"' not in self.later[-1].text:
             layout.warnings.append(f"{self.document.path} was read as one column of decimal commas")
         return layout
@@ -166,7 +168,7 @@ class _Top:
             is_word(cells[column]) for column in self.numeric if column < len(cells)
         )
 
-    def _after_titles(self, first: int) -> Layout:
+    def _after_titles(self, first: int) -> TextLayout:
         above, row = self.rows[first - 1], self.rows[first]
         names = trimmed(above.cells)
         labels = [other.cells[0] for other in self.rows[first:]]
@@ -180,7 +182,7 @@ class _Top:
                 f"{self.width} cells; if it is a title, start it with #"
             )
         warning = f"{self._at(above)} does not name {self.width} columns, and was read as a title"
-        return Layout(positions(self.width), False, row.line, self.starts_with_text, [warning])
+        return TextLayout(positions(self.width), False, row.line, self.starts_with_text, [warning])
 
     def _commented_names(self) -> list[str] | None:
         """A header behind a comment mark, as numpy.savetxt writes it."""

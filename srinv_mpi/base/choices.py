@@ -1,0 +1,32 @@
+"""The values that named options take."""
+
+from types import MappingProxyType
+
+AUTO, DCT, UNIFORM, PIVOTED = "auto", "dct", "uniform", "pivoted"
+PILOT = "pilot"  # in place of a rank
+TRIGONOMETRIC_SKETCHES = (DCT, "hartley", "fourier")
+DENSE_SKETCHES = ("gaussian", "rademacher", "sphere")
+PROJECTIONS = (*TRIGONOMETRIC_SKETCHES, "hadamard", *DENSE_SKETCHES, "sparse", UNIFORM)
+SKETCHES = (AUTO, *PROJECTIONS, PIVOTED)
+COLUMN_SKETCHES = (UNIFORM, PIVOTED)  # they read `rank` columns of K, and not all of it
+TREES = ("butterfly", "binary", "flat")
+NORMS = ("trace", "frobenius", "spectral")
+TRENDS = ("constant", "linear", "none")
+OBJECTIVES = ("likelihood", "loo")
+SCALING_MODES = ("strong", "weak")
+TASKS = (
+    *("factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),
+    *("fit", "predict", "mcmc"),
+)
+
+CHOICES = MappingProxyType(
+    {
+        "sketch": SKETCHES,
+        "tree": TREES,
+        "norm": NORMS,
+        "trend": TRENDS,
+        "objective": OBJECTIVES,
+        "task": TASKS,
+        "mode": SCALING_MODES,
+    }
+)

@@ -1,0 +1,1 @@
+"""From users' files to rows on each process, paired by id, and back to output files."""

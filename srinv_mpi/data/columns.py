@@ -1,0 +1,209 @@
+"""Reading the columns that a selection names. All of this runs on the root."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError, SrinvWarning
+from srinv_mpi.data.pairing import joined, refuse_other_order, rows_by_id
+from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.tables import Chunk, TableFile, open_table
+
+_EVERY_ROW = slice(None)
+
+
+@dataclass
+class Columns:
+    """Everything that there is for each selected row, NaN where it is missing."""
+
+    count: int
+    values: dict[str, Array] = field(default_factory=dict)  # by role: x, y, covariates, noise
+    names: dict[str, list[str]] = field(default_factory=dict)
+    text: dict[str, list[str]] = field(default_factory=dict)  # ids, for the output
+    y_is_named: bool = True
+    rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
+    tables: list[TableFile] = field(default_factory=list)  # those read so far
+
+    @property
+    def complete(self) -> Array:
+        mask = np.ones(self.count, bool)
+        for values in self.values.values():
+            mask &= ~np.isnan(values).any(axis=1)
+        return mask
+
+    @property
+    def ids(self) -> list[str] | None:
+        return joined(list(self.text.values())) if self.text else None
+
+    def add_noise(self, values: Array, source: str, is_sd: bool = False) -> None:
+        if len(bad := np.flatnonzero(values < 0)):
+            raise InputError(
+                f"{source} has {len(bad)} negative value(s), the first ({values[bad[0], 0]:g}) in "
+                f"selected row {bad[0]}"
+            )
+        self.values["noise"] = self.values.get("noise", 0.0) + (values**2 if is_sd else values)
+
+
+def announce(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, SrinvWarning, stacklevel=1)
+
+
+def _read(
+    table: TableFile, numeric: list[str], text: list[str], rows: slice, selection: Selection
+) -> Chunk:
+    chunk = table.read(numeric, text, rows=rows, missing=selection.missing_rule)
+    announce(chunk.warnings)
+    return chunk
+
+
+def resolved(table: TableFile, names: Sequence[str] | str | None, flag: str) -> list[str]:
+    found = [table.resolve(name) for name in ([names] if isinstance(names, str) else names or ())]
+    if repeated := [name for name in found if found.count(name) > 1]:
+        raise InputError(f"{flag} names the column {repeated[0]!r} twice")
+    return found
+
+
+def _counts_rows(column: Array) -> bool:
+    return len(column) > 4 and float(column[0]).is_integer() and bool((np.diff(column) == 1).all())
+
+
+def _coordinate_names(table: TableFile, selection: Selection, taken: list[str]) -> list[str]:
+    if selection.x is not None and (selection.x != ["rest"] or "rest" in table.names):
+        return resolved(table, selection.x, "--x")
+    rest = [name for name in table.numeric_names() if name not in taken]
+    if selection.x is None and table.named:
+        raise InputError(
+            f"{table.path} has named columns: choose the coordinates with --x, from "
+            f"{', '.join(rest[:30]) or 'none that is numeric'}, or take them all with --x rest"
+        )
+    if not rest:
+        raise InputError(f"{table.path} has no numeric column left for the coordinates")
+    return rest
+
+
+def _side_file(
+    path: str, wanted: list[str] | None, columns: Columns, selection: Selection
+) -> tuple[Array, list[str], TableFile]:
+    """Columns of another file, in the order of the input's rows."""
+    table, ids, is_rhs = open_table(path), columns.ids, path == selection.rhs
+    is_beside_matrix = is_rhs and "x" not in columns.names
+    noise_names = (selection.noise_column, selection.noise_sd_column) if is_beside_matrix else ()
+    taken = [table.resolve(name) for name in noise_names if name]
+    names = resolved(table, wanted, "--y")
+    order, copied = None, []
+    if is_beside_matrix:
+        resolved(table, selection.ids, "--id")  # a matrix has no column that it could name
+    if ids:
+        order, id_names = rows_by_id(
+            table, ids, selection.ids, names + taken, bool(selection.drop_missing)
+        )
+        taken += id_names
+    elif selection.ids:
+        copied = resolved(table, selection.ids, "--id")  # there is nothing to match them with
+    else:
+        for earlier in columns.tables:
+            refuse_other_order(earlier, table, columns.rows, names + taken)
+    columns.tables.append(table)
+    names = names or [name for name in table.numeric_names() if name not in taken + copied]
+    if not names:
+        raise InputError(f"{path} has no numeric column")
+    if order is not None:
+        # Only the rows that are matched may be refused for a missing value.
+        chunk = _read(table, names, [], _EVERY_ROW, replace(selection, drop_missing=True))
+        values = np.where(order[:, None] < 0, np.nan, chunk.values[order])
+        if not selection.drop_missing and len(bad := np.argwhere(np.isnan(values))):
+            raise InputError(
+                f"{path} has {len(bad)} missing value(s), the first in column {names[bad[0, 1]]!r} "
+                f"for id {(ids or [])[bad[0, 0]]}: use --drop-missing to leave those rows out"
+            )
+        return values, names, table
+    chunk = _read(table, names, copied, columns.rows, selection)
+    values = chunk.values
+    if values.shape == (1, columns.count) and not table.named and columns.count > 1:
+        values, names = values.T, names[:1]  # a vector written on one line
+    if len(values) != columns.count:
+        raise InputError(f"{path} has {len(values)} rows, but the input has {columns.count}")
+    if not wanted and len(names) > 1 and _counts_rows(values[:, 0]):
+        raise InputError(
+            f"column {names[0]!r} of {path} counts its rows, so it may be an index: "
+            + ("choose the right-hand sides with --y" if is_rhs else "remove it")
+        )
+    columns.text |= chunk.text
+    return values, names, table
+
+
+def _add_side_files(columns: Columns, selection: Selection) -> None:
+    if selection.rhs:
+        columns.values["y"], columns.names["y"], table = _side_file(
+            selection.rhs, selection.y, columns, selection
+        )
+        columns.y_is_named = table.named
+    if selection.noise_file:
+        values, names, _ = _side_file(selection.noise_file, None, columns, selection)
+        if len(names) != 1:
+            raise InputError(
+                f"{selection.noise_file} must have one column of variances, not {len(names)}"
+            )
+        columns.add_noise(values, selection.noise_file)
+
+
+def _from_the_start(rows: slice | None, total: Callable[[], int]) -> slice:
+    """Ends that count from the back are the input's, whatever the length of another file."""
+    if rows is None or min(rows.start or 0, rows.stop or 0) >= 0:
+        return rows or _EVERY_ROW
+    return slice(*rows.indices(total())[:2])
+
+
+def read_points(selection: Selection) -> Columns:
+    table = open_table(selection.input_path)
+    names = {
+        "y": [] if selection.rhs else resolved(table, selection.y, "--y"),
+        "covariates": resolved(table, selection.covariates, "--covariates"),
+        "noise": resolved(table, selection.noise_column, "--noise-column"),
+        "noise_sd": resolved(table, selection.noise_sd_column, "--noise-sd-column"),
+    }
+    id_names = resolved(table, selection.ids, "--id")
+    taken = [name for group in names.values() for name in group]
+    like_y = [name for name in table.names if name.lower() in map(str.lower, selection.y or ())]
+    names["x"] = _coordinate_names(table, selection, taken + id_names + like_y * table.named)
+    numeric = list(dict.fromkeys(names["x"] + taken))
+    chunk = _read(table, numeric, id_names, selection.rows or _EVERY_ROW, selection)
+    columns = Columns(len(chunk.values), names=names, text=chunk.text, y_is_named=table.named)
+    columns.tables, columns.rows = [table], _from_the_start(selection.rows, table.count)
+    for role, group in names.items():
+        values = chunk.values[:, [numeric.index(name) for name in group]]
+        if group and role.startswith("noise"):
+            columns.add_noise(values, f"column {group[0]}", is_sd=role == "noise_sd")
+        elif group:
+            columns.values[role] = values
+    is_unasked = selection.x in (None, ["rest"]) and len(names["x"]) > 1
+    if is_unasked and _counts_rows(columns.values["x"][:, 0]):
+        first = names["x"][0]
+        announce([f"column {first!r} counts the rows, and is used as a coordinate: see --x"])
+    _add_side_files(columns, selection)
+    return columns
+
+
+def selected_rows(selection: Selection, n: int) -> range:
+    rows = selection.rows or _EVERY_ROW
+    if max(abs(rows.start or 0), abs(rows.stop or 0)) > n or not range(n)[rows]:
+        raise InputError(f"--rows is empty or goes past the end of the matrix, which has {n} rows")
+    return range(n)[rows]
+
+
+def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> Columns:
+    """What other files hold for the selected rows of a stored matrix."""
+    rows = _from_the_start(selection.rows, lambda: n)
+    columns = Columns(
+        len(selected_rows(selection, n)), text={"id": ids[rows]} if ids else {}, rows=rows
+    )
+    _add_side_files(columns, selection)
+    for name, is_sd in ((selection.noise_column, False), (selection.noise_sd_column, True)):
+        if name and selection.rhs:
+            values, _, _ = _side_file(selection.rhs, [name], columns, selection)
+            columns.add_noise(values, f"column {name}", is_sd)
+    return columns

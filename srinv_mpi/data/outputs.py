@@ -1,0 +1,40 @@
+"""Output files: their checks before the work, their size, and small tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.atomic import check_output
+from srinv_mpi.files.outputs import check_format, open_output
+
+# The kinds of output: a table, one with text columns, one of our own HDF5 files, or any other.
+TABLE, TABLE_WITH_TEXT, STORED, OTHER = "table", "table with text", "stored", "other"
+
+
+def check_outputs(outputs: Sequence[tuple[str, str, int]], inputs: Sequence[str]) -> None:
+    """Each output is a path, its kind and about its size in bytes."""
+    if len({path for path, _, _ in outputs}) < len(outputs):
+        raise InputError("two outputs have the same path")
+    for path, kind, size in outputs:
+        check_output(path, inputs, size)
+        if kind in (TABLE, TABLE_WITH_TEXT):
+            check_format(path, has_text=kind == TABLE_WITH_TEXT)
+        elif kind == STORED and not path.lower().endswith((".h5", ".hdf5")):
+            raise InputError(f"{path} will be an HDF5 file: name it .h5 or .hdf5")
+
+
+def output_bytes(path: str | None, entries: int) -> int:
+    """Text takes some 22 characters for each number, or half that once gzipped."""
+    path = (path or "").lower()
+    is_text = path.removesuffix(".gz").endswith((".csv", ".tsv", ".txt"))
+    return entries * (8 if not is_text else 10 if path.endswith(".gz") else 22)
+
+
+def write_columns(path: str, columns: Mapping[str, Any]) -> None:
+    """Local: a table of numbers and text."""
+    text = {name: list(cells) for name, cells in columns.items() if isinstance(cells[0], str)}
+    names = [name for name in columns if name not in text]
+    with open_output(path, names, text_names=list(text)) as writer:
+        writer.write(np.array([columns[name] for name in names], float).T, text)

@@ -1,0 +1,30 @@
+"""Which rows and columns of which files take part."""
+
+from dataclasses import dataclass
+
+from srinv_mpi.files.tables import Missing
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The fields are the command's options of the same names."""
+
+    input_path: str
+    x: list[str] | None = None
+    y: list[str] | None = None
+    rhs: str | None = None
+    ids: list[str] | None = None
+    keep: list[str] | None = None
+    covariates: list[str] | None = None
+    noise_column: str | None = None
+    noise_sd_column: str | None = None
+    noise_file: str | None = None
+    rows: slice | None = None
+    missing: list[str] | None = None
+    drop_missing: bool = False
+
+    @property
+    def missing_rule(self) -> Missing:
+        marks = self.missing or []
+        others = tuple(mark for mark in marks if mark.strip().lower() != "none")
+        return Missing(others, len(others) < len(marks), self.drop_missing)

@@ -1,0 +1,72 @@
+"""A table of numbers from any of the formats, for Python."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.base.table import Table
+from srinv_mpi.data.columns import read_points
+from srinv_mpi.data.selection import Selection
+from srinv_mpi.parallel.group import Group
+
+_IN_PYTHON = {
+    r"--missing=-9999 --drop-missing": "missing=[-9999], drop_missing=True",
+    r"--missing=none": 'missing="none"',
+    r"--drop-missing": "drop_missing=True",
+    r"--missing\b": "missing",
+    r"--x\b": "columns",
+}
+
+
+def _listed(value: Any) -> list[str] | None:
+    return None if value is None else [str(item) for item in np.ravel(np.array(value, object))]
+
+
+def read_table(
+    path: "str | os.PathLike[str]",
+    columns: Sequence[str | int] | str | None = None,
+    missing: Any = None,
+    drop_missing: bool = False,
+    *,
+    rows: slice | None = None,
+    id: Sequence[str] | str | None = None,
+    comm: Any = None,
+) -> Table:
+    """Collective: a `Table`, read and checked as the command does it. Every process gets it whole.
+
+    path: a file in any of the formats, such as points.csv or data.h5:/name.
+    columns: their names; by default all that hold measurements.
+    missing: further marks of a missing value, or "none" if -9999 is a real one.
+    drop_missing: leave out the rows with a missing value, in place of refusing them.
+    rows: only these.
+    id: the column, or columns, that give the table's `ids`.
+    comm: an mpi4py communicator; by default the world under a launcher.
+    """
+
+    def read() -> Table:
+        choices: Any = {
+            "rows": rows,
+            "missing": _listed(missing),
+            "drop_missing": bool(drop_missing),
+        }
+        chosen = Selection(
+            os.fspath(path), _listed(columns) or ["rest"], ids=_listed(id), **choices
+        )
+        try:
+            found = read_points(chosen)
+        except InputError as error:
+            message = str(error)
+            for flag, argument in _IN_PYTHON.items():
+                message = re.sub(flag, argument, message)
+            raise InputError(message) from None
+        complete = found.complete
+        whole = Table(found.values["x"], found.names["x"], found.ids).take(np.flatnonzero(complete))
+        return Table(whole.values, whole.columns, whole.ids, np.flatnonzero(~complete))
+
+    group = Group.of(comm)
+    with group.call(), group.costs.phase("read"):
+        return group.decide(read)

@@ -1,0 +1,1 @@
+"""The package's own files: versioned records, run identities and checkpoints."""

@@ -1,0 +1,124 @@
+"""One piece of work in a checkpoint: its small state, and its processes' parts of large arrays."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.files.store.container import add_array
+from srinv_mpi.files.store.folder import RunFolder
+from srinv_mpi.files.store.format1 import NumberedStages
+from srinv_mpi.files.store.identity import Identity, differences, plain
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.layout import overlap
+
+
+class Piece(NamedTuple):
+    """Part of a larger matrix called `key`, whose first entry is at `corner`."""
+
+    key: str
+    corner: tuple[int, int]
+    values: Array
+
+
+def _read_manifest(run: RunFolder, name: str) -> dict[str, Any] | None:
+    if not run.path(name).exists():
+        return None
+    with run.open(name) as (file, header):
+        header["state"] |= {key: file[key][()] for key in header["arrays"]}
+        return header
+
+
+class Stage:
+    """`state` is what was last saved, or None. Its values are arrays, or what JSON can hold.
+
+    Every method is collective. Without a `run`, nothing is ever due or saved."""
+
+    def __init__(
+        self,
+        group: Group,
+        run: RunFolder | None,
+        name: str,
+        about: Identity,
+        is_due: Callable[[], bool],
+        on_saved: Callable[[bool], None],
+    ) -> None:
+        self._group, self._run, self._name, self._about = group, run, name, plain(about)
+        self._is_due, self._on_saved = is_due, on_saved
+        self.state: dict[str, Any] | None = None
+        self._listed: list[dict[str, Any]] = []
+        found = group.decide(lambda: _read_manifest(run, name)) if run else None
+        if found and not group.broadcast(differences(found["about"], self._about)):
+            self.state, self._listed = found["state"], found["pieces"]
+
+    def adopt(self, name: str, numbered: NumberedStages, kind: str, size: int | None) -> None:
+        """Takes the state that format 1 saved under this name, if we have none newer."""
+        run = self._run
+        found = self._group.decide(lambda: _read_manifest(run, name)) if run else None
+        if found and (found := numbered.migrated(found, kind, size)) and self.state is None:
+            self.state, self._listed = found["state"], found["pieces"]
+
+    def fill(self, key: str, corner: tuple[int, int], out: Array) -> list[tuple[slice, slice]]:
+        """Copies what was saved of this part of a matrix into `out`, and lists where it went."""
+        wanted = [slice(first, first + size) for first, size in zip(corner, out.shape, strict=True)]
+        filled = []
+        with self._group.together():
+            for piece in (piece for piece in self._listed if piece["key"] == key):
+                has = [slice(first, stop) for first, stop in piece["extent"]]
+                target = (overlap(wanted[0], has[0]), overlap(wanted[1], has[1]))
+                if self._run and out[target].size:
+                    with self._run.open(piece["file"]) as (file, _):
+                        out[target] = file[piece["name"]][tuple(map(overlap, has, wanted))]
+                    filled.append(target)
+        return filled
+
+    def is_due(self) -> bool:
+        return self._run is not None and self._is_due()
+
+    def save(
+        self,
+        state: dict[str, Any],
+        pieces: Sequence[Piece] = (),
+        *,
+        keep: Sequence[str] = (),
+        may_stop: bool = True,
+    ) -> None:
+        """Replaces the stage's state. Earlier pieces stay if their key is in `keep`.
+
+        Raises `Checkpointed` if any process has been asked to stop."""
+        group, run = self._group, self._run
+        if run is None:
+            return
+        with group.costs.phase("write"):
+            with group.together():
+                written = self._write_pieces(run, [piece for piece in pieces if piece.values.size])
+            self._listed = [piece for piece in self._listed if piece["key"] in keep]
+            self._listed += [piece for theirs in group.allgather(written) for piece in theirs]
+            group.on_root(lambda: self._write_manifest(run, state))
+        self._on_saved(may_stop)
+
+    def _write_pieces(self, run: RunFolder, pieces: list[Piece]) -> list[dict[str, Any]]:
+        if not pieces:
+            return []
+        name, listed = f"{self._name}_{uuid.uuid4().hex}", []
+        with run.create(name, {}) as file:
+            for number, (key, corner, values) in enumerate(pieces):
+                dataset = add_array(file, f"piece{number}", shape=values.shape)
+                step = (dataset.chunks or values.shape)[0]
+                for first in range(0, len(values), step):  # h5py would copy a strided piece whole
+                    dataset[first : first + step] = values[first : first + step]
+                extent = [[int(c), int(c) + n] for c, n in zip(corner, values.shape, strict=True)]
+                listed.append({"key": key, "file": name, "name": dataset.name, "extent": extent})
+        return listed
+
+    def _write_manifest(self, run: RunFolder, state: dict[str, Any]) -> None:
+        arrays = {key: value for key, value in state.items() if isinstance(value, np.ndarray)}
+        small = {key: value for key, value in state.items() if key not in arrays}
+        header = {"about": self._about, "state": small, "arrays": [*arrays], "pieces": self._listed}
+        # Where there are no locks, opening the run's record shows whether another has taken over.
+        with run.open("run"), run.create(self._name, header) as file:
+            for key, values in arrays.items():
+                add_array(file, key, values)
+        run.remove(f"{self._name}_*", frozenset(run.path(piece["file"]) for piece in self._listed))

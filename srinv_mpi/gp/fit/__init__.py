@@ -1,0 +1,1 @@
+"""Estimating parameters, and solving for the model."""

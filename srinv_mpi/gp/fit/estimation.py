@@ -1,0 +1,139 @@
+"""Estimating the parameters: searches on objectives of growing cost, and a leave-one-out check."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.fit.objectives import ExactObjective, VecchiaObjective
+from srinv_mpi.gp.fit.search import FisherScoring, SearchPoint
+from srinv_mpi.gp.fit.space import SearchSpace
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.problem import singular
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.parallel.group import Group
+
+EXACT_LIMIT = 2500  # points, up to which the last search is on the true objective
+_ALWAYS_EXACT = 200
+# Sample points and neighbours of each: for the first searches, then for the last.
+_ROUGH = (6000, 24)
+# Squared errors have heavy tails, so on a small sample their minimum fits a few outliers.
+_FINE = {"likelihood": (50_000, 30), "loo": (200_000, 30)}
+_MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
+_MOST_NEIGHBOURS = 80
+_CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
+_MISCALIBRATED = 1.3
+_ROUGH_NATS = 0.3
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """In the user's units."""
+
+    kernel: Kernel
+    noise: float
+    converged: bool
+    at_bound: list[str]
+    loo_rmse: float
+    other_loo_rmse: float | None  # under the other objective, if that is clearly lower
+    loo_over_sd: float = 1.0  # the size of the leave-one-out errors, in stated standard deviations
+
+
+class Estimation:
+    """Collective throughout."""
+
+    def __init__(
+        self, training: Training, space: SearchSpace, seed: int, checkpoint: Checkpoint
+    ) -> None:
+        self._training = training
+        self._space = space
+        self._seed = seed
+        self._checkpoint = checkpoint
+
+    def _search(self, objective: str, position: Array, is_fine: bool) -> FisherScoring:
+        training, (size, count) = self._training, _FINE[objective] if is_fine else _ROUGH
+        if training.n <= (EXACT_LIMIT if is_fine else _ALWAYS_EXACT):
+            return FisherScoring(self._space, ExactObjective(training, objective))
+        size = min(size, max(_ROUGH[0], _MOST_COORDINATES // (count * len(training.spreads))))
+        if is_fine and training.n < size:  # the same work buys more neighbours
+            count = min(_MOST_NEIGHBOURS, int(count * (size / training.n) ** 0.4))
+        with training.group.together():
+            kernel = self._space.at(position).evaluator
+        near = VecchiaObjective(training, objective, kernel, size, count, self._seed)
+        return FisherScoring(self._space, near)
+
+    def _rough_optimum(self, objective: str, most_steps: int) -> Array:
+        starts = self._space.starts()
+        search = self._search(objective, starts[0], is_fine=False)
+        position = min(starts, key=lambda start: search.at(start).cost)
+        for name in ("rough", "rough-again")[: 1 + self._space.moves_neighbours]:
+            if name != "rough":
+                search = self._search(objective, position, is_fine=False)
+            stage = self._checkpoint.stage("search", objective, name)
+            position = search.minimise(position, stage, _ROUGH_NATS, most_steps)[0].position
+        return position
+
+    def _leave_one_out(self, position: Array) -> SearchPoint:
+        return self._search("loo", position, is_fine=True).at(position)
+
+    def _clearly_better(self, ours: SearchPoint, other: SearchPoint) -> bool:
+        group, gains = self._training.group, ours.errors**2 - other.errors**2
+        total, squares = group.sum([gains.sum(), gains @ gains]).tolist()
+        is_large = other.mean_square < (1 - _CLEARLY_BETTER) ** 2 * ours.mean_square
+        return is_large and total > 3 * math.sqrt(squares)
+
+    def run(self, objective: str) -> Estimates:
+        training, space, stage = self._training, self._space, self._checkpoint.stage
+        if training.is_explained or training.n < 2:
+            start = space.in_user_units(np.clip(0.0, space.lower, space.upper))
+            return Estimates(
+                *start, True, space.variances, 0.0 if training.n > 1 else math.nan, None
+            )
+        with training.group.costs.phase("search"):
+            position = self._rough_optimum(objective, 20) if space.names else np.empty(0)
+            search = self._search(objective, position, is_fine=True)
+            tol = 0.005 if training.n <= EXACT_LIMIT else 0.2
+            best, converged = search.minimise(position, stage("search", objective, "fine"), tol)
+            if objective == "loo" and space.moves_neighbours and training.n > _ROUGH[0]:
+                # Its neighbours were chosen under parameters from a small sample.
+                search = self._search(objective, best.position, is_fine=True)
+                best, converged = search.minimise(
+                    best.position, stage("search", objective, "fine-again"), tol
+                )
+            if math.isinf(best.cost):
+                raise singular("some points are determined by their neighbours")
+            best, at_bound = search.settle_on_bounds(best, tol / 10)
+            loo = best if objective == "loo" else self._leave_one_out(best.position)
+            other_rmse = None
+            if space.names:
+                rival = "loo" if objective == "likelihood" else "likelihood"
+                other = self._leave_one_out(self._rough_optimum(rival, 6))
+                if self._clearly_better(loo, other):
+                    other_rmse = training.y_scale * math.sqrt(other.mean_square)
+        found = space.in_user_units(best.position, best.scale)
+        loo_rmse = training.y_scale * math.sqrt(loo.mean_square)
+        return Estimates(*found, converged, at_bound, loo_rmse, other_rmse, loo.calibration**0.5)
+
+
+def warn_about(group: Group, estimates: Estimates, objective: str) -> None:
+    if estimates.at_bound:
+        group.warn(
+            f"the estimate of {', '.join(estimates.at_bound)} is at a bound of the search: the "
+            "data favour an extreme value, or do not determine it"
+        )
+    if not estimates.converged:
+        group.warn("the search for the parameters did not converge")
+    if objective == "loo" and not 1 / _MISCALIBRATED < estimates.loo_over_sd < _MISCALIBRATED:
+        group.warn(
+            f"the leave-one-out errors are {estimates.loo_over_sd:.2g} times the stated sd, so the "
+            "error bars will mislead: leave both the variance and the noise to be estimated, or "
+            "use the objective likelihood"
+        )
+    if estimates.other_loo_rmse is not None:
+        group.warn(
+            f"the objective {'loo' if objective == 'likelihood' else 'likelihood'} would predict "
+            f"better: a leave-one-out RMSE of about {estimates.other_loo_rmse:.4g}, against "
+            f"{estimates.loo_rmse:.4g}"
+        )

@@ -1,0 +1,109 @@
+"""The objectives of a search: the likelihood or the leave-one-out error, exact or from neighbours.
+
+Each predicts some points from others, for the kernel over its scale, and gives the errors (for y
+and for each regressor) and their variances. Predicting each point from those before it gives the
+likelihood, and from all the others the leave-one-out error. All are collective.
+
+Leave-one-out errors come for y alone. A trend fitted to them would not be the final model's.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from srinv_mpi.base import randomness
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.gp.fit.space import Candidate
+from srinv_mpi.gp.training import Training
+from srinv_mpi.gp.trend import regress
+from srinv_mpi.inverse.precond.vecchia import ABSENT
+from srinv_mpi.kernels.evaluators import Evaluator
+from srinv_mpi.linalg.cholesky import cholesky_upper
+from srinv_mpi.matrices.nearest import NearestIndex, earlier_neighbours, order_keys
+
+
+class Objective(ABC):
+    """`weights` are those of our sample points: all 1, unless some were likelier to be drawn."""
+
+    weights: Array
+
+    def __init__(self, training: Training, name: str) -> None:
+        self.training, self.name = training, name
+
+    @abstractmethod
+    def predict(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Local: errors and variances for our sample points. A failure shows as NaN."""
+
+
+class ExactObjective(Objective):
+    """The real thing, for small data. The root holds every point."""
+
+    def __init__(self, training: Training, name: str) -> None:
+        super().__init__(training, name)
+        self.weights = np.ones(training.n * training.group.is_root)
+
+    def predict(self, candidate: Candidate) -> tuple[Array, Array]:
+        training, values = self.training, self.training.values[: len(self.weights)]
+        width = None if self.name == "likelihood" else 1
+        if not len(values):
+            return values[:, :width], self.weights
+        points = candidate.evaluator.prepare(training.points)
+        noise = (candidate.noise + training.known_noise) / candidate.scale
+        if (upper := cholesky_upper(candidate.evaluator.block(points, points), noise)) is None:
+            return values[:, :width], np.full(len(values), np.nan)
+        whitened = solve_triangular(upper, values, trans="T", check_finite=False)
+        if self.name == "likelihood":
+            return whitened * np.diagonal(upper)[:, None], np.diagonal(upper) ** 2
+        inverse = lapack.dtrtri(upper, overwrite_c=True)[0]
+        variances = 1 / np.einsum("ij,ij->i", inverse, inverse)
+        detrended = whitened @ np.append(1.0, -regress(whitened.T @ whitened))
+        return (inverse @ detrended * variances)[:, None], variances
+
+
+class VecchiaObjective(Objective):
+    """About `size` points, each predicted from `count` neighbours under this kernel."""
+
+    def __init__(
+        self,
+        training: Training,
+        name: str,
+        kernel: Evaluator,
+        size: int,
+        count: int,
+        seed: int,
+    ) -> None:
+        super().__init__(training, name)
+        group, mine, n = training.group, training.layout.mine, training.n
+        rows, share = np.arange(mine.start, mine.stop), min(1.0, size / n)
+        # The first points of the order have distant neighbours, and tell of the large scales.
+        is_early = (order_keys(seed, rows) < share / 4) & (name == "likelihood")
+        is_drawn = is_early | (randomness.uniforms(seed, "sample", rows) < share)
+        rows, self.weights = rows[is_drawn], np.where(is_early, share, 1.0)[is_drawn]
+        points, count = training.points, min(count, n - 1)
+        ranges = 1.0 if kernel.ranges is None else kernel.ranges
+        if name == "likelihood":
+            near = earlier_neighbours(points, ranges, rows, max(count, 1), seed, group.threads)
+        else:
+            near = NearestIndex(points, ranges).query(points[rows], count + 1, group.threads)
+            near[near == rows[:, None]] = -1
+        sets = np.hstack([near, rows[:, None]])
+        values = training.values if name == "likelihood" else training.values[:, :1]
+        self._points, self._values = points[sets], values[sets]
+        self._known_noise = np.where(sets < 0, ABSENT, training.known_noise[sets])
+
+    def predict(self, candidate: Candidate) -> tuple[Array, Array]:
+        kernel = candidate.evaluator
+        errors, variances = np.empty(self._values[:, 0].shape), np.empty(len(self.weights))
+
+        def krige(some: slice) -> None:
+            noise = (self._known_noise[some] + candidate.noise) / candidate.scale
+            result = kernel.conditionals(kernel.prepare(self._points[some]), noise)
+            values = self._values[some]
+            errors[some] = values[:, -1] - np.einsum("ij,ijk->ik", result[:, :-1], values[:, :-1])
+            variances[some] = np.where(result[:, -1] > 1e-13, result[:, -1], np.nan)
+
+        threads = self.training.group.threads if kernel.thread_safe else 1
+        map_threads(krige, shares(len(variances), max(threads, len(variances) // 4096)), threads)
+        return errors, variances

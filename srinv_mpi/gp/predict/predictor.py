@@ -1,0 +1,127 @@
+"""Means and variances at new points. Each point's result depends on that point alone."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base.threads import limit_blas, map_threads
+from srinv_mpi.gp.model import Inputs, Knots, Model
+from srinv_mpi.inverse.precond.vecchia import krige_sets
+from srinv_mpi.inverse.problem import singular
+from srinv_mpi.linalg.cholesky import cholesky_upper
+from srinv_mpi.matrices.geometry import on_sphere
+from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
+
+NEIGHBOURS = 100
+_BATCH = 256
+_DENSE_ENTRIES = 2**20
+
+
+class Predictor(ABC):
+    """Local. `noise` is the variance that a new observation adds."""
+
+    inputs: Inputs
+    noise: float
+    has_known_noise = False  # whether the observations had more, each its own
+
+    def located(self, x: Array) -> Array:
+        return on_sphere(x) if self.inputs.lonlat else x
+
+    @abstractmethod
+    def predict(
+        self, x: Array, covariates: Array | None, threads: int, with_variance: bool = True
+    ) -> Array:
+        """Two columns: the mean, and the variance of the latent function (0 if not asked for)."""
+
+
+class ModelPredictor(Predictor):
+    def __init__(self, model: Model) -> None:
+        self.model, self.inputs, self.noise = model, model.inputs, model.noise
+        self.kernel, self.has_known_noise = model.evaluator(), bool(model.known_noise.any())
+        self.points = self.kernel.prepare(model.points)
+        self.relative_noise = (model.noise + model.known_noise) / self.kernel.scale
+
+    @cached_property
+    def _cholesky(self) -> Array:
+        upper = cholesky_upper(self.kernel.block(self.points, self.points), self.relative_noise)
+        if upper is None:
+            raise singular("its Cholesky factorisation breaks down")
+        return upper
+
+    @cached_property
+    def index(self) -> NearestIndex:
+        return NearestIndex(self.points, self.kernel.distance_units)
+
+    def _exact_variances(self, queries: Array) -> Array:
+        variances = self.kernel.diagonal(queries)
+        for some in spans(0, len(queries), _DENSE_ENTRIES // len(self.points)):
+            cross = self.kernel.block(queries[some], self.points).T
+            whitened = solve_triangular(
+                self._cholesky, cross, "T", overwrite_b=True, check_finite=False
+            )
+            variances[some] -= np.einsum("ij,ij->j", whitened, whitened)
+        return variances
+
+    def krige(
+        self, index: NearestIndex, queries: Array, knots: Knots
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each query's neighbours, and what `krige_sets` gives for them."""
+        near = index.query(queries, min(NEIGHBOURS, len(self.points)), 1)
+        distinct, places = np.unique(near, return_inverse=True)
+        everyone = np.vstack([self.points[distinct], queries])
+        places = np.hstack(
+            [places.reshape(near.shape), len(distinct) + np.arange(len(near))[:, None]]
+        )
+        features = self.kernel.block(everyone, self.points[knots.rows])
+        if len(knots.rows):
+            features = solve_triangular(
+                knots.lower, features.T, lower=True, overwrite_b=True, check_finite=False
+            ).T
+        noise = np.hstack([self.relative_noise[near], np.zeros((len(near), 1))])
+        return near, *krige_sets(self.kernel, everyone[places], noise, features, places)
+
+    def _local(self, queries: Array, knots: Knots, threads: int) -> Array:
+        """The knots carry the long range, and each point's neighbours what the knots miss."""
+        out, order = np.empty((len(queries), 2)), spatial_order(queries)
+        index = self.index
+
+        def work(batch: slice) -> None:
+            some = order[batch]
+            near, weights, variances, unexplained = self.krige(index, queries[some], knots)
+            out[some, 0] = unexplained @ knots.mean + np.sum(
+                weights * self.model.residuals[near], axis=1
+            )
+            if len(knots.rows):
+                spread = solve_triangular(knots.triangle, unexplained.T, "T", check_finite=False)
+                variances = variances + np.sum(spread**2, axis=0)
+            out[some, 1] = variances
+
+        with limit_blas(1):
+            map_threads(work, spans(0, len(queries), _BATCH), threads)
+        return out
+
+    def predict(
+        self, x: Array, covariates: Array | None, threads: int, with_variance: bool = True
+    ) -> Array:
+        model, located = self.model, self.located(x)
+        threads = threads if self.kernel.thread_safe else 1
+        queries, out = self.kernel.prepare(located), np.zeros((len(x), 2))
+        if model.knots is not None and (with_variance or model.weights is None):
+            out = self._local(queries, model.knots, threads)
+        elif with_variance:
+            out[:, 1] = self._exact_variances(queries)
+        if model.weights is not None:
+            means, weights = np.zeros((len(x), 1)), model.weights[:, None]
+            map_threads(
+                lambda some: self.kernel.product(queries[some], self.points, weights, means[some]),
+                spans(0, len(x), _BATCH),
+                threads,
+            )
+            out[:, 0] = means[:, 0]
+        design = model.trend.design(located, x[:, :0] if covariates is None else covariates)
+        out[:, 0] += model.mean + design @ model.coefficients
+        out[:, 1] = self.kernel.scale * np.maximum(out[:, 1], 0)  # only rounding can go below
+        return out

@@ -1,0 +1,1 @@
+"""Choosing a method, from counted work and memory."""

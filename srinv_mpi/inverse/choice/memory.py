@@ -1,0 +1,62 @@
+"""What the methods need in memory, per process."""
+
+from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.parallel.group import Group
+
+# The interpreter with its libraries, and the blocks in which K is read.
+BASE_BYTES = 150 * 2**20
+_CORE_COPIES = 6  # rank x rank matrices alive at once
+_VECTOR_COPIES = 14  # arrays that an iteration keeps, or makes in a step, for each column
+_FACTOR_SHARE = 0.75  # of the spare memory, that a rank of our own choice may take
+MOST_COLUMNS = 128  # that share a pass
+
+
+def dense_bytes(n: int) -> int:
+    return 3 * 8 * n * n
+
+
+def factor_bytes(rows: int, rank: int) -> int:
+    """For a process with this many rows."""
+    return 8 * (rows * (rank + 8) + _CORE_COPIES * rank * rank)
+
+
+def iteration_bytes(rows: int, columns: int) -> int:
+    return 8 * _VECTOR_COPIES * rows * columns
+
+
+def neighbour_bytes(rows: int, count: int) -> int:
+    return 56 * rows * (count + 1) + 48 * 2**20
+
+
+def require_room(group: Group, load: Workload, rank: int, columns: int = 0) -> None:
+    """Refuses a factor, with this many columns iterating beside it, that cannot fit."""
+    needed = factor_bytes(load.rows, rank) + iteration_bytes(load.rows, columns)
+    group.require_memory(load.costs.held_bytes + needed, f"rank {rank} on {load.n} rows")
+
+
+def _spare_bytes(load: Workload) -> float:
+    free = load.memory - load.costs.held_bytes
+    return max(free - BASE_BYTES, free / 8)
+
+
+def largest_rank(load: Workload) -> int:
+    rows, spare = load.rows, _FACTOR_SHARE * _spare_bytes(load) / 8
+    root = ((rows * rows + 4 * _CORE_COPIES * max(spare - 8 * rows, 0)) ** 0.5 - rows) / 2
+    return int(max(1, min(load.n, root / _CORE_COPIES)))
+
+
+def neighbours_fit(load: Workload, rank: int, count: int) -> bool:
+    return factor_bytes(load.rows, rank) + neighbour_bytes(load.rows, count) <= _spare_bytes(load)
+
+
+def iteration_columns(load: Workload, rank: int) -> int:
+    """How many columns may share a pass."""
+    spare = _spare_bytes(load) - factor_bytes(load.rows, rank)
+    return int(min(MOST_COLUMNS, max(8, spare / 2 / iteration_bytes(load.rows, 8) // 1 * 8)))
+
+
+def history_columns(load: Workload, rank: int, steps: float) -> int:
+    """How many columns may keep every one of their Lanczos vectors."""
+    spare = _spare_bytes(load) - factor_bytes(load.rows, rank)
+    each = 8 * load.rows * (_VECTOR_COPIES + 2 * steps)
+    return int(min(MOST_COLUMNS, max(1, spare / 2 / each)))

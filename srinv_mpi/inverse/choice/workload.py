@@ -1,0 +1,20 @@
+"""All that the choice of a method may depend on, as plain numbers."""
+
+from dataclasses import dataclass
+
+from srinv_mpi.matrices.contract import MatrixCosts
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Variances are in the units of M. `rows` and `memory` are those of the fullest process."""
+
+    n: int
+    rows: int
+    memory: int
+    costs: MatrixCosts
+    trace: float
+    rounding: float  # how far that can move an eigenvalue
+    least_noise: float
+    most_noise: float
+    has_noise: bool

@@ -1,0 +1,1 @@
+"""Conjugate gradients, and what follows from their Lanczos recurrence."""

@@ -1,0 +1,137 @@
+"""Conjugate gradients on B = Sᵀ A S, for many columns at once: each step is one pass over K.
+
+A right-hand side b starts from Sᵀb, and x tends to A⁻¹b. A probe z starts from z itself, and its
+alphas and betas are the Lanczos recurrence of B, which gives zᵀ f(B) z and f(B) z.
+"""
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from srinv_mpi.base import randomness
+from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base.errors import NotConverged
+from srinv_mpi.files.store.stage import Piece, Stage
+from srinv_mpi.inverse.precond.woodbury import Preconditioner
+from srinv_mpi.inverse.problem import Problem, indefinite, singular
+
+MAX_STEPS = 3000
+# How far each column is from its goal, as a ratio: 1 or less is done.
+StoppingRule = Callable[["BatchedCG"], Array]
+# What a checkpoint holds, under these names.
+_VECTORS = ("x", "residual", "split_residual", "direction")
+_SMALL = ("squares", "alphas", "betas", "steps")
+
+
+class BatchedCG:
+    """Collective, as are its methods. Right-hand sides come first, then probes."""
+
+    def __init__(
+        self, problem: Problem, preconditioner: Preconditioner, b: Array, probes: Array
+    ) -> None:
+        self._problem, self._preconditioner = problem, preconditioner
+        self.rhs, self.probes = slice(0, b.shape[1]), slice(b.shape[1], None)
+        self.split_residual = np.hstack(
+            [preconditioner.apply_inv_sqrt_t(b) if b.shape[1] else b, probes]
+        )
+        self.direction = self.split_residual.copy()
+        self.x = np.zeros_like(self.direction)
+        self.residual = np.hstack([b, np.zeros_like(probes)])  # b - A x, by recurrence
+        self.squares = problem.dots(self.direction, self.direction)  # of the split residuals
+        self.first_squares = self.squares.copy()
+        width = self.x.shape[1]
+        self.alphas, self.betas = np.empty((0, width)), np.empty((0, width))
+        self.steps = np.zeros(width, np.int64)
+        self.history: list[Array] | None = None  # if a list, it gets each split residual
+
+    def tridiagonal(self, column: int) -> tuple[Array, Array]:
+        """Lanczos's diagonal and off-diagonal; the latter has one entry more than the matrix."""
+        alphas, betas = (v[: self.steps[column], column] for v in (self.alphas, self.betas))
+        diagonal = 1 / alphas
+        diagonal[1:] += (betas / alphas)[:-1]
+        return diagonal, -np.sqrt(betas) / alphas
+
+    def _step(self, active: Array) -> None:
+        problem, preconditioner = self._problem, self._preconditioner
+        if self.history is not None:
+            self.history.append(self.split_residual.copy())
+        direction = self.direction[:, active]
+        move = preconditioner.apply_inv_sqrt(direction)
+        image = problem.apply(move)
+        curvature = problem.dots(move, image)
+        quotient = (curvature / problem.dots(move, problem.diagonal[:, None] * move)).min()
+        if not quotient > 16 * EPS:
+            if not problem.matrix.is_psd and quotient < -64 * problem.n * EPS:
+                raise indefinite("the iteration met a direction of negative variance")
+            raise singular("the iteration met a direction of no variance")
+        alphas = self.squares[active] / curvature
+        self.x[:, active] += alphas * move
+        self.residual[:, active] -= alphas * image
+        split = self.split_residual[:, active] - alphas * preconditioner.apply_inv_sqrt_t(image)
+        squares = problem.dots(split, split)
+        betas = squares / self.squares[active]
+        self.split_residual[:, active] = split
+        self.direction[:, active] = split + betas * direction
+        self.squares[active] = squares
+        if self.steps[active].max() == len(self.alphas):
+            self.alphas, self.betas = (
+                np.pad(v, ((0, 1), (0, 0))) for v in (self.alphas, self.betas)
+            )
+        self.alphas[self.steps[active], active] = alphas
+        self.betas[self.steps[active], active] = betas
+        self.steps[active] += 1
+
+    def _resume(self, label: str) -> tuple[Stage, Array]:
+        """The stage, and the numbers that tie it to this preconditioner and these columns. They
+        name it too, so that it is found in whatever order the work comes."""
+        problem, mine = self._problem, self._problem.layout.mine
+        mark = np.append(self.first_squares, self._preconditioner.logdet)
+        if problem.checkpoint.is_active:
+            weights = 1 + randomness.uniforms(0, "mark", np.arange(mine.start, mine.stop))
+            mark = np.append(mark, problem.group.sum(np.log(weights) @ self.direction))
+        name = zlib.crc32(" ".join(f"{value:.3e}" for value in mark).encode())
+        stage = problem.checkpoint.stage(
+            "iteration", f"{name:08x}", about=problem.matrix.fingerprint, size=self.x.shape[1]
+        )
+        if stage.state and self.history is None:  # a history is too large to save
+            saved = stage.state["mark"]  # format 1 had no sums of the columns
+            sizes = np.abs(np.concatenate([mark[: len(self.steps) + 1], self.first_squares**0.5]))
+            if (np.abs(saved - mark[: len(saved)]) <= 1e-7 * sizes[: len(saved)]).all():
+                for key in _SMALL:
+                    setattr(self, key, stage.state[key])
+                for key in _VECTORS:
+                    stage.fill(key, (mine.start, 0), getattr(self, key))
+                problem.group.note(f"resuming the {label} after {self.steps.max()} passes")
+        return stage, mark
+
+    def run(self, rule: StoppingRule, label: str) -> None:
+        problem, corner = self._problem, (self._problem.layout.mine.start, 0)
+        stage, mark = self._resume(label)
+
+        def save() -> None:
+            pieces = [Piece(key, corner, getattr(self, key)) for key in _VECTORS]
+            stage.save({"mark": mark, **{key: getattr(self, key) for key in _SMALL}}, pieces)
+
+        with problem.group.costs.phase("iterate"), problem.group.progress(label) as progress:
+            farthest, is_saved = 1.0, True
+            while True:
+                distance = np.where(self.squares > 1e-40 * self.first_squares, rule(self), 0.0)
+                if not (distance > 1).any():
+                    break
+                if self.steps.max() >= MAX_STEPS:
+                    save()  # for a looser tolerance
+                    left = np.sqrt(self.squares / np.maximum(self.first_squares, 1e-300)).max()
+                    raise NotConverged(
+                        f"after {MAX_STEPS} passes the iteration had only reached a relative "
+                        f"residual of {left:.2g}: raise the rank, add noise (the matrix may be "
+                        "nearly singular), or loosen the tolerance"
+                    )
+                worst = float(np.log(min(distance.max(), 1e20)))
+                farthest = max(farthest, worst)
+                progress.update(1 - worst / farthest, f"{self.steps.max()} passes")
+                self._step(np.flatnonzero(distance > 1))
+                if is_saved := stage.is_due():
+                    save()
+            if not is_saved:
+                save()

@@ -1,0 +1,77 @@
+"""The factor, as the methods hold it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.choices import PIVOTED
+from srinv_mpi.inverse.choice.decay import Decay
+from srinv_mpi.inverse.problem import Problem, not_semidefinite
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.sketch.pivoted import PivotedCholesky
+
+NEGATIVE_BEYOND_ROUNDING = 1e-6  # of a diagonal entry
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """F, with F Fᵀ ≤ M for the matrix of `problem`. Its methods are collective."""
+
+    problem: Problem
+    settings: Settings
+    sketch: str  # an extended factor names both of its sketches, as in "dct+pivoted"
+    columns: Array  # Fᵀ, for our rows
+    triangle: Array  # R, in F = QR
+    projected_rank: int = 0  # the columns of the Ω that it began with, if any
+    # What found the columns, if they are all pivots. It may since have found more behind them.
+    pivoting: PivotedCholesky | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.columns)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether more rank would add nothing."""
+        found = self.pivoting
+        return self.rank == self.problem.n or bool(
+            found and found.is_exhausted and found.rank <= self.rank
+        )
+
+    @property
+    def pivots(self) -> Array | None:
+        """The row of each column's pivot, if they all have one."""
+        if self.pivoting is None or self.sketch != PIVOTED:
+            return None
+        found = self.pivoting.pivots
+        return np.array(found[: self.rank], np.int64) if len(found) >= self.rank else None
+
+    def decay(self) -> Decay:
+        if self.pivoting is not None and self.pivots is not None:
+            return Decay(self.pivoting.gaps[: self.rank + 1], self.problem.n)
+        lengths = self.problem.group.decide(lambda: np.sum(self.triangle**2, axis=0))
+        return Decay(self.problem.trace - np.cumsum([0.0, *lengths]), self.problem.n)
+
+    def residual_diagonal(self) -> Array:
+        """That of M - F Fᵀ, for our rows. It is refused if clearly negative."""
+        problem, matrix = self.problem, self.problem.matrix
+        residual = matrix.diagonal - np.einsum("ki,ki->i", self.columns, self.columns)
+        allowed = NEGATIVE_BEYOND_ROUNDING * np.abs(matrix.diagonal) + problem.rounding
+        with problem.group.together():
+            if not matrix.is_psd and len(bad := np.flatnonzero(residual < -allowed)):
+                row = problem.layout.mine.start + bad[0]
+                raise not_semidefinite(f"its factor exceeds its diagonal in row {row}")
+        return residual
+
+    def describe(self) -> dict[str, Any]:
+        """Not collective."""
+        return describe_low_rank(self.problem, self.settings, self.sketch, self.rank)
+
+
+def describe_low_rank(
+    problem: Problem, settings: Settings, sketch: str | None = None, rank: int | None = None
+) -> dict[str, Any]:
+    how = {"method": "lowrank", "sketch": sketch, "rank": rank, "tree": settings.tree}
+    return how | {"seed": settings.seed, "assumes_psd": not problem.matrix.is_psd}

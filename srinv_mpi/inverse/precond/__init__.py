@@ -1,0 +1,1 @@
+"""Preconditioners, and the certain bounds that the factor gives."""

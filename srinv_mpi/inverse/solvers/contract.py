@@ -1,0 +1,79 @@
+"""What every solver offers. Everything is collective, in the problem's units, and on our rows.
+
+A solver never changes. Work that teaches it something also gives its successor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError, NotConverged
+from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.problem import Problem
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Array
+    residual: Array | None  # b - A x, recomputed; None for an approximate answer
+    relative_residuals: Array | None = None
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    problem: Problem
+    factor: LowRank | None
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Not collective: the method, as reports give it."""
+
+    @abstractmethod
+    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, "Solver"]:
+        """`with_logdet` lets the work for `logdet` share the passes."""
+
+    @abstractmethod
+    def logdet(self, tol: float | None) -> tuple[Estimate, "Solver"]: ...
+
+    @abstractmethod
+    def quadratic(
+        self, y: Array, solution: Solution | None, logdet_tol: float | None
+    ) -> tuple[Estimate, "Solver"]:
+        """The sum of yᵀA⁻¹y over the columns. Without a solution, it is made as accurate as the
+        log-determinant, with which it shares its passes."""
+
+    def rough_quadratics(self, y: Array, goal: float) -> Array:
+        """yᵀA⁻¹y for each column, to about `goal`."""
+        return self.problem.dots(y, self.precondition(y))
+
+    @abstractmethod
+    def draw(self, seed: int, columns: range, tol: float) -> Array:
+        """These columns of an endless matrix of draws from N(0, A)."""
+
+    @abstractmethod
+    def precondition(self, vectors: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse_diagonal(self, tol: float) -> Array: ...
+
+    def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
+        """An estimate, and each entry's error."""
+        raise InputError("with approx the diagonal is cheap and exact for K̂: leave probes out")
+
+
+def relative_norms(problem: Problem, residual: Array, b: Array) -> Array:
+    """‖residual‖ / ‖b‖ for each column, and 0 where b is 0."""
+    squares = problem.dots(b, b)
+    return np.sqrt(problem.dots(residual, residual) / np.where(squares > 0, squares, 1.0))
+
+
+def beyond_rounding(relative_residuals: Array, tol: float) -> NotConverged:
+    worst = int(np.argmax(relative_residuals))
+    return NotConverged(
+        f"the residual of column {worst} reached {relative_residuals[worst]:.2g}, and rounding "
+        f"forbids the tolerance {tol:g}: loosen the tolerance, or add noise"
+    )

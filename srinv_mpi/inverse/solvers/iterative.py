@@ -1,0 +1,260 @@
+"""The answers for the true matrix, by conjugate gradients and Lanczos quadrature."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from srinv_mpi.base import randomness
+from srinv_mpi.base.arrays import EPS, Array, spans
+from srinv_mpi.base.errors import NotConverged
+from srinv_mpi.base.estimate import Estimate, bounded, combine
+from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
+from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
+from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
+from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule
+from srinv_mpi.inverse.krylov.probing import colour, probe_inverse_diagonal
+from srinv_mpi.inverse.krylov.quadrature import Probes
+from srinv_mpi.inverse.lowrank.build import raised
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.precond.bounds import Bounds, quadratic_rounding
+from srinv_mpi.inverse.precond.build import build_preconditioner
+from srinv_mpi.inverse.precond.woodbury import Preconditioner
+from srinv_mpi.inverse.settings import DEFAULT_PROBES
+from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
+from srinv_mpi.parallel.layout import overlap
+
+MAX_PROBES = 20_000
+
+
+@dataclass(frozen=True)
+class IterativeSolver(Solver):
+    factor: LowRank
+    method: Method
+    preconditioner: Preconditioner
+    bounds: Bounds | None  # None without noise
+    sensitivity: float  # of log det P, to relative changes in A's diagonal
+    probes: Probes | None = None  # what they have shown so far
+    probe_steps: int = 0
+
+    @classmethod
+    def of(cls, factor: LowRank) -> Self:
+        problem, group = factor.problem, factor.problem.group
+        method = choose_method(problem.workload, factor.settings, factor.decay(), rank=factor.rank)
+        method = group.broadcast(method)
+        preconditioner, bounds = build_preconditioner(factor, method.neighbours)
+        sensitivity = float(group.sum(problem.diagonal @ preconditioner.whitener.squared_columns()))
+        return cls(problem, factor, method, preconditioner, bounds, sensitivity)
+
+    def describe(self) -> dict[str, Any]:
+        return self.factor.describe() | {"method": self.method.name}
+
+    def precondition(self, vectors: Array) -> Array:
+        return self.preconditioner.solve(vectors)
+
+    @property
+    def _batch(self) -> int:
+        return iteration_columns(self.problem.workload, self.factor.rank)
+
+    def _signs(self, purpose: str, columns: range) -> Array:
+        mine = self.problem.layout.mine
+        return randomness.sign_columns(self.factor.settings.seed, purpose, mine, columns)
+
+    def _integrate(self, cg: BatchedCG) -> Probes:
+        # K̂ + N ≤ A, so with that as P no eigenvalue of B is below 1.
+        least = 1.0 if self.bounds and self.preconditioner is self.bounds.low_rank else None
+        columns = range(cg.x.shape[1])[cg.probes]
+        return self.problem.group.decide(
+            lambda: Probes.integrate(self.problem.n, [cg.tridiagonal(c) for c in columns], least)
+        )
+
+    def _iterate(
+        self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None = None
+    ) -> tuple[BatchedCG, Self]:
+        """Runs right-hand sides and further probes together. `tol` is that of logdet."""
+        first = len(self.probes or ())
+        signs = self._signs("probes", range(first, first + probes))
+        cg, probe_distance = BatchedCG(self.problem, self.preconditioner, b, signs), math.inf
+
+        def rule(state: BatchedCG) -> Array:
+            nonlocal probe_distance
+            steps = int(state.steps[state.probes].max(initial=0))
+            # Long recurrences are costly to integrate, so they are looked at ever more rarely.
+            if probe_distance > 1 and steps and steps % 2 ** max(0, steps.bit_length() - 4) == 0:
+                found = self._integrate(state)
+                goal = max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
+                probe_distance = found.truncation / goal
+                if self.bounds is None:
+                    # A probe has a component of about 1 along each eigenvector. Leaving far less
+                    # than that shows that none with a tiny eigenvalue has been overlooked.
+                    probe_distance = max(probe_distance, state.squares[state.probes].max() / 1e-4)
+            of_b = rule_for_b(state) if rule_for_b else np.empty(0)
+            return np.append(of_b, np.full(probes, probe_distance))
+
+        cg.run(rule, "iteration")
+        if not probes:
+            return cg, self
+        found, steps = self._integrate(cg).joined(self.probes), int(cg.steps[cg.probes].max())
+        return cg, replace(self, probes=found, probe_steps=steps)
+
+    def _probed(self, count: int, tol: float | None = None) -> Self:
+        nothing = np.empty((self.problem.layout.count, 0))
+        return self._iterate(nothing, None, count, tol)[1] if count else self
+
+    def _first_probes(self, tol: float | None) -> int:
+        """How many probes `logdet` needs to begin with."""
+        enough = CLOSE_BOUNDS * self.problem.n if tol is None else tol
+        return 0 if self.probes or self._logdet_so_far().error <= enough else DEFAULT_PROBES
+
+    def _logdet_so_far(self) -> Estimate:
+        lower, upper = self.bounds.logdet if self.bounds else (None, None)
+        if self.probes is None:
+            middle = 0.0 if lower is None or upper is None else (lower + upper) / 2
+            return bounded(middle, math.inf, lower, upper)
+        value = self.preconditioner.logdet + self.probes.value
+        error = self.probes.sampling_error + self.probes.truncation + self._rounding()
+        return bounded(value, error, lower, upper)
+
+    def _rounding(self) -> float:
+        in_sums = 64 * EPS * (abs(self.preconditioner.logdet) + self.problem.n)
+        if self.bounds:
+            return in_sums + self.bounds.slack
+        return in_sums + 64 * EPS * self.sensitivity / self._least_seen()
+
+    def _least_seen(self) -> float:
+        """The least eigenvalue of B that the probes have shown, and at most 1."""
+        return min(1.0, self.probes.least_node) if self.probes else 1.0
+
+    def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
+        solver = self._probed(self._first_probes(tol))
+        while tol is not None and solver._logdet_so_far().error > tol:
+            solver = solver._sharpened(tol)
+        return solver._logdet_so_far(), solver
+
+    def _higher_rank(self, probe_flops: float) -> int | None:
+        factor = self.factor
+        if factor.settings.fixes_rank or factor.is_exhausted:
+            return None
+        model = WorkModel(self.problem.workload, factor.sketch, factor.decay())
+        return self.problem.group.decide(
+            lambda: rank_in_place_of_probes(model, factor.rank, probe_flops)
+        )
+
+    def _sharpened(self, tol: float) -> Self:
+        """With more rank or more probes, whichever is cheaper."""
+        failure = f"the error of logdet reached {self._logdet_so_far().error:.3g}, not {tol:g}"
+        if self._rounding() > 0.8 * tol:
+            raise NotConverged(f"{failure}, which rounding forbids: loosen the tolerance")
+        if self.probes is None:
+            return self._probed(DEFAULT_PROBES)
+        room = 0.9 * tol - self._rounding()
+        needed = math.ceil(len(self.probes) * (self.probes.sampling_error / room) ** 2)
+        flops = needed * (self.probe_steps + 1) * self.problem.matrix.costs.pass_flops(64) / 64
+        if rank := self._higher_rank(math.inf if needed > MAX_PROBES else flops):
+            return self.of(raised(self.factor, rank))
+        if needed > MAX_PROBES:
+            raise NotConverged(
+                f"{failure}, which would take about {needed:.2g} probes at rank "
+                f"{self.factor.rank}: raise the rank, or loosen the tolerance"
+            )
+        if self.probes.truncation > tol / 9.9:  # they stopped too early for this tolerance
+            count = min(max(needed, DEFAULT_PROBES), self._batch)
+            return replace(self, probes=None)._probed(count, tol)
+        return self._probed(min(max(needed - len(self.probes), 8), self._batch), tol)
+
+    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
+        x, residual, relative = np.empty_like(b), np.empty_like(b), np.empty(b.shape[1])
+        solver, steps = self, 0
+        for some in spans(0, b.shape[1], self._batch):
+            probes = solver._first_probes(None) if with_logdet else 0
+            if probes and b.shape[1] <= 4:  # a few probes fewer keep the block at 16 columns
+                probes -= b.shape[1] - 1
+            part, solver = solver._solve_batch(np.ascontiguousarray(b[:, some]), tol, probes)
+            x[:, some], residual[:, some] = part.x, part.residual
+            relative[some], steps = part.relative_residuals, max(steps, part.iterations)
+        return Solution(x, residual, relative, steps), solver
+
+    def _solve_batch(self, b: Array, tol: float, probes: int) -> tuple[Solution, Self]:
+        """The recurrence drifts from the true residual, so that is recomputed and solved for."""
+        problem, solver, x, residual, steps = self.problem, self, np.zeros_like(b), b, 0
+        relative, goal = relative_norms(problem, b, b), max(0.9 * tol, EPS / 4)
+
+        def rule(state: BatchedCG) -> Array:
+            return relative_norms(problem, state.residual[:, state.rhs], b) / goal
+
+        while probes or (relative > tol).any():
+            cg, solver = solver._iterate(residual, rule, probes)
+            x += cg.x[:, cg.rhs]
+            steps, probes = steps + int(cg.steps[cg.rhs].max()), 0
+            with problem.group.costs.phase("iterate"):
+                residual = b - problem.apply(x)
+            before, relative = relative, relative_norms(problem, residual, b)
+            if (~(relative <= np.maximum(tol, before / 1.5))).any():
+                raise beyond_rounding(relative, tol)
+        return Solution(x, residual, relative, steps), solver
+
+    def quadratic(
+        self, y: Array, solution: Solution | None, logdet_tol: float | None
+    ) -> tuple[Estimate, Self]:
+        solver, parts = self, []
+        if solution is not None:
+            solver = self if self.bounds else self.logdet(None)[1]
+            return solver._quadratic_from(y, solution.x, np.asarray(solution.residual)), solver
+        for some in spans(0, y.shape[1], self._batch):
+            columns = np.ascontiguousarray(y[:, some])
+            goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            rule = partial(solver._quadratic_distance, goal)
+            cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
+            part = solver._quadratic_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs])
+            parts.append((1.0, part))
+        return combine(0.0, *parts), solver
+
+    def rough_quadratics(self, y: Array, goal: float) -> Array:
+        cg, _ = self._iterate(y, lambda state: state.squares / goal, 0)
+        return self.problem.dots(cg.x, y + cg.residual) + cg.squares
+
+    def _quadratic_distance(self, goal: float, state: BatchedCG) -> Array:
+        if self.bounds is None:
+            gaps = 1e6 * state.squares[state.rhs]
+        else:
+            gaps = self.bounds.low_rank.quadratic(state.residual[:, state.rhs])
+        return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
+
+    def _quadratic_from(self, y: Array, x: Array, residual: Array) -> Estimate:
+        """For any x with residual ρ, yᵀA⁻¹y = xᵀ(y + ρ) + ρᵀA⁻¹ρ, and A ≥ K̂ + N."""
+        slack = quadratic_rounding(self.problem, y, x)
+        lower = float(self.problem.dots(x, y + residual).sum())
+        likely = float(self.preconditioner.quadratic(residual).sum())
+        if self.bounds is None:  # the probes have shown how far A can be below P
+            most = 4 * likely / self._least_seen()
+            return bounded(lower + likely, most + slack, lower - slack, None)
+        most = float(self.bounds.low_rank.quadratic(residual).sum())
+        return bounded(lower + min(likely, most), math.inf, lower - slack, lower + most + slack)
+
+    def draw(self, seed: int, columns: range, tol: float) -> Array:
+        problem, out = self.problem, np.empty((self.problem.layout.count, len(columns)))
+        batch = history_columns(problem.workload, self.factor.rank, self.method.passes)
+        for some in spans(0, len(columns), batch):
+            normals = randomness.normal_columns(seed, "draws", problem.layout.mine, columns[some])
+            out[:, some] = colour(problem, self.preconditioner, normals, tol)
+        return out
+
+    def inverse_diagonal(self, tol: float) -> Array:
+        layout = self.problem.layout
+        diagonal = np.empty(layout.count)
+        with self.problem.group.progress("diagonal") as progress:
+            for some in spans(0, layout.n, self._batch):
+                units = np.eye(layout.count, some.stop - some.start, layout.mine.start - some.start)
+                solution, _ = self.solve(units, tol)
+                # xᵀ(e + ρ) has the square of the error of x's own entry.
+                entries = self.problem.dots(solution.x, units + np.asarray(solution.residual))
+                diagonal[overlap(layout.mine, some)] = entries[overlap(some, layout.mine)]
+                progress.update(some.stop / layout.n)
+        return diagonal
+
+    def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
+        batches = (range(s.start, s.stop) for s in spans(0, probes, self._batch))
+        signs = (self._signs("diagonal", columns) for columns in batches)
+        return probe_inverse_diagonal(self.problem, self.preconditioner, signs, tol)

@@ -1,0 +1,1 @@
+"""Kernels: immutable trees that own their parameters, and compile to evaluators."""

@@ -1,0 +1,163 @@
+"""What every kernel offers. The defaults serve a subclass that only defines `__call__`."""
+
+import copy
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array, as_columns
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.kernels.evaluators import Evaluator, FunctionEvaluator
+from srinv_mpi.kernels.parameters import Axis, DataScales, Value, variance_axis
+
+_DEFAULT_BOUNDS, _STARTS = (1e-4, 1e4), 7
+_ELEMENT = re.compile(r"(\w+)\[(\d+)\]")
+_TYPES: dict[str, type["Kernel"]] = {}
+
+
+class Kernel(ABC):
+    """A covariance function k(x, x'). It is immutable, and nothing here is collective.
+
+    To define one, subclass this as a frozen dataclass, with a field for each parameter and a
+    `__call__`. A fit estimates the fields that are None, as positive numbers. `+` and `*`
+    combine kernels.
+
+    bounds: the range of the search for each parameter. By default 1e-4 to 1e4, and for one
+        called `variance` 1e-6 to 1e6 times the variance of y.
+    """
+
+    bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    _tag: ClassVar[str]
+
+    def __init_subclass__(cls, tag: str | None = None) -> None:
+        cls._tag = tag or f"{cls.__module__}.{cls.__qualname__}"
+        _TYPES[cls._tag] = cls
+
+    def __post_init__(self) -> None:  # noqa: B027 (a subclass may check its values here)
+        pass
+
+    @abstractmethod
+    def __call__(self, a: Any, b: Any) -> Array:
+        """k(a[i], b[j]) in float64, for two arrays with a row for each point."""
+
+    def __add__(self, other: Any) -> "Kernel":
+        from srinv_mpi.kernels.algebra import Sum
+
+        return Sum.of(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: Any) -> "Kernel":
+        from srinv_mpi.kernels.algebra import Product
+
+        return Product.of(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def parameters(self) -> dict[str, Value]:
+        """Each parameter by name, None where it is left to a fit."""
+        return {f.name: getattr(self, f.name) for f in fields(self)} if is_dataclass(self) else {}
+
+    def with_values(self, values: Mapping[str, Value]) -> Self:
+        """A copy with these parameters changed. `name[i]` is one element of a tuple."""
+        changed: dict[str, Any] = self.parameters()
+        for key, value in values.items():
+            element = _ELEMENT.fullmatch(key)
+            if (name := element[1] if element else key) not in changed:
+                raise InputError(f"the kernel has no parameter {key}: it has {', '.join(changed)}")
+            old, at = changed[name], int(element[2]) if element else None
+            changed[name] = value if at is None else (*old[:at], value, *old[at + 1 :])
+        constructor = next(kind for kind in type(self).__mro__ if "__init__" in vars(kind))
+        if "__dataclass_fields__" in vars(constructor):
+            return replace(self, **changed)  # type: ignore[type-var]
+        return _filled(copy.copy(self), changed)
+
+    def search_space(self, scales: DataScales) -> tuple[Self, list[Axis]]:
+        """The axes of the free parameters, and this kernel with each at its axis's unit."""
+        axes = []
+        for name in (name for name, value in self.parameters().items() if value is None):
+            if name == "variance" and name not in self.bounds:
+                axes.append(variance_axis(name, scales))
+                continue
+            low, high = self.bounds.get(name, _DEFAULT_BOUNDS)
+            unit = (low * high) ** 0.5
+            starts = np.geomspace(low / unit, high / unit, _STARTS + 2)[1:-1]
+            axes.append(Axis(name, unit, (low / unit, high / unit), tuple(starts)))
+        return self.with_values({axis.name: axis.unit for axis in axes}), axes
+
+    def scale_parameters(self) -> list[str]:
+        """Multiplying all of these by c multiplies k by c. Empty where that is not known."""
+        return []
+
+    def check_on_sphere(self) -> None:  # noqa: B027
+        """Refuses parameters that make no sense for points in space, made from two angles."""
+
+    def evaluator(self, dim: int) -> Evaluator:
+        """For points with `dim` columns."""
+        free = [name for name, value in self.parameters().items() if value is None]
+        require_given([name for name in free if name != "variance"])
+        return FunctionEvaluator(self.with_values(dict.fromkeys(free, 1.0)) if free else self)
+
+    def describe(self) -> dict[str, Any]:
+        """The kernel's keys in a report's `model`."""
+        return dict.fromkeys(("lengthscale", "nu", "variance")) | {"kernel": repr(self)}
+
+    def to_record(self) -> dict[str, Any]:
+        """Plain data. What is None is left out, so that a new parameter changes no record."""
+        return {"type": self._tag, **{k: v for k, v in vars(self).items() if v is not None}}
+
+    @classmethod
+    def _from_fields(cls, stored: dict[str, Any]) -> Self:
+        blank = dict.fromkeys(getattr(cls, "__dataclass_fields__", ()))
+        blank = {name: None for name in blank if getattr(cls, name, None) is None}
+        values = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return _filled(object.__new__(cls), blank | values)
+
+
+class CompiledKernel(Kernel):
+    """A kernel with an evaluator of its own, unless a subclass overrides `__call__`."""
+
+    @abstractmethod
+    def _compile(self, dim: int) -> Evaluator: ...
+
+    @property
+    def _is_overridden(self) -> bool:
+        return type(self).__call__ is not CompiledKernel.__call__
+
+    def evaluator(self, dim: int) -> Evaluator:
+        return super().evaluator(dim) if self._is_overridden else self._compile(dim)
+
+    def __call__(self, a: Any, b: Any = None) -> Array:
+        """The kernel between the rows of a and of b (by default a itself)."""
+        left, right = as_columns(a, "a"), as_columns(a if b is None else b, "b")
+        if left.shape[1] != right.shape[1]:
+            raise InputError(f"a has {left.shape[1]} column(s), but b has {right.shape[1]}")
+        compiled = self._compile(left.shape[1])
+        return compiled.scale * compiled.block(compiled.prepare(left), compiled.prepare(right))
+
+
+def _filled(kernel: Any, values: dict[str, Any]) -> Any:
+    vars(kernel).update(values)
+    kernel.__post_init__()
+    return kernel
+
+
+def require_given(free: list[str]) -> None:
+    if free:
+        raise InputError(f"the kernel needs a {free[0]}; only a fit can estimate it")
+
+
+def evaluator_of(kernel: Any, dim: int) -> Evaluator:
+    """For a `Kernel`, or for a plain function of two arrays of points."""
+    if isinstance(kernel, Kernel):
+        return kernel.evaluator(dim)
+    if not callable(kernel) or isinstance(kernel, type):
+        raise InputError(f"kernel must be a kernel or a function, not {kernel!r}")
+    return FunctionEvaluator(kernel)
+
+
+def kernel_from_record(record: Mapping[str, Any]) -> Kernel:
+    """A file never makes us import anything, so a user's class must already be defined."""
+    if record["type"] not in _TYPES:
+        raise InputError(f"the model's kernel is a {record['type']}: define or import that first")
+    return _TYPES[record["type"]]._from_fields({k: v for k, v in record.items() if k != "type"})

@@ -1,0 +1,281 @@
+"""Evaluating a kernel on blocks of points, in C where possible and otherwise in NumPy."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array, power_of_two, real_array, spans
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.kernels import matern_correlation
+from srinv_mpi.native import core
+
+_NUMPY_TILE = 512
+_SMALLEST_PIVOT = 1e-13  # as in native/conditional.h
+
+
+class Evaluator(ABC):
+    """k = `scale` times what these methods give. They are local, and take points that have been
+    through `prepare`. Their thresholds assume a diagonal near 1: see `normalised`."""
+
+    scale = 1.0
+    is_psd = False  # whether that is known
+    thread_safe = False
+    profile: core.Profile | None = None  # for the C loops, if they can run this kernel
+    # Coordinates are held in `units`. Points are correlated within about `ranges` of each other.
+    units: Array | float = 1.0
+    ranges: Array | None = None
+
+    @property
+    def distance_units(self) -> Array | float:
+        """Dividing prepared coordinates by these makes near points the correlated ones."""
+        return 1.0 if self.ranges is None else self.ranges / self.units
+
+    def prepare(self, points: Array) -> Array:
+        return np.array(points, order="C")  # a copy, since the user may change theirs
+
+    def with_scale(self, scale: float) -> "Evaluator":
+        """The same kernel. Points must be prepared again."""
+        return self if scale == self.scale else SumEvaluator([self], scale)
+
+    def normalised(self, largest_diagonal: float) -> "Evaluator":
+        return self.with_scale(self.scale * float(power_of_two(largest_diagonal)))
+
+    def entry_flops(self, dim: int) -> float:
+        """The GEMM flops that take as long as one entry of a mirrored product."""
+        return 200.0
+
+    def identity(self) -> dict[str, Any] | None:
+        """What determines the kernel up to its scale, or None if that is the user's code."""
+        return None
+
+    def check(self, points: Array) -> None:  # noqa: B027
+        """Refuses a kernel that would mislead on these few points."""
+
+    @abstractmethod
+    def block(self, a: Array, b: Array) -> Array:
+        """k(a[i], b[j]), as a new C-ordered array."""
+
+    def diagonal(self, a: Array) -> Array:
+        parts = [np.diagonal(self.block(a[rows], a[rows])) for rows in spans(0, len(a), 64)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def padded_width(self, columns: int) -> int:
+        """The width, at least `columns`, at which `product` is fastest."""
+        return columns
+
+    def product(
+        self,
+        a: Array,
+        b: Array,
+        vb: Array,
+        out_a: Array,
+        va: Array | None = None,
+        out_b: Array | None = None,
+    ) -> None:
+        """out_a += K(a, b) vb and, if given, out_b += K(b, a) va."""
+        for rows in spans(0, len(a), _NUMPY_TILE):
+            for columns in spans(0, len(b), _NUMPY_TILE):
+                tile = self.block(a[rows], b[columns])
+                out_a[rows] += tile @ vb[columns]
+                if va is not None and out_b is not None:
+                    out_b[columns] += tile.T @ va[rows]
+
+    def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
+        """For each set of points (sets x size x dim): the weights that predict its last point from
+        the others, then the variance left, under the covariance K + diag(noise) - known."""
+        size = points.shape[1]
+        a = np.stack([self.block(each, each) for each in points]) - (0 if known is None else known)
+        a[:, range(size), range(size)] += noise
+        for j in range(size - 1):
+            pivot = a[:, j, j]
+            inverse = np.divide(1, pivot, out=np.zeros(len(a)), where=pivot > _SMALLEST_PIVOT)
+            a[:, j + 1 :, j] *= inverse[:, None]
+            a[:, j + 1 :, j + 1 :] -= a[:, j + 1 :, j, None] * a[:, None, j, j + 1 :]
+        result = a[:, -1].copy()
+        for i in range(size - 2, 0, -1):
+            result[:, :i] -= a[:, i, :i] * result[:, i, None]
+        return result
+
+
+class MaternEvaluator(Evaluator):
+    """A Matérn or squared-exponential kernel, whose `scale` is its variance.
+
+    Its `units` are powers of two near the lengthscales. Dividing by them is exact, so differences
+    keep every digit, and it keeps their squares from overflowing."""
+
+    is_psd = thread_safe = True
+
+    def __init__(self, nu: float, lengthscales: Array, variance: float = 1.0) -> None:
+        self._nu, self._lengthscales, self.scale = nu, lengthscales, variance
+        self.ranges, self.units = lengthscales, power_of_two(lengthscales)
+        self._weights = np.ascontiguousarray((self.units / lengthscales) ** 2)
+        self.loops = core.loops()
+        if self.loops:
+            is_shared = bool(np.all(self._weights == self._weights[0]))
+            weights, factor = (None, float(self._weights[0])) if is_shared else (self._weights, 1.0)
+            table = () if math.isinf(nu) else matern_correlation.table(nu)
+            factor = factor if table else factor / (2 * math.log(2))
+            self.profile = core.Profile(len(lengthscales), weights, factor, *table)
+
+    def entry_flops(self, dim: int) -> float:
+        return 12.0 + 2 * dim
+
+    def identity(self) -> dict[str, Any]:
+        return {"nu": repr(self._nu), "lengthscale": self._lengthscales.tolist()}
+
+    def prepare(self, points: Array) -> Array:
+        with np.errstate(over="ignore"):
+            scaled = np.ascontiguousarray(points / self.units)
+        if scaled.size and max(scaled.max(), -scaled.min()) > 1e300:
+            raise InputError("the coordinates are over 1e300 lengthscales: check their units")
+        return scaled
+
+    def block(self, a: Array, b: Array) -> Array:
+        out = np.empty((len(a), len(b)))
+        if self.loops and self.profile:
+            self.loops.block(self.profile, a, b, out)
+            return out
+        from scipy.spatial.distance import cdist
+
+        for rows in spans(0, len(a), 2**16 // max(1, len(b))):
+            squares = cdist(a[rows], b, "sqeuclidean", w=self._weights)
+            out[rows] = matern_correlation.correlation(self._nu, squares)
+        return out
+
+    def diagonal(self, a: Array) -> Array:
+        return np.ones(len(a))
+
+    def padded_width(self, columns: int) -> int:
+        lanes = self.loops.lanes if self.loops and columns > 2 else 1
+        return -(-columns // lanes) * lanes
+
+    def product(
+        self,
+        a: Array,
+        b: Array,
+        vb: Array,
+        out_a: Array,
+        va: Array | None = None,
+        out_b: Array | None = None,
+    ) -> None:
+        if self.loops and self.profile:
+            self.loops.product(self.profile, a, b, vb, out_a, va, out_b)
+        else:
+            super().product(a, b, vb, out_a, va, out_b)
+
+    def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
+        if self.loops and self.profile:
+            return self.loops.conditionals(self.profile, points, noise, known)
+        return super().conditionals(points, noise, known)
+
+
+class FunctionEvaluator(Evaluator):
+    """A user's k(Xa, Xb)."""
+
+    def __init__(self, function: Callable[[Array, Array], Any]) -> None:
+        self._function = function
+
+    def check(self, points: Array) -> None:
+        """scikit-learn's kernels leave a WhiteKernel out whenever they are given two arrays."""
+        own = getattr(self._function, "diag", None)
+        if own and not np.allclose(own(points), self.diagonal(points), rtol=1e-10, atol=0):
+            raise InputError(
+                "the kernel's diagonal has a part that k(Xa, Xb) leaves out, as a WhiteKernel "
+                "does: pass that as the noise"
+            )
+
+    def block(self, a: Array, b: Array) -> Array:
+        if not len(a) or not len(b):
+            return np.empty((len(a), len(b)))
+        # Copies, because the function may write to its arguments.
+        result = self._function(a.copy(), b.copy())
+        if (dtype := np.asarray(result).dtype).kind == "f" and dtype.itemsize < 8:
+            raise InputError(
+                f"the kernel returned {dtype}, whose rounding would void the bounds: compute it "
+                "in float64"
+            )
+        values = real_array(result, "the kernel's result")
+        if values.shape != (len(a), len(b)):
+            raise InputError(
+                f"the kernel returned shape {values.shape} for {len(a)} and {len(b)} points"
+            )
+        return np.array(values, order="C")
+
+
+class CombinedEvaluator(Evaluator):
+    """It holds points as the user gave them, and each term prepares those that it is asked for."""
+
+    def __init__(self, terms: list[Evaluator], scale: float) -> None:
+        self.terms, self.scale = terms, scale
+        self.is_psd = all(term.is_psd for term in terms)
+        self.thread_safe = all(term.thread_safe for term in terms)
+        known = [term.ranges for term in terms if term.ranges is not None]
+        self.ranges = np.min(known, axis=0) if known else None
+
+    def entry_flops(self, dim: int) -> float:
+        return sum(term.entry_flops(dim) for term in self.terms)
+
+    def identity(self) -> dict[str, Any] | None:
+        terms = [term.identity() for term in self.terms]
+        return None if None in terms else {"terms": terms, "combined by": self._combined_by()}
+
+    @abstractmethod
+    def _combined_by(self) -> object: ...
+
+    def check(self, points: Array) -> None:
+        for term in self.terms:
+            term.check(term.prepare(points))
+
+    @abstractmethod
+    def _combine(self, values: Iterator[Array]) -> Array:
+        """From each term's values, which it may overwrite."""
+
+    def block(self, a: Array, b: Array) -> Array:
+        return self._combine(term.block(term.prepare(a), term.prepare(b)) for term in self.terms)
+
+    def diagonal(self, a: Array) -> Array:
+        return self._combine(term.diagonal(term.prepare(a)) for term in self.terms)
+
+
+class SumEvaluator(CombinedEvaluator):
+    @property
+    def weights(self) -> list[float]:
+        return [term.scale / self.scale for term in self.terms]
+
+    def _combined_by(self) -> object:
+        return [f"{weight:.13g}" for weight in self.weights]  # a common factor rounds them
+
+    def _combine(self, values: Iterator[Array]) -> Array:
+        return reduce(operator.iadd, map(operator.imul, values, self.weights))
+
+    def padded_width(self, columns: int) -> int:
+        return max(term.padded_width(columns) for term in self.terms)
+
+    def product(
+        self,
+        a: Array,
+        b: Array,
+        vb: Array,
+        out_a: Array,
+        va: Array | None = None,
+        out_b: Array | None = None,
+    ) -> None:
+        for term, weight in zip(self.terms, self.weights, strict=True):
+            points = term.prepare(a), term.prepare(b)
+            term.product(*points, weight * vb, out_a, None if va is None else weight * va, out_b)
+
+
+class ProductEvaluator(CombinedEvaluator):
+    def __init__(self, terms: list[Evaluator]) -> None:
+        super().__init__(terms, math.prod(term.scale for term in terms))
+
+    def _combined_by(self) -> object:
+        return "product"
+
+    def _combine(self, values: Iterator[Array]) -> Array:
+        return reduce(operator.imul, values)

@@ -1,0 +1,1 @@
+"""Dense linear algebra on distributed rows: TSQR, Gram matrices, Cholesky."""

@@ -1,0 +1,89 @@
+"""Matrices as users describe them, before their rows are shared out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.files.ids import match_ids
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.sources import FunctionSource, SubsetSource
+from srinv_mpi.matrices.stored import stored_rows
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.layout import Layout
+
+
+class Matrix:
+    """A symmetric matrix K, for `Covariance` and `plan`. Nothing here is collective.
+
+    To define a kind of matrix, subclass this with `n` and `entries`. It is checked and used as a
+    stored one is, and each process asks for its own rows.
+
+    n: the number of rows.
+    ids: the name of each row, or None.
+    """
+
+    n: Any
+    ids: Any = None
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        """K[rows, columns] in float64. Both slices have a start and a stop, and no step."""
+        raise InputError(f"{type(self).__name__} does not define entries(rows, columns)")
+
+    def subset(self, rows_or_ids: Any) -> "Matrix":
+        """K[rows][:, rows], in the order given.
+
+        rows_or_ids: positions, a slice or a mask; or text, which is matched with `ids`.
+        """
+        return Subset(self, self._positions(rows_or_ids))
+
+    def _positions(self, chosen: Any) -> Array:
+        everything = np.arange(self.n)
+        if not isinstance(chosen, slice):
+            chosen = np.asarray(chosen)
+            if chosen.size and all(isinstance(item, str) for item in chosen.flat):
+                if self.ids is None:
+                    raise InputError("the matrix has no ids: choose its rows by position")
+                return match_ids(chosen.ravel().tolist(), self.ids, "the matrix")
+        try:
+            kept = everything[chosen] if np.size(chosen) else everything[:0]
+        except IndexError as error:
+            raise InputError(f"cannot choose those rows of the matrix: {error}") from None
+        if kept.ndim != 1 or not len(kept):
+            raise InputError("a subset needs a list of rows, with at least one")
+        return kept
+
+    def _snapshot(self) -> "Matrix":
+        """One that later changes to the user's arrays leave alone, where that is cheap."""
+        return self
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        """Collective: of the rows `kept`, or of all. Only a plan may leave it unchecked."""
+        group.require_same(self.n, "the size of K")
+        source = FunctionSource(self.entries)
+        layout = Layout.even(self.n if kept is None else len(kept), group)
+        chosen = source if kept is None else SubsetSource(source, kept)
+        return stored_rows(group, layout, chosen, checked)
+
+
+@dataclass(frozen=True, eq=False)
+class Subset(Matrix):
+    whole: Matrix
+    kept: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.kept)
+
+    @property
+    def ids(self) -> list[str] | None:
+        ids = self.whole.ids
+        return None if ids is None else [ids[row] for row in self.kept.tolist()]
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        group.require_same(self.kept.tobytes(), "the subset")
+        return self.whole._distribute(
+            group, checked, self.kept if kept is None else self.kept[kept]
+        )

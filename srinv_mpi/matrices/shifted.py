@@ -1,0 +1,41 @@
+"""A matrix with more on its diagonal, which a `Problem` takes out of the noise again.
+
+That covers the rounding of stored entries, or a K that is indefinite by less than the noise."""
+
+import numpy as np
+
+from srinv_mpi.base.arrays import Array
+from srinv_mpi.files.store.identity import Identity
+from srinv_mpi.matrices.contract import RowMatrix
+
+
+class Shifted(RowMatrix):
+    """Collective to make. `amounts` are for our rows, in the units of M."""
+
+    def __init__(self, base: RowMatrix, amounts: Array | float) -> None:
+        super().__init__(base.group, base.layout, base.diagonal + amounts, base.scale)
+        self._base, self._amounts = base, np.broadcast_to(amounts, base.layout.count)
+        self.shift = base.shift + self._amounts
+        self.mean_shift = float(self.group.sum(self.shift.sum())) / self.n
+        self.costs, self.is_psd, self.thread_safe = base.costs, base.is_psd, base.thread_safe
+        self.is_fingerprint_complete = base.is_fingerprint_complete
+
+    def _with_shift(self, block: Array, rows: Array, columns: slice) -> Array:
+        """`rows` are the global indices of the block's."""
+        places = np.flatnonzero((rows >= columns.start) & (rows < columns.stop))
+        amounts = self._amounts[rows[places] - self.layout.mine.start]
+        block[places, rows[places] - columns.start] += amounts
+        return block
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        block = self._base.entries(rows, columns).copy()
+        return self._with_shift(block, np.arange(rows.start, rows.stop), columns)
+
+    def columns(self, indices: Array, rows: slice) -> Array:
+        return self._with_shift(self._base.columns(indices, rows), indices, rows)
+
+    def product(self, vectors: Array) -> Array:
+        return self._base.product(vectors) + self._amounts[:, None] * vectors
+
+    def fingerprint(self) -> Identity:
+        return self._base.fingerprint()

@@ -1,0 +1,42 @@
+"""A fit has yet to find its parameters, so its plan is for typical ones."""
+
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.errors import InputError
+from srinv_mpi.gp.trend import centre_and_spread
+from srinv_mpi.kernels.grid import KernelGrid
+from srinv_mpi.kernels.matern import Matern
+from srinv_mpi.kernels.parameters import DataScales
+from srinv_mpi.matrices.kernel_matrix import KernelMatrix, located
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.rows import GivenRows
+
+_TYPICAL_NOISE_RATIO = 0.01
+
+
+def typical_model(
+    group: Group, task: str, K: Any, options: dict[str, Any]
+) -> tuple[KernelMatrix, float]:
+    """Collective: K with every parameter given, and a noise to go with it. Those that the user
+    holds stay. The variance follows y, where `options` have one."""
+    if not isinstance(K, KernelMatrix):
+        raise InputError(f"a plan of {task} needs a KernelMatrix")
+    x = GivenRows(group, K.X, "X").rows
+    with group.together():
+        points = located(x, K.kernel, K.lonlat)
+    spreads, variance = centre_and_spread(group, points)[1], 1.0
+    if options.get("y") is not None:
+        y = GivenRows(group, options["y"], "y").rows
+        variance = float(np.mean(centre_and_spread(group, y)[1] ** 2)) or 1.0
+    kernel = Matern() if K.kernel is None else K.kernel
+    if task == "mcmc":
+        grid = KernelGrid.parse(options.get("grid"), K.kernel)
+        kernel = grid.kernel(grid.count // 2, spreads if options.get("standardize") else None)
+        variance = grid.held_variance or variance
+    start, axes = kernel.search_space(DataScales(spreads, variance, bool(options.get("ard"))))
+    kernel = start.with_values({axis.name: axis.unit * axis.typical for axis in axes})
+    group.warn(f"{task} has yet to find its parameters: this plan is for typical ones")
+    noise = _TYPICAL_NOISE_RATIO * kernel.evaluator(points.shape[1]).scale
+    return KernelMatrix(K.X, kernel, K.lonlat), noise

@@ -1,0 +1,1 @@
+"""What a command shows: reports, plots, scores, warnings and exit statuses."""

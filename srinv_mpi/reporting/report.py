@@ -1,0 +1,120 @@
+"""The result on stdout: one JSON object, or lines for a person."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base.units import format_bytes, format_seconds
+
+Report = dict[str, Any]
+_LISTED = 6
+_IN_SUMMARY = (
+    *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
+    *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
+    *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd"),
+)
+
+
+def jsonable(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, Estimate):
+        value = value.as_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        parts = (f"{key} {_shown(item)}" for key, item in value.items() if item not in (None, []))
+        return "; ".join(parts)
+    if isinstance(value, list | tuple | np.ndarray):
+        if len(value) <= 2 * _LISTED:
+            return ", ".join(map(_shown, value))
+        return f"{_shown(value[:_LISTED])}, ..., {_shown(value[-1])} ({len(value)} in all)"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _summary(report: Report) -> dict[str, str]:
+    lines = {}
+    if "n" in report:
+        dropped = f" ({report['dropped']} more left out)" if report.get("dropped") else ""
+        lines["rows"] = f"{report['n']}{dropped}"
+    if "model" in report:
+        lines["model"] = _shown(jsonable(report["model"]))
+    if "method" in report:
+        lines["method"] = report["method"]
+        if report["sketch"]:
+            lines["method"] += (
+                f": {report['sketch']} sketch, rank {report['rank']}, {report['tree']} tree; "
+                f"{report['passes']} pass(es) over K"
+            )
+        if report["sketch"] or report["seed"]:
+            lines["method"] += f"; seed {report['seed']}"
+        if report.get("assumes_psd"):
+            lines["method"] += "; K is assumed to be positive semidefinite"
+    if "seconds" in report and "estimated_seconds" not in report:
+        lines["run"] = (
+            f"{format_seconds(report['seconds']['total'])} on {report['processes']} process(es) x "
+            f"{report['threads']} thread(s), {report['backend']}; "
+            f"{format_bytes(report['peak_memory_bytes'])} per process"
+        )
+    return lines
+
+
+def print_report(report: Report, as_json: bool) -> None:
+    """A `table` of labelled lines is for a person, and stands for the report's lists of records."""
+    if as_json:
+        plain = jsonable({key: value for key, value in report.items() if key != "table"})
+        print(json.dumps(plain, allow_nan=False), flush=True)
+        return
+    lines = _summary(report)
+    for key, value in report.items():
+        is_records = isinstance(value, list) and all(isinstance(item, dict) for item in value)
+        if key in _IN_SUMMARY or value is None or is_records:
+            continue
+        if key.endswith("_bytes"):
+            lines[key.removesuffix("_bytes")] = format_bytes(value)
+        elif key.endswith("_seconds"):
+            lines[key] = format_seconds(value)
+        elif key == "table":
+            lines |= value
+        elif isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
+            lines |= {name: _shown(item) for name, item in value.items()}
+        else:
+            lines[key] = _shown(value)
+    width = max(map(len, lines)) + 2
+    print("\n".join(f"{name:{width}}{text}" for name, text in lines.items()), flush=True)
+
+
+def scaling_table(runs: list[Report], projected: list[Report]) -> dict[str, str]:
+    def label(record: Report) -> str:
+        return (
+            f"{record['sketch']}, {record['tree']}, n = {record['n']:,}, P = {record['processes']}"
+        )
+
+    def beside_model(run: Report, key: str, show: Callable[[float], str]) -> str:
+        return f"{show(run[key])} (model {show(run[f'model_{key}'])})"
+
+    lines = {
+        label(run): f"{beside_model(run, 'seconds', format_seconds)}, "
+        f"speed-up {run['speed_up']:.2f}, efficiency {run['efficiency']:.0%}; "
+        f"sent {beside_model(run, 'bytes_sent', format_bytes)}"
+        for run in runs
+    }
+    farthest = max((record["n"], record["processes"]) for record in projected)
+    for record in (r for r in projected if (r["n"], r["processes"]) == farthest):
+        lines[label(record)] = (
+            f"{format_seconds(record['model_seconds'])}: a projection, not measured"
+        )
+    return lines

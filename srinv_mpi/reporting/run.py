@@ -1,0 +1,71 @@
+"""What every command does around its own work: its processes, warnings, costs and checkpoint."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.base.units import format_bytes
+from srinv_mpi.base.version import VERSION
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.parallel.backend import backend_name
+from srinv_mpi.parallel.group import Group
+from srinv_mpi.reporting.report import Report
+
+
+class Run:
+    """Collective to make. Public objects take `shared` as arguments, and so count as its work."""
+
+    def __init__(
+        self,
+        threads: int | None,
+        memory: str | None,
+        progress: bool,
+        checkpoint: str | None,
+        checkpoint_every: float | None,
+    ) -> None:
+        self._start, self._has_budget = time.perf_counter(), memory is not None
+        self.group = Group(threads=threads, memory=memory, progress=progress)
+        self._checkpoint = Checkpoint(self.group, checkpoint, checkpoint_every)
+        self.shared: dict[str, Any] = {"comm": self.group, "checkpoint": self._checkpoint}
+        self._warnings: list[str] = []
+
+    def report_of(self, work: Callable[[], Report]) -> Report:
+        """Collective: the keys that `work` gives, and those that all reports have. The checkpoint
+        outlasts the work, so that a failure to write the output loses nothing."""
+        with warnings.catch_warnings(), self.group.call():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = self._show_warning
+            backend = backend_name(self.group)
+            with self._checkpoint.held():
+                own = work()
+            costs = {key: value for key, value in self._costs(backend).items() if key not in own}
+        return {"status": 0, "version": VERSION, **own, "warnings": self._warnings, **costs}
+
+    def _show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if self.group.is_root and str(message) not in self._warnings:
+            self._warnings.append(str(message))
+            print(f"srinv: warning: {message}", file=sys.stderr, flush=True)
+
+    def _costs(self, backend: str) -> Report:
+        """Each is the maximum over the processes."""
+        group, costs = self.group, self.group.costs
+        counts = [group.threads, costs.bytes_sent, costs.messages, costs.io_bytes_sent]
+        threads, sent, messages, io_sent, peak = group.max([*counts, peak_memory_bytes()]).tolist()
+        seconds = {**costs.seconds, "total": time.perf_counter() - self._start}
+        if self._has_budget and peak > group.memory:
+            group.warn(f"the run peaked at {format_bytes(peak)} for each process, above --memory")
+        return {
+            "passes": costs.passes,
+            "processes": group.size,
+            "nodes": group.nodes,
+            "threads": threads,
+            "backend": backend,
+            "bytes_sent": sent,
+            "messages": messages,
+            "io_bytes_sent": io_sent,
+            "peak_memory_bytes": peak,
+            "seconds": dict(zip(seconds, group.max(list(seconds.values())).tolist(), strict=True)),
+        }
