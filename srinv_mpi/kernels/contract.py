@@ -24,7 +24,7 @@ class Kernel(ABC):
 
     To define one, subclass this as a frozen dataclass, with a field for each parameter and a
     `__call__`. A fit estimates the fields that are None, as positive numbers. `+` and `*`
-    combine kernels.
+    combine kernels. Of the named methods, `parameters` and `with_values` are for users.
 
     bounds: the range of the search for each parameter. By default 1e-4 to 1e4, and for one
         called `variance` 1e-6 to 1e6 times the variance of y.
@@ -59,7 +59,7 @@ class Kernel(ABC):
         return {f.name: getattr(self, f.name) for f in fields(self)} if is_dataclass(self) else {}
 
     def with_values(self, values: Mapping[str, Value]) -> Self:
-        """A copy with these parameters changed. `name[i]` is one element of a tuple."""
+        """A copy with these `values` of parameters. `name[i]` is one element of a tuple."""
         changed: dict[str, Any] = self.parameters()
         for key, value in values.items():
             element = _ELEMENT.fullmatch(key)
@@ -73,7 +73,7 @@ class Kernel(ABC):
         return _filled(copy.copy(self), changed)
 
     def search_space(self, scales: DataScales) -> tuple[Self, list[Axis]]:
-        """The axes of the free parameters, and this kernel with each at its axis's unit."""
+        """The free parameters' axes for data of these `scales`, and this kernel at their units."""
         axes = []
         for name in (name for name, value in self.parameters().items() if value is None):
             if name == "variance" and name not in self.bounds:

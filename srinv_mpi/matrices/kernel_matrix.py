@@ -48,7 +48,7 @@ class KernelMatrix(Matrix):
         return row_labels(self.X)
 
     def subset(self, rows_or_ids: Any) -> "KernelMatrix":
-        """The kernel matrix of these points: positions, a slice, a mask or ids."""
+        """The kernel matrix of the points `rows_or_ids`: positions, a slice, a mask or ids."""
         kept, points = self._positions(rows_or_ids), self.X
         return replace(self, X=points.take(kept) if self.ids else np.asanyarray(points)[kept])
 

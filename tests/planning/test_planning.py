@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from srinv_mpi.planning import cost_model
-from tests.support import SRINV, launch, read_table
+from tests.support import SRINV, launch, read_table, write_table
 
 KERNEL = "points.npy --kernel se --lengthscale 0.5"
 
@@ -102,3 +102,37 @@ def test_doctor_names_each_problem_with_its_cure(tmp_path):
     assert "first on the PATH" in problems(PATH=str(tmp_path))["launcher"]
     (tmp_path / "mpi4py.py").write_text("raise RuntimeError('cannot load MPI library')")
     assert "mpich extra" in problems(PYTHONPATH=str(tmp_path))["MPI library"]
+
+
+@pytest.fixture
+def table(folder):
+    x = np.random.default_rng(0).random((6000, 3))
+    write_table("t.csv", a=x[:, 0], b=x[:, 1], y=np.sin(5 * x[:, 0]) + x[:, 2])
+
+
+@pytest.mark.mpi
+def test_a_plan_takes_every_line_that_runs(table, srinv):
+    data = "t.csv --x a,b --y y"
+    sampler = srinv(f"plan mcmc {data} --grid theta2=0.1:0.5:3 --nu 1.5")
+    assert (sampler["model"]["nu"], sampler["model"]["lengthscale"]) == (1.5, pytest.approx(0.3))
+    assert srinv(f"plan mcmc {data}")["model"]["kernel"] == "se"
+    assert srinv(f"plan mcmc {data} --fitc --standardize --rank 9")["sketch"] == "uniform"
+    assert srinv(f"plan fit {data} --ard --approx --trend linear --objective loo")["rank"] == 256
+    srinv(f"fit {data} --rows 0:200 --nu 1.5 -o M.h5")
+    predictions = srinv("plan predict M.h5 t.csv -o p.csv")
+    assert predictions["n"] == 6000 and predictions["estimated_seconds"] > 0
+
+
+@pytest.mark.mpi
+def test_a_plan_honours_all_of_its_line(table, srinv):
+    noisy, quiet = (srinv(f"plan fit t.csv --x a,b --y y --noise {noise}") for noise in (5, 1e-4))
+    assert noisy["model"]["noise"] == 5 and noisy["low_rank"] and not quiet["low_rank"]
+    line = "t.csv --x a,b --kernel exponential --lengthscale 0.3 --noise 0.01"
+    for plain, demand in (
+        (f"logdet {line} --rank 50 --neighbours 0", "--logdet-tol 1"),
+        (f"solve {line} --y y", "--tol 1e-14"),
+        (f"loglik {line} --y y", "--tol 1e-8"),
+    ):
+        assert srinv(f"plan {plain} {demand}")["passes"] > srinv(f"plan {plain}")["passes"]
+    smooth = f"logdet {line} --kernel se --sketch pivoted --approx"
+    assert srinv(f"plan {smooth} --logdet-tol 1e-4")["rank"] > srinv(f"plan {smooth}")["rank"]

@@ -73,3 +73,17 @@ def test_a_checkpoint_resumes(stored, name, folder, capsys):
     assert_allclose(work("state"), np.loadtxt(stored / f"{name}-answer.txt"), rtol=1e-4, atol=1e-6)
     assert f"resuming the {stage}" in WORLD.bcast(capsys.readouterr().err)
     assert not list(Path("state").iterdir())
+
+
+def test_a_loaded_model_keeps_its_options(stored):
+    approximate, estimated = (
+        sr.GaussianProcess.load(stored / f"{name}.h5") for name in ("approximate", "estimated")
+    )
+    assert (approximate.approx, approximate.rank, approximate.trend) == (True, 8, "linear")
+    assert (estimated.approx, estimated.ard, estimated.objective) == (False, True, "loo")
+
+
+def test_a_checkpoint_is_refused_for_other_work(stored, folder):
+    on_root(lambda: shutil.copytree(stored / "dct", "state"))
+    with pytest.raises(sr.InputError, match="differs in b"):
+        sr.Covariance(K, NOISE, 20, sketch="dct", checkpoint="state").solve(-Y)

@@ -98,3 +98,12 @@ def test_dense_families_have_their_distributions():
 def test_the_draws_that_stored_models_rely_on_never_change():
     assert randomness.subset(0, "picks", 1000, 4).tolist() == [71, 134, 409, 517]
     assert randomness.signs(0, "signs", np.arange(8)).tolist() == [-1, 1, -1, 1, -1, 1, -1, -1]
+
+
+@pytest.mark.parametrize("name", PROJECTIONS)
+@pytest.mark.parametrize(("n", "rank"), [(67, 16), (67, 60), (1200, 30)])
+def test_omega_times_a_vector(name, n, rank):
+    omega, weights = make_projection(name, n, rank, 0), np.cos(np.arange(rank))
+    truth = as_matrix(omega) @ weights
+    for rows in (slice(0, n), slice(5, 40), slice(9, 9)):
+        assert_allclose(omega.times(weights, rows), truth[rows], atol=1e-12)

@@ -12,7 +12,8 @@ from srinv_mpi.inverse.problem import Problem
 
 
 def _converge(cg: BatchedCG, tol: float, label: str) -> None:
-    cg.run(lambda state: np.sqrt(state.squares / state.first_squares) / tol, label)
+    goal = min(tol, 0.5)  # the recurrence needs at least one step
+    cg.run(lambda state: np.sqrt(state.squares / state.first_squares) / goal, label)
 
 
 def colour(problem: Problem, preconditioner: Preconditioner, normals: Array, tol: float) -> Array:
