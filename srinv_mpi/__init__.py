@@ -3,16 +3,9 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from srinv_mpi.base import Checkpointed, Estimate, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.choices import CHOICES
-from srinv_mpi.base.errors import (
-    Checkpointed,
-    InputError,
-    NotConverged,
-    NotPositiveDefinite,
-    SrinvError,
-    SrinvWarning,
-)
-from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.table import Table
 from srinv_mpi.base.version import VERSION as __version__
 from srinv_mpi.inverse.covariance import Covariance, SolveInfo
@@ -24,64 +17,30 @@ from srinv_mpi.linalg.tsqr import tsqr
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import open_matrix
+from srinv_mpi.parallel import RowBlocks, gather_rows, scatter_rows
 from srinv_mpi.parallel import failure as _failure
 from srinv_mpi.parallel import launch as _launch
-from srinv_mpi.parallel.layout import RowBlocks
-from srinv_mpi.parallel.rows import gather_rows, scatter_rows
 
+__all__ = [  # noqa: RUF022 (by kind)
+    "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
+    "Kernel", "Matern", "SquaredExponential", "Matrix", "KernelMatrix", "open_matrix",
+    "GaussianProcess", "GaussianProcessMCMC", "Table", "read_table",
+    "RowBlocks", "gather_rows", "scatter_rows", "Plan", "plan", "scale", "doctor",
+    "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
+    "SrinvWarning", "CHOICES", "__version__",
+]  # fmt: skip
+
+# Only those who use these pay for importing them, and scikit-learn.
 if _TYPE_CHECKING:
     from srinv_mpi.data.table import read_table
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
     from srinv_mpi.planning.doctor import doctor
     from srinv_mpi.planning.plan import Plan, plan
     from srinv_mpi.planning.scaling import scale
-
-# Only those who use these pay for importing them, and scikit-learn.
-_LAZY = {
-    "GaussianProcess": "gp.estimators",
-    "GaussianProcessMCMC": "gp.estimators",
-    "Plan": "planning.plan",
-    "doctor": "planning.doctor",
-    "plan": "planning.plan",
-    "read_table": "data.table",
-    "scale": "planning.scaling",
-}
-
-__all__ = [
-    "CHOICES",
-    "Checkpointed",
-    "Covariance",
-    "Estimate",
-    "Factor",
-    "GaussianProcess",
-    "GaussianProcessMCMC",
-    "InputError",
-    "Kernel",
-    "KernelMatrix",
-    "Matern",
-    "Matrix",
-    "NotConverged",
-    "NotPositiveDefinite",
-    "Plan",
-    "RowBlocks",
-    "SolveInfo",
-    "Spectrum",
-    "SquaredExponential",
-    "SrinvError",
-    "SrinvWarning",
-    "Table",
-    "__version__",
-    "doctor",
-    "gather_rows",
-    "open_matrix",
-    "plan",
-    "read_table",
-    "scale",
-    "scatter_rows",
-    "tsqr",
-]
-
-if not _TYPE_CHECKING:
+else:
+    _LAZY = dict.fromkeys(("GaussianProcess", "GaussianProcessMCMC"), "gp.estimators")
+    _LAZY |= {"Plan": "planning.plan", "plan": "planning.plan", "scale": "planning.scaling"}
+    _LAZY |= {"doctor": "planning.doctor", "read_table": "data.table"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

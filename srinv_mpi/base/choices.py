@@ -19,14 +19,5 @@ TASKS = (
     *("fit", "predict", "mcmc"),
 )
 
-CHOICES = MappingProxyType(
-    {
-        "sketch": SKETCHES,
-        "tree": TREES,
-        "norm": NORMS,
-        "trend": TRENDS,
-        "objective": OBJECTIVES,
-        "task": TASKS,
-        "mode": SCALING_MODES,
-    }
-)
+_OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
+CHOICES = MappingProxyType({**_OF_METHODS, "trend": TRENDS, "objective": OBJECTIVES, "task": TASKS})

@@ -17,7 +17,7 @@ class Table:
     `table["a"]` is a vector, `table[["a", "b"]]` a table of those columns, and NumPy takes a
     table for its `values`. The estimators keep its column names.
 
-    values: rows x columns.
+    values: rows x columns, or a vector for a single column.
     columns: their names.
     ids: each row's id, as it was written, or None.
     dropped: the rows that were left out for a missing value, counted among those selected.

@@ -44,12 +44,8 @@ def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
     given = line.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol", "lonlat")
     defaults = {"trend": "none"} if line.mean is not None else {}
-    return {
-        "kernel": kernel_of(line, line.kernel or "matern"),
-        **defaults,
-        **given,
-        **method_of(line),
-    }
+    kernel = kernel_of(line, line.kernel or "matern")
+    return {"kernel": kernel, **defaults, **given, **method_of(line)}
 
 
 def sampler_options(line: Options) -> dict[str, Any]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError, SrinvWarning
+from srinv_mpi.base import Array, InputError, SrinvWarning
 from srinv_mpi.data.pairing import joined, refuse_other_order, rows_by_id
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.tables import Chunk, TableFile, open_table

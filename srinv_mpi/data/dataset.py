@@ -1,19 +1,16 @@
 """A selection's rows, spread over the processes, and results for those rows in an output file."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import Columns, announce, read_beside_matrix, read_points, selected_rows
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.outputs import open_output
 from srinv_mpi.matrices.matrix import Matrix, Subset
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks, scatter_from_root, stream_to_root
+from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root, stream_to_root
 
 
 class Dataset:
@@ -77,7 +74,7 @@ class Dataset:
             raise InputError(f"a model has one y, not {len(names)}: fit each on its own")
         if not self._selection.rhs and names[0] in self.names["x"] + self.names["covariates"]:
             raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-        return RowBlocks(_Column(y.rows.values[:, 0], names[0]))
+        return RowBlocks(Table(y.rows.values[:, 0], names))
 
     def counts(self) -> dict[str, int]:
         return {"n": self.n, "dropped": self.selected - self.n}
@@ -125,13 +122,3 @@ class Dataset:
                         out.write(padded, {name: cells[span] for name, cells in text.items()})
         if group.is_root:
             announce(out.warnings)
-
-
-class _Column:
-    """A vector with a name, as a Series has."""
-
-    def __init__(self, values: Array, name: str) -> None:
-        self._values, self.name = values, name
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self._values, dtype, copy=copy)

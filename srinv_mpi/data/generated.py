@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, whole_number
+from srinv_mpi.base import Array, randomness, whole_number
 
 DEMO_LENGTHSCALE, DEMO_NOISE = 0.4, 0.01
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.outputs import check_format, open_output
 

@@ -8,8 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError, SrinvWarning
+from srinv_mpi.base import Array, InputError, SrinvWarning
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.files.names import fold
 from srinv_mpi.files.tables import TableFile

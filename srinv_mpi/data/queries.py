@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import announce, resolved
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.outputs import open_output
 from srinv_mpi.files.tables import open_table
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_to_root, scatter_from_root
+from srinv_mpi.parallel import Group, Layout, RowBlocks, gather_to_root, scatter_from_root
 
 RESULT_NAMES = ["mean", "sd", "sd_latent"]
 _BLOCK_ROWS = 32_768
@@ -89,11 +87,8 @@ class Queries:
     def __init__(self, group: Group, selection: Selection, model: Any) -> None:
         if isinstance(described := model.describe(), list):
             raise InputError("the file has a model for each of several y: use it from Python")
-        self._group, self._dim, self._has_covariates = (
-            group,
-            model.n_features_in_,
-            model.n_covariates_,
-        )
+        self._group, self._dim = group, model.n_features_in_
+        self._has_covariates = bool(model.n_covariates_)
         self._model_names = described["x"] or list(map(str, range(self._dim)))
         self._has_noise = bool(selection.noise_column or selection.noise_sd_column)
 

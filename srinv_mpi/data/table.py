@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import read_points
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 _IN_PYTHON = {
     r"--missing=-9999 --drop-missing": "missing=[-9999], drop_missing=True",
@@ -48,11 +48,7 @@ def read_table(
     """
 
     def read() -> Table:
-        choices: Any = {
-            "rows": rows,
-            "missing": _listed(missing),
-            "drop_missing": bool(drop_missing),
-        }
+        choices: Any = {"rows": rows, "missing": _listed(missing), "drop_missing": drop_missing}
         chosen = Selection(
             os.fspath(path), _listed(columns) or ["rest"], ids=_listed(id), **choices
         )

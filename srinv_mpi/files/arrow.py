@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 
 def to_floats(column: Any) -> Array:

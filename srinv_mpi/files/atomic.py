@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.units import format_bytes
+from srinv_mpi.base import InputError, format_bytes
 from srinv_mpi.files.failures import cause
 from srinv_mpi.files.locate import source_files
 

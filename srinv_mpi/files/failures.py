@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from srinv_mpi.base.errors import InputError, SrinvError
+from srinv_mpi.base import InputError, SrinvError
 
 
 @contextmanager

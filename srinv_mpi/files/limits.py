@@ -1,6 +1,6 @@
 """Bounds far above real use, so that a wrong or damaged file is refused at once."""
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 
 MAX_COLUMNS = 200_000
 MAX_ROWS = 2_000_000_000

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import reading
 from srinv_mpi.files.limits import check_matrix_shape
 

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import listing, quoted
 
 _ID_NAME = re.compile(r"ids?|[fi]id|index|unnamed[:_] ?0(\.\d+)?|__index_level_\d+__|row\.?names?")

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.atomic import atomic_path
 from srinv_mpi.files.writers.form import Append, Form
 

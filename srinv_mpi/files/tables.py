@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import reading
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location, locate

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.store.identity import run_identity
 from srinv_mpi.gp.fit.fitting import Specification, fit
 from srinv_mpi.gp.mcmc import summaries
@@ -22,8 +22,7 @@ from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import RowBlocks, gather_everywhere
+from srinv_mpi.parallel import Group, RowBlocks, gather_everywhere
 
 
 def _load(path: PathLike, comm: Any = None) -> Any:
@@ -213,10 +212,8 @@ class GaussianProcessMCMC(Regressor):
                 grid, asked = KernelGrid.parse(self.grid, self.kernel), Settings.of(vars(self))
                 forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
                 wanted = Sampling(grid, self.noise, *forms)
-                settings, checkpoint = (
-                    settings_for_sampler(asked, wanted.fitc),
-                    self._checkpoint(group),
-                )
+                settings = settings_for_sampler(asked, wanted.fitc)
+                checkpoint = self._checkpoint(group)
             group.require_same((wanted, settings), "the options")
             ((given, inputs), *others), is_vector = self._observations(group, X, y)
             if others:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base import Array, Estimate
 from srinv_mpi.gp.trend import Trend
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.evaluators import Evaluator

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base import Estimate, InputError
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.files.store.records import RecordType, Schema
@@ -14,31 +13,27 @@ from srinv_mpi.gp.trend import Trend
 from srinv_mpi.kernels import algebra  # noqa: F401  (its kernels must be defined to be read)
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 FORMAT_VERSION = 2
-_record = RecordType.of_attributes
+_HEADER_KEYS = ("models", "is_vector", "options")
+_FIELDS: dict[tuple[str, type], str] = {
+    ("Model", Model): "inputs kernel scale noise mean trend coefficients points residuals "
+    "known_noise weights knots loglik loo_rmse objective converged at_bound method",
+    ("Mixture", Mixture): "inputs points mean sketch components grid_name chain method",
+    ("Component", Component): "share kernel seed eigenvalues projections transform variances "
+    "ratios omega_check",
+    ("Inputs", Inputs): "dim covariates lonlat x_names covariate_names y_name",
+    ("Knots", Knots): "rows lower triangle mean",
+    ("Trend", Trend): "kind centre inverse_spread",
+    ("Estimate", Estimate): "value error lower upper",
+    # Only format 1 wrote these. Kernels now make their own records.
+    ("Matern", Matern): "nu lengthscale variance",
+    ("SquaredExponential", SquaredExponential): "lengthscale variance",
+}
 _SCHEMA = Schema(
-    _record(
-        "Model",
-        Model,
-        "inputs kernel scale noise mean trend coefficients points residuals known_noise weights "
-        "knots loglik loo_rmse objective converged at_bound method",
-    ),
-    _record("Mixture", Mixture, "inputs points mean sketch components grid_name chain method"),
-    _record(
-        "Component",
-        Component,
-        "share kernel seed eigenvalues projections transform variances ratios omega_check",
-    ),
-    _record("Inputs", Inputs, "dim covariates lonlat x_names covariate_names y_name"),
-    _record("Knots", Knots, "rows lower triangle mean"),
-    _record("Trend", Trend, "kind centre inverse_spread"),
-    _record("Estimate", Estimate, "value error lower upper"),
     RecordType("Kernel", Kernel, lambda kernel: kernel.to_record(), kernel_from_record),
-    # Format 1 had a record for each family. `Kernel` comes first, so these are never written.
-    _record("Matern", Matern, "nu lengthscale variance"),
-    _record("SquaredExponential", SquaredExponential, "lengthscale variance"),
+    *(RecordType.of_attributes(*named, fields) for named, fields in _FIELDS.items()),
 )
 
 
@@ -79,9 +74,6 @@ class ModelFile:
         if header["format_version"] == 1:
             parts["options"] = _options_of_format1(parts["models"][0])
         return cls(**parts)
-
-
-_HEADER_KEYS = ("models", "is_vector", "options")
 
 
 def _options_of_format1(model: Model | Mixture) -> dict[str, Any]:

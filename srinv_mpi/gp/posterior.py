@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.gp.model import Inputs
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.sketch.projection import Projection

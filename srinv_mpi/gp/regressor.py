@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.identity import RESOURCES
 from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
 from srinv_mpi.gp.predict.mixture import MixturePredictor
@@ -21,13 +21,8 @@ from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern
+from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
 from srinv_mpi.parallel.backend import backend_name
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_everywhere
-from srinv_mpi.parallel.rows import GivenRows
-
-# Options of this run on these machines, which a model file does not keep.
-_RESOURCES = ("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every")
 
 
 def _column_names(table: Any) -> list[str] | None:
@@ -192,19 +187,15 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     "--noise-sd-column, or as known_noise in Python"
                 )
             with group.costs.phase("predict"), group.together():
-                each = [
-                    predictor.predict(points.rows, extra, group.threads, len(wanted) > 1)
-                    for predictor in predictors
-                ]
+                arguments = points.rows, extra, group.threads, len(wanted) > 1
+                each = [predictor.predict(*arguments) for predictor in predictors]
             mean, latent = np.stack(each, axis=2).transpose(1, 0, 2)
             found = {"mean": mean, "sd": np.sqrt(latent + noise), "sd_latent": np.sqrt(latent)}
             rows = np.stack([found[name] for name in wanted], axis=1)
             if not points.is_distributed:
                 rows = gather_everywhere(group, rows, layout)
-        return {
-            name: rows[:, at, 0] if self._is_vector else rows[:, at]
-            for at, name in enumerate(wanted)
-        }
+        rows = rows[..., 0] if self._is_vector else rows
+        return {name: rows[:, at] for at, name in enumerate(wanted)}
 
     def predict(
         self,
@@ -238,7 +229,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Collective: writes one HDF5 file at `path`, which holds all that prediction needs."""
         check_is_fitted(self)
-        left_out, group = (*_RESOURCES, *self._in_the_model), self._group()
+        left_out, group = (*RESOURCES, *self._in_the_model), self._group()
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in left_out}
         with group.call():
             ModelFile(self._models, self._is_vector, options).save(group, os.fspath(path))
@@ -272,11 +263,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def set_params(self, **parameters: Any) -> Self:
         """Sets options, also `kernel__nu` and the like, which make a new kernel. Not collective."""
-        nested = {
-            k.removeprefix("kernel__"): parameters.pop(k)
-            for k in [*parameters]
-            if k.startswith("kernel__")
-        }
+        names = [name for name in parameters if name.startswith("kernel__")]
+        nested = {name.removeprefix("kernel__"): parameters.pop(name) for name in names}
         super().set_params(**parameters)
         if nested:
             self.kernel = (self.kernel or Matern()).with_values(nested)

@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import EPS, Array, InputError
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.gp.model import Inputs
 from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
 from srinv_mpi.matrices.geometry import on_sphere
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
-from srinv_mpi.parallel.rows import digest_rows
-from srinv_mpi.parallel.shared import share_whole
+from srinv_mpi.parallel import Group, Layout, digest_rows, share_whole
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.base import EPS, Array
+from srinv_mpi.parallel import Group
 
 
 def centre_and_spread(group: Group, rows: Array, centred: bool = True) -> tuple[Array, Array]:

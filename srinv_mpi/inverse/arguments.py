@@ -4,14 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, real_array, row_labels
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, real_array, row_labels
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.opening import is_in_blocks, labels_of
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks, gather_everywhere
-from srinv_mpi.parallel.rows import GivenRows
+from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
 
 RESULT_BYTES = 24  # for each entry of our rows, with its copies
 

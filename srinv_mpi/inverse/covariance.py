@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, positive, whole_number
-from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base import Array, Estimate, positive, whole_number
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.arguments import Arguments, warn_if_tol_is_idle
@@ -29,9 +28,8 @@ from srinv_mpi.inverse.solvers.dense import describe_dense
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
+from srinv_mpi.parallel import Group, digest_rows
 from srinv_mpi.parallel.backend import backend_name
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.rows import digest_rows
 
 PathLike = str | os.PathLike[str]
 _LEAST_DIAGONAL_PROBES = 4

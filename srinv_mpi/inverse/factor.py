@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base.arrays import Array, spans, whole_number
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.threads import limit_blas
+from srinv_mpi.base import Array, InputError, limit_blas, spans, whole_number
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, gather_everywhere, overlap, stream_to_root
+from srinv_mpi.parallel import Group, Layout, gather_everywhere, overlap, stream_to_root
 
 FORMAT_VERSION = 2
 # The keys of the file's header that say where the factor came from.

@@ -4,8 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
-from srinv_mpi.base.errors import InputError, NotPositiveDefinite
+from srinv_mpi.base import EPS, Array, InputError, NotPositiveDefinite
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.matrices.contract import RowMatrix

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from srinv_mpi.base.arrays import one_of, positive, whole_number
+from srinv_mpi.base import InputError, one_of, positive, whole_number
 from srinv_mpi.base.choices import AUTO, NORMS, PILOT, SKETCHES, TREES
-from srinv_mpi.base.errors import InputError
 
 DEFAULT_TOL = 1e-8
 DEFAULT_PROBES = 15  # with one right-hand side, they fill whole vector registers

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base import EPS, Array
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.norms import gaussian_probes, largest_eigenvalue
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel.layout import gather_to_root
+from srinv_mpi.parallel import gather_to_root
 
 
 @dataclass(frozen=True)

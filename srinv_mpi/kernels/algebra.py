@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.kernels.contract import CompiledKernel, Kernel, kernel_from_record
 from srinv_mpi.kernels.evaluators import Evaluator, ProductEvaluator, SumEvaluator
 from srinv_mpi.kernels.parameters import Axis, DataScales, Value
@@ -37,11 +37,8 @@ class Combination(CompiledKernel):
         return [{name: next(remaining) for name in term.parameters()} for term in self.terms]
 
     def parameters(self) -> dict[str, Value]:
-        return {
-            names[name]: value
-            for term, names in zip(self.terms, self._names(), strict=True)
-            for name, value in term.parameters().items()
-        }
+        pairs = zip(self.terms, self._names(), strict=True)
+        return {names[k]: v for term, names in pairs for k, v in term.parameters().items()}
 
     def with_values(self, values: Mapping[str, Value]) -> Self:
         left, terms = dict(values), []
@@ -59,11 +56,8 @@ class Combination(CompiledKernel):
 
     def search_space(self, scales: DataScales) -> tuple[Self, list[Axis]]:
         spaces = self._term_spaces(scales)
-        axes = [
-            replace(axis, name=_renamed(axis.name, names))
-            for (_, own), names in zip(spaces, self._names(), strict=True)
-            for axis in own
-        ]
+        pairs = zip(spaces, self._names(), strict=True)
+        axes = [replace(a, name=_renamed(a.name, names)) for (_, own), names in pairs for a in own]
         return replace(self, terms=tuple(start for start, _ in spaces)), axes
 
     def _term_scales(self) -> list[list[str]]:
@@ -73,10 +67,8 @@ class Combination(CompiledKernel):
     def _carrier(self) -> int:
         """The term whose variances stand for those of all: one that has any given, or the first."""
         values, scales = self.parameters(), self._term_scales()
-        return max(
-            range(len(scales)),
-            key=lambda at: (any(values[name] for name in scales[at]), bool(scales[at])),
-        )
+        claims = [(any(values[name] for name in names), bool(names)) for names in scales]
+        return claims.index(max(claims))
 
     def check_on_sphere(self) -> None:
         for term in self.terms:

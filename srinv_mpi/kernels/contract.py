@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, as_columns
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, as_columns
 from srinv_mpi.kernels.evaluators import Evaluator, FunctionEvaluator
 from srinv_mpi.kernels.parameters import Axis, DataScales, Value, variance_axis
 

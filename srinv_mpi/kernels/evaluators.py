@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, power_of_two, real_array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, power_of_two, real_array, spans
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.native import core
+from srinv_mpi.native.core import Mirror
 
 _NUMPY_TILE = 512
 _SMALLEST_PIVOT = 1e-13  # as in native/conditional.h
@@ -68,22 +68,14 @@ class Evaluator(ABC):
         """The width, at least `columns`, at which `product` is fastest."""
         return columns
 
-    def product(
-        self,
-        a: Array,
-        b: Array,
-        vb: Array,
-        out_a: Array,
-        va: Array | None = None,
-        out_b: Array | None = None,
-    ) -> None:
-        """out_a += K(a, b) vb and, if given, out_b += K(b, a) va."""
+    def product(self, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None) -> None:
+        """out_a += K(a, b) vb and, with a mirror, out_b += K(b, a) va."""
         for rows in spans(0, len(a), _NUMPY_TILE):
             for columns in spans(0, len(b), _NUMPY_TILE):
                 tile = self.block(a[rows], b[columns])
                 out_a[rows] += tile @ vb[columns]
-                if va is not None and out_b is not None:
-                    out_b[columns] += tile.T @ va[rows]
+                if mirror:
+                    mirror[1][columns] += tile.T @ mirror[0][rows]
 
     def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
         """For each set of points (sets x size x dim): the weights that predict its last point from
@@ -154,19 +146,11 @@ class MaternEvaluator(Evaluator):
         lanes = self.loops.lanes if self.loops and columns > 2 else 1
         return -(-columns // lanes) * lanes
 
-    def product(
-        self,
-        a: Array,
-        b: Array,
-        vb: Array,
-        out_a: Array,
-        va: Array | None = None,
-        out_b: Array | None = None,
-    ) -> None:
+    def product(self, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None) -> None:
         if self.loops and self.profile:
-            self.loops.product(self.profile, a, b, vb, out_a, va, out_b)
+            self.loops.product(self.profile, a, b, vb, out_a, mirror)
         else:
-            super().product(a, b, vb, out_a, va, out_b)
+            super().product(a, b, vb, out_a, mirror)
 
     def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
         if self.loops and self.profile:
@@ -256,18 +240,10 @@ class SumEvaluator(CombinedEvaluator):
     def padded_width(self, columns: int) -> int:
         return max(term.padded_width(columns) for term in self.terms)
 
-    def product(
-        self,
-        a: Array,
-        b: Array,
-        vb: Array,
-        out_a: Array,
-        va: Array | None = None,
-        out_b: Array | None = None,
-    ) -> None:
+    def product(self, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None) -> None:
         for term, weight in zip(self.terms, self.weights, strict=True):
-            points = term.prepare(a), term.prepare(b)
-            term.product(*points, weight * vb, out_a, None if va is None else weight * va, out_b)
+            weighted = (weight * mirror[0], mirror[1]) if mirror else None
+            term.product(term.prepare(a), term.prepare(b), weight * vb, out_a, weighted)
 
 
 class ProductEvaluator(CombinedEvaluator):

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern, MaternFamily, SquaredExponential
 

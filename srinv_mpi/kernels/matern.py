@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base.arrays import positive
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError, positive
 from srinv_mpi.kernels.contract import CompiledKernel, require_given
 from srinv_mpi.kernels.evaluators import MaternEvaluator
 from srinv_mpi.kernels.parameters import Axis, DataScales, Value, variance_axis
@@ -75,12 +74,9 @@ class MaternFamily(CompiledKernel):
 
     def describe(self) -> dict[str, Any]:
         name = {math.inf: "se", 0.5: "exponential"}.get(self.nu or 0, "matern")
-        return {
-            "kernel": repr(self) if self._is_overridden else name,
-            "lengthscale": self.lengthscale,
-            "nu": None if name == "se" else self.nu,
-            "variance": self.variance,
-        }
+        described = {"lengthscale": self.lengthscale, "nu": None if name == "se" else self.nu}
+        name = repr(self) if self._is_overridden else name
+        return {"kernel": name, **described, "variance": self.variance}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.native.core import PIECE_SHIFT, PIECE_TERMS
 
 _PIECES_PER_OCTAVE = 2 ** (52 - PIECE_SHIFT)

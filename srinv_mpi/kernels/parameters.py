@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 Value = float | tuple[float, ...] | None
 VARIANCE_RANGE = (1e-6, 1e6)  # times that of y about its trend

@@ -11,8 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import bandwidth, blas, lapack
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.base.progress import Progress
 from srinv_mpi.linalg.householder import Fold
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 
 def cholesky_upper(symmetric: Array, diagonal: Array | float = 0.0) -> Array | None:

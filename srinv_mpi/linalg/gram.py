@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import blas
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.base import Array, spans
+from srinv_mpi.parallel import Group
 from srinv_mpi.parallel.trees import reduce_matrices
 
 _BLOCK_ROWS = 2048

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base.arrays import EPS, Array, as_columns, one_of, real_array, whole_number
+from srinv_mpi.base import EPS, Array, InputError, as_columns, one_of, real_array, whole_number
 from srinv_mpi.base.choices import TREES
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.linalg.chain import SequentialQR
 from srinv_mpi.linalg.householder import Fold
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import RowBlocks
-from srinv_mpi.parallel.rows import block_layout
+from srinv_mpi.parallel import Group, RowBlocks, block_layout
 from srinv_mpi.parallel.trees import reduce_matrices
 
 

@@ -10,14 +10,11 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.geometry import Geometry
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, gather_to_root, overlap
-from srinv_mpi.parallel.shared import share_whole
+from srinv_mpi.parallel import Group, Layout, gather_to_root, overlap, share_whole
 
 # entries(rows, columns): a block of a matrix.
 Entries = Callable[[slice, slice], Array]
@@ -137,9 +134,9 @@ class RowMatrix(ABC):
 
     @cached_property
     def _fingerprint(self) -> Identity:
-        return {"n": self.n, "signature": self._sampled_signature()}
+        return {"n": self.n, "signature": self._signature()}
 
-    def _sampled_signature(self) -> Identity:
+    def _signature(self) -> Identity:
         """Random sums of the diagonal and of whole columns: all of them, if that is cheap."""
         count = max(_LEAST_SIGNED_COLUMNS, _SIGNED_ENTRIES // self.n)
         picked, mine = randomness.subset(0, "signature", self.n, count), self.layout.mine

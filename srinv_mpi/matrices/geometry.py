@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.kernels.evaluators import Evaluator
 
 EARTH_RADIUS_KM = 6371.0

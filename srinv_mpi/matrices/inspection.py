@@ -6,14 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import EPS, Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import EPS, Array, InputError, randomness, spans
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import signature
 from srinv_mpi.matrices.sources import EntrySource
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, gather_everywhere, overlap
+from srinv_mpi.parallel import Group, Layout, gather_everywhere, overlap
 
 _BLOCK_ENTRIES = 2**18
 # What inverting or multiplying in float64 can leave, relative to the matrix's size.

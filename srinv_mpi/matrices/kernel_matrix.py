@@ -8,18 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, row_labels
-from srinv_mpi.base.errors import InputError, NotPositiveDefinite
+from srinv_mpi.base import Array, InputError, NotPositiveDefinite, row_labels
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.contract import Kernel, evaluator_of
 from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.geometry import Geometry, on_sphere
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.products.direct import ring_product
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks
-from srinv_mpi.parallel.rows import GivenRows, digest_rows
-from srinv_mpi.parallel.shared import share_whole
+from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, digest_rows, share_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +135,7 @@ class KernelRows(RowMatrix):
             return hashlib.sha256(steps.data).hexdigest()
 
         group, layout = self.group, self.layout
-        kernel = self._identity or {
-            "values": near(self._sample),
-            "signature": self._sampled_signature(),
-        }
+        kernel = self._identity or {"values": near(self._sample), "signature": self._signature()}
         coordinates = self._digest or digest_rows(group, layout, self._points[layout.mine])
         rough = group.decide(rough_digest)
         return {"n": self.n, **kernel, "points": rough, "coordinates": coordinates}

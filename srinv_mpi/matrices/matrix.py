@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.sources import FunctionSource, SubsetSource
 from srinv_mpi.matrices.stored import stored_rows
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.parallel import Group, Layout
 
 
 class Matrix:

@@ -4,8 +4,7 @@ Neither the order nor the neighbours depend on the number of processes."""
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, randomness, spans
 
 # Trees are built over this many rows at a time, so that their memory does not grow with n.
 PIECE_ROWS = 2**21

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, row_labels
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, row_labels
 from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matrix
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.sources import EntrySource, FileSource, MemorySource, SubsetSource
 from srinv_mpi.matrices.stored import stored_rows
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout, RowBlocks, scatter_from_root
+from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root
 
 
 @dataclass(frozen=True)

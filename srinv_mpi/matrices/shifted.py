@@ -4,7 +4,7 @@ That covers the rounding of stored entries, or a K that is indefinite by less th
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import RowMatrix
 

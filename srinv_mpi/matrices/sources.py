@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.matrices import StoredMatrix
 
 

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, power_of_two
+from srinv_mpi.base import Array, power_of_two
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import READ_FLOPS, MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.inspection import Inspection, inspect
 from srinv_mpi.matrices.shifted import Shifted
 from srinv_mpi.matrices.sources import EntrySource
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
-from srinv_mpi.parallel.shared import share_whole
+from srinv_mpi.parallel import Group, Layout, share_whole
 
 _SPARSE_PENALTY = 4  # the dense entries that cost as much as one nonzero
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 
 FOURIER, HADAMARD, SPARSE = range(3)
 SPARSE_NONZEROS = 8
 PIECE_SHIFT, PIECE_TERMS = 48, 8
 _TILE, _ROW_GROUPS = 32, 4
 _LANES = {"avx512": 8, "avx2": 4, "baseline": 2}
+Mirror = tuple[Array, Array] | None  # va and out_b, for the product with K(b, a)
 _COUNT, _POINTER, _DOUBLE = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
 
 
@@ -128,20 +128,13 @@ class Loops:
         self._call("block", _profile(profile), *points, *target, scratch_vectors=_TILE * dim)
 
     def product(
-        self,
-        profile: Profile,
-        a: Array,
-        b: Array,
-        vb: Array,
-        out_a: Array,
-        va: Array | None = None,
-        out_b: Array | None = None,
+        self, profile: Profile, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None
     ) -> None:
-        """out_a += K(a, b) vb and, if given, out_b += K(b, a) va.
+        """out_a += K(a, b) vb and, with a mirror, out_b += K(b, a) va.
 
         Blocks are fastest with a multiple of `lanes` columns, or with one or two."""
         na, nb, m, dim = len(a), len(b), vb.shape[1], profile.dim
-        _require((va is None) == (out_b is None), "half of a mirrored product")
+        va, out_b = mirror or (None, None)
         self._call(
             "product",
             *(_profile(profile), _address(a, (na, dim)), na, _address(b, (nb, dim)), nb, m),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, spans
 from srinv_mpi.base.costs import Costs
 from srinv_mpi.parallel.launch import load_mpi
 
@@ -113,6 +113,9 @@ class Channel:
         largest = self._reduce(values, "MAX")
         self.broadcast_into(largest)
         return largest
+
+    def max_by_name(self, values: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(values, self.max(list(values.values())).tolist(), strict=True))
 
     def _reduce(self, values: Any, operation: str) -> Array:
         total = np.array(values, order="C")

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from srinv_mpi.base.errors import SrinvError
+from srinv_mpi.base import SrinvError
 from srinv_mpi.parallel import launch
 
 _NOTE_TAG = 32_749

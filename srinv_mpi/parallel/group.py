@@ -9,12 +9,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from srinv_mpi.base.arrays import keep_work_blocks, whole_number
+from srinv_mpi.base import format_bytes, keep_work_blocks, limit_blas, parse_bytes, whole_number
 from srinv_mpi.base.costs import Costs
 from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.progress import Progress, Style
-from srinv_mpi.base.threads import limit_blas
-from srinv_mpi.base.units import format_bytes, parse_bytes
 from srinv_mpi.parallel import failure, launch, resources
 from srinv_mpi.parallel.channel import Channel
 

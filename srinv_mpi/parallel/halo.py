@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.parallel.channel import Channel
 from srinv_mpi.parallel.layout import Layout
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 
 # SLURM_NTASKS is left out on purpose: it describes the allocation, not this step.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -102,11 +102,8 @@ def library_version() -> str | None:
 
 
 def mpi_family(description: str) -> str:
-    return (
-        "Open MPI"
-        if any(w in description for w in ("Open MPI", "OpenRTE", "open-mpi"))
-        else "MPICH"
-    )
+    is_open_mpi = any(word in description for word in ("Open MPI", "OpenRTE", "open-mpi"))
+    return "Open MPI" if is_open_mpi else "MPICH"
 
 
 def srun_mpi_type() -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, spans
 from srinv_mpi.parallel.channel import Channel
 
 

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, as_columns, real_array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, as_columns, randomness, real_array
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import (
     Layout,

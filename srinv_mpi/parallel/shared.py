@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, gather_everywhere
 

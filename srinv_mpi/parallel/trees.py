@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.parallel.channel import Channel
 
 # merge(top, bottom, child): `child` is None for the butterfly's repeats of another's merge.

@@ -4,14 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_info
 
 from srinv_mpi.native import core
-from srinv_mpi.parallel import launch, resources
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group, launch, resources
 
 _OLD_BLAS_KERNELS = ("prescott", "katmai", "core2", "nehalem", "sandybridge")
 
@@ -87,24 +86,15 @@ def _arithmetic() -> list[Finding]:
     widest, loops = core.backends()[0], core.loops()
     too_old = {"avx2": _OLD_BLAS_KERNELS, "avx512": (*_OLD_BLAS_KERNELS, "haswell")}.get(widest, ())
     if any(kernel.lower() in too_old for kernel in kernels):
-        cure = (
-            "unset OPENBLAS_CORETYPE"
-            if "OPENBLAS_CORETYPE" in os.environ
-            else "upgrade NumPy and SciPy"
-        )
+        is_forced = "OPENBLAS_CORETYPE" in os.environ
+        cure = "unset OPENBLAS_CORETYPE" if is_forced else "upgrade NumPy and SciPy"
         blas = Finding(blas.check, blas.found, f"this processor can run {widest}", cure)
     backend = Finding("C backend", loops.name if loops else "numpy")
     if widest == "numpy":
-        backend = Finding(
-            backend.check,
-            "numpy",
-            "the C core did not load",
-            "install a C compiler, then reinstall",
-        )
+        cure = "install a C compiler, then reinstall"
+        backend = Finding(backend.check, "numpy", "the C core did not load", cure)
     elif backend.found != widest:
-        backend = Finding(
-            backend.check, backend.found, f"{widest} is faster", "unset SRINV_BACKEND"
-        )
+        backend = replace(backend, problem=f"{widest} is faster", cure="unset SRINV_BACKEND")
     return [blas, backend]
 
 

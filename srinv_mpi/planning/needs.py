@@ -9,8 +9,10 @@ from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import DENSE, ITERATIVE, choose_method
 from srinv_mpi.inverse.choice.work import WorkModel, neighbour_flops
 from srinv_mpi.inverse.lowrank.build import forecast
+from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.inverse.solvers.dense import describe_dense
 from srinv_mpi.planning import rates
 
 _WORK_BYTES = 25 * 2**20
@@ -47,19 +49,11 @@ def _dense_needs(problem: Problem, work: Work) -> dict[str, Any]:
         return flop * n**3 / 3 + 4 * n * rates.product_seconds(matrix, 1), flop * 4 * n**2
 
     factor_seconds, column_seconds = problem.group.decide(time_it)
-    return {
-        "method": DENSE,
-        "sketch": None,
-        "rank": n,
-        "tree": None,
-        "assumes_psd": False,
-        "passes": 1,
-        "memory_bytes": memory.dense_bytes(n) * (2 if matrix.is_psd else 3) // 3,
-        "factor_seconds": factor_seconds,
-        "estimated_seconds": factor_seconds + work.columns * column_seconds,
-        "low_rank": True,
-        "verdict": "small enough for one dense Cholesky factorisation",
-    }
+    held = memory.dense_bytes(n) * (2 if matrix.is_psd else 3) // 3
+    found: Any = {"passes": 1, "memory_bytes": held, "low_rank": True}
+    found |= {"factor_seconds": factor_seconds}
+    found |= {"estimated_seconds": factor_seconds + work.columns * column_seconds}
+    return found | {"verdict": "small enough for one dense Cholesky factorisation"}
 
 
 def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> dict[str, Any]:
@@ -67,7 +61,7 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     matrix, rows = problem.matrix, math.ceil(problem.n / processes)
     load = replace(problem.workload, rows=rows)
     if choose_method(load, settings).solver == DENSE:
-        return _dense_needs(problem, work)
+        return describe_dense(problem, settings) | _dense_needs(problem, work)
     method, decay = forecast(problem, settings, load, work.logdet_tol)
     model, rank, sketch = WorkModel(load, method.sketch, decay), method.rank, method.sketch
     if method.solver != ITERATIVE or not (work.columns or work.needs_logdet):
@@ -94,12 +88,8 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     needed += memory.neighbour_bytes(rows, neighbours) if neighbours else _WORK_BYTES
     share = decay.gap(rank) / max(problem.trace, 1e-300)
     is_low_rank = model.passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
-    return {
+    return describe_low_rank(problem, settings, sketch, rank) | {
         "method": method.name,
-        "sketch": sketch,
-        "rank": rank,
-        "tree": settings.tree,
-        "assumes_psd": not matrix.is_psd,
         "passes": passes + (0 if sketch in COLUMN_SKETCHES else work.factors),
         "memory_bytes": needed,
         "factor_seconds": factor_seconds,

@@ -8,20 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import one_of, positive, whole_number
+from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
 from srinv_mpi.base.choices import AUTO, DCT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.threads import limit_blas
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.factor import Factor, stored_outline
 from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended
 from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel import resources
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group, resources
 from srinv_mpi.planning.needs import Work, needs
 from srinv_mpi.planning.typical import typical_model
 
@@ -89,20 +86,18 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
 
 
 def _work(task: str, n: int, columns: int, factors: int, options: dict[str, Any]) -> Work:
-    tol, logdet_tol = (
-        None if options.get(name) is None else positive(options[name], name)
-        for name in ("tol", "logdet_tol")
-    )
+    given = [name for name in ("tol", "logdet_tol") if name in options]
+    tolerances = {name: positive(options[name], name) for name in given}
     solved = {
         "solve": columns,
-        "loglik": columns if tol else 0,
+        "loglik": columns if "tol" in options else 0,
         "invert": whole_number(options.get("probes") or n, "probes"),
         "sample": options["count"],
         "spectrum": _SPECTRUM_COLUMNS,
         "fit": columns + 1,
     }
     needs_logdet = task in ("logdet", "loglik", "fit")
-    return Work(solved.get(task, 0), tol or DEFAULT_TOL, needs_logdet, logdet_tol, factors)
+    return Work(solved.get(task, 0), needs_logdet=needs_logdet, factors=factors, **tolerances)
 
 
 def _of_matrix(
@@ -126,16 +121,10 @@ def _of_matrix(
     known = arguments.noise(options.get("known_noise", 0.0))
     problem = Problem(matrix, arguments.noise(0.0 if noise is None else noise) + known)
     settings, factors = _settings(group, task, matrix.n, options)
-    resident = int(group.max(peak_memory_bytes()))
-    resident += (
-        RESULT_BYTES * options["count"] * math.ceil(matrix.n / processes) * (task == "sample")
-    )
+    resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
+    resident += RESULT_BYTES * options["count"] * rows if task == "sample" else 0
     found |= needs(problem, settings, _work(task, matrix.n, columns, factors, options), processes)
-    return found | {
-        "n": matrix.n,
-        "seed": settings.seed,
-        "memory_bytes": resident + found["memory_bytes"],
-    }
+    return found | {"n": matrix.n, "memory_bytes": resident + found["memory_bytes"]}
 
 
 def _of_predictions(
@@ -194,10 +183,8 @@ def plan(
     with group.call():
         with group.together():
             one_of(task, TASKS, "task")
-            processes, columns = (
-                whole_number(processes, "processes"),
-                whole_number(columns, "columns", 0),
-            )
+            processes = whole_number(processes, "processes")
+            columns = whole_number(columns, "columns", least=0)
             per_node = min(whole_number(per_node or processes, "per_node"), processes)
             if unknown := sorted(options.keys() - _OPTIONS):
                 raise InputError(f"plan has no option {unknown[0]}")
@@ -214,6 +201,5 @@ def plan(
     found |= {key: crowding * found[key] for key in ("factor_seconds", "estimated_seconds")}
     found["memory_bytes"] += _MPI_BYTES * (processes > group.size)
     found |= {"available_bytes": group.memory, "fits": found["memory_bytes"] <= group.memory}
-    return Plan(
-        **found, processes=processes, nodes=math.ceil(processes / per_node), threads=group.threads
-    )
+    nodes = math.ceil(processes / per_node)
+    return Plan(**found, processes=processes, nodes=nodes, threads=group.threads)

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.base.choices import PIVOTED, UNIFORM
-from srinv_mpi.base.threads import map_threads
 from srinv_mpi.inverse.lowrank.projected import whiten
 from srinv_mpi.linalg.householder import Fold
 from srinv_mpi.matrices.contract import RowMatrix
@@ -74,7 +73,7 @@ def product_seconds(matrix: RowMatrix, columns: int) -> float:
     v = np.ones((len(b), kernel.padded_width(columns)))
 
     def stripe(_: int) -> None:
-        kernel.product(a, b, v, v[: len(a)].copy(), v[: len(a)], v.copy())
+        kernel.product(a, b, v, v[: len(a)].copy(), (v[: len(a)], v.copy()))
 
     taken = _seconds(lambda: map_threads(stripe, range(threads), threads))
     return taken / (threads * len(a) * len(b)) * n / 2

@@ -11,20 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import one_of, whole_number
+from srinv_mpi.base import InputError, one_of, randomness, whole_number
 from srinv_mpi.base.choices import SCALING_MODES
 from srinv_mpi.base.costs import peak_memory_bytes
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import build_factor
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.matern import SquaredExponential
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group, Layout
 from srinv_mpi.parallel.launch import find_launcher, fresh_environment
-from srinv_mpi.parallel.layout import Layout
 from srinv_mpi.planning.cost_model import MODELLED_PHASES, CostModel, Record, operations
 
 SERIES = ("mode", "sketch", "tree", "size", "rank", "threads")
@@ -53,19 +50,10 @@ def measure(group: Group, mode: str, size: int, settings: Settings) -> Record:
         "peak_memory_bytes": peak_memory_bytes(),
         "oversubscribed": group.is_oversubscribed,
     }
-    return {
-        "mode": mode,
-        "sketch": factor.sketch,
-        "tree": settings.tree,
-        "size": size,
-        "n": n,
-        "rank": factor.rank,
-        "processes": group.size,
-        "nodes": group.nodes,
-        "threads": group.threads,
-        **dict(zip(costs_here, group.max(list(costs_here.values())).tolist(), strict=True)),
-        "largest_eigenvalue": largest,
-    }
+    record = {"mode": mode, "sketch": factor.sketch, "tree": settings.tree, "size": size, "n": n}
+    record |= {"rank": factor.rank, "processes": group.size, "nodes": group.nodes}
+    record |= {"threads": group.threads, **group.max_by_name(costs_here)}
+    return record | {"largest_eigenvalue": largest}
 
 
 def launch_and_measure(processes: int, options: list[str]) -> Record:
@@ -121,10 +109,8 @@ def analysed(runs: list[Record]) -> list[Record]:
         series = [other for other in runs if all(other[key] == run[key] for key in SERIES)]
         first = min(series, key=lambda r: r["processes"])
         model = models[run["sketch"], run["threads"]]
-        growth = (
-            model.predict(first | {"n": run["n"]})["model_seconds"]
-            / model.predict(first)["model_seconds"]
-        )
+        larger, same = model.predict(first | {"n": run["n"]}), model.predict(first)
+        growth = larger["model_seconds"] / same["model_seconds"]
         speed_up = growth * first["seconds"] / run["seconds"]
         efficiency = speed_up * first["processes"] / run["processes"]
         results.append(run | {"speed_up": speed_up, "efficiency": efficiency} | model.predict(run))

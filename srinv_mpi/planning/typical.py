@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.gp.trend import centre_and_spread
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.parameters import DataScales
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix, located
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.rows import GivenRows
+from srinv_mpi.parallel import GivenRows, Group
 
 _TYPICAL_NOISE_RATIO = 0.01
 

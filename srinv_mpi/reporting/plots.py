@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.atomic import atomic_path
 
 _FORMATS = (".png", ".pdf", ".svg")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.reporting.plots import plot_predictions
 from srinv_mpi.reporting.scores import Scores
 

@@ -6,7 +6,7 @@ import time
 import traceback
 from typing import NoReturn
 
-from srinv_mpi.base.errors import InputError, SrinvError
+from srinv_mpi.base import InputError, SrinvError
 from srinv_mpi.base.version import VERSION
 from srinv_mpi.files.store.ownership import listen_for_stop
 from srinv_mpi.parallel import launch

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.estimate import Estimate
-from srinv_mpi.base.units import format_bytes, format_seconds
+from srinv_mpi.base import Estimate, format_bytes, format_seconds
 
 Report = dict[str, Any]
 _LISTED = 6

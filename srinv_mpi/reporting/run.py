@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from srinv_mpi.base import format_bytes
 from srinv_mpi.base.costs import peak_memory_bytes
-from srinv_mpi.base.units import format_bytes
 from srinv_mpi.base.version import VERSION
 from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.parallel import Group
 from srinv_mpi.parallel.backend import backend_name
-from srinv_mpi.parallel.group import Group
 from srinv_mpi.reporting.report import Report
+
+_COUNTERS = ("passes", "bytes_sent", "messages", "io_bytes_sent")
 
 
 class Run:
@@ -52,20 +54,11 @@ class Run:
     def _costs(self, backend: str) -> Report:
         """Each is the maximum over the processes."""
         group, costs = self.group, self.group.costs
-        counts = [group.threads, costs.bytes_sent, costs.messages, costs.io_bytes_sent]
-        threads, sent, messages, io_sent, peak = group.max([*counts, peak_memory_bytes()]).tolist()
+        counts = {name: getattr(costs, name) for name in _COUNTERS}
+        counts |= {"threads": group.threads, "peak_memory_bytes": peak_memory_bytes()}
         seconds = {**costs.seconds, "total": time.perf_counter() - self._start}
-        if self._has_budget and peak > group.memory:
+        counts, seconds = group.max_by_name(counts), group.max_by_name(seconds)
+        if self._has_budget and (peak := counts["peak_memory_bytes"]) > group.memory:
             group.warn(f"the run peaked at {format_bytes(peak)} for each process, above --memory")
-        return {
-            "passes": costs.passes,
-            "processes": group.size,
-            "nodes": group.nodes,
-            "threads": threads,
-            "backend": backend,
-            "bytes_sent": sent,
-            "messages": messages,
-            "io_bytes_sent": io_sent,
-            "peak_memory_bytes": peak,
-            "seconds": dict(zip(seconds, group.max(list(seconds.values())).tolist(), strict=True)),
-        }
+        placement = {"processes": group.size, "nodes": group.nodes, "backend": backend}
+        return {**counts, **placement, "seconds": seconds}

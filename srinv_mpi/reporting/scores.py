@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 _NORMAL_975 = 1.959963984540054
 

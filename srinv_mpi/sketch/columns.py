@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.sketch.projection import Projection
 

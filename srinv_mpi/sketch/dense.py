@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.parallel.layout import overlap
+from srinv_mpi.base import Array, randomness, spans
+from srinv_mpi.parallel import overlap
 from srinv_mpi.sketch.projection import Entries, Projection
 
 _BLOCK = 512

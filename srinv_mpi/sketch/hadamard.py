@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.native import core
 from srinv_mpi.sketch.pruned import PrunedProjection
 

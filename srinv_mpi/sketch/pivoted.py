@@ -9,11 +9,9 @@ import math
 import numpy as np
 from scipy.linalg import blas
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import limit_blas, map_threads
+from srinv_mpi.base import Array, limit_blas, map_threads, randomness, spans
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.parallel.layout import pick_rows
+from srinv_mpi.parallel import pick_rows
 
 # A point with less than this share of its variance left is explained to rounding.
 EXHAUSTED = 2e-13

@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import map_threads
+from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.kernels.evaluators import Evaluator
 
 # entries(rows, columns): a block of the matrix that is being sketched.

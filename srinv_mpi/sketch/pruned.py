@@ -11,9 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.base import Array, map_threads, randomness, shares, spans
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.native import core
 from srinv_mpi.sketch.projection import Projection

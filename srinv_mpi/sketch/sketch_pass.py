@@ -5,8 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.base import Array, map_threads, shares, spans
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.matrices.contract import RowMatrix

@@ -7,8 +7,7 @@ DCT, in Makhoul's order: even entries, then odd ones backwards).
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.native import core
 from srinv_mpi.sketch.pruned import PrunedProjection
 

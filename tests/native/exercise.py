@@ -47,7 +47,7 @@ for trial in range(120):
     width = random.choice([1, 2, 3, 4, 8, 12, 24])
     va, vb = random.normal(size=(len(a), width)), random.normal(size=(len(b), width))
     out_a, out_b = np.ones_like(va), np.ones_like(vb)
-    kernel.product(a, b, vb, out_a, va, out_b)
+    kernel.product(a, b, vb, out_a, (va, out_b))
     kernel.product(a, b, vb, out_a)
     assert_allclose(out_a, 1 + 2 * k @ vb, rtol=0, atol=1e-11)
     assert_allclose(out_b, 1 + k.T @ va, rtol=0, atol=1e-11)

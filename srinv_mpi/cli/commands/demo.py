@@ -33,14 +33,7 @@ def command(run: Run, line: Options) -> Report:
             f"the check failed: the dense matrix gives a residual of {residual:.2g}, and a logdet "
             f"of {dense_logdet:.12g} against {logdet}"
         )
-    return {
-        "n": covariance.n,
-        "dropped": 0,
-        "model": {"x": None, **kernel.describe(), "noise": DEMO_NOISE, "trend": None},
-        **covariance.info,
-        **asdict(info),
-        "logdet": logdet,
-        "dense_logdet": dense_logdet,
-        "dense_difference": difference,
-        "check": "passed: the dense solve agrees",
-    }
+    model = {"x": None, **kernel.describe(), "noise": DEMO_NOISE, "trend": None}
+    found = {**asdict(info), "logdet": logdet, "dense_logdet": dense_logdet}
+    found |= {"dense_difference": difference, "check": "passed: the dense solve agrees"}
+    return {"n": covariance.n, "dropped": 0, "model": model, **covariance.info, **found}

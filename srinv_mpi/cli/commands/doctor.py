@@ -31,13 +31,7 @@ def _print_mpi_type(context: click.Context, _: Any, is_given: bool) -> None:
 def command(run: Run, line: Options) -> Report:
     """Check the installation. Start it the way you start your jobs."""
     findings = sr.doctor(run.group)
-    table = {
-        each.check: each.found
-        + (f". PROBLEM: {each.problem}. Cure: {each.cure}" if each.problem else "")
-        for each in findings
-    }
-    return {
-        "table": table,
-        "checks": list(map(asdict, findings)),
-        "problems": sum(bool(each.problem) for each in findings),
-    }
+    table = {each.check: each.found for each in findings}
+    for each in (problems := [each for each in findings if each.problem]):
+        table[each.check] += f". PROBLEM: {each.problem}. Cure: {each.cure}"
+    return {"table": table, "checks": list(map(asdict, findings)), "problems": len(problems)}

@@ -31,12 +31,7 @@ def _of_regression(run: Run, line: Options, given: dict[str, Any]) -> Described:
     data = Dataset.of_points(run.group, selection_of(line))
     K = sr.KernelMatrix(data.table("x"), given.pop("kernel"), given.pop("lonlat"))
     regressors = {"none": 0, "linear": 1 + len(data.names["x"])}.get(given.get("trend", ""), 1)
-    arguments: dict[str, Any] = {
-        "K": K,
-        "noise": None,
-        "y": data.response(),
-        "known_noise": data.noise(),
-    }
+    arguments: Any = {"K": K, "noise": None, "y": data.response(), "known_noise": data.noise()}
     arguments |= {name: value for name, value in given.items() if name not in _FREE_OF_COST}
     arguments |= {"columns": regressors + len(data.names["covariates"])}
     return arguments, {**data.counts(), "model": {"x": data.names["x"]}}
@@ -76,10 +71,5 @@ def command(run: Run, line: Options) -> Report:
     found = vars(sr.plan(task=task, comm=run.group, **arguments)).copy()
     kernel, noise = found.pop("kernel"), found.pop("noise")
     if kernel is not None:
-        report["model"] |= {
-            **kernel.describe(),
-            "noise": noise,
-            "trend": None,
-            "mean": planned.mean,
-        }
+        report["model"] |= kernel.describe() | {"noise": noise, "trend": None, "mean": planned.mean}
     return report | found

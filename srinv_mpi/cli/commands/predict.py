@@ -58,11 +58,5 @@ def command(run: Run, line: Options) -> Report:
         run.group.on_root(lambda: log.plot(line.plot, queries.x_names, bool(line.y)))
     if count:
         gap = model.sd_gap(queries.as_points(run.group.decide(lambda: log.spread_over_sd(count))))
-    counts = {"n": queries.n, "dropped": queries.dropped}
-    return {
-        **counts,
-        "model": model.describe(),
-        **model.info_,
-        "sd_gap": gap,
-        **log.scores.summary(),
-    }
+    counts, found = {"n": queries.n, "dropped": queries.dropped}, log.scores.summary()
+    return {**counts, "model": model.describe(), **model.info_, "sd_gap": gap, **found}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.names import holds_ids
 from srinv_mpi.files.source import SENTINEL, Batch, Request
 from srinv_mpi.files.text.blocks import as_utf8

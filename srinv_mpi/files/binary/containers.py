@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.binary.npy import NpyArray, read_header, refuse_objects
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.names import find_name

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import import_extra
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.names import find_name

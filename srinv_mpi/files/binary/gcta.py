@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.binary.raw import RawFile
 from srinv_mpi.files.locate import Location, gcta_id_file, locate
 from srinv_mpi.files.matrix import StoredMatrix, length

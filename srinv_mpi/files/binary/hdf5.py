@@ -6,8 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import listing, quoted
 from srinv_mpi.files.locate import Location
 

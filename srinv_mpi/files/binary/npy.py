@@ -6,8 +6,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.binary.raw import RawFile
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import length

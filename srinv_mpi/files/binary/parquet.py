@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.arrow import to_floats
 from srinv_mpi.files.binary.columns import BATCH_CELLS, SAMPLE_ROWS, as_text, make_batch
 from srinv_mpi.files.ids import align_columns

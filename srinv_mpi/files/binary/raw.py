@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 
 class RawFile:

@@ -12,14 +12,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from srinv_mpi.base.arrays import positive
-from srinv_mpi.base.errors import Checkpointed, InputError
+from srinv_mpi.base import Checkpointed, InputError, positive
 from srinv_mpi.files.store.folder import PREFIX, RunFolder
 from srinv_mpi.files.store.format1 import NumberedStages
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.files.store.ownership import listening_for_stop, locked, stop_requested
 from srinv_mpi.files.store.stage import Stage
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 DEFAULT_INTERVAL_SECONDS = 600.0
 # An empty file that tells a job script of a stop, since srun may not pass on the status.

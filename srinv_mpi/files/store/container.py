@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError, SrinvError
+from srinv_mpi.base import InputError, SrinvError
 from srinv_mpi.base.version import VERSION
 from srinv_mpi.files.atomic import atomic_path
 from srinv_mpi.files.failures import read_failure, reading

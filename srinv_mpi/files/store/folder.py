@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.container import create_stored, open_stored

@@ -5,22 +5,14 @@ import ast
 from collections import Counter
 from typing import Any
 
-from srinv_mpi.files.store.identity import Identity, near, plain
+from srinv_mpi.files.store.identity import Identity, near, run_identity
 
 # What it did not record, and so cannot be asked to agree on.
 UNRECORDED = ("coordinates", "signature", "reused factor", "mean of the draws", "lonlat")
 # The defaults of that format, which today's identities leave out.
-_DEFAULTS = {
-    "sketch": "auto",
-    "norm": "trace",
-    "tree": "butterfly",
-    "trend": "constant",
-    "seed": 0,
-    "objective": "likelihood",
-    "iterations": 10_000,
-    "mean": 0.0,
-    **dict.fromkeys(("approx", "ard", "fitc", "standardize", "factor"), False),
-}
+_DEFAULTS: Identity = dict.fromkeys(("approx", "ard", "fitc", "standardize", "factor"), False)
+_DEFAULTS |= {"sketch": "auto", "norm": "trace", "tree": "butterfly", "seed": 0, "mean": 0.0}
+_DEFAULTS |= {"trend": "constant", "objective": "likelihood", "iterations": 10_000}
 _STAGE_NAMES = {"grid": "grid{}of", "scout": "scout{}of"}
 _RENAMED_STATE = {"lengths": "alphas", "ratios": "betas"}
 _RENAMED_PIECES = {"_split_residual": "split_residual", "_direction": "direction"}
@@ -83,9 +75,7 @@ def identity(written: dict[str, str]) -> Identity:
     else:
         lonlat = new.pop("inputs")["lonlat"]
         new |= {"task": "fit", "kernel": _kernel(new["kernel"]), "lonlat": bool(lonlat)}
-    for tolerance in ("tol", "logdet_tol", "rank_tol"):
-        new.pop(tolerance, None)
-    return plain({k: v for k, v in new.items() if v is not None and v != _DEFAULTS.get(k)})
+    return run_identity(**{k: v for k, v in new.items() if v != _DEFAULTS.get(k)})
 
 
 class NumberedStages:

@@ -8,24 +8,16 @@ from typing import Any
 Identity = dict[str, Any]
 
 # Options that may change between a run and its resumption. Every other one is in its identity.
-HARMLESS = frozenset(
-    (
-        *("tol", "logdet_tol", "rank_tol"),  # saved work serves any tolerance
-        *("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every"),
-        *("return_info", "in_blocks"),  # the form of the answer
-    )
-)
+TOLERANCES = ("tol", "logdet_tol", "rank_tol")  # saved work serves any
+RESOURCES = ("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every")
+HARMLESS = frozenset((*TOLERANCES, *RESOURCES, "return_info", "in_blocks"))
 
 
 def run_identity(task: str, *options: Any, **inputs: Any) -> Identity:
     """`options` are dataclasses. A field at its default is left out, and so is an input of None,
     so that a release which adds one still knows the runs of earlier ones."""
-    chosen = {
-        field.name: getattr(each, field.name)
-        for each in options
-        for field in fields(each)
-        if getattr(each, field.name) != field.default
-    }
+    values = ((field, getattr(each, field.name)) for each in options for field in fields(each))
+    chosen = {field.name: value for field, value in values if value != field.default}
     named = {"task": task, **chosen, **inputs}
     return plain({k: v for k, v in named.items() if v is not None and k not in HARMLESS})
 

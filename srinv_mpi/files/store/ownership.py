@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 
 stop_requested = threading.Event()
 

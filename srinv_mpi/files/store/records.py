@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 
 
 @dataclass(frozen=True)

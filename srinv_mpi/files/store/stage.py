@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.store.container import add_array
 from srinv_mpi.files.store.folder import RunFolder
 from srinv_mpi.files.store.format1 import NumberedStages
 from srinv_mpi.files.store.identity import Identity, differences, plain
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import overlap
+from srinv_mpi.parallel import Group, overlap
 
 
 class Piece(NamedTuple):

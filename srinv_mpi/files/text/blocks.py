@@ -6,8 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.units import format_bytes
+from srinv_mpi.base import InputError, format_bytes
 from srinv_mpi.files import limits
 from srinv_mpi.files.locate import Location, open_decompressed
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.source import Batch, Request
 from srinv_mpi.files.text.blocks import Block
 from srinv_mpi.files.text.cells import MISSING_MARKS

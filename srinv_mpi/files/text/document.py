@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.text.blocks import Block, file_blocks

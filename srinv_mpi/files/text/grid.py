@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import quoted
 from srinv_mpi.files.text import bulk
 from srinv_mpi.files.text.cells import advice_on, is_missing, is_numeral, parse_number

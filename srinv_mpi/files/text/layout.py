@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.names import is_id_name, positions
 from srinv_mpi.files.text.cells import is_integer, is_missing, is_numeral, is_word, mostly_words

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.failures import quoted
 from srinv_mpi.files.limits import check_matrix_shape, check_table_size
 from srinv_mpi.files.locate import Location

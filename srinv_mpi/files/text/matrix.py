@@ -4,8 +4,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.ids import align_columns
 from srinv_mpi.files.limits import check_matrix_shape
 from srinv_mpi.files.locate import Location

@@ -6,18 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.names import holds_ids
 from srinv_mpi.files.source import SENTINEL, Batch, Request
 from srinv_mpi.files.text import bulk
 from srinv_mpi.files.text.blocks import Block
-from srinv_mpi.files.text.cells import (
-    is_integer,
-    is_missing,
-    mostly_words,
-    parse_number,
-)
+from srinv_mpi.files.text.cells import is_integer, is_missing, mostly_words, parse_number
 from srinv_mpi.files.text.document import Document
 from srinv_mpi.files.text.layout import find_layout, fits, is_remark
 from srinv_mpi.files.text.records import is_blank, records

@@ -3,8 +3,7 @@
 import warnings
 from typing import Any
 
-from srinv_mpi.base.arrays import spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import InputError, spans
 from srinv_mpi.files.failures import import_extra, listing, quoted
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.names import find_name

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 # Takes rows of values, and their cells for each text column.
 Append = Callable[[Array, list[Sequence[str]]], None]

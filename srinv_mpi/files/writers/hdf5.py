@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.writers.form import Append, Form, distinct
 
 _CHUNK_VALUES = 1 << 15

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from numpy.lib.format import write_array_header_1_0
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.writers.form import Append, Form
 
 

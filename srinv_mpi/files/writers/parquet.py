@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.arrow import from_floats, from_strings
 from srinv_mpi.files.writers.form import Append, Form, distinct
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, spans
 from srinv_mpi.files.failures import quoted
 from srinv_mpi.files.text.cells import is_word
 from srinv_mpi.files.writers.form import Append, Form

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.fit.objectives import ExactObjective, VecchiaObjective
 from srinv_mpi.gp.fit.search import FisherScoring, SearchPoint
@@ -13,7 +13,7 @@ from srinv_mpi.gp.fit.space import SearchSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.problem import singular
 from srinv_mpi.kernels.contract import Kernel
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 EXACT_LIMIT = 2500  # points, up to which the last search is on the true objective
 _ALWAYS_EXACT = 200

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from srinv_mpi.base import Estimate, InputError, bounded, combine
 from srinv_mpi.base.arrays import Array, one_of, positive, real_array
 from srinv_mpi.base.choices import OBJECTIVES, TRENDS
-from srinv_mpi.base.errors import InputError
-from srinv_mpi.base.estimate import Estimate, bounded, combine
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.fit.estimation import Estimation, warn_about
 from srinv_mpi.gp.fit.space import SearchSpace
@@ -28,9 +27,7 @@ from srinv_mpi.inverse.solvers.build import build_solver
 from srinv_mpi.inverse.solvers.contract import Solution, Solver
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import pick_rows
-from srinv_mpi.parallel.shared import share_whole
+from srinv_mpi.parallel import Group, pick_rows, share_whole
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.threads import map_threads, shares
+from srinv_mpi.base import Array, map_threads, randomness, shares
 from srinv_mpi.gp.fit.space import Candidate
 from srinv_mpi.gp.training import Training
 from srinv_mpi.gp.trend import regress
@@ -66,13 +64,7 @@ class VecchiaObjective(Objective):
     """About `size` points, each predicted from `count` neighbours under this kernel."""
 
     def __init__(
-        self,
-        training: Training,
-        name: str,
-        kernel: Evaluator,
-        size: int,
-        count: int,
-        seed: int,
+        self, training: Training, name: str, kernel: Evaluator, size: int, count: int, seed: int
     ) -> None:
         super().__init__(training, name)
         group, mine, n = training.group, training.layout.mine, training.n

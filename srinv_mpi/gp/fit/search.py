@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.files.store.stage import Stage
 from srinv_mpi.gp.fit.objectives import Objective
 from srinv_mpi.gp.fit.space import SearchSpace
@@ -52,11 +52,7 @@ class FisherScoring:
         gram = group.sum(both.T @ (both * (weights / variances)[:, None]))
         coefficients = group.decide(lambda: regress(np.nan_to_num(gram)))
         errors = both[:, 0] - both[:, 1:] @ coefficients
-        terms = [
-            weights @ errors**2,
-            weights @ (errors**2 / variances),
-            weights @ np.log(variances),
-        ]
+        terms = [weights @ each for each in (errors**2, errors**2 / variances, np.log(variances))]
         mean_square, standardised, mean_log = (group.sum(terms) / self._count).tolist()
         scale = max(standardised, 1e-100) if self._space.is_profiled else candidate.scale
         calibration = max(standardised, 1e-100) / scale

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.gp.training import Training
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.evaluators import Evaluator

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.gp.mcmc.grid_factor import GridFactor, Prior
 
 _BLOCK = 1000
@@ -42,11 +41,8 @@ class MetropolisChain:
 
     def advance(self, start: int, reach: int, until: int) -> int | None:
         """Iterate up to `until`, or return the grid index that must first be factored."""
-        index, ratio = (
-            (int(self.draws[-1][0]), self.draws[-1][1])
-            if self.draws
-            else (start, self.factors[start].mode)
-        )
+        last = self.draws[-1] if self.draws else [start, self.factors[start].mode]
+        index, ratio = int(last[0]), last[1]
         density = self.log_density(index, ratio)
         block = self._random_block(len(self.draws) // _BLOCK)
         for iteration in range(len(self.draws), until):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import chebyshev
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.gp.fit.space import MOST_NOISE_RATIO, least_noise_ratio
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem

@@ -4,8 +4,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.mcmc.chain import MetropolisChain

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, positive, whole_number
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, positive, whole_number
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import near
 from srinv_mpi.gp.mcmc.chain import MetropolisChain
@@ -22,7 +21,7 @@ from srinv_mpi.gp.posterior import Component, Mixture, omega_check
 from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.grid import KernelGrid
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 _ITERATIONS_BETWEEN_MEETINGS, _DRAWS_KEPT = 1000, 64
 # What a checkpoint holds of each grid value.
@@ -161,25 +160,13 @@ class Sampler:
         return self._mixture(*group.decide(self._summarise))
 
     def _mixture(self, components: list[Component], draws: Array) -> Mixture:
-        method = {
-            "method": "lowrank",
-            "sketch": self._values.sketch,
-            "tree": self._settings.tree,
-            "seed": self._settings.seed,
-            "rank": max(len(part.eigenvalues) for part in components),
-            "factored": len(self._factored),
-            "fitc": self._wanted.fitc,
-        }
-        return Mixture(
-            inputs=self._inputs,
-            points=self._training.points,
-            mean=float(self._training.coefficients[0]),
-            sketch=self._values.sketch,
-            components=components,
-            grid_name=self._wanted.grid.name,
-            chain=draws,
-            method=method,
-        )
+        training, settings = self._training, self._settings
+        rank = max(len(part.eigenvalues) for part in components)
+        method = {"method": "lowrank", "sketch": settings.sketch, "rank": rank}
+        method |= {"tree": settings.tree, "seed": settings.seed}
+        method |= {"factored": len(self._factored), "fitc": self._wanted.fitc}
+        data = self._inputs, training.points, float(training.coefficients[0])
+        return Mixture(*data, settings.sketch, components, self._wanted.grid.name, draws, method)
 
     def _summarise(self) -> tuple[list[Component], Array]:
         draws, grid = np.array(self._chain.draws)[self._wanted.burn_in :], self._wanted.grid
@@ -210,11 +197,8 @@ class Sampler:
             )
         factor = chain.factors[best]
         error = n * math.log1p(factor.gap / n / math.exp(factor.mode)) / 2
-        steps = [
-            abs(chain.evidence(i) - chain.evidence(best))
-            for i in (best - 1, best + 1)
-            if i in chain.factors
-        ]
+        beside = [index for index in (best - 1, best + 1) if index in chain.factors]
+        steps = [abs(chain.evidence(index) - chain.evidence(best)) for index in beside]
         if steps and error > max(min(steps), 0.01):
             self._group.warn(
                 f"the low-rank error of the log-likelihood (up to {error:.3g} from logdet alone) "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.gp.posterior import Mixture
 
 
@@ -30,13 +30,8 @@ def summaries(mixture: Mixture) -> dict[str, dict[str, float]]:
     def summary(draws: Array) -> dict[str, float]:
         lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
         sd = 0.0 if _never_moves(draws) else float(draws.std())
-        return {
-            "mean": float(draws.mean()),
-            "sd": sd,
-            "median": median,
-            "lower95": lower,
-            "upper95": upper,
-        }
+        moments = {"mean": float(draws.mean()), "sd": sd}
+        return moments | {"median": median, "lower95": lower, "upper95": upper}
 
     return {name: summary(draws) for name, draws in chain_columns(mixture).items()}
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.gp.posterior import Component, Mixture, omega_check
 from srinv_mpi.gp.predict.predictor import Predictor
 from srinv_mpi.sketch.families import make_projection
@@ -37,11 +36,8 @@ class MixturePredictor(Predictor):
             means = features @ (part.projections[:, None] * shrunk)
             left = kernel.diagonal(queries[some]) - np.sum(features**2, axis=1)
             unseen = np.maximum(left, 0) * part.variances.mean()
-            moments = (
-                means.mean(axis=1),
-                (means**2).mean(axis=1),
-                unseen + features**2 @ uncertainty,
-            )
+            variances = unseen + features**2 @ uncertainty
+            moments = means.mean(axis=1), (means**2).mean(axis=1), variances
             out[some] = np.stack(moments, axis=1)
         return out
 

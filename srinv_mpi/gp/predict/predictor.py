@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import limit_blas, map_threads
+from srinv_mpi.base import Array, limit_blas, map_threads, spans
 from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.inverse.precond.vecchia import krige_sets
 from srinv_mpi.inverse.problem import singular
@@ -115,11 +114,8 @@ class ModelPredictor(Predictor):
             out[:, 1] = self._exact_variances(queries)
         if model.weights is not None:
             means, weights = np.zeros((len(x), 1)), model.weights[:, None]
-            map_threads(
-                lambda some: self.kernel.product(queries[some], self.points, weights, means[some]),
-                spans(0, len(x), _BATCH),
-                threads,
-            )
+            parts = [(queries[s], self.points, weights, means[s]) for s in spans(0, len(x), _BATCH)]
+            map_threads(lambda part: self.kernel.product(*part), parts, threads)
             out[:, 0] = means[:, 0]
         design = model.trend.design(located, x[:, :0] if covariates is None else covariates)
         out[:, 0] += model.mean + design @ model.coefficients

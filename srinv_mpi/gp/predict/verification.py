@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.predict.predictor import ModelPredictor
@@ -11,8 +11,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.inverse.solvers.build import build_solver
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.parallel import Group, Layout
 
 _ACCURACY = 1e-3  # of each exact variance
 _WORTH_A_WARNING = 0.1

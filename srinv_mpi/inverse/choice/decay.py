@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.matrices.contract import RowMatrix
 
 _PILOT_ROWS = 1024

@@ -1,7 +1,7 @@
 """What the methods need in memory, per process."""
 
 from srinv_mpi.inverse.choice.workload import Workload
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 # The interpreter with its libraries, and the blocks in which K is read.
 BASE_BYTES = 150 * 2**20

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from srinv_mpi.base import InputError
 from srinv_mpi.base.choices import AUTO, DCT, PILOT, PIVOTED, UNIFORM
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, ladder
 from srinv_mpi.inverse.choice.work import WorkModel, factor_flops

@@ -9,9 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import EPS, Array
-from srinv_mpi.base.errors import NotConverged
+from srinv_mpi.base import EPS, Array, NotConverged, randomness
 from srinv_mpi.files.store.stage import Piece, Stage
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem, indefinite, singular

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.inverse.krylov.cg import BatchedCG
 from srinv_mpi.inverse.krylov.quadrature import nodes_and_vectors
 from srinv_mpi.inverse.precond.woodbury import Preconditioner

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 
 # Standard errors to the stated error: 99.9% for a normal mean, leaving room for skewed probes.
 _COVERAGE = 3.3

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base.arrays import EPS, spans
+from srinv_mpi.base import EPS, NotConverged, spans
 from srinv_mpi.base.choices import COLUMN_SKETCHES, PILOT, PIVOTED
-from srinv_mpi.base.errors import NotConverged
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
 from srinv_mpi.inverse.choice.method import LEAST_RANK, Method, choose_method

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.problem import Problem, not_semidefinite

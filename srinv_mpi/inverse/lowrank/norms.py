@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.tsqr import TSQR
 

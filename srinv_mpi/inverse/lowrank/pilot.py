@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.matrices.contract import RowMatrix
 
 PILOT_POINTS = 1000

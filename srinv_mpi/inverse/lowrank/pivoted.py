@@ -5,16 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from srinv_mpi.base.arrays import Array
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.choices import PIVOTED
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.projected import qr_triangle
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.gram import upper_gram
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
 # The rank to reach, asked again after every block of columns.

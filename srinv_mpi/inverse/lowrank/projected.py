@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.linalg import blas
 
-from srinv_mpi.base.arrays import EPS, Array, spans
+from srinv_mpi.base import EPS, Array, spans
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.cholesky import cholesky_upper
 from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.linalg.tsqr import triangle_of
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.projection import Projection
 from srinv_mpi.sketch.sketch_pass import core_share, sketch_pass

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, InputError, randomness, spans
 from srinv_mpi.base.choices import AUTO, PIVOTED, UNIFORM
-from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.identity import Identity, differences, near, plain
 from srinv_mpi.inverse.factor import Factor, Origin, load_factor
@@ -18,7 +16,7 @@ from srinv_mpi.inverse.lowrank.low_rank import NEGATIVE_BEYOND_ROUNDING, LowRank
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.contract import BLOCK_ENTRIES
-from srinv_mpi.parallel.layout import overlap, redistribute
+from srinv_mpi.parallel import overlap, redistribute
 from srinv_mpi.sketch.families import make_projection
 
 _NAMES = {"n": "row count", "values": "kernel function", "coordinates": "points"}

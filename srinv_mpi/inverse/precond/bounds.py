@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base import EPS, Array
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem

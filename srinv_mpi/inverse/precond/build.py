@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srinv_mpi.base.arrays import EPS, Array
+from srinv_mpi.base import EPS, Array
 from srinv_mpi.inverse.choice.work import rank_under_neighbours
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.bounds import Bounds

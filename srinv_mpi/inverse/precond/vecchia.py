@@ -6,18 +6,15 @@ preconditions, and never enters the bounds.
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import limit_blas, map_threads, shares
+from srinv_mpi.base import Array, limit_blas, map_threads, shares, spans
 from srinv_mpi.inverse.precond.woodbury import Preconditioner, capacitance_triangle
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.matrices.nearest import earlier_neighbours, spatial_order
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group, Layout, share_whole
 from srinv_mpi.parallel.halo import Halo
-from srinv_mpi.parallel.layout import Layout
-from srinv_mpi.parallel.shared import share_whole
 
 # A neighbour with this much noise gets no weight, which is how missing ones are passed over.
 ABSENT = 1e100
@@ -109,13 +106,9 @@ def vecchia_preconditioner(
 
         def krige(task: tuple[Array, Array, Array]) -> Array:
             local, features, places = task
-            weights, variances, unexplained = krige_sets(
-                kernel,
-                points[sets[local]],
-                np.where(is_absent[local], ABSENT, noise[sets[local]]),
-                features,
-                places,
-            )
+            noises = np.where(is_absent[local], ABSENT, noise[sets[local]])
+            kriged = krige_sets(kernel, points[sets[local]], noises, features, places)
+            weights, variances, unexplained = kriged
             scales = 1 / np.sqrt(_checked_variances(problem, variances, local))[:, None]
             values[local, :-1] = np.where(is_absent[local, :-1], 0.0, -weights * scales)
             values[local, -1:] = scales

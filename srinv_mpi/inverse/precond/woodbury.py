@@ -11,11 +11,11 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from srinv_mpi.base.arrays import Array, spans
+from srinv_mpi.base import Array, spans
 from srinv_mpi.inverse.problem import singular
 from srinv_mpi.linalg.gram import upper_gram
 from srinv_mpi.linalg.householder import Fold
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel import Group
 
 
 class Whitener(Protocol):

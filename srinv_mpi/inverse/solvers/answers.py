@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, power_of_two, spans
-from srinv_mpi.base.estimate import Estimate, combine
+from srinv_mpi.base import Array, Estimate, combine, power_of_two, spans
 from srinv_mpi.inverse.solvers.contract import Solution, Solver
-from srinv_mpi.parallel.layout import gather_to_root
+from srinv_mpi.parallel import gather_to_root
 
 _BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**23, 256  # of the inverse
 

@@ -6,10 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError, NotConverged
-from srinv_mpi.base.estimate import Estimate, bounded
+from srinv_mpi.base import Array, Estimate, InputError, NotConverged, bounded, randomness
 from srinv_mpi.inverse.choice.method import choose_method
 from srinv_mpi.inverse.choice.work import WorkModel
 from srinv_mpi.inverse.lowrank.build import raised

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array
-from srinv_mpi.base.errors import InputError, NotConverged
-from srinv_mpi.base.estimate import Estimate
+from srinv_mpi.base import Array, Estimate, InputError, NotConverged
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.problem import Problem
 

@@ -8,17 +8,15 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import EPS, Array, power_of_two
+from srinv_mpi.base import EPS, Array, Estimate, around, power_of_two, randomness
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
-from srinv_mpi.base.estimate import Estimate, around
 from srinv_mpi.inverse.choice.method import DENSE
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
 from srinv_mpi.linalg.cholesky import cholesky_upper
-from srinv_mpi.parallel.layout import gather_to_root, scatter_from_root
+from srinv_mpi.parallel import gather_to_root, scatter_from_root
 
 _EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
 

@@ -7,10 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base import randomness
-from srinv_mpi.base.arrays import EPS, Array, spans
-from srinv_mpi.base.errors import NotConverged
-from srinv_mpi.base.estimate import Estimate, bounded, combine
+from srinv_mpi.base import EPS, Array, Estimate, NotConverged, bounded, combine, randomness, spans
 from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
@@ -24,7 +21,7 @@ from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.settings import DEFAULT_PROBES
 from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
-from srinv_mpi.parallel.layout import overlap
+from srinv_mpi.parallel import overlap
 
 MAX_PROBES = 20_000
 

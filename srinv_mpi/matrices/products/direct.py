@@ -6,11 +6,9 @@ it. It borrows those processes' rows of V, and hands back their part of the resu
 
 import numpy as np
 
-from srinv_mpi.base.arrays import Array, spans
-from srinv_mpi.base.threads import map_threads
+from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.kernels.evaluators import Evaluator
-from srinv_mpi.parallel.group import Group
-from srinv_mpi.parallel.layout import Layout
+from srinv_mpi.parallel import Group, Layout
 
 _STRIPE = 256
 
@@ -28,7 +26,7 @@ def _add_block(
             rest = slice(rows.stop if b is a else 0, None)
             if b is a:
                 kernel.product(a[rows], a[rows], va[rows], out_a[rows])
-            kernel.product(a[rows], b[rest], vb[rest], out_a[rows], va[rows], mirror[rest])
+            kernel.product(a[rows], b[rest], vb[rest], out_a[rows], (va[rows], mirror[rest]))
         return mirror
 
     with group.together():
