@@ -8,12 +8,8 @@ from srinv_mpi.base.choices import CHOICES
 from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.table import Table
 from srinv_mpi.base.version import VERSION as __version__
-from srinv_mpi.inverse.covariance import Covariance, SolveInfo
-from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.spectrum import Spectrum
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
-from srinv_mpi.linalg.tsqr import tsqr
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import open_matrix
@@ -30,17 +26,23 @@ __all__ = [  # noqa: RUF022 (by kind)
     "SrinvWarning", "CHOICES", "__version__",
 ]  # fmt: skip
 
-# Only those who use these pay for importing them, and scikit-learn.
+# Only those who use these pay for importing them, with SciPy and scikit-learn.
 if _TYPE_CHECKING:
     from srinv_mpi.data.table import read_table
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
+    from srinv_mpi.inverse.covariance import Covariance, SolveInfo
+    from srinv_mpi.inverse.factor import Factor
+    from srinv_mpi.inverse.spectrum import Spectrum
+    from srinv_mpi.linalg.tsqr import tsqr
     from srinv_mpi.planning.doctor import doctor
     from srinv_mpi.planning.plan import Plan, plan
     from srinv_mpi.planning.scaling import scale
 else:
     _LAZY = dict.fromkeys(("GaussianProcess", "GaussianProcessMCMC"), "gp.estimators")
     _LAZY |= {"Plan": "planning.plan", "plan": "planning.plan", "scale": "planning.scaling"}
-    _LAZY |= {"doctor": "planning.doctor", "read_table": "data.table"}
+    _LAZY |= {"doctor": "planning.doctor", "read_table": "data.table", "tsqr": "linalg.tsqr"}
+    _LAZY |= dict.fromkeys(("Covariance", "SolveInfo"), "inverse.covariance")
+    _LAZY |= {"Factor": "inverse.factor", "Spectrum": "inverse.spectrum"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

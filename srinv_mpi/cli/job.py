@@ -101,7 +101,7 @@ class Job:
         self.options |= line.picked("variance")
         return dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
 
-    def covariance(self, entries: int = 0, kind: str = outputs.TABLE) -> sr.Covariance:
+    def covariance(self, entries: int = 0, kind: str = outputs.TABLE) -> "sr.Covariance":
         """After a last check of the outputs, for a result of this many numbers."""
         has_text = kind == outputs.TABLE and self.data.has_ids
         size = outputs.output_bytes(self._line.output, entries)
@@ -111,5 +111,5 @@ class Job:
     def write_rows(self, rows: Any, names: list[str], **forms: bool) -> None:
         self.data.write_rows(self._line.output, rows, names, verbatim=self._line.verbatim, **forms)
 
-    def report(self, covariance: sr.Covariance, **own: Any) -> Report:
+    def report(self, covariance: "sr.Covariance", **own: Any) -> Report:
         return {**self.data.counts(), "model": self.model, **covariance.info, **own}

@@ -1,7 +1,6 @@
 """Made-up data for the demo, and its answers by SciPy alone."""
 
 import numpy as np
-import scipy.linalg
 
 from srinv_mpi.base import Array, randomness, whole_number
 
@@ -16,6 +15,7 @@ def demo_data(size: int, seed: int) -> tuple[Array, Array]:
 
 def dense_demo_answers(points: Array, y: Array, x: Array) -> tuple[float, float, float]:
     """log det A, the residual of x, and its distance from the dense solution."""
+    import scipy.linalg
     from scipy.spatial.distance import cdist
 
     a = np.exp(-0.5 * cdist(points, points, "sqeuclidean") / DEMO_LENGTHSCALE**2)
