@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import srinv_mpi as sr
+from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
 from tests.released.samples import X, Y
 from tests.support import (
     SRINV,
@@ -163,3 +164,13 @@ def test_the_users_signal_handler_comes_back(folder):
     finally:
         signal.signal(signal.SIGUSR1, before)
     assert seen == [mine] * 4
+
+
+@pytest.mark.mpi
+def test_pivots_saved_behind_other_columns_are_passed_over(folder):
+    made = covariance()
+    with made._task("factor", {}):
+        for seed in (1, 2):
+            begun = covariance(folder="starts", sketch="pivoted", rank=5, seed=seed)._low_rank()
+            factor = pivoted_factor(made._problem, made._settings, lambda _: 12, 12, begun)
+            assert factor.rank == 12 and factor.residual_diagonal().min(initial=0) > -1e-12

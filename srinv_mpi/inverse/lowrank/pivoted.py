@@ -7,12 +7,14 @@ from scipy.linalg import lapack
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.choices import PIVOTED
+from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.projected import qr_triangle
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.gram import upper_gram
+from srinv_mpi.matrices.contract import signature
 from srinv_mpi.parallel import Group
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
@@ -55,9 +57,13 @@ def pivoted_triangle(group: Group, columns: Array, tree: str) -> Array:
 def extend(problem: Problem, pivoting: PivotedCholesky, target: Target) -> None:
     group, first, saved = problem.group, problem.layout.mine.start, pivoting.rank
     matrix = problem.matrix
-    stage = problem.checkpoint.stage(
-        "pivots", saved, matrix.mean_shift, about=matrix.fingerprint, size=saved
-    )
+
+    def about() -> Identity:
+        """Other pivots may have led to the same rank, and then leave another residual."""
+        left = signature(group, problem.layout, pivoting.residual)["near"]
+        return matrix.fingerprint() | {"residual": near(left, 1e-6)}
+
+    stage = problem.checkpoint.stage("pivots", saved, matrix.mean_shift, about=about, size=saved)
     if state := stage.state:
         if state["rank"] > pivoting.capacity:
             raise InputError(
