@@ -4,7 +4,7 @@ import copy
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,8 +107,10 @@ class Covariance:
             self._reused = (
                 None if factor is None else reused_factor(problem, self._settings, factor)
             )
-        snapshot = K._snapshot() if isinstance(K, Matrix) else K
-        self._given: dict[str, Any] = given | {"K": snapshot, "noise": copy.deepcopy(noise)}
+        self._given: dict[str, Any] = given
+        with suppress(TypeError):  # an HDF5 dataset, say, which cannot be pickled either
+            given["K"] = K._snapshot() if isinstance(K, Matrix) else K
+            given["noise"] = copy.deepcopy(noise)
         self._factor: LowRank | None = None
         self._solver: Solver | None = None
         self._public_factor: Factor | None = None

@@ -1,8 +1,10 @@
 """Every command that computes, and its Python call, give the same numbers and warnings."""
 
+import io
 import pickle
 from dataclasses import asdict
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -285,3 +287,10 @@ def test_a_covariance_can_be_pickled(comm):
     points *= 2
     truth = dense_answers(dense_kernel(X, X, 0.5, 0.5, 2.0) + 0.1 * np.eye(90), Y)[1]
     assert_holds(pickle.loads(pickle.dumps(a)).loglik(Y), truth)
+
+
+def test_points_and_noise_may_be_hdf5_datasets():
+    with h5py.File(io.BytesIO(), "w") as file:
+        file["X"], file["E"] = X, E
+        found = sr.Covariance(sr.KernelMatrix(file["X"], KERNEL), file["E"]).logdet()
+    assert_holds(found, dense_answers(dense_kernel(X, X, 0.5, 0.5, 2.0) + np.diag(E), Y)[0])
