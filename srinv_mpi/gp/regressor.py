@@ -230,7 +230,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Collective: writes one HDF5 file at `path`, which holds all that prediction needs."""
         check_is_fitted(self)
         left_out, group = (*RESOURCES, *self._in_the_model), self._group()
-        options = {k: v for k, v in self.get_params(deep=False).items() if k not in left_out}
+        ours = next(kind for kind in type(self).__mro__ if Regressor in kind.__bases__)
+        names = inspect.signature(ours).parameters  # a subclass is loaded as its base
+        options = {name: getattr(self, name) for name in names if name not in left_out}
         with group.call():
             ModelFile(self._models, self._is_vector, options).save(group, os.fspath(path))
 

@@ -177,3 +177,16 @@ def test_a_tree_names_its_parameters():
     assert changed == sr.SquaredExponential(1.0) + other
     with pytest.raises(sr.InputError, match=r"no parameter se3\.variance"):
         tree.with_values({"se3.variance": 1.0})
+
+
+def test_a_subclass_of_the_estimator_saves_a_model_that_loads(folder):
+    class Labelled(sr.GaussianProcess):
+        def __init__(self, label="a"):
+            super().__init__(sr.Matern(0.5, 0.3, 1.0), 0.1, seed=3)
+            self.label = label
+
+    gp = Labelled().fit(T, np.sin(5 * T[:, 0]))
+    gp.save("M.h5")
+    loaded = sr.GaussianProcess.load("M.h5")
+    assert loaded.seed == 3
+    assert_allclose(loaded.predict(NEW), gp.predict(NEW))
