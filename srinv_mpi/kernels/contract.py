@@ -103,7 +103,8 @@ class Kernel(ABC):
 
     def to_record(self) -> dict[str, Any]:
         """Plain data. What is None is left out, so that a new parameter changes no record."""
-        return {"type": self._tag, **{k: v for k, v in vars(self).items() if v is not None}}
+        held = vars(self) | Kernel.parameters(self)  # slots are not among the vars
+        return {"type": self._tag, **{k: v for k, v in held.items() if v is not None}}
 
     @classmethod
     def _from_fields(cls, stored: dict[str, Any]) -> Self:
@@ -136,7 +137,8 @@ class CompiledKernel(Kernel):
 
 
 def _filled(kernel: Any, values: dict[str, Any]) -> Any:
-    vars(kernel).update(values)
+    for name, value in values.items():
+        object.__setattr__(kernel, name, value)
     kernel.__post_init__()
     return kernel
 

@@ -190,3 +190,15 @@ def test_a_subclass_of_the_estimator_saves_a_model_that_loads(folder):
     loaded = sr.GaussianProcess.load("M.h5")
     assert loaded.seed == 3
     assert_allclose(loaded.predict(NEW), gp.predict(NEW))
+
+
+def test_a_kernel_with_slots_keeps_its_parameters_in_a_file(folder):
+    @dataclass(frozen=True, slots=True)
+    class Slotted(sr.Kernel):
+        timescale: float
+
+        def __call__(self, a, b):
+            return np.exp(-np.abs(a - b.T) / self.timescale)
+
+    sr.GaussianProcess(Slotted(0.3), 0.1).fit(T, np.sin(5 * T[:, 0])).save("M.h5")
+    assert sr.GaussianProcess.load("M.h5").kernel_ == Slotted(0.3)
