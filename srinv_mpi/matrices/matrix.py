@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, whole_number
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.sources import FunctionSource, SubsetSource
@@ -59,9 +59,10 @@ class Matrix:
 
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
         """Collective: of the rows `kept`, or of all. Only a plan may leave it unchecked."""
-        group.require_same(self.n, "the size of K")
+        group.require_same(n := getattr(self, "n", None), "the size of K")
+        n = whole_number(n, "a matrix's n")
         source = FunctionSource(self.entries)
-        layout = Layout.even(self.n if kept is None else len(kept), group)
+        layout = Layout.even(n if kept is None else len(kept), group)
         chosen = source if kept is None else SubsetSource(source, kept)
         return stored_rows(group, layout, chosen, checked)
 

@@ -153,4 +153,5 @@ def is_in_blocks(K: Any) -> bool:
 
 
 def labels_of(K: Any) -> list[str] | None:
-    return K.ids if isinstance(K, Matrix) else row_labels(K)
+    ids = K.ids if isinstance(K, Matrix) else row_labels(K)
+    return None if ids is None else list(map(str, ids))

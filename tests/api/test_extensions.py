@@ -202,3 +202,12 @@ def test_a_kernel_with_slots_keeps_its_parameters_in_a_file(folder):
 
     sr.GaussianProcess(Slotted(0.3), 0.1).fit(T, np.sin(5 * T[:, 0])).save("M.h5")
     assert sr.GaussianProcess.load("M.h5").kernel_ == Slotted(0.3)
+
+
+def test_a_matrix_may_have_ids_in_an_array_but_needs_a_size():
+    matrix = Autoregressive(5, 0.0)
+    matrix.ids = np.array(matrix.ids)
+    assert_allclose(sr.Covariance(matrix).solve(np.ones(5)), 1 / 7)
+    for bad in (sr.Matrix(), Autoregressive(0, 0.0)):
+        with pytest.raises(sr.InputError, match="n must be a whole number"):
+            sr.Covariance(bad)
