@@ -24,6 +24,7 @@ class Evaluator(ABC):
 
     scale = 1.0
     is_psd = False  # whether that is known
+    is_stationary = False  # whether k depends only on the difference, and falls along each axis
     thread_safe = False
     profile: core.Profile | None = None  # for the C loops, if they can run this kernel
     # Coordinates are held in `units`. Points are correlated within about `ranges` of each other.
@@ -44,6 +45,10 @@ class Evaluator(ABC):
 
     def normalised(self, largest_diagonal: float) -> "Evaluator":
         return self.with_scale(self.scale * float(power_of_two(largest_diagonal)))
+
+    def addends(self, points: Array) -> list[tuple[float, "Evaluator", Array]]:
+        """Weights and kernels that add up to this one, each with the points prepared for it."""
+        return [(1.0, self, points)]
 
     def entry_flops(self, dim: int) -> float:
         """The GEMM flops that take as long as one entry of a mirrored product."""
@@ -77,9 +82,20 @@ class Evaluator(ABC):
                 if mirror:
                     mirror[1][columns] += tile.T @ mirror[0][rows]
 
-    def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
-        """For each set of points (sets x size x dim): the weights that predict its last point from
-        the others, then the variance left, under the covariance K + diag(noise) - known."""
+    def interact(self, points: Array, pairs: Array, shifts: Array, v: Array, out: Array) -> None:
+        """For each pair (a, rows of a, b, rows of b): `product` with a's points moved by its shift,
+        mirrored unless a is b."""
+        for (first, count, other, others), shift in zip(pairs.tolist(), shifts, strict=True):
+            a, b = slice(first, first + count), slice(other, other + others)
+            mirror = None if a == b else (v[a], out[b])
+            self.product(points[a] + shift, points[b], v[b], out[a], mirror)
+
+    def conditionals(
+        self, points: Array, noise: Array, known: Array | None = None, members: int = 1
+    ) -> Array:
+        """`points` is sets x size x dim. For each of a set's last `members` points: the weights
+        that predict it from those before, then the variance left, then zeros. The covariance is
+        K + diag(noise) - known."""
         size = points.shape[1]
         a = np.stack([self.block(each, each) for each in points]) - (0 if known is None else known)
         a[:, range(size), range(size)] += noise
@@ -88,9 +104,10 @@ class Evaluator(ABC):
             inverse = np.divide(1, pivot, out=np.zeros(len(a)), where=pivot > _SMALLEST_PIVOT)
             a[:, j + 1 :, j] *= inverse[:, None]
             a[:, j + 1 :, j + 1 :] -= a[:, j + 1 :, j, None] * a[:, None, j, j + 1 :]
-        result = a[:, -1].copy()
+        result = np.tril(a)[:, -members:]
         for i in range(size - 2, 0, -1):
-            result[:, :i] -= a[:, i, :i] * result[:, i, None]
+            later = result[:, max(0, i + 1 - size + members) :]
+            later[:, :, :i] -= a[:, None, i, :i] * later[:, :, i, None]
         return result
 
 
@@ -100,7 +117,7 @@ class MaternEvaluator(Evaluator):
     Its `units` are powers of two near the lengthscales. Dividing by them is exact, so differences
     keep every digit, and it keeps their squares from overflowing."""
 
-    is_psd = thread_safe = True
+    is_psd = is_stationary = thread_safe = True
 
     def __init__(self, nu: float, lengthscales: Array, variance: float = 1.0) -> None:
         self._nu, self._lengthscales, self.scale = nu, lengthscales, variance
@@ -152,10 +169,18 @@ class MaternEvaluator(Evaluator):
         else:
             super().product(a, b, vb, out_a, mirror)
 
-    def conditionals(self, points: Array, noise: Array, known: Array | None = None) -> Array:
+    def interact(self, points: Array, pairs: Array, shifts: Array, v: Array, out: Array) -> None:
         if self.loops and self.profile:
-            return self.loops.conditionals(self.profile, points, noise, known)
-        return super().conditionals(points, noise, known)
+            self.loops.interact(self.profile, points, pairs, shifts, v, out)
+        else:
+            super().interact(points, pairs, shifts, v, out)
+
+    def conditionals(
+        self, points: Array, noise: Array, known: Array | None = None, members: int = 1
+    ) -> Array:
+        if self.loops and self.profile:
+            return self.loops.conditionals(self.profile, points, noise, known, members)
+        return super().conditionals(points, noise, known, members)
 
 
 class FunctionEvaluator(Evaluator):
@@ -197,6 +222,7 @@ class CombinedEvaluator(Evaluator):
     def __init__(self, terms: list[Evaluator], scale: float) -> None:
         self.terms, self.scale = terms, scale
         self.is_psd = all(term.is_psd for term in terms)
+        self.is_stationary = all(term.is_stationary for term in terms)
         self.thread_safe = all(term.thread_safe for term in terms)
         known = [term.ranges for term in terms if term.ranges is not None]
         self.ranges = np.min(known, axis=0) if known else None
@@ -230,6 +256,13 @@ class SumEvaluator(CombinedEvaluator):
     @property
     def weights(self) -> list[float]:
         return [term.scale / self.scale for term in self.terms]
+
+    def addends(self, points: Array) -> list[tuple[float, Evaluator, Array]]:
+        return [
+            (outer * inner, addend, prepared)
+            for outer, term in zip(self.weights, self.terms, strict=True)
+            for inner, addend, prepared in term.addends(term.prepare(points))
+        ]
 
     def _combined_by(self) -> object:
         return [f"{weight:.13g}" for weight in self.weights]  # a common factor rounds them

@@ -65,6 +65,11 @@ def _require(holds: Any, what: str) -> None:
         raise ValueError(f"the C core was given {what}")
 
 
+def _require_within(ranges: Array, length: int) -> None:
+    """Each is a first row and a count."""
+    _require((ranges >= 0).all() and (ranges[:, 0] + ranges[:, 1] <= length).all(), "rows out of range")
+
+
 def _address(
     array: Array | None, shape: tuple[int, ...], dtype: type = np.float64
 ) -> ctypes.c_void_p:
@@ -171,22 +176,61 @@ class Loops:
             scratch_vectors=places + plan.rank,
         )
 
+    def interact(
+        self, profile: Profile, points: Array, pairs: Array, shifts: Array, v: Array, out: Array
+    ) -> None:
+        """For each pair (a, rows of a, b, rows of b): `product` with a's points moved by its
+        shift, mirrored unless a is b."""
+        (rows, m), total, dim = v.shape, len(pairs), profile.dim
+        _require_within(pairs.reshape(-1, 2), rows)
+        self._call(
+            "interact",
+            *(_profile(profile), _address(points, (rows, dim)), _address(pairs, (total, 4), np.int64)),
+            *(_address(shifts, (total, dim)), total, m, _address(v, (rows, m)), _address(out, (rows, m))),
+            scratch_vectors=2 * (int(pairs[:, 1].max(initial=0)) + _TILE) * dim // self.lanes + 2,
+        )
+
+    def expand(
+        self, places: Array, order: int, leaves: Array, values: Array, moments: Array, down: bool
+    ) -> None:
+        """As `matrices.products.skeleton.expand`."""
+        (rows, m), total, dim = values.shape, len(leaves), places.shape[1]
+        _require_within(leaves[:, :2], rows)
+        _require(1 <= dim <= 3 and (leaves[:, 2].astype(np.uint64) < len(moments)).all(), "bad leaves")
+        self._call(
+            "expand",
+            *(_address(places, (rows, dim)), dim, order, _address(leaves, (total, 3), np.int64), total),
+            *(m, _address(values, (rows, m)), _address(moments, (len(moments), order**dim, m)), int(down)),
+            scratch_vectors=(order + 1) * dim * _TILE // self.lanes,
+        )
+
     def conditionals(
-        self, profile: Profile, points: Array, noise: Array, known: Array | None
+        self, profile: Profile, points: Array, noise: Array, known: Array | None, members: int
     ) -> Array:
-        """For each set of points: the weights that predict its last from the others, and then the
-        variance left, under the covariance K + diag(noise) - known."""
+        """As `Evaluator.conditionals`."""
         sets, size = noise.shape
-        _require(size > 0, "empty sets")
-        out = np.empty((sets, size))
+        _require(0 < members <= size, "empty sets")
+        out = np.empty((sets, members, size))
         self._call(
             "conditionals",
             *(_profile(profile), _address(points, (sets, size, profile.dim))),
             *(_address(noise, (sets, size)), _address(known, (sets, size, size))),
-            *(sets, size, _address(out, (sets, size))),
+            *(sets, size, members, _address(out, out.shape)),
             scratch_vectors=(size + 5 + profile.dim) * size + 8,
         )
         return out
+
+    def apply_sets(self, weights: Array, rows: Array, v: Array, out: Array, transposed: bool) -> None:
+        """Each set's members get its block of weights times its `rows` of v, or the transpose."""
+        (sets, members, size), m = weights.shape, v.shape[1]
+        _require(members <= size and (m == 1 or m % self.lanes == 0), "a bad width")
+        _require(rows.view(np.uint32).max(initial=0) < len(v) or not sets, "rows out of range")
+        self._call(
+            "apply_sets",
+            *(_address(weights, weights.shape, np.float32), _address(rows, (sets, size), np.int32)),
+            *(sets, size, members, m, _address(v, v.shape), _address(out, v.shape), int(transposed)),
+            scratch_vectors=((members + m) * size + members * m) // self.lanes + 1,
+        )
 
 
 @cache

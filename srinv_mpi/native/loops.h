@@ -3,5 +3,6 @@
 #include "vector.h"
 #include "kernel.h"
 #include "product.h"
+#include "multipole.h"
 #include "sketch.h"
 #include "conditional.h"

@@ -34,8 +34,10 @@ static void multiply_one(const vec *tile, count rows, count columns, const doubl
                          double *out_a, const double *va, double *out_b, count m) {
     vec sum[GROUPS] = {{0}};
     double along_a[TILE] = {0};
-    EACH(j, columns) UNROLL EACH(g, GROUPS) sum[g] += tile[j * GROUPS + g] * vb[j * m];
-    EACH(i, rows) out_a[i * m] += sum[i / LANES][i % LANES];
+    if (out_a) {
+        EACH(j, columns) UNROLL EACH(g, GROUPS) sum[g] += tile[j * GROUPS + g] * vb[j * m];
+        EACH(i, rows) out_a[i * m] += sum[i / LANES][i % LANES];
+    }
     if (!out_b) return;
     EACH(i, rows) along_a[i] = va[i * m];
     EACH(j, columns) {
@@ -45,6 +47,18 @@ static void multiply_one(const vec *tile, count rows, count columns, const doubl
         UNROLL EACH(i, LANES) total += dot[i];
         out_b[j * m] += total;
     }
+}
+
+/* out_a += T vb and out_b += T^T va, each unless it is NULL, where T(i, j) = tile[j * TILE + i]. */
+INLINE void multiply_tile(const vec *tile, count rows, count columns, count m, const double *vb,
+                          double *out_a, const double *va, double *out_b) {
+    if (m % LANES) {
+        EACH(c, m) multiply_one(tile, rows, columns, out_a ? vb + c : 0, out_a ? out_a + c : 0,
+                                out_b ? va + c : 0, out_b ? out_b + c : 0, m);
+        return;
+    }
+    if (out_a) multiply_many((const double *)tile, 1, TILE, rows, columns, vb, out_a, m);
+    if (out_b) multiply_many((const double *)tile, TILE, 1, columns, rows, va, out_b, m);
 }
 
 /* out_a += K(a, b) vb and, unless out_b is NULL, out_b += K(b, a) va. All are m columns wide.
@@ -58,12 +72,7 @@ void EXPORT(product)(const kernel *k, const double *a, count na, const double *b
     for (count j = 0; j < nb; j += TILE) for (count i = 0; i < na; i += TILE) {
         count rows = least(TILE, na - i), columns = least(TILE, nb - j);
         fill_tile(k, scratch + i / LANES * dim, b + j * dim, columns, tile);
-        if (m % LANES) {
-            EACH(c, m) multiply_one(tile, rows, columns, vb + j * m + c, out_a + i * m + c,
-                                    out_b ? va + i * m + c : 0, out_b ? out_b + j * m + c : 0, m);
-            continue;
-        }
-        multiply_many((double *)tile, 1, TILE, rows, columns, vb + j * m, out_a + i * m, m);
-        if (out_b) multiply_many((double *)tile, TILE, 1, columns, rows, va + i * m, out_b + j * m, m);
+        multiply_tile(tile, rows, columns, m, vb + j * m, out_a + i * m, out_b ? va + i * m : 0,
+                      out_b ? out_b + j * m : 0);
     }
 }

@@ -62,6 +62,16 @@ class Channel:
         self.exchange(outgoing, ahead, incoming, behind)
         return incoming
 
+    def counts_by_step(self, counts: Array) -> Array:
+        """Collective. Each passes a count for the process `step` behind it, and gets that of the
+        one `step` ahead."""
+        if self.size == 1:
+            return counts
+        steps, theirs = np.arange(self.size), np.empty(self.size, np.int64)
+        self.costs.count_message(theirs.nbytes // 2, copies=(self.size - 1).bit_length())
+        self.comm.Alltoall(counts[(self.index - steps) % self.size].astype(np.int64), theirs)
+        return theirs[(self.index + steps) % self.size]
+
     def broadcast_into(self, array: Array, root: int = 0) -> None:
         if self.size == 1:
             return

@@ -1,42 +1,49 @@
 """Borrowing scattered rows of a distributed array, from one process at a time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from srinv_mpi.base import Array
+from srinv_mpi.base.arrays import Array
 from srinv_mpi.parallel.channel import Channel
 from srinv_mpi.parallel.layout import Layout
 
 
-class Halo:
-    """Collective to make. `wanted` are ascending global rows; `parts[step]` is the slice of them
-    that the process `step` behind us owns."""
-
-    def __init__(self, channel: Channel, layout: Layout, wanted: Array) -> None:
-        self._channel, self._count = channel, layout.count
-        self.parts: list[slice] = []
-        self._lent: list[Array] = []
-        for step in range(channel.size):
-            theirs = layout.rows_of(channel.index - step)
-            part = slice(*np.searchsorted(wanted, [theirs.start, theirs.stop]).tolist())
-            request = wanted[part] - theirs.start
-            (count,) = channel.shift(np.array([len(request)]), -step, 1)
-            self.parts.append(part)
-            self._lent.append(channel.shift(request, -step, count))
-
-    def borrow(self, rows: Array) -> Iterator[Array]:
-        """Collective: the wanted rows, part by part."""
-        for step, (part, lent) in enumerate(zip(self.parts, self._lent, strict=True)):
-            is_by_column = rows.strides[0] < rows.strides[-1]
-            taken = _take_columns(rows.T, lent).T if is_by_column else rows[lent]
-            yield self._channel.shift(taken, step, part.stop - part.start)
-
-    def add_back(self, blocks: Iterator[Array], out: Array) -> None:
-        """Collective: the transpose of `borrow`. Each block is added to its owner's rows."""
-        for step, (block, lent) in enumerate(zip(blocks, self._lent, strict=True)):
-            out[lent] += self._channel.shift(block, -step, len(lent))
+def _take_rows(array: Array, rows: Array) -> Array:
+    """`take` is the fastest way, but would first copy an array that is not contiguous."""
+    if array.flags.c_contiguous:
+        return array.take(rows, axis=0)
+    return array.T.take(rows, axis=1).T if array.flags.f_contiguous else array[rows]
 
 
-def _take_columns(matrix: Array, columns: Array) -> Array:
-    return matrix.take(columns, axis=1) if matrix.flags.c_contiguous else matrix[:, columns]
+class RowExchange:
+    """Collective, as are its methods: a local copy of these distinct global rows, in this order.
+
+    Only processes that hold each other's rows exchange messages."""
+
+    def __init__(self, channel: Channel, layout: Layout, rows: Array) -> None:
+        self._channel, self._count, self._length = channel, layout.count, len(rows)
+        kind = np.int32 if layout.n < 2**31 else np.int64
+        owners = np.searchsorted(layout.offsets, rows, "right") - 1
+        steps = ((channel.index - owners) % channel.size).astype(np.int16 if channel.size < 2**15 else kind)
+        sizes = np.bincount(steps, minlength=channel.size)
+        places = np.split(np.argsort(steps, kind="stable").astype(kind), np.cumsum(sizes)[:-1])
+        # For each step round the ring that moves anything: where its rows go, and which we lend.
+        self._steps: list[tuple[int, Array, Array]] = []
+        for step, (ours, lent) in enumerate(zip(places, channel.counts_by_step(sizes), strict=True)):
+            if len(ours) or lent:
+                request = (rows[ours] - layout.rows_of(channel.index - step).start).astype(kind)
+                self._steps.append((step, ours, channel.shift(request, -step, lent)))
+
+    def fetch(self, vectors: Array, out: Array | None = None) -> Array:
+        """The copy, from our rows of the distributed array."""
+        out = np.empty((self._length, *vectors.shape[1:])) if out is None else out
+        for step, places, lent in self._steps:
+            out[places] = self._channel.shift(_take_rows(vectors, lent), step, len(places))
+        return out
+
+    def add_back(self, copy: Array) -> Array:
+        """The transpose of `fetch`: our rows of the sum of all processes' copies."""
+        out = np.zeros((self._count, *copy.shape[1:]))
+        for number, (step, places, lent) in enumerate(self._steps):
+            block = self._channel.shift(_take_rows(copy, places), -step, len(lent))
+            out[lent] = block + out.take(lent, axis=0) if number else block
+        return out

@@ -67,7 +67,7 @@ for trial in range(120):
     noise = random.uniform(0.2, 1, (sets, size))
     features = random.uniform(-0.05, 0.05, (sets, size, 2))
     known = features @ features.transpose(0, 2, 1) if trial % 2 else None
-    for s, result in enumerate(kernel.conditionals(members, noise, known)):
+    for s, result in enumerate(kernel.conditionals(members, noise, known)[:, 0]):
         c = truth(members[s], members[s]) + np.diag(noise[s]) - (0 if known is None else known[s])
         weights = np.linalg.solve(c[:-1, :-1], c[:-1, -1])
         assert_allclose(result, [*weights, c[-1, -1] - weights @ c[:-1, -1]], rtol=0, atol=1e-10)

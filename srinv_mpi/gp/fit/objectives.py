@@ -91,7 +91,7 @@ class VecchiaObjective(Objective):
 
         def krige(some: slice) -> None:
             noise = (self._known_noise[some] + candidate.noise) / candidate.scale
-            result = kernel.conditionals(kernel.prepare(self._points[some]), noise)
+            result = kernel.conditionals(kernel.prepare(self._points[some]), noise)[:, 0]
             values = self._values[some]
             errors[some] = values[:, -1] - np.einsum("ij,ijk->ik", result[:, :-1], values[:, :-1])
             variances[some] = np.where(result[:, -1] > 1e-13, result[:, -1], np.nan)

@@ -4,6 +4,10 @@ Each point is conditioned on its nearest earlier neighbours. The result is not b
 preconditions, and never enters the bounds.
 """
 
+from functools import reduce
+from operator import iadd
+from typing import Any
+
 import numpy as np
 
 from srinv_mpi.base import Array, limit_blas, map_threads, shares, spans
@@ -12,15 +16,17 @@ from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.gram import sum_over_tree
-from srinv_mpi.matrices.nearest import earlier_neighbours, spatial_order
+from srinv_mpi.matrices.conditioning import conditioning_sets, set_shape
+from srinv_mpi.native import core
 from srinv_mpi.parallel import Group, Layout, share_whole
-from srinv_mpi.parallel.halo import Halo
+from srinv_mpi.parallel.halo import RowExchange
 
 # A neighbour with this much noise gets no weight, which is how missing ones are passed over.
 ABSENT = 1e100
 _BATCH_ENTRIES = 2**22
 _CACHED_ENTRIES = 2**16
 _DETERMINED = 1e-13
+_NOISE_FOR_SINGLE = 1e-9  # with less, weights in single precision would whiten badly
 
 
 def krige_sets(
@@ -36,49 +42,90 @@ def krige_sets(
     for some in spans(0, sets, max(8, _CACHED_ENTRIES // (size * max(rank, size)) // 8 * 8)):
         rows = features[places[some]]
         known = rows @ rows.transpose(0, 2, 1) if rank else None
-        result[some] = kernel.conditionals(points[some], noise[some], known)
+        result[some] = kernel.conditionals(points[some], noise[some], known)[:, 0]
         unexplained[some] = rows[:, -1] - (result[some, None, :-1] @ rows[:, :-1])[:, 0]
     return result[:, :-1], result[:, -1], unexplained
 
 
 class VecchiaWhitener:
-    """G, from the global columns and the values of each of our rows' entries, diagonal last."""
+    """G = diag(scales) W. Each set has a members x size block of W, whose diagonal is 1.
 
-    def __init__(self, group: Group, layout: Layout, columns: Array, values: Array) -> None:
+    `scales` is sets x members."""
+
+    def __init__(
+        self, group: Group, layout: Layout, sets: Array, weights: Array, scales: Array
+    ) -> None:
+        members, is_present = weights.shape[1], sets[:, -weights.shape[1] :] >= 0
+        self.logdet = -2 * float(group.sum(np.log(scales[is_present]).sum()))
+        # The local copy has the members first, in their order, so that a set's rows lie close.
+        own, places = sets[:, -members:][is_present], np.full(layout.n + 1, -1, np.int32)
+        places[own] = np.arange(len(own))
+        is_borrowed = np.zeros(layout.n + 1, bool)
+        is_borrowed[sets] = True
+        borrowed = np.flatnonzero(is_borrowed[:-1] & (places[:-1] < 0))
+        places[borrowed], places[-1] = len(own) + np.arange(len(borrowed)), 0
+        self._exchange = RowExchange(group, layout, np.append(own, borrowed))
+        self._scales = np.append(scales[is_present], np.zeros(len(borrowed)))[:, None]
+        self._rows, self._weights, self._threads = places[sets], weights, group.threads
+        self._loops = core.loops() if weights.dtype == np.float32 else None
+        if not self._loops:
+            self._sparse = self._as_sparse(is_present)
+
+    def _as_sparse(self, is_present: Array) -> Any:
         from scipy.sparse import csr_array
 
-        wanted, places = np.unique(columns, return_inverse=True)
-        starts = np.arange(0, columns.size + 1, columns.shape[1])
-        whole = csr_array(
-            (values.ravel(), places.ravel(), starts), shape=(len(values), len(wanted))
-        )
-        self._count, self._halo = len(values), Halo(group, layout, wanted)
-        self._blocks = [whole[:, part] for part in self._halo.parts]
-        self.logdet = -2 * float(group.sum(np.log(values[:, -1]).sum()))
+        rows, weights = self._rows, self._weights
+        columns, size = np.broadcast_to(rows[:, None], weights.shape)[is_present], rows.shape[1]
+        starts = size * np.minimum(np.arange(len(self._scales) + 1), len(columns))
+        entries = weights[is_present].astype(float).ravel(), columns.ravel(), starts
+        return csr_array(entries, shape=(len(self._scales),) * 2)
+
+    def _multiply(self, vectors: Array, transposed: bool) -> Array:
+        width, loops = vectors.shape[1], self._loops
+        padded = width if not loops or width == 1 else -(-width // loops.lanes) * loops.lanes
+        copy = np.zeros((len(self._scales), padded))
+        self._exchange.fetch(vectors, copy[:, :width])
+        if transposed:
+            copy *= self._scales
+
+        def work(some: slice) -> Array:
+            assert loops is not None
+            out = np.zeros_like(copy)
+            loops.apply_sets(self._weights[some], self._rows[some], copy, out, transposed)
+            return out
+
+        if loops and len(self._rows):
+            out = reduce(iadd, map_threads(work, shares(len(self._rows), self._threads), self._threads))
+        else:
+            out = copy if loops else (self._sparse.T if transposed else self._sparse) @ copy
+        if not transposed:
+            out *= self._scales
+        return self._exchange.add_back(out[:, :width])
 
     def apply(self, vectors: Array) -> Array:
-        out = np.zeros(vectors.shape)
-        for block, rows in zip(self._blocks, self._halo.borrow(vectors), strict=True):
-            out += block @ rows
-        return out
+        return self._multiply(vectors, False)
 
     def apply_transpose(self, vectors: Array) -> Array:
-        out = np.zeros(vectors.shape)
-        self._halo.add_back((block.T @ vectors for block in self._blocks), out)
-        return out
+        return self._multiply(vectors, True)
 
     def squared_columns(self) -> Array:
-        out = np.zeros(self._count)
-        self._halo.add_back((block.multiply(block).sum(axis=0) for block in self._blocks), out)
-        return out
+        sums, members = np.zeros(len(self._scales)), self._weights.shape[1]
+        for some in spans(0, len(self._rows), 4096):
+            rows, weights = self._rows[some], self._weights[some]
+            squares = self._scales[rows[:, -members:], 0] ** 2
+            np.add.at(sums, rows.ravel(), np.einsum("sm,smj->sj", squares, weights**2).ravel())
+        return self._exchange.add_back(sums)
 
 
-def _checked_variances(problem: Problem, variances: Array, local: Array) -> Array:
+def _checked_variances(problem: Problem, variances: Array, rows: Array, noise: Array) -> Array:
+    """Of these global rows, whose noise is given."""
     if problem.has_noise and problem.matrix.is_psd:
-        return np.maximum(variances, problem.noise[local])  # true of the exact values
-    relative = variances / problem.diagonal[local]
-    if len(local) and relative.min() <= _DETERMINED:
-        row = problem.layout.mine.start + local[relative.argmin()]
+        return np.maximum(variances, noise)  # true of the exact values
+    geometry = problem.matrix.geometry
+    assert geometry is not None
+    relative = variances / (geometry.kernel.diagonal(geometry.points[rows]) + noise)
+    if len(rows) and relative.min() <= _DETERMINED:
+        row = rows[relative.argmin()]
         if not problem.matrix.is_psd and relative.min() < -1e-6:
             raise indefinite(f"given its neighbours, point {row} has a negative variance")
         raise singular(f"its neighbours determine point {row}")
@@ -89,48 +136,46 @@ def vecchia_preconditioner(
     problem: Problem, columns: Array, count: int, settings: Settings
 ) -> Preconditioner:
     """Collective. `columns` is Fᵀ for our rows, of a pivoted factor or of rank 0."""
-    group, layout, rank = problem.group, problem.layout, len(columns)
-    assert problem.matrix.geometry is not None
-    kernel, points = problem.matrix.geometry.kernel, problem.matrix.geometry.points
-    threads = group.threads if kernel.thread_safe else 1
-    own = np.arange(layout.mine.start, layout.mine.stop)
+    group, layout, rank, geometry = problem.group, problem.layout, len(columns), problem.matrix.geometry
+    assert geometry is not None
+    kernel, (size, members) = geometry.kernel, set_shape(problem.n, geometry.dim, count)
+    threads, own = group.threads if kernel.thread_safe else 1, np.arange(size - members, size)
     with group.costs.phase("neighbours"), group.progress("neighbours") as progress:
-        near = earlier_neighbours(
-            points, kernel.distance_units, own, count, settings.seed, group.threads
-        )
-        sets = np.hstack([near, own[:, None]])
-        is_absent = sets < 0
-        sets = np.where(is_absent, own[:, None], sets)
-        noise, order = share_whole(group, problem.noise, layout), spatial_order(points[own])
-        values, product = np.empty(sets.shape), np.zeros((rank, rank))
+        sets = conditioning_sets(group, layout, geometry, count, settings.seed)
+        noise = share_whole(group, problem.noise + problem.matrix.shift, layout)
+        is_single = members > 1 and problem.least_noise > _NOISE_FOR_SINGLE
+        weights = np.empty((len(sets), members, size), np.float32 if is_single else float)
+        scales, product = np.ones((len(sets), members)), np.zeros((rank, rank))
 
-        def krige(task: tuple[Array, Array, Array]) -> Array:
-            local, features, places = task
-            noises = np.where(is_absent[local], ABSENT, noise[sets[local]])
-            kriged = krige_sets(kernel, points[sets[local]], noises, features, places)
-            weights, variances, unexplained = kriged
-            scales = 1 / np.sqrt(_checked_variances(problem, variances, local))[:, None]
-            values[local, :-1] = np.where(is_absent[local, :-1], 0.0, -weights * scales)
-            values[local, -1:] = scales
-            return unexplained * scales
+        def krige(task: tuple[slice, Array, Array]) -> Array:
+            """Fills in these sets, and gives their part of HᵀH."""
+            some, features, places = task
+            rows, is_absent = sets[some], sets[some] < 0
+            noises, factor = np.where(is_absent, ABSENT, noise[rows]), features[places]
+            known = factor @ factor.transpose(0, 2, 1) if rank else None
+            result = kernel.conditionals(geometry.points.take(rows, axis=0), noises, known, members)
+            is_member = ~is_absent[:, own]
+            found = (each[is_member] for each in (result[:, range(members), own], rows[:, own], noises[:, own]))
+            scales[some][is_member] = _checked_variances(problem, *found) ** -0.5
+            result[:, range(members), own] = -1
+            if is_absent.any():
+                result[is_absent[:, None] | ~is_member[:, :, None]] = 0
+            np.negative(result, out=weights[some])
+            whitened = (scales[some][:, :, None] * (weights[some] @ factor)).reshape(rows[:, own].size, rank)
+            return np.asarray(whitened.T @ whitened)
 
-        for batch in spans(
-            0, layout.longest, max(64, _BATCH_ENTRIES // ((count // 2 + 1) * max(rank, 64)))
-        ):
-            local = order[batch]
-            wanted, places = np.unique(sets[local], return_inverse=True)
-            features, halo = np.empty((len(wanted), rank)), Halo(group, layout, wanted)
-            for part, rows in zip(halo.parts, halo.borrow(columns.T), strict=True):
-                features[part] = rows
-            places = places.reshape(len(local), count + 1)
+        most = int(group.max(len(sets)))
+        for batch in spans(0, most, max(64, 2 * _BATCH_ENTRIES // (size * max(rank, 64)))):
+            rows = np.maximum(sets[batch], 0)
+            wanted, places = np.unique(rows, return_inverse=True) if rank else (rows[:0, 0], 0 * rows)
+            features = RowExchange(group, layout, wanted).fetch(columns.T) if rank else np.empty((1, 0))
+            step = max(8, _CACHED_ENTRIES // (size * max(rank, members)) // 8 * 8)
+            parts, places = spans(0, len(rows), step), places.reshape(rows.shape)
+            tasks = [(slice(batch.start + s.start, batch.start + s.stop), features, places[s]) for s in parts]
             with group.together(), limit_blas(1):
-                tasks = [
-                    (local[some], features, places[some]) for some in shares(len(local), threads)
-                ]
-                for whitened in map_threads(krige, tasks, threads):
-                    product += whitened.T @ whitened
-            progress.update(batch.stop / layout.longest)
-        whitener = VecchiaWhitener(group, layout, sets, values)
+                product += sum(map_threads(lambda part: sum(map(krige, tasks[part::threads])), range(threads), threads))
+            progress.update(batch.stop / most)
+        whitener = VecchiaWhitener(group, layout, sets, weights, scales)
         if not rank:
             return Preconditioner(group, columns, whitener, None)
         product = sum_over_tree(group, product, settings.tree)
