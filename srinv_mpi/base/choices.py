@@ -3,6 +3,8 @@
 from types import MappingProxyType
 
 AUTO, DCT, UNIFORM, PIVOTED = "auto", "dct", "uniform", "pivoted"
+DIRECT, FAST = "direct", "fast"
+PRODUCTS = (AUTO, DIRECT, FAST)
 PILOT = "pilot"  # in place of a rank
 TRIGONOMETRIC_SKETCHES = (DCT, "hartley", "fourier")
 DENSE_SKETCHES = ("gaussian", "rademacher", "sphere")
@@ -20,4 +22,5 @@ TASKS = (
 )
 
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
+_OF_METHODS |= {"product": PRODUCTS}
 CHOICES = MappingProxyType({**_OF_METHODS, "trend": TRENDS, "objective": OBJECTIVES, "task": TASKS})

@@ -14,7 +14,17 @@ from srinv_mpi.data.selection import Selection
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
-_METHOD_OPTIONS = ("sketch", "rank", "rank_tol", "norm", "tree", "approx", "neighbours", "seed")
+_METHOD_OPTIONS = (
+    "sketch",
+    "rank",
+    "rank_tol",
+    "norm",
+    "tree",
+    "approx",
+    "neighbours",
+    "product",
+    "seed",
+)
 
 
 def selection_of(line: Options) -> Selection:

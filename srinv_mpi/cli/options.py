@@ -127,6 +127,7 @@ factoring = bundle(
 exactness = bundle(
     option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
     option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
+    option("--product", type=choice("product"), help="How K multiplies vectors.  [default: auto]"),
 )
 tol = option("--tol", type=_POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
 logdet_tol = option(

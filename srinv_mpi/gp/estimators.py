@@ -59,8 +59,8 @@ class GaussianProcess(Regressor):
     lonlat: X holds longitude and latitude in degrees, and distances are chords in km.
     approx: make no pass over K, and predict from knots and neighbours.
     tol, logdet_tol: of the final solve and likelihood, as in `Covariance.loglik`.
-    sketch, rank, rank_tol, norm, tree, neighbours, seed, comm, threads, memory, checkpoint,
-        checkpoint_every, progress: as in `Covariance`.
+    sketch, rank, rank_tol, norm, tree, neighbours, product, seed, comm, threads, memory,
+        checkpoint, checkpoint_every, progress: as in `Covariance`.
     """
 
     def __init__(
@@ -80,6 +80,7 @@ class GaussianProcess(Regressor):
         tree: str = "butterfly",
         approx: bool = False,
         neighbours: int | None = None,
+        product: str = "auto",
         tol: float = DEFAULT_TOL,
         logdet_tol: float | None = None,
         seed: int = 0,
@@ -93,7 +94,7 @@ class GaussianProcess(Regressor):
         self.kernel, self.noise, self.trend, self.ard = kernel, noise, trend, ard
         self.objective, self.mean, self.lonlat = objective, mean, lonlat
         self.sketch, self.rank, self.rank_tol, self.norm = sketch, rank, rank_tol, norm
-        self.tree, self.approx, self.neighbours = tree, approx, neighbours
+        self.tree, self.approx, self.neighbours, self.product = tree, approx, neighbours, product
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every

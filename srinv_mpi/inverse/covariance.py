@@ -66,6 +66,7 @@ class Covariance:
     comm: an mpi4py communicator; by default the world under a launcher.
     variance: multiplies K.
     neighbours: of each point, in the preconditioner; by default where they pay.
+    product: "direct", "fast" (linear in n, for a kernel in up to 3 dimensions) or the cheaper.
     threads, memory: for each process; by default its share of the node.
     checkpoint, checkpoint_every: a folder for restart state, and the seconds between saves.
     progress: report long work on stderr.
@@ -87,6 +88,7 @@ class Covariance:
         variance: float = 1.0,
         norm: str = "trace",
         neighbours: int | None = None,
+        product: str = "auto",
         threads: int | None = None,
         memory: int | str | None = None,
         checkpoint: PathLike | None = None,
@@ -103,7 +105,7 @@ class Covariance:
             backend_name(group)
             matrix = distribute(group, K).scaled(variance)
             self._arguments = Arguments(K, matrix)
-            self._problem = problem = Problem(matrix, self._arguments.noise(noise), saves)
+            self._problem = problem = Problem(matrix, self._arguments.noise(noise), saves, product)
             self._reused = (
                 None if factor is None else reused_factor(problem, self._settings, factor)
             )

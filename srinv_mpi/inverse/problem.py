@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, InputError, NotPositiveDefinite
+from srinv_mpi.base.choices import AUTO
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.passes import Passes
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.shifted import Shifted
 
@@ -39,9 +41,13 @@ class Problem:
     `noise` is given in the user's units, as one number or for our rows."""
 
     def __init__(
-        self, matrix: RowMatrix, noise: float | Array, checkpoint: Checkpoint | None = None
+        self,
+        matrix: RowMatrix,
+        noise: float | Array,
+        checkpoint: Checkpoint | None = None,
+        product: str = AUTO,
     ) -> None:
-        self.matrix, self._given_noise = matrix, noise
+        self.matrix, self._given_noise, self._product = matrix, noise, product
         self.checkpoint = checkpoint or Checkpoint(matrix.group)
         self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
         with self.group.together(), np.errstate(over="ignore"):
@@ -54,6 +60,7 @@ class Problem:
         self.trace = float(self.group.sum(matrix.diagonal.sum()))
         # How far rounding can move an eigenvalue of M.
         self.rounding = 16 * EPS * abs(self.trace)
+        self.passes = Passes(matrix, self.noise, self.least_noise, product)
 
     @property
     def has_noise(self) -> bool:
@@ -62,13 +69,15 @@ class Problem:
 
     @cached_property
     def workload(self) -> Workload:
-        sizes = self.n, self.layout.longest, self.group.memory, self.matrix.costs
+        sizes = self.n, self.layout.longest, self.group.memory, self.passes.costs
         noise = self.least_noise, self.most_noise, self.has_noise
         return Workload(*sizes, self.trace, self.rounding, *noise)
 
     def shifted(self, amount: float) -> "Problem":
         """Collective: the same A, with this much of the noise moved into M."""
-        return Problem(Shifted(self.matrix, amount), self._given_noise, self.checkpoint)
+        return Problem(
+            Shifted(self.matrix, amount), self._given_noise, self.checkpoint, self._product
+        )
 
     @property
     def diagonal(self) -> Array:
@@ -81,15 +90,6 @@ class Problem:
                 raise indefinite(f"its diagonal is negative in row {first + bad[0]}")
             if len(bad := np.flatnonzero(diagonal == 0)):
                 raise singular(f"its diagonal is zero in row {first + bad[0]}")
-
-    def product(self, vectors: Array) -> Array:
-        """Collective: M V, which is one pass over K."""
-        self.group.costs.passes += 1
-        return self.matrix.product(vectors)
-
-    def apply(self, vectors: Array) -> Array:
-        """Collective: A V, over the scale."""
-        return self.product(vectors) + self.noise[:, None] * vectors
 
     def dots(self, a: Array, b: Array) -> Array:
         """Collective: the inner product of each column of a with that of b."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from srinv_mpi.base import InputError, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, NORMS, PILOT, SKETCHES, TREES
+from srinv_mpi.base.choices import AUTO, FAST, NORMS, PILOT, PRODUCTS, SKETCHES, TREES
 
 DEFAULT_TOL = 1e-8
 DEFAULT_PROBES = 15  # with one right-hand side, they fill whole vector registers
@@ -23,6 +23,7 @@ class Settings:
     approx: bool = False
     neighbours: int | None = None
     seed: int = 0
+    product: str = AUTO
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -34,6 +35,9 @@ class Settings:
         one_of(self.sketch, SKETCHES, "sketch")
         one_of(self.tree, TREES, "tree")
         one_of(self.norm, NORMS, "norm")
+        one_of(self.product, PRODUCTS, "product")
+        if self.approx and self.product == FAST:
+            raise InputError("an approximate answer makes no pass over K, so it takes no product")
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
         if self.rank not in (None, PILOT):
             object.__setattr__(self, "rank", whole_number(self.rank, "rank (or 'pilot')"))

@@ -73,7 +73,9 @@ class Chart(ABC):
         """Each point's place in its own box, within [-1, 1]."""
 
     @abstractmethod
-    def from_local(self, places: Array, level: int, face: Array, index: Array) -> tuple[Array, Array]:
+    def from_local(
+        self, places: Array, level: int, face: Array, index: Array
+    ) -> tuple[Array, Array]:
         """The same places in each box: an origin for each, and boxes x places offsets from it."""
 
     @abstractmethod
@@ -117,9 +119,13 @@ class FlatChart(Chart):
         return np.asarray((self._first + (index + 0.5) * cells) * self._cell)
 
     def to_local(self, points: Array, level: Array, face: Array, index: Array) -> Array:
-        return np.asarray((points - self._centres(level, index)) / self._sides * 2.0 ** (level[:, None] + 1))
+        return np.asarray(
+            (points - self._centres(level, index)) / self._sides * 2.0 ** (level[:, None] + 1)
+        )
 
-    def from_local(self, places: Array, level: int, face: Array, index: Array) -> tuple[Array, Array]:
+    def from_local(
+        self, places: Array, level: int, face: Array, index: Array
+    ) -> tuple[Array, Array]:
         offsets = np.broadcast_to(places * self.half_sides(level), (len(index), *places.shape))
         return self._centres(level, index), offsets
 
@@ -176,9 +182,13 @@ class CubedSphere(Chart):
         return np.asarray(chords[:, None] * np.eye(1, 3))
 
     def to_local(self, points: Array, level: Array, face: Array, index: Array) -> Array:
-        return np.asarray((self._angles(points, face) + 1) * 2.0 ** level[:, None] - (2 * index + 1))
+        return np.asarray(
+            (self._angles(points, face) + 1) * 2.0 ** level[:, None] - (2 * index + 1)
+        )
 
-    def from_local(self, places: Array, level: int, face: Array, index: Array) -> tuple[Array, Array]:
+    def from_local(
+        self, places: Array, level: int, face: Array, index: Array
+    ) -> tuple[Array, Array]:
         along = ((2 * index[:, None] + 1 + places) / 2**level - 1).reshape(-1, 2)
         faces = np.repeat(face, len(places))
         points = self._on_sphere(self._on_cube(faces, np.where(faces < 3, 1.0, -1.0), along))

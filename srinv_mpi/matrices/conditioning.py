@@ -18,8 +18,11 @@ from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import earlier_neighbours, spatial_order
 from srinv_mpi.parallel import Group, Layout
 
-_LEAST_GROUPED, _MOST_MEMBERS, _ANCHORS = 20_000, 24, 3
-_SHARED = 2  # neighbours of a group, for each that a single point would have
+_LEAST_GROUPED, _MOST_MEMBERS = 20_000, 24
+_SHARED = 3  # neighbours of a group, for each that a single point would have
+# From each of these coarser levels come a tenth of a group's neighbours. They carry the long range.
+_LEVELS_UP = (2, 4, 6)
+_SEARCH_SLACK = 0.1
 
 
 def set_shape(n: int, dim: int, count: int) -> tuple[int, int]:
@@ -54,37 +57,46 @@ def _grouped_sets(group: Group, points: Array, shared: int, members: int, seed: 
 
     n, levels = len(points), _levels(len(points))
     for axis, along in enumerate(points.T):  # ties would unbalance the tree
-        along += 2.0**-42 * (np.abs(along) + 1e-9) * randomness.uniforms(seed, "order", np.arange(n), axis)
+        along += (
+            2.0**-42
+            * (np.abs(along) + 1e-9)
+            * randomness.uniforms(seed, "order", np.arange(n), axis)
+        )
     kind = np.int32 if n < 2**31 else np.int64
     order = group.decide(lambda: cKDTree(points, 8, False).indices.astype(kind))
     points = points.take(order, axis=0)
     coarsest = np.full((int(group.is_root), shared + members), -1, kind)
     coarsest[:, shared:] = order[:: 2**levels]
-    parts, edges = [coarsest], np.array([0, n])
+    trees, parts, edges = [], [coarsest], np.array([0, n])
     for stride in (2**level for level in reversed(range(levels))):
         # Among every `stride`th point, this level has the odd places.
         bounds = (edges + stride - 1) // stride | 1
         ours = Layout.even(len(edges) - 1, group).mine
         places = bounds[:-1][ours, None] + 2 * np.arange(members)
         places[places >= bounds[1:][ours, None]] = -1
-        if len(places):
-            tree = cKDTree(points[::stride], 32, False, balanced_tree=False)
+        trees.append(cKDTree(points[::stride], 32, False, balanced_tree=False))
         for some in spans(0, len(places), 4096):
-            near = _shared_neighbours(tree, places[some], shared, group.threads)
+            near = _shared_neighbours(trees, places[some], shared, group.threads)
             both = np.hstack([near, places[some]])
             parts.append(np.where(both < 0, -1, order[both * stride]).astype(kind))
         edges = np.insert(edges, range(1, len(edges)), edges[:-1] + np.diff(edges) // 2)
     return np.vstack(parts)
 
 
-def _shared_neighbours(tree: Any, places: Array, count: int, threads: int) -> Array:
-    """The earlier points that are nearest to a few anchors, which are spread over the group."""
-    whole = places.shape[1] - 1  # only the last place can be empty
-    thirds = np.array_split(tree.data[places[:, :whole]], _ANCHORS, axis=1)
-    anchors = np.stack([third.mean(axis=1) for third in thirds], axis=1)
-    asked = min(count + places.shape[1] // 2, tree.n)
-    near = tree.query(anchors, range(1, asked + 1), 0.1, workers=threads)[1]
-    near = near.swapaxes(1, 2).reshape(len(places), -1)  # by rank, whichever the anchor
+def _shared_neighbours(trees: list[Any], places: Array, count: int, threads: int) -> Array:
+    """Earlier points, among those of the last tree: a few coarse ones, then each member's nearest,
+    each one's second nearest and so on, then those nearest to the centre."""
+    tree = trees[-1]
+    members = tree.data[np.where(places < 0, places[:, :1], places)]
+    centres, tenth = members.mean(axis=1), count // 10 + 1
+
+    def nearest(tree: Any, queries: Array, asked: int) -> Array:
+        ranks = range(1, min(asked, tree.n) + 1)
+        return np.asarray(tree.query(queries, ranks, _SEARCH_SLACK, workers=threads)[1])
+
+    parts = [nearest(trees[-1 - up], centres, tenth) << up for up in _LEVELS_UP if up < len(trees)]
+    parts.append(nearest(tree, members, min(tenth, 12)).swapaxes(1, 2).reshape(len(places), -1))
+    near = np.hstack([*parts, nearest(tree, centres, count * 5 // 4)])
     width = near.shape[1]
     is_earlier = ((near % 2 == 0) | (near < places[:, :1])) & (near < tree.n)
     # Sorted by point and then by rank, the first of each point is the one to keep.

@@ -32,6 +32,7 @@ class MatrixCosts:
     column_flops: float  # and for each of its columns
     held_bytes: int = 0  # what each process keeps for the matrix itself
     dim: int | None = None  # of its points, if it has any
+    fast: tuple[float, float] | None = None  # the two costs of a fast product, if it has one
 
     @classmethod
     def of_entries(

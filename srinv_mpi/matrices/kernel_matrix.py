@@ -14,6 +14,7 @@ from srinv_mpi.kernels.contract import Kernel, evaluator_of
 from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.geometry import Geometry, on_sphere
 from srinv_mpi.matrices.matrix import Matrix
+from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.direct import ring_product
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, digest_rows, share_whole
 
@@ -95,6 +96,7 @@ class KernelRows(RowMatrix):
         self.costs = MatrixCosts.of_entries(
             float(self.n) ** 2, evaluator.entry_flops(dim), int(group.max(held)), dim
         )
+        self.costs = replace(self.costs, fast=group.decide(lambda: fast_flops(self.geometry)))
         self.is_fingerprint_complete = self._identity is not None
         self._sample = group.decide(self._checked_sample) if self._identity is None else []
 

@@ -67,7 +67,9 @@ def _require(holds: Any, what: str) -> None:
 
 def _require_within(ranges: Array, length: int) -> None:
     """Each is a first row and a count."""
-    _require((ranges >= 0).all() and (ranges[:, 0] + ranges[:, 1] <= length).all(), "rows out of range")
+    _require(
+        (ranges >= 0).all() and (ranges[:, 0] + ranges[:, 1] <= length).all(), "rows out of range"
+    )
 
 
 def _address(
@@ -185,8 +187,18 @@ class Loops:
         _require_within(pairs.reshape(-1, 2), rows)
         self._call(
             "interact",
-            *(_profile(profile), _address(points, (rows, dim)), _address(pairs, (total, 4), np.int64)),
-            *(_address(shifts, (total, dim)), total, m, _address(v, (rows, m)), _address(out, (rows, m))),
+            *(
+                _profile(profile),
+                _address(points, (rows, dim)),
+                _address(pairs, (total, 4), np.int64),
+            ),
+            *(
+                _address(shifts, (total, dim)),
+                total,
+                m,
+                _address(v, (rows, m)),
+                _address(out, (rows, m)),
+            ),
             scratch_vectors=2 * (int(pairs[:, 1].max(initial=0)) + _TILE) * dim // self.lanes + 2,
         )
 
@@ -196,11 +208,24 @@ class Loops:
         """As `matrices.products.skeleton.expand`."""
         (rows, m), total, dim = values.shape, len(leaves), places.shape[1]
         _require_within(leaves[:, :2], rows)
-        _require(1 <= dim <= 3 and (leaves[:, 2].astype(np.uint64) < len(moments)).all(), "bad leaves")
+        _require(
+            1 <= dim <= 3 and (leaves[:, 2].astype(np.uint64) < len(moments)).all(), "bad leaves"
+        )
         self._call(
             "expand",
-            *(_address(places, (rows, dim)), dim, order, _address(leaves, (total, 3), np.int64), total),
-            *(m, _address(values, (rows, m)), _address(moments, (len(moments), order**dim, m)), int(down)),
+            *(
+                _address(places, (rows, dim)),
+                dim,
+                order,
+                _address(leaves, (total, 3), np.int64),
+                total,
+            ),
+            *(
+                m,
+                _address(values, (rows, m)),
+                _address(moments, (len(moments), order**dim, m)),
+                int(down),
+            ),
             scratch_vectors=(order + 1) * dim * _TILE // self.lanes,
         )
 
@@ -220,7 +245,9 @@ class Loops:
         )
         return out
 
-    def apply_sets(self, weights: Array, rows: Array, v: Array, out: Array, transposed: bool) -> None:
+    def apply_sets(
+        self, weights: Array, rows: Array, v: Array, out: Array, transposed: bool
+    ) -> None:
         """Each set's members get its block of weights times its `rows` of v, or the transpose."""
         (sets, members, size), m = weights.shape, v.shape[1]
         _require(members <= size and (m == 1 or m % self.lanes == 0), "a bad width")
@@ -228,7 +255,15 @@ class Loops:
         self._call(
             "apply_sets",
             *(_address(weights, weights.shape, np.float32), _address(rows, (sets, size), np.int32)),
-            *(sets, size, members, m, _address(v, v.shape), _address(out, v.shape), int(transposed)),
+            *(
+                sets,
+                size,
+                members,
+                m,
+                _address(v, v.shape),
+                _address(out, v.shape),
+                int(transposed),
+            ),
             scratch_vectors=((members + m) * size + members * m) // self.lanes + 1,
         )
 

@@ -23,12 +23,16 @@ class RowExchange:
         self._channel, self._count, self._length = channel, layout.count, len(rows)
         kind = np.int32 if layout.n < 2**31 else np.int64
         owners = np.searchsorted(layout.offsets, rows, "right") - 1
-        steps = ((channel.index - owners) % channel.size).astype(np.int16 if channel.size < 2**15 else kind)
+        steps = ((channel.index - owners) % channel.size).astype(
+            np.int16 if channel.size < 2**15 else kind
+        )
         sizes = np.bincount(steps, minlength=channel.size)
         places = np.split(np.argsort(steps, kind="stable").astype(kind), np.cumsum(sizes)[:-1])
         # For each step round the ring that moves anything: where its rows go, and which we lend.
         self._steps: list[tuple[int, Array, Array]] = []
-        for step, (ours, lent) in enumerate(zip(places, channel.counts_by_step(sizes), strict=True)):
+        for step, (ours, lent) in enumerate(
+            zip(places, channel.counts_by_step(sizes), strict=True)
+        ):
             if len(ours) or lent:
                 request = (rows[ours] - layout.rows_of(channel.index - step).start).astype(kind)
                 self._steps.append((step, ours, channel.shift(request, -step, lent)))

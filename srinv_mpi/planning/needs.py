@@ -81,11 +81,14 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
         merges = (1 + math.log2(processes)) * rank**3 * (blas + qr)
         factor = rows * (rates.sketch_seconds(matrix, sketch, rank) + algebra * rank**2) + merges
         one_pass = rates.product_seconds(matrix, max(1, width)) + 16 * rank * max(4, width) * blas
-        return factor, rows * (passes * one_pass + neighbour_flops(neighbours, rank) * blas)
+        return factor, rows * (
+            passes * one_pass
+            + neighbour_flops(load, neighbours, model.held_rank(rank, neighbours)) * blas
+        )
 
     factor_seconds, rest_seconds = problem.group.decide(time_it)
     needed = memory.factor_bytes(rows, rank) + memory.iteration_bytes(rows, width)
-    needed += memory.neighbour_bytes(rows, neighbours) if neighbours else _WORK_BYTES
+    needed += memory.neighbour_bytes(load, neighbours) if neighbours else _WORK_BYTES
     share = decay.gap(rank) / max(problem.trace, 1e-300)
     is_low_rank = model.passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
     return describe_low_rank(problem, settings, sketch, rank) | {

@@ -35,7 +35,8 @@ _OPTIONS = {
 class Plan:
     """What `plan` found, under the keys of the command's JSON. Nothing here is collective.
 
-    n, method, sketch, rank, tree, seed, assumes_psd, passes: as a run would report them.
+    n, method, sketch, rank, tree, seed, assumes_psd, passes, product: as a run would report them.
+    product_error: None, since only a run measures it.
     processes, nodes, threads: those planned for.
     memory_bytes, available_bytes, fits: what each process needs and has, and whether it is enough.
     factor_seconds, estimated_seconds: for one factor, and for everything.
@@ -63,6 +64,8 @@ class Plan:
     verdict: str
     kernel: Any = None
     noise: float | None = None
+    product: str | None = None
+    product_error: float | None = None
 
 
 def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple[Settings, int]:
@@ -119,8 +122,9 @@ def _of_matrix(
     )
     arguments = Arguments(K, matrix)
     known = arguments.noise(options.get("known_noise", 0.0))
-    problem = Problem(matrix, arguments.noise(0.0 if noise is None else noise) + known)
     settings, factors = _settings(group, task, matrix.n, options)
+    noise = arguments.noise(0.0 if noise is None else noise) + known
+    problem = Problem(matrix, noise, product=settings.product)
     resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
     resident += RESULT_BYTES * options["count"] * rows if task == "sample" else 0
     found |= needs(problem, settings, _work(task, matrix.n, columns, factors, options), processes)

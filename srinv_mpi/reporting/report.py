@@ -14,7 +14,7 @@ _LISTED = 6
 _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
-    *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd"),
+    *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd", "product", "product_error"),
 )
 
 
@@ -58,6 +58,9 @@ def _summary(report: Report) -> dict[str, str]:
                 f": {report['sketch']} sketch, rank {report['rank']}, {report['tree']} tree; "
                 f"{report['passes']} pass(es) over K"
             )
+        if report.get("product") == "fast":
+            error = report.get("product_error")
+            lines["method"] += " by the fast product" + (f" (error {error:.1g})" if error else "")
         if report["sketch"] or report["seed"]:
             lines["method"] += f"; seed {report['seed']}"
         if report.get("assumes_psd"):

@@ -146,7 +146,7 @@ def fit(
     y_scale, values = training.y_scale, training.values[mine]
     matrix = KernelRows(group, training.points[mine], layout, found.kernel)
     noise = found.noise / y_scale**2 + training.known_noise[mine]
-    problem = Problem(matrix.scaled(1 / y_scale**2), noise, checkpoint)
+    problem = Problem(matrix.scaled(1 / y_scale**2), noise, checkpoint, settings.product)
     solver = build_solver(problem, settings)
     weights, local = None, None
     if settings.approx:

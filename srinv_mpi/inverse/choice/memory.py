@@ -1,13 +1,16 @@
 """What the methods need in memory, per process."""
 
 from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.matrices.conditioning import set_shape
 from srinv_mpi.parallel import Group
 
 # The interpreter with its libraries, and the blocks in which K is read.
 BASE_BYTES = 150 * 2**20
 _CORE_COPIES = 6  # rank x rank matrices alive at once
 _VECTOR_COPIES = 14  # arrays that an iteration keeps, or makes in a step, for each column
+_TREE_BYTES = 100  # for each point
 _FACTOR_SHARE = 0.75  # of the spare memory, that a rank of our own choice may take
+NOISE_FOR_SINGLE = 1e-9  # with less, neighbours' weights in single precision would whiten badly
 MOST_COLUMNS = 128  # that share a pass
 
 
@@ -24,8 +27,13 @@ def iteration_bytes(rows: int, columns: int) -> int:
     return 8 * _VECTOR_COPIES * rows * columns
 
 
-def neighbour_bytes(rows: int, count: int) -> int:
-    return 56 * rows * (count + 1) + 48 * 2**20
+def neighbour_bytes(load: Workload, count: int) -> int:
+    size, members = set_shape(load.n, load.costs.dim or 0, count)
+    if members == 1:
+        return 56 * load.rows * size + 48 * 2**20
+    # Groups are found in trees over all the points, before their weights take any room.
+    weights = (5 if load.least_noise > NOISE_FOR_SINGLE else 36) * load.rows * size
+    return max(weights + 16 * load.n, _TREE_BYTES * load.n) + 48 * 2**20
 
 
 def require_room(group: Group, load: Workload, rank: int, columns: int = 0) -> None:
@@ -46,7 +54,7 @@ def largest_rank(load: Workload) -> int:
 
 
 def neighbours_fit(load: Workload, rank: int, count: int) -> bool:
-    return factor_bytes(load.rows, rank) + neighbour_bytes(load.rows, count) <= _spare_bytes(load)
+    return factor_bytes(load.rows, rank) + neighbour_bytes(load, count) <= _spare_bytes(load)
 
 
 def iteration_columns(load: Workload, rank: int) -> int:

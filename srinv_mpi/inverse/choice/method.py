@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import InputError
-from srinv_mpi.base.choices import AUTO, DCT, PILOT, PIVOTED, UNIFORM
+from srinv_mpi.base.choices import AUTO, DCT, FAST, PILOT, PIVOTED, UNIFORM
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, ladder
 from srinv_mpi.inverse.choice.work import WorkModel, factor_flops
@@ -32,6 +32,7 @@ class Method:
     rank: int = 0
     neighbours: int = 0
     passes: float = 0.0  # expected, of a solve
+    held_rank: int = 0  # the columns of the factor that lie under the neighbours
 
     @property
     def name(self) -> str:
@@ -53,7 +54,7 @@ def choose_method(
     `rank` is given where the factor exists, or the pilot has spoken. A tolerance on logdet is met
     by a rank of at least `least_rank` where that is cheaper than probes."""
     is_small = load.n <= DENSE_LIMIT and memory.dense_bytes(load.n) <= load.memory
-    if settings.is_automatic and is_small and not settings.neighbours:
+    if settings.is_automatic and is_small and not settings.neighbours and settings.product != FAST:
         solver, sketch = DENSE, DCT
     else:
         solver = APPROXIMATE if settings.approx else ITERATIVE
@@ -71,7 +72,8 @@ def choose_method(
     if solver != ITERATIVE:
         return Method(solver, sketch, rank)
     neighbours = _neighbours(model, settings, rank)
-    return Method(solver, sketch, rank, neighbours, model.passes(rank, neighbours))
+    passes, held = model.passes(rank, neighbours), model.held_rank(rank, neighbours)
+    return Method(solver, sketch, rank, neighbours, passes, held)
 
 
 def _neighbours(model: WorkModel, settings: Settings, rank: int) -> int:

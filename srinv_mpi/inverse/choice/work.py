@@ -11,11 +11,14 @@ from srinv_mpi.base.choices import COLUMN_SKETCHES, DENSE_SKETCHES, PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, DEFAULT_PROBES, DEFAULT_TOL
+from srinv_mpi.matrices.conditioning import set_shape
 
 # Without a tolerance, bounds this close (in nats for each point) make probes needless.
 CLOSE_BOUNDS = 1e-6
 _TYPICAL_COLUMNS = 8
 _TRANSFORM_FLOPS = 50.0  # for each entry, of a structured sketch
+_IDLE_SHARE = 0.3  # of the trace
+_WORTH_IN_GROUPS = 4  # groups screen as well as this many times the neighbours in a random order
 _FEWEST_PASSES = 4.0  # that neighbours can bring a solve down to
 
 
@@ -29,15 +32,12 @@ def factor_flops(load: Workload, sketch: str, rank: int) -> float:
     return reading + (algebra * n + 3 * rank) * rank**2
 
 
-def neighbour_flops(count: int, rank: int) -> float:
+def neighbour_flops(load: Workload, count: int, rank: int) -> float:
     """For one point: the search, fetching and multiplying rows of the factor, and the solve."""
-    return count * (3e4 + rank * (130 + 1.2 * count) + 0.7 * count**2)
-
-
-def rank_under_neighbours(load: Workload, sketch: str, rank: int) -> int:
-    """A projection's remainder is not local, and without noise a pivot's is zero. The neighbours
-    then work alone."""
-    return rank if sketch == PIVOTED and load.has_noise else 0
+    size, members = set_shape(load.n, load.costs.dim or 0, count)
+    if members == 1 or not count:
+        return count * (3e4 + rank * (130 + 1.2 * count) + 0.7 * count**2)
+    return 1.5e5 + size * (2e3 + rank * (300 + 2.5 * size) + 60 * size + size**2) / members
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class WorkModel:
         """Neighbours screen off the rest well in few dimensions, and hardly at all in many."""
         if not neighbours or self.load.costs.dim is None:
             return 1.0
+        if set_shape(self.load.n, self.load.costs.dim, neighbours)[1] > 1:
+            neighbours *= _WORTH_IN_GROUPS
         share = min(1 - math.exp(-((self.load.costs.dim / 4.5) ** 1.5)), 0.9)
         return float(share * (DEFAULT_NEIGHBOURS / max(neighbours, DEFAULT_NEIGHBOURS)) ** 0.4)
 
@@ -60,7 +62,14 @@ class WorkModel:
         return max(self.decay.gap(rank) / load.n / 100 + load.rounding / load.n, 1e-300)
 
     def held_rank(self, rank: int, neighbours: int) -> int:
-        return rank_under_neighbours(self.load, self.sketch, rank) if neighbours else rank
+        """A projection's remainder is not local, and without noise a pivot's is zero. The neighbours
+        then work alone. So do groups, where the factor leaves much of the trace."""
+        if not neighbours:
+            return rank
+        load, decay = self.load, self.decay
+        is_grouped = set_shape(load.n, load.costs.dim or 0, neighbours)[1] > 1
+        is_idle = is_grouped and decay.gap(rank) > _IDLE_SHARE * decay.gap(0)
+        return rank if self.sketch == PIVOTED and load.has_noise and not is_idle else 0
 
     def passes(self, rank: int, neighbours: int = 0, tol: float = DEFAULT_TOL) -> float:
         """Of a solve, by the usual bound on conjugate gradients."""
@@ -78,7 +87,9 @@ class WorkModel:
     def flops(self, rank: int, neighbours: int) -> float:
         """Of a typical exact answer."""
         total = factor_flops(self.load, self.sketch, rank)
-        total += self.load.n * neighbour_flops(neighbours, self.held_rank(rank, neighbours))
+        total += self.load.n * neighbour_flops(
+            self.load, neighbours, self.held_rank(rank, neighbours)
+        )
         step = self.step_flops(rank, neighbours, _TYPICAL_COLUMNS)
         return total + self.passes(rank, neighbours) * step
 

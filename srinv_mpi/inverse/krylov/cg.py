@@ -26,8 +26,15 @@ class BatchedCG:
     """Collective, as are its methods. Right-hand sides come first, then probes."""
 
     def __init__(
-        self, problem: Problem, preconditioner: Preconditioner, b: Array, probes: Array
+        self,
+        problem: Problem,
+        preconditioner: Preconditioner,
+        b: Array,
+        probes: Array,
+        accuracy: float | None = None,
     ) -> None:
+        """`accuracy` is for results that are not recomputed: see `iteration_tolerance`."""
+        self.tolerance = problem.passes.iteration_tolerance(accuracy)
         self._problem, self._preconditioner = problem, preconditioner
         self.rhs, self.probes = slice(0, b.shape[1]), slice(b.shape[1], None)
         self.split_residual = np.hstack(
@@ -56,7 +63,7 @@ class BatchedCG:
             self.history.append(self.split_residual.copy())
         direction = self.direction[:, active]
         move = preconditioner.apply_inv_sqrt(direction)
-        image = problem.apply(move)
+        image = problem.passes.apply(move, self.tolerance)
         curvature = problem.dots(move, image)
         quotient = (curvature / problem.dots(move, problem.diagonal[:, None] * move)).min()
         if not quotient > 16 * EPS:
@@ -88,7 +95,9 @@ class BatchedCG:
         if problem.checkpoint.is_active:
             weights = 1 + randomness.uniforms(0, "mark", np.arange(mine.start, mine.stop))
             mark = np.append(mark, problem.group.sum(np.log(weights) @ self.direction))
-        name = zlib.crc32(" ".join(f"{value:.3e}" for value in mark).encode())
+        name = zlib.crc32(
+            " ".join(f"{value:.3e}" for value in mark).encode(), problem.passes.tightenings
+        )
         stage = problem.checkpoint.stage(
             "iteration", f"{name:08x}", about=problem.matrix.fingerprint, size=self.x.shape[1]
         )

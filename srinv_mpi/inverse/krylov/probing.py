@@ -18,7 +18,7 @@ def _converge(cg: BatchedCG, tol: float, label: str) -> None:
 
 def colour(problem: Problem, preconditioner: Preconditioner, normals: Array, tol: float) -> Array:
     """Collective: A S B^(-1/2) z, whose covariance is A S (Sᵀ A S)⁻¹ Sᵀ A = A."""
-    cg = BatchedCG(problem, preconditioner, normals[:, :0], normals)
+    cg = BatchedCG(problem, preconditioner, normals[:, :0], normals, tol)
     history: list[Array] = []
     cg.history = history
     _converge(cg, tol, "draws")
@@ -37,7 +37,7 @@ def colour(problem: Problem, preconditioner: Preconditioner, normals: Array, tol
     for weights, residual in zip(problem.group.decide(weights_of_residuals), history, strict=True):
         whitened += weights * residual
     with problem.group.costs.phase("iterate"):
-        return problem.apply(preconditioner.apply_inv_sqrt(whitened))
+        return problem.passes.apply(preconditioner.apply_inv_sqrt(whitened), cg.tolerance)
 
 
 def probe_inverse_diagonal(
@@ -50,7 +50,7 @@ def probe_inverse_diagonal(
 
     count, total, squares = 0, np.zeros(problem.layout.count), np.zeros(problem.layout.count)
     for signs in batches:
-        cg = BatchedCG(problem, preconditioner, signs[:, :0], signs)
+        cg = BatchedCG(problem, preconditioner, signs[:, :0], signs, tol)
         _converge(cg, tol, "diagonal")
         spread = preconditioner.apply_inv_sqrt(signs)
         samples = spread * (cg.x - spread)

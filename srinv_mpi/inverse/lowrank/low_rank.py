@@ -8,6 +8,7 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
+from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.sketch.pivoted import PivotedCholesky
@@ -74,4 +75,5 @@ def describe_low_rank(
     problem: Problem, settings: Settings, sketch: str | None = None, rank: int | None = None
 ) -> dict[str, Any]:
     how = {"method": "lowrank", "sketch": sketch, "rank": rank, "tree": settings.tree}
+    how |= problem.passes.describe() if problem.passes.count else NO_PRODUCT
     return how | {"seed": settings.seed, "assumes_psd": not problem.matrix.is_psd}

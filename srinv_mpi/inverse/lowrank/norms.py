@@ -68,7 +68,7 @@ def smallest_rank(
         return _first(lambda k: tails[k] <= tol * tails[0], rank), float(tails[-1] / tails[0])
 
     def remainder(vectors: Array) -> Array:
-        return problem.product(vectors) - columns.T @ group.sum(columns @ vectors)
+        return problem.passes.product(vectors) - columns.T @ group.sum(columns @ vectors)
 
     gram = triangle.T @ triangle
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from srinv_mpi.base import EPS, Array
-from srinv_mpi.inverse.choice.work import rank_under_neighbours
+from srinv_mpi.inverse.choice.method import Method
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.bounds import Bounds
 from srinv_mpi.inverse.precond.vecchia import vecchia_preconditioner
@@ -31,17 +31,15 @@ def _with_residual(factor: LowRank, residual: Array) -> Preconditioner:
     return Preconditioner.with_diagonal(problem.group, *held, variances, factor.settings.tree)
 
 
-def build_preconditioner(factor: LowRank, neighbours: int) -> tuple[Preconditioner, Bounds | None]:
+def build_preconditioner(factor: LowRank, method: Method) -> tuple[Preconditioner, Bounds | None]:
     """With the bounds from the factor, if there is noise."""
     problem, settings, residual = factor.problem, factor.settings, factor.residual_diagonal()
     bounds = Bounds(factor, residual) if problem.has_noise else None
     if bounds is None:
         _refuse_if_exhausted(problem, residual, factor.rank)
-    if neighbours:
-        beneath = factor.columns[
-            : rank_under_neighbours(problem.workload, factor.sketch, factor.rank)
-        ]
-        return vecchia_preconditioner(problem, beneath, neighbours, settings), bounds
+    if method.neighbours:
+        beneath = factor.columns[: method.held_rank]
+        return vecchia_preconditioner(problem, beneath, method.neighbours, settings), bounds
     if bounds and bounds.gap < _NOISE_IS_NEGLIGIBLE * problem.n:
         return bounds.low_rank, bounds
     return _with_residual(factor, residual), bounds

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, limit_blas, map_threads, shares, spans
+from srinv_mpi.inverse.choice.memory import NOISE_FOR_SINGLE
 from srinv_mpi.inverse.precond.woodbury import Preconditioner, capacitance_triangle
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
@@ -26,7 +27,6 @@ ABSENT = 1e100
 _BATCH_ENTRIES = 2**22
 _CACHED_ENTRIES = 2**16
 _DETERMINED = 1e-13
-_NOISE_FOR_SINGLE = 1e-9  # with less, weights in single precision would whiten badly
 
 
 def krige_sets(
@@ -95,7 +95,9 @@ class VecchiaWhitener:
             return out
 
         if loops and len(self._rows):
-            out = reduce(iadd, map_threads(work, shares(len(self._rows), self._threads), self._threads))
+            out = reduce(
+                iadd, map_threads(work, shares(len(self._rows), self._threads), self._threads)
+            )
         else:
             out = copy if loops else (self._sparse.T if transposed else self._sparse) @ copy
         if not transposed:
@@ -136,14 +138,19 @@ def vecchia_preconditioner(
     problem: Problem, columns: Array, count: int, settings: Settings
 ) -> Preconditioner:
     """Collective. `columns` is Fᵀ for our rows, of a pivoted factor or of rank 0."""
-    group, layout, rank, geometry = problem.group, problem.layout, len(columns), problem.matrix.geometry
+    group, layout, rank, geometry = (
+        problem.group,
+        problem.layout,
+        len(columns),
+        problem.matrix.geometry,
+    )
     assert geometry is not None
     kernel, (size, members) = geometry.kernel, set_shape(problem.n, geometry.dim, count)
     threads, own = group.threads if kernel.thread_safe else 1, np.arange(size - members, size)
     with group.costs.phase("neighbours"), group.progress("neighbours") as progress:
         sets = conditioning_sets(group, layout, geometry, count, settings.seed)
         noise = share_whole(group, problem.noise + problem.matrix.shift, layout)
-        is_single = members > 1 and problem.least_noise > _NOISE_FOR_SINGLE
+        is_single = members > 1 and problem.least_noise > NOISE_FOR_SINGLE
         weights = np.empty((len(sets), members, size), np.float32 if is_single else float)
         scales, product = np.ones((len(sets), members)), np.zeros((rank, rank))
 
@@ -155,25 +162,44 @@ def vecchia_preconditioner(
             known = factor @ factor.transpose(0, 2, 1) if rank else None
             result = kernel.conditionals(geometry.points.take(rows, axis=0), noises, known, members)
             is_member = ~is_absent[:, own]
-            found = (each[is_member] for each in (result[:, range(members), own], rows[:, own], noises[:, own]))
+            found = (
+                each[is_member]
+                for each in (result[:, range(members), own], rows[:, own], noises[:, own])
+            )
             scales[some][is_member] = _checked_variances(problem, *found) ** -0.5
             result[:, range(members), own] = -1
             if is_absent.any():
                 result[is_absent[:, None] | ~is_member[:, :, None]] = 0
             np.negative(result, out=weights[some])
-            whitened = (scales[some][:, :, None] * (weights[some] @ factor)).reshape(rows[:, own].size, rank)
+            whitened = (scales[some][:, :, None] * (weights[some] @ factor)).reshape(
+                rows[:, own].size, rank
+            )
             return np.asarray(whitened.T @ whitened)
+
+        def krige_all(tasks: list[tuple[slice, Array, Array]]) -> Array:
+            return sum(map(krige, tasks), np.zeros((rank, rank)))
 
         most = int(group.max(len(sets)))
         for batch in spans(0, most, max(64, 2 * _BATCH_ENTRIES // (size * max(rank, 64)))):
             rows = np.maximum(sets[batch], 0)
-            wanted, places = np.unique(rows, return_inverse=True) if rank else (rows[:0, 0], 0 * rows)
-            features = RowExchange(group, layout, wanted).fetch(columns.T) if rank else np.empty((1, 0))
+            wanted, places = (
+                np.unique(rows, return_inverse=True) if rank else (rows[:0, 0], 0 * rows)
+            )
+            features = (
+                RowExchange(group, layout, wanted).fetch(columns.T) if rank else np.empty((1, 0))
+            )
             step = max(8, _CACHED_ENTRIES // (size * max(rank, members)) // 8 * 8)
             parts, places = spans(0, len(rows), step), places.reshape(rows.shape)
-            tasks = [(slice(batch.start + s.start, batch.start + s.stop), features, places[s]) for s in parts]
+            tasks = [
+                (slice(batch.start + s.start, batch.start + s.stop), features, places[s])
+                for s in parts
+            ]
             with group.together(), limit_blas(1):
-                product += sum(map_threads(lambda part: sum(map(krige, tasks[part::threads])), range(threads), threads))
+                product += sum(
+                    map_threads(
+                        krige_all, [tasks[part::threads] for part in range(threads)], threads
+                    )
+                )
             progress.update(batch.stop / most)
         whitener = VecchiaWhitener(group, layout, sets, weights, scales)
         if not rank:

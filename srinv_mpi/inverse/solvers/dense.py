@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from srinv_mpi.base import EPS, Array, Estimate, around, power_of_two, randomness
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
 from srinv_mpi.inverse.choice.method import DENSE
+from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
@@ -67,7 +68,7 @@ def _factorise(problem: Problem, a: Array, noise: Array) -> _Cholesky:
 
 
 def describe_dense(problem: Problem, settings: Settings) -> dict[str, Any]:
-    how = {"method": DENSE, "sketch": None, "rank": problem.n, "tree": None}
+    how = {"method": DENSE, "sketch": None, "rank": problem.n, "tree": None, **NO_PRODUCT}
     return how | {"seed": settings.seed, "assumes_psd": False}
 
 

@@ -7,7 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base import EPS, Array, Estimate, NotConverged, bounded, combine, randomness, spans
+from srinv_mpi.base import (
+    EPS,
+    Array,
+    Estimate,
+    NotConverged,
+    NotPositiveDefinite,
+    bounded,
+    combine,
+    randomness,
+    spans,
+)
+from srinv_mpi.base.choices import FAST
 from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
@@ -16,6 +27,7 @@ from srinv_mpi.inverse.krylov.probing import colour, probe_inverse_diagonal
 from srinv_mpi.inverse.krylov.quadrature import Probes
 from srinv_mpi.inverse.lowrank.build import raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.passes import Residual
 from srinv_mpi.inverse.precond.bounds import Bounds, quadratic_rounding
 from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
@@ -35,18 +47,21 @@ class IterativeSolver(Solver):
     sensitivity: float  # of log det P, to relative changes in A's diagonal
     probes: Probes | None = None  # what they have shown so far
     probe_steps: int = 0
+    drift: float = 0.0  # how far the fast product may have moved their mean
 
     @classmethod
     def of(cls, factor: LowRank) -> Self:
         problem, group = factor.problem, factor.problem.group
         method = choose_method(problem.workload, factor.settings, factor.decay(), rank=factor.rank)
         method = group.broadcast(method)
-        preconditioner, bounds = build_preconditioner(factor, method.neighbours)
+        preconditioner, bounds = build_preconditioner(factor, method)
         sensitivity = float(group.sum(problem.diagonal @ preconditioner.whitener.squared_columns()))
         return cls(problem, factor, method, preconditioner, bounds, sensitivity)
 
     def describe(self) -> dict[str, Any]:
-        return self.factor.describe() | {"method": self.method.name}
+        return (
+            self.factor.describe() | self.problem.passes.describe() | {"method": self.method.name}
+        )
 
     def precondition(self, vectors: Array) -> Array:
         return self.preconditioner.solve(vectors)
@@ -70,7 +85,26 @@ class IterativeSolver(Solver):
     def _iterate(
         self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None = None
     ) -> tuple[BatchedCG, Self]:
-        """Runs right-hand sides and further probes together. `tol` is that of logdet."""
+        """Runs right-hand sides and further probes together. `tol` is that of logdet.
+
+        Where the fast product's error spoils the run, it is tightened, and the run repeated."""
+        passes = self.problem.passes
+        while tolerance := passes.iteration_tolerance():
+            try:
+                cg, solver = self._iterate_once(b, rule_for_b, probes, tol)
+            except NotPositiveDefinite:
+                passes.tighten(tolerance, "may have made the matrix singular")
+                continue
+            sampling = solver.probes.sampling_error if solver.probes else 0.0
+            allowed = max(sampling / 3, CLOSE_BOUNDS * self.problem.n) if tol is None else tol / 10
+            if not probes or solver.drift <= max(allowed, self.drift):
+                return cg, solver
+            passes.tighten(tolerance, f"may have moved logdet by {solver.drift:.1g}")
+        return self._iterate_once(b, rule_for_b, probes, tol)
+
+    def _iterate_once(
+        self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None
+    ) -> tuple[BatchedCG, Self]:
         first = len(self.probes or ())
         signs = self._signs("probes", range(first, first + probes))
         cg, probe_distance = BatchedCG(self.problem, self.preconditioner, b, signs), math.inf
@@ -94,7 +128,11 @@ class IterativeSolver(Solver):
         if not probes:
             return cg, self
         found, steps = self._integrate(cg).joined(self.probes), int(cg.steps[cg.probes].max())
-        return cg, replace(self, probes=found, probe_steps=steps)
+        drift = self.drift
+        if cg.tolerance:
+            spread, image = self.preconditioner.apply_inv_sqrt(signs), -cg.residual[:, cg.probes]
+            drift = max(drift, self.problem.passes.drift(spread, cg.x[:, cg.probes], image))
+        return cg, replace(self, probes=found, probe_steps=steps, drift=drift)
 
     def _probed(self, count: int, tol: float | None = None) -> Self:
         nothing = np.empty((self.problem.layout.count, 0))
@@ -111,7 +149,7 @@ class IterativeSolver(Solver):
             middle = 0.0 if lower is None or upper is None else (lower + upper) / 2
             return bounded(middle, math.inf, lower, upper)
         value = self.preconditioner.logdet + self.probes.value
-        error = self.probes.sampling_error + self.probes.truncation + self._rounding()
+        error = self.probes.sampling_error + self.probes.truncation + self._rounding() + self.drift
         return bounded(value, error, lower, upper)
 
     def _rounding(self) -> float:
@@ -146,9 +184,11 @@ class IterativeSolver(Solver):
             raise NotConverged(f"{failure}, which rounding forbids: loosen the tolerance")
         if self.probes is None:
             return self._probed(DEFAULT_PROBES)
-        room = 0.9 * tol - self._rounding()
+        if self.drift > tol / 10:  # they took a product too loose for this tolerance
+            return replace(self, probes=None, drift=0.0)._probed(DEFAULT_PROBES, tol)
+        room = 0.9 * tol - self._rounding() - 0.99 * self.drift
         needed = math.ceil(len(self.probes) * (self.probes.sampling_error / room) ** 2)
-        flops = needed * (self.probe_steps + 1) * self.problem.matrix.costs.pass_flops(64) / 64
+        flops = needed * (self.probe_steps + 1) * self.problem.passes.costs.pass_flops(64) / 64
         if rank := self._higher_rank(math.inf if needed > MAX_PROBES else flops):
             return self.of(raised(self.factor, rank))
         if needed > MAX_PROBES:
@@ -175,22 +215,42 @@ class IterativeSolver(Solver):
 
     def _solve_batch(self, b: Array, tol: float, probes: int) -> tuple[Solution, Self]:
         """The recurrence drifts from the true residual, so that is recomputed and solved for."""
-        problem, solver, x, residual, steps = self.problem, self, np.zeros_like(b), b, 0
-        relative, goal = relative_norms(problem, b, b), max(0.9 * tol, EPS / 4)
+        problem, passes, solver, x, steps = (
+            self.problem,
+            self.problem.passes,
+            self,
+            np.zeros_like(b),
+            0,
+        )
+        lengths, nothing = np.sqrt(problem.dots(b, b)), np.zeros(b.shape[1])
+        found, relative = Residual(b, nothing, nothing), relative_norms(problem, b, b)
 
         def rule(state: BatchedCG) -> Array:
+            goal = np.full(b.shape[1], max((0.7 if state.tolerance else 0.9) * tol, EPS / 4))
+            if state.tolerance:  # beyond the product's reach, the next round goes on
+                reach = passes.reach(state.tolerance) * relative_norms(
+                    problem, state.x[:, state.rhs], b
+                )
+                goal = np.maximum(goal, np.minimum(reach, relative / 1000))
             return relative_norms(problem, state.residual[:, state.rhs], b) / goal
 
         while probes or (relative > tol).any():
-            cg, solver = solver._iterate(residual, rule, probes)
-            x += cg.x[:, cg.rhs]
+            cg, solver = solver._iterate(found.rows, rule, probes)
+            step, tolerance, is_first = cg.x[:, cg.rhs].copy(), cg.tolerance, found.rows is b
+            x += step
             steps, probes = steps + int(cg.steps[cg.rhs].max()), 0
+            del cg
             with problem.group.costs.phase("iterate"):
-                residual = b - problem.apply(x)
-            before, relative = relative, relative_norms(problem, residual, b)
+                found = passes.residual(
+                    b, x, 0.25 * tol * lengths, None if is_first else (found, step)
+                )
+            before, relative = relative, relative_norms(problem, found.rows, b)
+            relative += found.allowance / np.where(lengths > 0, lengths, 1.0)
             if (~(relative <= np.maximum(tol, before / 1.5))).any():
-                raise beyond_rounding(relative, tol)
-        return Solution(x, residual, relative, steps), solver
+                if not tolerance:
+                    raise beyond_rounding(relative, tol)
+                passes.tighten(tolerance, "stalled the iteration")
+        return Solution(x, found.rows, relative, steps), solver
 
     def quadratic(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
@@ -198,13 +258,16 @@ class IterativeSolver(Solver):
         solver, parts = self, []
         if solution is not None:
             solver = self if self.bounds else self.logdet(None)[1]
-            return solver._quadratic_from(y, solution.x, np.asarray(solution.residual)), solver
+            goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            return solver._quadratic_from(
+                y, solution.x, np.asarray(solution.residual), goal
+            ), solver
         for some in spans(0, y.shape[1], self._batch):
             columns = np.ascontiguousarray(y[:, some])
             goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
             rule = partial(solver._quadratic_distance, goal)
             cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
-            part = solver._quadratic_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs])
+            part = solver._quadratic_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
             parts.append((1.0, part))
         return combine(0.0, *parts), solver
 
@@ -219,16 +282,30 @@ class IterativeSolver(Solver):
             gaps = self.bounds.low_rank.quadratic(state.residual[:, state.rhs])
         return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
 
-    def _quadratic_from(self, y: Array, x: Array, residual: Array) -> Estimate:
-        """For any x with residual ρ, yᵀA⁻¹y = xᵀ(y + ρ) + ρᵀA⁻¹ρ, and A ≥ K̂ + N."""
-        slack = quadratic_rounding(self.problem, y, x)
-        lower = float(self.problem.dots(x, y + residual).sum())
+    def _quadratic_from(self, y: Array, x: Array, residual: Array, goal: float) -> Estimate:
+        """For any x with residual ρ, yᵀA⁻¹y = xᵀ(y + ρ) + ρᵀA⁻¹ρ, and A ≥ K̂ + N.
+
+        A residual that came from a fast product is made again, to move the result by `goal`."""
+        problem, passes = self.problem, self.problem.passes
+        slack, allowance, usual, worst = quadratic_rounding(problem, y, x), 0.0, 0.0, 0.0
+        if passes.describe()["product"] == FAST:
+            lengths = np.maximum(np.sqrt(problem.dots(x, x)), 1e-150)
+            enough = max(goal, slack, CLOSE_BOUNDS * problem.n / 100)
+            with problem.group.costs.phase("iterate"):
+                found = passes.residual(y, np.ascontiguousarray(x), enough / lengths)
+            residual, allowance = found.rows, float(np.linalg.norm(found.allowance))
+            usual = float(lengths @ found.allowance)
+            worst = max(usual, float(problem.group.sum(np.abs(x).sum(axis=0)) @ found.entry_bound))
+        lower = float(problem.dots(x, y + residual).sum())
         likely = float(self.preconditioner.quadratic(residual).sum())
         if self.bounds is None:  # the probes have shown how far A can be below P
             most = 4 * likely / self._least_seen()
-            return bounded(lower + likely, most + slack, lower - slack, None)
+            return bounded(lower + likely, most + slack + usual, lower - slack - worst, None)
         most = float(self.bounds.low_rank.quadratic(residual).sum())
-        return bounded(lower + min(likely, most), math.inf, lower - slack, lower + most + slack)
+        most = (math.sqrt(most) + allowance / math.sqrt(problem.least_noise)) ** 2
+        value = lower + min(likely, most)
+        error = max(value - lower, lower + most - value) + slack + usual
+        return bounded(value, error, lower - slack - worst, lower + most + slack + worst)
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         problem, out = self.problem, np.empty((self.problem.layout.count, len(columns)))

@@ -30,8 +30,9 @@ class Boxes:
     def over(cls, keys: Array, chart: Chart, capacity: float) -> "Boxes":
         """`keys` are sorted. A box with more than `capacity` points is split, if they differ."""
         bits = chart.dim
-        prefixes = np.arange(chart.faces, dtype=np.uint64)
-        parent, index = np.full(chart.faces, -1), np.zeros((chart.faces, bits), np.int64)
+        prefixes: Array = np.arange(chart.faces, dtype=np.uint64)
+        parent: Array = np.full(chart.faces, -1)
+        index: Array = np.zeros((chart.faces, bits), np.int64)
         levels, count, digits = [], 0, np.arange(2**bits)
         for level in range(chart.depth + 1):
             finer = np.uint64(bits * (chart.depth - level))
@@ -46,7 +47,9 @@ class Boxes:
             if not len(split):
                 break
             prefixes = (prefixes[split, None] << np.uint64(bits) | digits.astype(np.uint64)).ravel()
-            index = (2 * index[split, None] + (digits[:, None] >> np.arange(bits) & 1)).reshape(-1, bits)
+            index = (2 * index[split, None] + (digits[:, None] >> np.arange(bits) & 1)).reshape(
+                -1, bits
+            )
             parent, count = np.repeat(count + split, len(digits)), count + len(kept)
         return cls(*map(np.concatenate, zip(*levels, strict=True)))
 
@@ -68,8 +71,9 @@ def pair_boxes(
     first, count = boxes.children()
     is_leaf = count == 0
     first, count = np.where(is_leaf, np.arange(len(first)), first), np.maximum(count, 1)
-    a, b = np.triu_indices(np.count_nonzero(boxes.level == 0))
-    near, far = [], []
+    a, b = np.triu_indices(int(np.sum(boxes.level == 0)))
+    near: list[Array] = []
+    far: list[Array] = []
     while len(a):
         gaps = np.maximum(np.maximum(low[a] - high[b], low[b] - high[a]), 0)
         is_apart = gaps.any(axis=1)

@@ -82,24 +82,37 @@ class FastProduct:
         held = vector.held[vector.held < count]
         rows = schedule.rows[concatenated_ranges(boxes.start[held], boxes.size[held])]
         self._exchange, self._point_rows = RowExchange(group, layout, rows), len(rows)
-        self._share_skeletons(schedule, owners, np.append(0 * first, first), np.append(0 * last, last))
+        self._share_skeletons(
+            schedule, owners, np.append(0 * first, first), np.append(0 * last, last)
+        )
         located, origins = self._locate(schedule, points[rows])
         self._plan_levels(schedule, ours, leaves, is_used[count:], located)
         self._plan_translations(schedule, schedule.pairs[:, is_ours & schedule.by_gemm], origins)
         evaluated = is_ours & ~schedule.by_gemm
         self._plan_blocks(schedule, np.flatnonzero(evaluated), positions, located, origins)
 
-    def _share_skeletons(self, schedule: Schedule, owners: Array, first: Array, last: Array) -> None:
+    def _share_skeletons(
+        self, schedule: Schedule, owners: Array, first: Array, last: Array
+    ) -> None:
         """`first` and `last` are the processes between which each skeleton's points lie."""
-        sizes, count, is_shared = schedule.sizes, len(schedule.boxes.level), np.zeros(len(first), bool)
+        sizes, count, is_shared = (
+            schedule.sizes,
+            len(schedule.boxes.level),
+            np.zeros(len(first), bool),
+        )
         for segments in schedule.pairs:
             is_shared[segments[(first[segments] != owners) | (last[segments] != owners)]] = True
         shared = count + np.flatnonzero(is_shared[count:])
         shared = shared[np.argsort(schedule.boxes.start[shared - count], kind="stable")]
-        is_held, starts = np.isin(shared, self._vector.held), np.cumsum(sizes[shared]) - sizes[shared]
+        is_held, starts = (
+            np.isin(shared, self._vector.held),
+            np.cumsum(sizes[shared]) - sizes[shared],
+        )
         self._shared_rows = self._vector.rows(shared[is_held])
         rows = concatenated_ranges(starts[is_held], sizes[shared[is_held]])
-        self._summing = RowExchange(self._group, Layout.even(int(sizes[shared].sum()), self._group), rows)
+        self._summing = RowExchange(
+            self._group, Layout.even(int(sizes[shared].sum()), self._group), rows
+        )
 
     def _locate(self, schedule: Schedule, points: Array) -> tuple[Array, Array]:
         """Each row of our vector as a point, and the origin from which each segment's are taken."""
@@ -108,7 +121,9 @@ class FastProduct:
         held = self._vector.held[self._vector.held >= count] - count
         for level, skeleton in sorted(schedule.skeletons.items()):
             some = held[boxes.level[held] == level]
-            found = schedule.chart.from_local(skeleton.places, level, boxes.face[some], boxes.index[some])
+            found = schedule.chart.from_local(
+                skeleton.places, level, boxes.face[some], boxes.index[some]
+            )
             origins[count + some] = found[0]
             parts.append(found[1].reshape(-1, points.shape[1]))
         return np.concatenate(parts), origins
@@ -131,7 +146,10 @@ class FastProduct:
             table = np.column_stack([starts[ends], boxes.size[ends], np.searchsorted(here, ends)])
             expanded, skeleton = np.flatnonzero(is_expanded[here]), schedule.skeletons.get(level)
             family = boxes.index[here] % 2, np.searchsorted(above, boxes.parent[here])
-            nodes = starts[len(boxes.level) + here[expanded]], skeleton.from_moments if skeleton else table[:0]
+            nodes = (
+                starts[len(boxes.level) + here[expanded]],
+                skeleton.from_moments if skeleton else table[:0],
+            )
             self._levels.append(_Level(len(here), table, *family, expanded, *nodes))
 
     def _plan_translations(self, schedule: Schedule, pairs: Array, origins: Array) -> None:
@@ -153,7 +171,9 @@ class FastProduct:
         """Each of several threads works on a copy of the rows that it needs."""
         chosen = chosen[np.argsort(positions[chosen], kind="stable")]
         running = np.cumsum(schedule.work[chosen])
-        ends = np.searchsorted(running, running[-1:].sum() * np.arange(1, self._threads) / self._threads)
+        ends = np.searchsorted(
+            running, running[-1:].sum() * np.arange(1, self._threads) / self._threads
+        )
         self._blocks = []
         for pairs in (schedule.pairs[:, part] for part in np.split(chosen, ends)):
             own = self._vector if self._threads == 1 else _Segments(schedule.sizes, pairs.ravel())
@@ -175,38 +195,42 @@ class FastProduct:
 
     def _moves(self, level: _Level, size: int) -> list[tuple[slice, list[Array]]]:
         """Slices of the level's boxes, and for each axis the matrices to their parents."""
-        parts, matrices = spans(0, level.count, _BLOCK_ENTRIES // size), child_to_parent(self._order)
+        parts, matrices = (
+            spans(0, level.count, _BLOCK_ENTRIES // size),
+            child_to_parent(self._order),
+        )
         return [(some, list(matrices[level.sides[some].T])) for some in parts]
 
     def _up(self, vector: Array) -> None:
         shape = self._order ** self._places.shape[1], vector.shape[1]
-        below: tuple[_Level, Array] | None = None
-        for level in self._levels:
-            moments = np.zeros((level.count, *shape))
-            for some, matrices in self._moves(below[0], moments[0].size) if below else ():
-                assert below is not None
-                parents, firsts = np.unique(below[0].parents[some], return_index=True)
-                moments[parents] += np.add.reduceat(along_each_axis(matrices, below[1][some]), firsts)
+        moments = np.empty((0, *shape))
+        for number, level in enumerate(self._levels):
+            finer, moments = moments, np.zeros((level.count, *shape))
+            if number:
+                below = self._levels[number - 1]
+                for some, matrices in self._moves(below, moments[0].size):
+                    parents, firsts = np.unique(below.parents[some], return_index=True)
+                    moments[parents] += np.add.reduceat(
+                        along_each_axis(matrices, finer[some]), firsts
+                    )
             self._expand(level, vector, moments, down=False)
             for some in spans(0, len(level.expanded), 4 * _BLOCK_ENTRIES // moments[0].size):
                 weights = _times(level.from_moments, moments[level.expanded[some]])
                 _blocks(vector, weights.shape[1])[level.first_rows[some]] = weights
-            below = level, moments
 
     def _down(self, vector: Array) -> None:
         shape = self._order ** self._places.shape[1], vector.shape[1]
-        above = None
+        moments = np.empty((0, *shape))
         for level in reversed(self._levels):
-            moments = np.zeros((level.count, *shape))
-            for some, matrices in self._moves(level, moments[0].size) if above is not None else ():
-                assert above is not None
-                transposed = [matrix.swapaxes(1, 2) for matrix in matrices]
-                moments[some] = along_each_axis(transposed, above[level.parents[some]])
+            above, moments = moments, np.zeros((level.count, *shape))
+            if len(above):
+                for some, matrices in self._moves(level, moments[0].size):
+                    transposed = [matrix.swapaxes(1, 2) for matrix in matrices]
+                    moments[some] = along_each_axis(transposed, above[level.parents[some]])
             for some in spans(0, len(level.expanded), 4 * _BLOCK_ENTRIES // moments[0].size):
                 weights = _blocks(vector, len(level.from_moments))[level.first_rows[some]]
                 moments[level.expanded[some]] += _times(level.from_moments.T, weights)
             self._expand(level, vector, moments, down=True)
-            above = moments
 
     def _interact(self, vector: Array) -> Array:
         def work(block: tuple) -> Array:
@@ -217,7 +241,9 @@ class FastProduct:
 
         results = map_threads(work, self._blocks, self._threads)
         out = results[0] if self._threads == 1 else np.zeros_like(vector)
-        for (rows, *_), result in zip(self._blocks, results, strict=True) if self._threads > 1 else ():
+        for (rows, *_), result in (
+            zip(self._blocks, results, strict=True) if self._threads > 1 else ()
+        ):
             out[rows] += result
         for first, second, starts in self._translations:
             block = self._kernel.block(first, second)
@@ -246,7 +272,10 @@ class FastProduct:
 
 def _blocks(vector: Array, size: int) -> Array:
     """A view whose element i is the `size` rows from row i on."""
-    shape, strides = (len(vector) - size + 1, size, vector.shape[1]), (vector.strides[0], *vector.strides)
+    shape, strides = (
+        (len(vector) - size + 1, size, vector.shape[1]),
+        (vector.strides[0], *vector.strides),
+    )
     return np.lib.stride_tricks.as_strided(vector, shape, strides)
 
 

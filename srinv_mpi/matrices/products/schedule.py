@@ -1,6 +1,5 @@
 """Everything that a fast product has to do, the same on every process, and its cost."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,26 +8,11 @@ from srinv_mpi.base import Array
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.charts import Chart, chart_of, sphere_radius
 from srinv_mpi.matrices.products.boxes import Boxes, pair_boxes
+from srinv_mpi.matrices.products.costs import GEMM_COST, expected_nodes, expected_work
 from srinv_mpi.matrices.products.skeleton import Skeleton, order_needed
 from srinv_mpi.parallel import Group
 
-GEMM_COST = 0.2  # of an entry between two skeletons of a flat level, beside one that is evaluated
-_LEAST_LEAF = 80  # fewer points would leave the C loop's tiles half empty
 _NEGLIGIBLE = 0.01  # of the tolerance: smaller entries are dropped
-
-
-def expected_nodes(dim: int, tolerance: float) -> float:
-    """In a skeleton, for a rough kernel."""
-    digits = -math.log10(tolerance)
-    return {1: digits, 2: 0.8 * digits**2 + 8, 3: 7 * digits**2}[dim]
-
-
-def expected_work(dim: int, is_flat: bool, tolerance: float) -> tuple[float, float]:
-    """For even points: the best size of a leaf, and the work for each point, in evaluated entries."""
-    near, far = 3**dim / 2, (6**dim - 3**dim) / 2 / (1 - 0.5**dim)
-    far *= expected_nodes(dim, tolerance) ** 2 * (GEMM_COST if is_flat else 1.5)
-    leaf = max(_LEAST_LEAF, math.sqrt(far / near))
-    return leaf, near * leaf + far / leaf
 
 
 @dataclass(frozen=True)
@@ -48,7 +32,9 @@ class Schedule:
     @property
     def work(self) -> Array:
         """Of each pair, in evaluated entries."""
-        return np.asarray(self.sizes[self.pairs].prod(axis=0) * np.where(self.by_gemm, GEMM_COST, 1))
+        return np.asarray(
+            self.sizes[self.pairs].prod(axis=0) * np.where(self.by_gemm, GEMM_COST, 1)
+        )
 
     @property
     def error(self) -> float:
@@ -63,7 +49,9 @@ def _lay_out(kernel: Evaluator, points: Array, tolerance: float) -> tuple:
     keys = chart.keys(points)
     rows = np.argsort(keys)
     boxes = Boxes.over(keys[rows], chart, leaf * 2 ** (chart.dim / 2))
-    orders = [order_needed(kernel, chart, level, tolerance) or 0 for level in range(boxes.level[-1] + 1)]
+    orders = [
+        order_needed(kernel, chart, level, tolerance) or 0 for level in range(boxes.level[-1] + 1)
+    ]
 
     def is_negligible(gaps: Array) -> Array:
         entries = kernel.block(np.zeros((1, points.shape[1])), chart.least_separation(gaps))
@@ -80,7 +68,9 @@ def _lay_out(kernel: Evaluator, points: Array, tolerance: float) -> tuple:
 
 def make_schedule(group: Group, kernel: Evaluator, points: Array, tolerance: float) -> Schedule:
     """Collective. `points` are whole, and prepared for `kernel`."""
-    chart, rows, boxes, near, far, levels, order = group.decide(lambda: _lay_out(kernel, points, tolerance))
+    chart, rows, boxes, near, far, levels, order = group.decide(
+        lambda: _lay_out(kernel, points, tolerance)
+    )
     with group.together():
         ours = levels[group.index :: group.size]
         built = {level: Skeleton.of(kernel, chart, level, order, tolerance) for level in ours}
@@ -94,8 +84,12 @@ def make_schedule(group: Group, kernel: Evaluator, points: Array, tolerance: flo
     # A leaf stands for itself where that is cheaper, and always beside a smaller box.
     is_worth_it = (nodes > 0) & (is_inner | (boxes.size > nodes))
     by_gemm = is_level & (nodes[far[1]] > 0) & chart.is_flat
-    by_gemm &= np.where(is_worth_it, nodes, boxes.size)[far].prod(axis=0) > GEMM_COST * nodes[far[1]] ** 2
+    by_gemm &= (
+        np.where(is_worth_it, nodes, boxes.size)[far].prod(axis=0) > GEMM_COST * nodes[far[1]] ** 2
+    )
     expands = by_gemm | (is_worth_it[far] & [is_level, np.ones_like(is_level)])
     pairs = np.hstack([near, np.sort(far + count * expands, axis=0)])
     by_gemm = np.append(np.zeros(near.shape[1], bool), by_gemm)
-    return Schedule(chart, rows, boxes, order, skeletons, np.append(boxes.size, nodes), pairs, by_gemm)
+    return Schedule(
+        chart, rows, boxes, order, skeletons, np.append(boxes.size, nodes), pairs, by_gemm
+    )

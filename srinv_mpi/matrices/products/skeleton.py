@@ -15,11 +15,13 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.charts import Chart
+from srinv_mpi.matrices.products.costs import expected_nodes
 from srinv_mpi.native import core
 
-MOST_ORDER = {1: 32, 2: 24, 3: 14}  # beyond these, boxes are split in place of being expanded
+MOST_ORDER = {1: 32, 2: 24, 3: 16}  # beyond these, boxes are split in place of being expanded
 _SPHERE_EXTRA_ORDER, _SPHERE_FIRST_LEVEL = 2, 2  # its boxes are sheared, and the largest curved
 _PROXIES, _PROXIES_FOR_A_NODE = 1500, 2.5
+_MIXED_FOR_A_NODE = 1.8
 _CHECKED_PROXIES, _CHECKED_PLACES = 600, 100
 
 
@@ -55,7 +57,9 @@ def along_each_axis(matrices: list[Array], tensors: Array) -> Array:
     return tensors.reshape(shape)
 
 
-def expand(places: Array, order: int, leaves: Array, values: Array, moments: Array, down: bool) -> None:
+def expand(
+    places: Array, order: int, leaves: Array, values: Array, moments: Array, down: bool
+) -> None:
     """For each leaf (first row, rows, place in `moments`): adds its moments of `values`; or, going
     `down`, adds their transpose to `values`."""
     if loops := core.loops():
@@ -75,7 +79,10 @@ def order_needed(kernel: Evaluator, chart: Chart, level: int, tolerance: float) 
         return None
     half, extra = chart.half_sides(level), 0 if chart.is_flat else _SPHERE_EXTRA_ORDER
     targets = np.array([(3, 0), (0, 2), (0.5, 2), (1, 2)][: 1 if chart.dim == 1 else None])
-    targets, between = np.pad(targets, ((0, 0), (0, 1)))[:, : len(half)] * half, np.linspace(-1, 1, 65)
+    targets, between = (
+        np.pad(targets, ((0, 0), (0, 1)))[:, : len(half)] * half,
+        np.linspace(-1, 1, 65),
+    )
 
     def values(places: Array) -> Array:
         return kernel.block(places[:, None] * half * np.eye(1, len(half)), targets)
@@ -96,7 +103,9 @@ class Skeleton:
     error: float  # the largest for one entry, on fresh points
 
     @classmethod
-    def of(cls, kernel: Evaluator, chart: Chart, level: int, order: int, tolerance: float) -> "Skeleton":
+    def of(
+        cls, kernel: Evaluator, chart: Chart, level: int, order: int, tolerance: float
+    ) -> "Skeleton":
         random, samples = randomness.generator(0, "proxies", level), chart.samples(level)
 
         def seen_from_afar(places: Array, count: float) -> Array:
@@ -108,10 +117,15 @@ class Skeleton:
         nodes = np.array(list(product(chebpts1(order), repeat=chart.dim)))
         entries = seen_from_afar(nodes, max(_PROXIES, _PROXIES_FOR_A_NODE * len(nodes)))
         cut = tolerance * (len(entries) / _PROXIES) ** 0.5
-        # Pivoting is slow, so the rows are folded into a triangle first.
-        triangle = scipy.linalg.qr(entries, True, mode="raw", check_finite=False)[1]
+        # Pivoting is slow, so the rows are first mixed into fewer, or folded into a triangle.
+        if 2 * (mixed := int(_MIXED_FOR_A_NODE * expected_nodes(chart.dim, tolerance))) < len(
+            nodes
+        ):
+            triangle = random.normal(0, (2 / mixed) ** 0.5, (mixed, len(entries))) @ entries
+        else:
+            triangle = scipy.linalg.qr(entries, True, mode="raw", check_finite=False)[1]
         triangle, pivots = scipy.linalg.qr(triangle, True, mode="r", pivoting=True)
-        kept = max(1, np.count_nonzero(np.abs(np.diagonal(triangle)) > cut))
+        kept = max(1, int(np.sum(np.abs(np.diagonal(triangle)) > cut)))
         interpolation = np.zeros((kept, len(nodes), 1))
         if triangle[0, 0]:
             solved = scipy.linalg.solve_triangular(triangle[:kept, :kept], triangle[:kept])

@@ -1,0 +1,28 @@
+"""The choice between the direct and the fast product."""
+
+from dataclasses import replace
+
+from srinv_mpi.base import InputError
+from srinv_mpi.base.choices import DIRECT, FAST
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
+from srinv_mpi.matrices.contract import MatrixCosts
+
+_TYPICAL_COLUMNS = 8
+
+
+def choose_product(costs: MatrixCosts, asked: str) -> tuple[str, MatrixCosts]:
+    """The way, and the costs of a matrix that takes it."""
+    if asked == FAST and costs.fast is None:
+        if costs.dim is None:
+            reason = "the points of a kernel matrix, and this matrix has only entries"
+        elif costs.dim > MOST_DIMENSIONS:
+            reason = f"points in at most {MOST_DIMENSIONS} dimensions, and these have {costs.dim}"
+        else:
+            reason = "a kernel that is known to be stationary, which a function is not"
+        raise InputError(f"the fast product needs {reason}")
+    if asked == DIRECT or costs.fast is None:
+        return DIRECT, costs
+    fast = replace(costs, product_flops=costs.fast[0], column_flops=costs.fast[1])
+    if asked == FAST or fast.pass_flops(_TYPICAL_COLUMNS) < costs.pass_flops(_TYPICAL_COLUMNS):
+        return FAST, fast
+    return DIRECT, costs

@@ -1,0 +1,200 @@
+"""Passes over K: how tight a fast product each one takes, and what its error does to an answer.
+
+The iteration takes a loose product, which only has to keep A definite. What is reported comes from
+a tighter one, and is compared with exact rows. Everything here is collective.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, randomness
+from srinv_mpi.base.choices import DIRECT, FAST
+from srinv_mpi.inverse.choice.product import choose_product
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
+
+NO_PRODUCT: dict[str, Any] = {"product": None, "product_error": None}
+CHEAP_FLOPS = 1e10  # a direct pass this small certifies the answer itself
+_LOOSEST, _TIGHTENING = 1e-7, 100.0
+_SAMPLED_ROWS, _NORM_ROWS = 256, 32
+_SAMPLING_MARGIN = 3.0
+# A product at tolerance ε moves M x by about the first of these times ε √n ‖x‖, and by at most
+# the second. They only guide the choice of a tolerance.
+_USUAL_SPREAD, _MOST_SPREAD = 0.003, 0.03
+
+
+@dataclass(frozen=True)
+class Residual:
+    """b - A x for our rows, and for each column how far the true one may be from it."""
+
+    rows: Array
+    allowance: Array  # in length, from a sample of exact rows
+    entry_bound: Array  # in any one row, from the error of an entry
+
+
+class Passes:
+    """Of A = M + diag(`noise`). It keeps the fast products that it has made."""
+
+    def __init__(self, matrix: RowMatrix, noise: Array, least_noise: float, asked: str) -> None:
+        self._matrix, self._noise, self._least_noise = matrix, noise[:, None], least_noise
+        self._group, self._is_forced = matrix.group, asked == FAST
+        way, self.costs = choose_product(matrix.costs, asked)
+        self._products: dict[float, CheckedProduct] = {}
+        self.ceiling = _LOOSEST if way == FAST else 0.0  # on every tolerance; 0 is the direct way
+        self._largest_variance = float(self._group.max(matrix.diagonal.max(initial=0)))
+        self._too_costly = 0.0  # at this tolerance and below, the direct product is the cheaper
+        self.tightenings, self.count = 0, 0
+
+    @property
+    def is_fast(self) -> bool:
+        return self.ceiling > self._too_costly
+
+    def describe(self) -> dict[str, Any]:
+        """Not collective. The error is that of the tightest product, on which answers rest."""
+        errors = [each.error for each in self._products.values() if each.error is not None]
+        error = min(errors) / self._largest_variance if errors else None
+        return {
+            "product": FAST if errors or (self.is_fast and not self.count) else DIRECT,
+            "product_error": error,
+        }
+
+    def tighten(self, tolerance: float, reason: str) -> None:
+        """From now on, no product is as loose as this one."""
+        is_tightest = tolerance < 2 * LEAST_TOLERANCE
+        self.ceiling = 0.0 if is_tightest else max(tolerance / _TIGHTENING, LEAST_TOLERANCE)
+        self.tightenings += 1
+        then = (
+            "the direct product takes over"
+            if is_tightest
+            else f"it is tightened to {self.ceiling:.0e}"
+        )
+        self._group.warn(f"at a tolerance of {tolerance:.0e} the fast product {reason}, so {then}")
+
+    def _tolerance(self, wanted: float) -> float:
+        """A power of ten, or that of a product which exists and will do."""
+        wanted = min(max(wanted, LEAST_TOLERANCE), self.ceiling)
+        if not wanted:
+            return 0.0
+        held = [each for each in self._products if each <= 1.01 * wanted]
+        tolerance = max(held, default=float(f"1e{math.floor(math.log10(wanted) + 0.01)}"))
+        return tolerance if held or tolerance > self._too_costly else 0.0
+
+    @cached_property
+    def _stable_tolerance(self) -> float:
+        """One that moves no eigenvalue by much of the noise. Row sums stand for the norm of M."""
+        rows = randomness.subset(0, "norm", self._matrix.n, _NORM_ROWS)
+        sums = self._exact_rows(rows, np.ones((self._matrix.layout.count, 1)))
+        return 0.3 * self._least_noise / max(float(np.abs(sums).max()), 1.0)
+
+    def iteration_tolerance(self, accuracy: float | None = None) -> float:
+        """With an `accuracy`, the iteration's own results are to have that relative error."""
+        if not self.is_fast:
+            return 0.0
+        spread = _MOST_SPREAD * math.sqrt(self._matrix.n)
+        return self._tolerance(
+            min(
+                self._stable_tolerance,
+                (accuracy or math.inf) * max(self._least_noise, 1e-300) / spread,
+            )
+        )
+
+    def reach(self, tolerance: float) -> float:
+        """The residual, over ‖x‖, below which an iteration at this tolerance gains nothing."""
+        return _USUAL_SPREAD * tolerance * math.sqrt(self._matrix.n)
+
+    def _multiply(self, vectors: Array, wanted: float) -> tuple[Array, float]:
+        """M V, and the error of an entry."""
+        matrix, group = self._matrix, self._group
+        group.costs.passes += 1
+        self.count += 1
+        while wanted and (tolerance := self._tolerance(wanted)):
+            assert matrix.geometry is not None
+            if tolerance not in self._products:
+                made = CheckedProduct(
+                    group, matrix.layout, matrix.geometry, tolerance, not self._is_forced
+                )
+                if not made.is_fast:
+                    self._too_costly = tolerance
+                    break
+                self._products[tolerance] = made
+            product = self._products[tolerance]
+            out = product.apply(vectors)
+            if not product.has_failed:
+                return out, product.error or 0.0
+            del self._products[tolerance]
+            self.tighten(tolerance, f"failed its check, with an error of {product.error:.1e}")
+        return matrix.product(vectors), 0.0
+
+    def product(self, vectors: Array, tolerance: float = LEAST_TOLERANCE) -> Array:
+        """M V, which is one pass over K."""
+        return self._multiply(vectors, tolerance)[0]
+
+    def apply(self, vectors: Array, tolerance: float = LEAST_TOLERANCE) -> Array:
+        """A V, over the scale."""
+        out = self.product(vectors, tolerance)
+        out += self._noise * vectors
+        return out
+
+    def _exact_rows(self, rows: Array, vectors: Array) -> Array:
+        assert self._matrix.geometry is not None
+        return exact_rows(self._group, self._matrix.layout, self._matrix.geometry, rows, vectors)
+
+    def _deviations(self, x: Array, image: Array) -> tuple[Array, Array, int]:
+        """Some of our rows, `image` - A x there, and the number of such rows on all processes."""
+        layout = self._matrix.layout
+        rows = randomness.subset(
+            0, "check", layout.n, _SAMPLED_ROWS + _SAMPLED_ROWS * (layout.n < 2**16) * 3
+        )
+        is_ours, local = layout.owned(rows)
+        exact = self._exact_rows(rows, x)[is_ours] + self._noise[local] * x[local]
+        return local, image[local] - exact, len(rows)
+
+    def _lengths(self, vectors: Array) -> Array:
+        return np.asarray(np.sqrt(self._group.sum(np.einsum("ij,ij->j", vectors, vectors))))
+
+    def residual(
+        self, b: Array, x: Array, goal: Array, last: tuple[Residual, Array] | None = None
+    ) -> Residual:
+        """With an allowance of at most `goal`. `last` is an earlier residual and the step in x since
+        then: a small step needs only a loose product."""
+        n, nothing = self._matrix.n, np.zeros(b.shape[1])
+        start, step = last or (Residual(b, nothing, nothing), x)
+        wanted = math.inf if self._matrix.costs.pass_flops(b.shape[1]) > CHEAP_FLOPS else 0.0
+        while wanted and self.is_fast:
+            spread = _MOST_SPREAD * math.sqrt(n) * self._lengths(step)
+            wanted = min(
+                wanted, float(np.divide(goal, spread, out=nothing + 1, where=spread > 0).min())
+            )
+            if not (tolerance := self._tolerance(wanted)):
+                break
+            image, error = self._multiply(step, tolerance)
+            rows = start.rows - image - self._noise * step
+            _, deviations, sampled = self._deviations(x, b - rows)
+            # A sample would miss an error that lies in a few rows.
+            allowance = _SAMPLING_MARGIN * math.sqrt(n / sampled) * self._lengths(deviations)
+            allowance += error * self._lengths(step)
+            if not error and step is x:  # it turned out to be a direct pass
+                return Residual(rows, nothing, nothing)
+            if (allowance <= goal).all():
+                bound = start.entry_bound + error * self._group.sum(np.abs(step).sum(axis=0))
+                return Residual(rows, allowance, bound)
+            if step is x and tolerance < 2 * LEAST_TOLERANCE:
+                self._group.warn(
+                    "the fast product is too coarse for this tolerance, so a direct pass checks the answer"
+                )
+                break
+            wanted = tolerance / _TIGHTENING if step is x else math.inf
+            start, step = Residual(b, nothing, nothing), x
+        return Residual(b - self.apply(x, 0.0), nothing, nothing)
+
+    def drift(self, spread: Array, x: Array, image: Array) -> float:
+        """How far the product's error E may have moved an estimate of log det A, which to first
+        order is by trace(A⁻¹E). The mean of `spread` xᵀ is A⁻¹, and `image` is (A + E) x."""
+        local, deviations, sampled = self._deviations(x, image)
+        terms, n = np.mean(spread[local] * deviations, axis=1), self._matrix.n
+        total, squares = self._group.sum([terms.sum(), terms @ terms])
+        return float(n / sampled * (abs(total) + _SAMPLING_MARGIN * math.sqrt(squares)))

@@ -1,0 +1,114 @@
+"""A kernel matrix's product at one tolerance, and its test against exact entries.
+
+Each term of a sum takes its own way. Everything here is collective."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from srinv_mpi.base import EPS, Array, map_threads, randomness, shares, spans
+from srinv_mpi.matrices.geometry import Geometry
+from srinv_mpi.matrices.products.direct import ring_product
+from srinv_mpi.matrices.products.fast import FastProduct
+from srinv_mpi.matrices.products.schedule import make_schedule
+from srinv_mpi.parallel import Group, Layout
+
+LEAST_TOLERANCE = 1e-13
+_CHECKED_COLUMNS = 64
+# An entry passes through two skeletons, and neither test meets the very worst one.
+_REFERENCE_MARGIN, _MEASURED_MARGIN = 4.0, 2.0
+_MOST_EXCESS = 100.0  # of the error over the tolerance
+
+
+def exact_rows(
+    group: Group, layout: Layout, geometry: Geometry, rows: Array, vectors: Array
+) -> Array:
+    """These rows of M V, on every process."""
+    kernel, width = geometry.kernel, vectors.shape[1]
+    chosen, ours = geometry.points[rows], geometry.points[layout.mine]
+    threads, padded = group.threads if kernel.thread_safe else 1, kernel.padded_width(width)
+
+    def work(share: slice) -> Array:
+        total = np.zeros((len(rows), padded))
+        for some in spans(share.start, share.stop, 4096):  # sums of short sums round less
+            part = np.zeros_like(total)
+            kernel.product(
+                chosen, ours[some], np.pad(vectors[some], ((0, 0), (0, padded - width))), part
+            )
+            total += part
+        return total[:, :width]
+
+    with group.together():
+        total = sum(
+            map_threads(work, shares(len(ours), threads), threads), np.zeros((len(rows), width))
+        )
+    return group.sum(total)
+
+
+class CheckedProduct:
+    """With `only_if_cheaper`, a term whose points defeat the tree is multiplied directly.
+
+    `error` is that of one entry of M. It is None until the first product has measured it."""
+
+    def __init__(
+        self,
+        group: Group,
+        layout: Layout,
+        geometry: Geometry,
+        tolerance: float,
+        only_if_cheaper: bool,
+    ) -> None:
+        self._group, self._layout, self._geometry, self.tolerance = (
+            group,
+            layout,
+            geometry,
+            tolerance,
+        )
+        self._terms: list[tuple[float, Callable[[Array], Array]]] = []
+        self._reference_error, self.is_fast = 8 * EPS, False
+        self.error: float | None = None
+        for weight, kernel, points in geometry.kernel.addends(geometry.points):
+            apply: Callable[[Array], Array] = partial(ring_product, group, layout, kernel, points)
+            schedule = (
+                make_schedule(group, kernel, points, tolerance) if kernel.is_stationary else None
+            )
+            if schedule and not (only_if_cheaper and schedule.work.sum() > layout.n**2 / 2):
+                apply, self.is_fast = (
+                    FastProduct(group, layout, kernel, points, schedule).apply,
+                    True,
+                )
+                self._reference_error += _REFERENCE_MARGIN * weight * schedule.error
+            self._terms.append((weight, apply))
+
+    def _multiply(self, vectors: Array) -> Array:
+        (weight, apply), *others = self._terms
+        out = apply(vectors if weight == 1 else weight * vectors)
+        for weight, apply in others:
+            out += apply(weight * vectors)
+        return out
+
+    def apply(self, vectors: Array) -> Array:
+        """Our rows of M V. The first call also sums some columns of M, with random signs."""
+        if self.error is not None:
+            return self._multiply(vectors)
+        layout, points = self._layout, self._geometry.points
+        columns = randomness.subset(0, "check", layout.n, _CHECKED_COLUMNS)
+        signs = np.where(randomness.uniforms(0, "check", columns, 1) < 0.5, -1.0, 1.0)[:, None]
+        is_ours, local = layout.owned(columns)
+        picking, exact = np.zeros((2, layout.count, 1))
+        picking[local] = signs[is_ours]
+        with self._group.together():
+            for some in spans(0, layout.count, 2**14):
+                self._geometry.kernel.product(
+                    points[layout.mine][some], points[columns], signs, exact[some]
+                )
+        out = self._multiply(np.hstack([vectors, picking]))
+        gaps = np.nan_to_num(np.abs(out[:, -1:] - exact), nan=np.inf)
+        measured = float(self._group.max(gaps.max(initial=0)))
+        self.error = max(self._reference_error, _MEASURED_MARGIN * measured)
+        return np.ascontiguousarray(out[:, :-1])
+
+    @property
+    def has_failed(self) -> bool:
+        return self.error is not None and self.error > _MOST_EXCESS * self.tolerance
