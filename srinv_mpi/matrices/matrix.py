@@ -35,7 +35,11 @@ class Matrix:
 
         rows_or_ids: positions, a slice or a mask; or text, which is matched with `ids`.
         """
-        return Subset(self, self._positions(rows_or_ids))
+        return Subset(self, self._positions(rows_or_ids), self._row_names())
+
+    def _row_names(self) -> range | list[str]:
+        ids = self.ids
+        return range(self.n) if ids is None else list(map(str, ids))
 
     def _positions(self, chosen: Any) -> Array:
         everything = np.arange(self.n)
@@ -71,6 +75,13 @@ class Matrix:
 class Subset(Matrix):
     whole: Matrix
     kept: Array
+    chosen_among: range | list[str] | None = None  # a file may be rewritten with other rows
+
+    def _require_same_rows(self) -> None:
+        if self.chosen_among is not None and self.chosen_among != self.whole._row_names():
+            raise InputError(
+                "the matrix's rows have changed since its subset was taken: take it again"
+            )
 
     @property
     def n(self) -> int:
@@ -78,11 +89,13 @@ class Subset(Matrix):
 
     @property
     def ids(self) -> list[str] | None:
+        self._require_same_rows()
         ids = self.whole.ids
         return None if ids is None else [ids[row] for row in self.kept.tolist()]
 
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
         group.require_same(self.kept.tobytes(), "the subset")
+        group.on_root(self._require_same_rows)
         return self.whole._distribute(
             group, checked, self.kept if kept is None else self.kept[kept]
         )

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, row_labels
 from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matrix
+from srinv_mpi.files.version import FileVersion
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.sources import EntrySource, FileSource, MemorySource, SubsetSource
@@ -19,24 +21,31 @@ from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root
 @dataclass(frozen=True)
 class MatrixFile(Matrix):
     """A matrix on disk. A file that had to be parsed for its `n` or `ids` is kept until a
-    `Covariance` takes it, so that it is parsed once."""
+    `Covariance` takes it, so that it is parsed once. Nothing is kept of a file that has changed."""
 
     path: str
 
-    def _open(self) -> StoredMatrix:
+    def _memo(self) -> dict[str, Any]:
         memo = vars(self)
-        opened: StoredMatrix = memo.pop("_parsed", None) or open_stored_matrix(self.path)
-        memo["_outline"] = opened.n, opened.ids
-        return opened
+        if "_version" in memo and not memo["_version"].is_current():
+            for name in ("_version", "_outline", "_parsed"):
+                memo.pop(name, None)
+        return memo
+
+    def _open(self) -> StoredMatrix:
+        memo = self._memo()
+        if is_streamed(self.path):
+            return open_stored_matrix(self.path)
+        if "_parsed" not in memo:
+            version, parsed = FileVersion(self.path), open_stored_matrix(self.path)
+            memo.update(_version=version, _outline=(parsed.n, parsed.ids), _parsed=parsed)
+        return memo["_parsed"]
 
     def _read_outline(self) -> tuple[int, list[str] | None]:
-        memo = vars(self)
-        if "_outline" not in memo:
-            if (opened := self._open()).streamed:
-                opened.close()
-            else:
-                memo["_parsed"] = opened
-        return memo["_outline"]
+        if outline := self._memo().get("_outline"):
+            return outline
+        with closing(self._open()) as opened:
+            return opened.n, opened.ids
 
     @property
     def n(self) -> int:
