@@ -5,6 +5,8 @@ import ast
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from srinv_mpi.files.store.identity import Identity, near, run_identity
 
 # What it did not record, and so cannot be asked to agree on.
@@ -13,6 +15,7 @@ UNRECORDED = ("coordinates", "signature", "reused factor", "mean of the draws", 
 _DEFAULTS: Identity = dict.fromkeys(("approx", "ard", "fitc", "standardize", "factor"), False)
 _DEFAULTS |= {"sketch": "auto", "norm": "trace", "tree": "butterfly", "seed": 0, "mean": 0.0}
 _DEFAULTS |= {"trend": "constant", "objective": "likelihood", "iterations": 10_000}
+_SHORT_FLOATS = ("np.float16", "np.float32")  # whose 0.1 is not float's
 _STAGE_NAMES = {"grid": "grid{}of", "scout": "scout{}of"}
 _RENAMED_STATE = {"lengths": "alphas", "ratios": "betas"}
 _RENAMED_PIECES = {"_split_residual": "split_residual", "_direction": "direction"}
@@ -27,6 +30,8 @@ def _value(node: ast.expr) -> Any:
         if "shape" in keywords:  # a long array, with "..." for its middle
             first, *_, last = _value(node.args[0])
             return [first] * (keywords["shape"][0] - 1) + [last]
+        if (kind := ast.unparse(node.func)) in _SHORT_FLOATS:
+            return float(np.array(_value(node.args[0]), kind.removeprefix("np.")))
         return _value(node.args[0]) if node.args else keywords
     if isinstance(node, ast.Dict):
         return {_value(k): _value(v) for k, v in zip(node.keys, node.values, strict=True) if k}
@@ -44,6 +49,12 @@ def _parsed(text: str) -> Any:
 def _kernel(old: dict[str, Any]) -> Identity:
     given = {name: value for name, value in old.items() if value is not None}
     return {"type": "matern" if "nu" in old else "se", **given}
+
+
+def _printed_ends(low: float, high: float) -> Identity:
+    """NumPy printed eight decimal places, and with an exponent if a value was below 1e-4."""
+    rounding = 0.51e-8 if low >= 1e-4 else 0.0
+    return near([low, high], max(1e-7, rounding / high))
 
 
 def _task(call: list[Any], is_command: bool) -> Identity:
@@ -69,7 +80,7 @@ def identity(written: dict[str, str]) -> Identity:
         new["matrix"] = fingerprint(new["matrix"])
     elif "grid" in new:
         name, values, base = new["grid"].values()
-        ends = near([values[0], values[-1]], 1e-7)  # NumPy printed eight digits
+        ends = _printed_ends(values[0], values[-1])
         new |= {"task": "mcmc", "kernel": _kernel(base)}
         new["grid"] = {"name": name, "count": len(values), "ends": ends}
     else:
