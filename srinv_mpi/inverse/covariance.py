@@ -169,19 +169,25 @@ class Covariance:
     @contextmanager
     def _task(self, task: str, options: dict[str, Any], **rows: Array) -> Iterator[None]:
         """A public call. A script that is run again repeats its earlier calls, so each has a
-        checkpoint folder of its own."""
-        subfolder = f"call{self._calls + 1}" if self._calls else ""
-        with self._group.call():
-            self._group.require_same((task, options), "the call and its options")
-            for name in ("tol", "logdet_tol"):
-                if options.get(name) is not None:
-                    positive(options[name], name)
-            with self._problem.checkpoint.run(
-                lambda: self._identity(task, options, rows), subfolder
-            ):
-                self._seed_of_draws = None
-                yield
-        self._calls += 1
+        checkpoint folder of its own. One that fails leaves its folder to the next try."""
+        earlier = self._calls
+        subfolder = f"call{earlier + 1}" if earlier else ""
+        self._calls += 1  # now, since an iterator may never be run to its end
+        try:
+            with self._group.call():
+                self._group.require_same((task, options), "the call and its options")
+                for name in ("tol", "logdet_tol"):
+                    if options.get(name) is not None:
+                        positive(options[name], name)
+                with self._problem.checkpoint.run(
+                    lambda: self._identity(task, options, rows), subfolder
+                ):
+                    self._seed_of_draws = None
+                    yield
+        except BaseException as error:
+            if not isinstance(error, GeneratorExit):
+                self._calls = earlier
+            raise
 
     def _low_rank(self) -> LowRank:
         problem, settings, reused = self._problem, self._settings, self._reused

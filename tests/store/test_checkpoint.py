@@ -85,3 +85,16 @@ def test_a_script_resumes_in_its_second_call(folder):
     *resumed, fewer_passes = script(stops=False)
     assert_allclose(resumed, truth, atol=1e-6)
     assert fewer_passes < passes and not list((folder / "state").iterdir())
+
+
+@pytest.mark.parametrize("is_left", [True, False])
+def test_a_call_may_follow_an_unfinished_inverse(folder, is_left):
+    covariance = sr.Covariance(K, 0.05, checkpoint="state")
+    blocks = covariance.inverse_blocks()
+    next(blocks)
+    if is_left:
+        blocks.close()
+    truth = np.linalg.slogdet(K.kernel(X) + 0.05 * np.eye(len(X)))[1]
+    assert covariance.logdet().value == pytest.approx(truth)
+    list(blocks)
+    assert not on_root(lambda: list((folder / "state").iterdir()))

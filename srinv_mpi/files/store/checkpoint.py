@@ -42,6 +42,7 @@ class Checkpoint:
         self._last_saved, self._scope = time.monotonic(), ""
         self._held: ExitStack | None = None
         self._claimed: list[RunFolder] = []
+        self._abandoned: list[RunFolder] = []
         self._current: RunFolder | None = None
         self._numbered: NumberedStages | None = None
 
@@ -65,12 +66,17 @@ class Checkpoint:
             with listening_for_stop(), ExitStack() as self._held:
                 yield
                 self.group.on_root(self._delete)
+                self._abandoned = []
+        except GeneratorExit:  # closing an iterator is not collective, so the next block deletes
+            self._abandoned += self._claimed
+            raise
         finally:
             self._held, self._claimed = None, []
 
     @contextmanager
     def run(self, identify: Callable[[], Identity], subfolder: str = "") -> Iterator[None]:
         """Stages in here are saved and resumed. State of another identity is refused."""
+        outer = self._current, self._numbered  # of an iterator that is under way
         with self.held():
             if (top := self._top) is not None:
                 identity = identify()
@@ -80,7 +86,7 @@ class Checkpoint:
             try:
                 yield
             finally:
-                self._current = None
+                self._current, self._numbered = outer
 
     def _claim(self, top: Path, subfolder: str, identity: Identity) -> RunFolder:
         try:
@@ -93,7 +99,7 @@ class Checkpoint:
             raise InputError(f"cannot use {top} for checkpoints: {error.strerror}") from None
 
     def _delete(self) -> None:
-        for run in self._claimed:
+        for run in self._claimed + self._abandoned:
             run.path("run").unlink(missing_ok=True)  # first, so that the rest is never resumed
             run.remove()
             if run.folder != self._top:
