@@ -18,6 +18,7 @@ from srinv_mpi.inverse.choice.method import DENSE, choose_method
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
+from srinv_mpi.inverse.lowrank.pivoted import extended_sketch
 from srinv_mpi.inverse.lowrank.reuse import factor_identity, is_to_be_extended, reused_factor
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
@@ -145,11 +146,17 @@ class Covariance:
     def info(self) -> dict[str, Any]:
         """How the answers so far were reached, under the keys of the command's JSON. After
         `sample`, `seed` is that of the draws. Not collective."""
-        if made := self._solver or self._factor or self._reused:
+        settings, reused = self._settings, self._reused
+        if made := self._solver or self._factor:
             how = made.describe()
+        elif reused and is_to_be_extended(reused.rank, settings):
+            rank = min(settings.rank, self.n) if isinstance(settings.rank, int) else None
+            how = describe_low_rank(self._problem, settings, extended_sketch(reused.sketch), rank)
+        elif reused:
+            how = reused.describe()
         else:
             describe = describe_dense if self._is_dense else describe_low_rank
-            how = describe(self._problem, self._settings)
+            how = describe(self._problem, settings)
         seed = how["seed"] if self._seed_of_draws is None else self._seed_of_draws
         return how | {"seed": seed, "passes": self._group.costs.passes}
 

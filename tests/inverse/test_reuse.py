@@ -83,3 +83,10 @@ def test_extending_a_factor_twice_leaves_each_as_it_was():
     first.logdet(tol=1e-5)
     assert first.factor.rank > factor.rank
     np.testing.assert_array_equal(factor.eigenvectors(), before)
+
+
+def test_info_tells_of_an_extension_before_it_is_made():
+    small = sr.Covariance(STORED, rank=5, sketch="dct").factor
+    covariance = sr.Covariance(STORED, factor=small, sketch="pivoted", rank=30)
+    before, factor = covariance.info, covariance.factor
+    assert (before["rank"], before["sketch"]) == (factor.rank, factor.sketch) == (30, "dct+pivoted")

@@ -38,11 +38,15 @@ def pivoted_factor(
         pivoting = PivotedCholesky(problem.matrix, settings.seed, room, start.columns)
     extend(problem, pivoting, lambda grown: problem.group.broadcast(target(grown)))
     columns = pivoting.columns if pivoting.rank else np.zeros((1, problem.layout.count))  # K is 0
-    earlier = start.sketch.removesuffix(PIVOTED).removesuffix("+") if start else ""
     triangle = pivoted_triangle(problem.group, columns, settings.tree)
-    label = f"{earlier}+{PIVOTED}" if earlier else PIVOTED
+    label = extended_sketch(start.sketch) if start else PIVOTED
     projected_rank = start.projected_rank if start else 0
     return LowRank(problem, settings, label, columns, triangle, projected_rank, pivoting)
+
+
+def extended_sketch(sketch: str) -> str:
+    """The name of a factor's sketch once pivots have been added."""
+    return sketch if sketch.endswith(PIVOTED) else f"{sketch}+{PIVOTED}"
 
 
 def pivoted_triangle(group: Group, columns: Array, tree: str) -> Array:
