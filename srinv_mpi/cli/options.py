@@ -24,13 +24,13 @@ def choice(name: str) -> click.Choice[str]:
     return click.Choice(sr.CHOICES[name])
 
 
-def _parsed(name: str, parse: Callable[[str], Any], example: str) -> click.ParamType:
+def _parsed(name: str, parse: Callable[[str], Any], wanted: str) -> click.ParamType:
     class Parsed(click.ParamType):
         def convert(self, value: Any, param: Any, ctx: Any) -> Any:
             try:
                 return parse(value) if isinstance(value, str) else value
             except ValueError:
-                self.fail(f"{value!r} is not like {example}.", param, ctx)
+                self.fail(f"it must be {wanted}, not {value!r}.", param, ctx)
 
     Parsed.name = name
     return Parsed()
@@ -55,24 +55,30 @@ def _counts(text: str) -> list[int]:
     return [int(value) for value in values]
 
 
-def _number(example: str, holds: Callable[[float], bool]) -> click.ParamType:
+def _number(wanted: str, holds: Callable[[float], bool]) -> click.ParamType:
     def parse(text: str) -> float:
         if not (math.isfinite(value := float(text)) and holds(value)):
             raise ValueError(text)
         return value
 
-    return _parsed("float", parse, example)
+    return _parsed("float", parse, wanted)
 
 
 _FINITE = _number("a finite number", lambda _: True)
 _POSITIVE = _number("a positive number", lambda value: value > 0)
 _NOT_NEGATIVE = _number("zero or a positive number", lambda value: value >= 0)
-_MARKS = _parsed("V[,V]", lambda text: text.split(","), "-9999")
-NAMES = _parsed("a,b", _names, "u,g,r")
-NUMBERS = _parsed("L[,L...]", lambda text: [float(word) for word in text.split(",")], "2 or 2,0.5")
-COUNTS = _parsed("N[,N...]", _counts, "1,2,4")
-_ROWS = _parsed("A:B", _rows, "0:1000")
-_RANK = _parsed("R|pilot", lambda text: text if text == "pilot" else int(text), "1000 or pilot")
+_MARKS = _parsed("V[,V]", lambda text: text.split(","), "a list such as -9999,NA")
+NAMES = _parsed("a,b", _names, "a list of names such as u,g,r")
+NUMBERS = _parsed(
+    "L[,L...]",
+    lambda text: [float(word) for word in text.split(",")],
+    "one or more numbers, such as 2 or 2,0.5",
+)
+COUNTS = _parsed("N[,N...]", _counts, "a list of counts such as 1,2,4")
+_ROWS = _parsed("A:B", _rows, "a range such as 0:1000")
+_RANK = _parsed(
+    "R|pilot", lambda text: text if text == "pilot" else int(text), "a whole number or pilot"
+)
 
 option = click.option
 input_path = click.argument("input_path", metavar="INPUT")

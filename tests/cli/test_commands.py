@@ -211,3 +211,16 @@ def test_bad_lines_get_one_message(srinv, line, cause):
 def test_a_solve_that_falls_short_writes_nothing(srinv):
     assert "reached" in srinv(f"solve {BASE} --y e --rank 5 --tol 1e-19 -o x.csv", 3)["message"]
     assert sorted(path.name for path in Path().iterdir()) == ["base.csv"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "wanted"),
+    [
+        ("--noise", "-1", "zero or a positive number"),
+        ("--variance", "0", "a positive number"),
+        ("--rank", "many", "a whole number or pilot"),
+    ],
+)
+def test_a_bad_value_is_refused_in_plain_words(srinv, flag, value, wanted):
+    message = srinv(f"logdet K.npy {flag} {value}", 2)["message"]
+    assert flag in message and f"must be {wanted}, not '{value}'" in message
