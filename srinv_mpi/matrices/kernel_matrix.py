@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, NotPositiveDefinite, row_labels
+from srinv_mpi.base import Array, InputError, NotPositiveDefinite, as_columns, row_labels
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.contract import Kernel, evaluator_of
 from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
@@ -43,6 +43,18 @@ class KernelMatrix(Matrix):
     def ids(self) -> list[str] | None:
         """The labels of X's rows, or None."""
         return row_labels(self.X)
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        """K[rows, columns] in float64, for points that are whole."""
+        _ = self.n  # refuses points in RowBlocks
+        points = np.asanyarray(self.X)
+        a, b = (
+            located(as_columns(points[s], "X"), self.kernel, self.lonlat) for s in (rows, columns)
+        )
+        if not len(a) or not len(b):
+            return np.empty((len(a), len(b)))
+        compiled = evaluator_of(self.kernel, a.shape[1])
+        return compiled.scale * compiled.block(compiled.prepare(a), compiled.prepare(b))
 
     def subset(self, rows_or_ids: Any) -> "KernelMatrix":
         """The kernel matrix of the points `rows_or_ids`: positions, a slice, a mask or ids."""

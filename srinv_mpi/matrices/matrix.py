@@ -93,6 +93,10 @@ class Subset(Matrix):
         ids = self.whole.ids
         return None if ids is None else [ids[row] for row in self.kept.tolist()]
 
+    def entries(self, rows: slice, columns: slice) -> Array:
+        self._require_same_rows()
+        return SubsetSource(FunctionSource(self.whole.entries), self.kept).block(rows, columns)
+
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
         group.require_same(self.kept.tobytes(), "the subset")
         group.on_root(self._require_same_rows)

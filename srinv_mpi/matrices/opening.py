@@ -55,6 +55,10 @@ class MatrixFile(Matrix):
     def ids(self) -> list[str] | None:
         return self._read_outline()[1]
 
+    def entries(self, rows: slice, columns: slice) -> Array:
+        with closing(self._open()) as opened:
+            return opened.block(rows, columns)
+
     def __getstate__(self) -> dict[str, str]:
         return {"path": self.path}
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.matrices import opening
-from tests.support import on_root
+from tests.support import dense_kernel, on_root
 
 pytestmark = pytest.mark.mpi
 
@@ -31,3 +32,15 @@ def test_an_unchanged_file_is_parsed_once(folder, monkeypatch):
     monkeypatch.setattr(opening, "open_stored_matrix", lambda p: parsed.append(p) or parse(p))
     sr.Covariance(sr.open_matrix("K.txt").subset([0, 3]), 0.1)
     assert parsed == ["K.txt"]
+
+
+def test_every_kind_of_matrix_gives_its_entries(folder):
+    x = np.random.default_rng(0).random((9, 2))
+    dense, kept = dense_kernel(x, x, 1.5, 0.5, 2.0), [7, 0, 3, 8, 2]
+    on_root(lambda: (np.save("K.npy", dense), np.savetxt("K.txt", dense)))
+    kernels = sr.Matern(1.5, 0.5, 2.0), lambda a, b: dense_kernel(a, b, 1.5, 0.5, 2.0)
+    files = sr.open_matrix("K.npy"), sr.open_matrix("K.txt")
+    for matrix in (*files, *(sr.KernelMatrix(x, kernel) for kernel in kernels)):
+        for block in (np.s_[1:3, 2:5], np.s_[1:1, 2:5]):
+            assert_allclose(matrix.entries(*block), dense[block])
+            assert_allclose(matrix.subset(kept).entries(*block), dense[kept][:, kept][block])
