@@ -65,6 +65,8 @@ class Kernel(ABC):
             if (name := element[1] if element else key) not in changed:
                 raise InputError(f"the kernel has no parameter {key}: it has {', '.join(changed)}")
             old, at = changed[name], int(element[2]) if element else None
+            if at is not None and (np.ndim(old) == 0 or at >= len(old)):
+                raise InputError(f"the kernel has no parameter {key}: its {name} is {old}")
             changed[name] = value if at is None else (*old[:at], value, *old[at + 1 :])
         constructor = next(kind for kind in type(self).__mro__ if "__init__" in vars(kind))
         if "__dataclass_fields__" in vars(constructor):

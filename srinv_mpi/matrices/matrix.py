@@ -44,14 +44,17 @@ class Matrix:
     def _positions(self, chosen: Any) -> Array:
         everything = np.arange(self.n)
         if not isinstance(chosen, slice):
-            chosen = np.asarray(chosen)
+            try:
+                chosen = np.asarray(chosen)
+            except ValueError:
+                raise InputError("a subset needs a flat list of rows") from None
             if chosen.size and all(isinstance(item, str) for item in chosen.flat):
                 if self.ids is None:
                     raise InputError("the matrix has no ids: choose its rows by position")
                 return match_ids(chosen.ravel().tolist(), self.ids, "the matrix")
         try:
             kept = everything[chosen] if np.size(chosen) else everything[:0]
-        except IndexError as error:
+        except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"cannot choose those rows of the matrix: {error}") from None
         if kept.ndim != 1 or not len(kept):
             raise InputError("a subset needs a list of rows, with at least one")

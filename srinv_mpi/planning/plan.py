@@ -14,7 +14,7 @@ from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.factor import Factor, stored_outline
-from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended
+from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.opening import distribute
@@ -77,6 +77,7 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
         if task == "factor" and settings.sketch == AUTO:
             settings = replace(settings, sketch=DCT)
         return settings_for_fit(settings) if task == "fit" else settings, 1
+    require_factor_or_path(given)
     if isinstance(given, Factor):
         rows, rank, sketch = given.n, given.rank, given.sketch
     else:

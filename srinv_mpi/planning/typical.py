@@ -6,6 +6,7 @@ import numpy as np
 
 from srinv_mpi.base import InputError
 from srinv_mpi.gp.trend import centre_and_spread
+from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.parameters import DataScales
@@ -22,6 +23,8 @@ def typical_model(
     holds stay. The variance follows y, where `options` have one."""
     if not isinstance(K, KernelMatrix):
         raise InputError(f"a plan of {task} needs a KernelMatrix")
+    if K.kernel is not None and not isinstance(K.kernel, Kernel):
+        raise InputError(f"a plan of {task} needs a Kernel, such as Matern(), not {K.kernel!r}")
     x = GivenRows(group, K.X, "X").rows
     with group.together():
         points = located(x, K.kernel, K.lonlat)

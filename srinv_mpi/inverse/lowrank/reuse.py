@@ -105,10 +105,14 @@ def _test_against_matrix(factor: LowRank, origin: Origin, is_settled: bool) -> N
                 raise _another_matrix(f"it does not fit the entries of row {row}, among others")
 
 
-def reused_factor(problem: Problem, settings: Settings, source: Any) -> LowRank:
-    """Collective. `source` is a `Factor` or the path of one."""
+def require_factor_or_path(source: Any) -> None:
     if not isinstance(source, Factor | str | os.PathLike):
         raise InputError(f"factor must be a Factor or a path, not {type(source).__name__}")
+
+
+def reused_factor(problem: Problem, settings: Settings, source: Any) -> LowRank:
+    """Collective. `source` is a `Factor` or the path of one."""
+    require_factor_or_path(source)
     group, layout = problem.group, problem.layout
     given = source if isinstance(source, Factor) else load_factor(group, os.fspath(source), layout)
     origin = given._origin
