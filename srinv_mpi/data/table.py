@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,14 @@ def _listed(value: Any) -> list[str] | None:
     return None if value is None else [str(item) for item in np.ravel(np.array(value, object))]
 
 
+def _check_rows(rows: Any) -> None:
+    ends = (rows.start, rows.stop) if isinstance(rows, slice) else ()
+    if rows is not None and not (ends and all(e is None or isinstance(e, Integral) for e in ends)):
+        raise InputError(
+            f"rows must be a slice of whole numbers, such as slice(0, 5), not {rows!r}"
+        )
+
+
 def read_table(
     path: "str | os.PathLike[str]",
     columns: Sequence[str | int] | str | None = None,
@@ -42,12 +51,13 @@ def read_table(
     columns: their names; by default all that hold measurements.
     missing: further marks of a missing value, or "none" if -9999 is a real one.
     drop_missing: leave out the rows with a missing value, in place of refusing them.
-    rows: only these.
+    rows: only this slice of them.
     id: the column, or columns, that give the table's `ids`.
     comm: an mpi4py communicator; by default the world under a launcher.
     """
 
     def read() -> Table:
+        _check_rows(rows)
         choices: Any = {"rows": rows, "missing": _listed(missing), "drop_missing": drop_missing}
         chosen = Selection(
             os.fspath(path), _listed(columns) or ["rest"], ids=_listed(id), **choices

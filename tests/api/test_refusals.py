@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import srinv_mpi as sr
+from tests.support import write_table
 
 pytestmark = pytest.mark.mpi
 X, KERNEL = np.arange(20.0), sr.Matern(1.5, 0.5)
@@ -26,3 +27,11 @@ K = sr.KernelMatrix(X, KERNEL)
 def test_an_argument_of_the_wrong_kind(work, words):
     with pytest.raises(sr.InputError, match=words):
         work()
+
+
+@pytest.mark.parametrize("rows", [5, 0, [1, 2], "0:5", slice(0.5, 3), slice("a", None)])
+def test_the_rows_of_a_table_are_a_slice(folder, rows):
+    write_table("t.csv", a=X**2 / 7)
+    with pytest.raises(sr.InputError, match="rows must be a slice"):
+        sr.read_table("t.csv", rows=rows)
+    assert sr.read_table("t.csv", rows=slice(np.int64(2), 5)).values.shape == (3, 1)
