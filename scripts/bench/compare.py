@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import large
+import multipole
 import phases
 import plans
 import references
@@ -23,6 +24,7 @@ SUITES = {
         *(references.references, references.dct),
         *(regression.bands, regression.colours, regression.modis, regression.protein),
         *(regression.mcmc, regression.dense, plans.plans),
+        *multipole.SUITES,
     )
 }
 
@@ -32,12 +34,22 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"from {', '.join(SUITES)}; by default all")
     parser.add_argument("--output", type=Path, default=Path("results/bench"), help="a folder")
     parser.add_argument("--report", action="store_true", help="only show the saved results")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies n in the fast_ suites")
+    parser.add_argument(
+        "--layout", choices=multipole.PLANAR, help="of their points in the plane; by default both"
+    )
     chosen = parser.parse_args()
+    if not chosen.scale >= 0.001:
+        parser.error("--scale must be at least 0.001")
+    options = {
+        "scale": chosen.scale,
+        "layouts": [chosen.layout] if chosen.layout else multipole.PLANAR,
+    }
     if unknown := set(chosen.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
     chosen.output.mkdir(parents=True, exist_ok=True)
     for name in [] if chosen.report else chosen.suites or SUITES:
-        machine = hardware()
+        machine = hardware() | options
         record = {"machine": machine, "rows": [asdict(row) for row in SUITES[name](machine)]}
         (chosen.output / f"{name}.json").write_text(json.dumps(record, indent=1))
     paths = [path for name in SUITES if (path := chosen.output / f"{name}.json").exists()]

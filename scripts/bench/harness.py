@@ -6,6 +6,7 @@ import platform
 import shlex
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -83,10 +84,18 @@ def launch(words: list[Any], processes: int, threads: int) -> dict[str, Any]:
     return {**json.loads(done.stdout.splitlines()[-1]), "wall": wall}
 
 
-def srinv(line: str, processes: int = PROCESSES) -> dict[str, Any]:
-    """The report of a command line, run with one thread in each process."""
+def srinv(line: str, processes: int = PROCESSES, sum_memory: bool = False) -> dict[str, Any]:
+    """The report of a command line, run with one thread in each process. `sum_memory` adds
+    `total_memory_bytes`, the sum of the processes' peaks."""
     words = shlex.split(line)
-    report = launch([sys.executable, "-m", "srinv_mpi", *words, "--json"], processes, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        program = [HERE / "workers" / "command.py", folder] if sum_memory else ["-m", "srinv_mpi"]
+        report = launch([sys.executable, *program, *words, "--json"], processes, 1)
+        if sum_memory:
+            peaks = [int(path.read_text()) for path in Path(folder).iterdir()]
+            if len(peaks) != processes:
+                raise SystemExit(f"{len(peaks)} of {processes} processes left their peak memory")
+            report["total_memory_bytes"] = sum(peaks)
     brief = {key: value for key, value in report.items() if key != "eigenvalues"}
     print("srinv", *words, "\n ", json.dumps(brief), file=sys.stderr, flush=True)
     return report
