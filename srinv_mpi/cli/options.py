@@ -130,10 +130,13 @@ factoring = bundle(
     rank_tolerance,
     option("--factor", metavar="F.h5", help="Reuse, or extend, a factor of the same INPUT."),
 )
+product = option(
+    "--product", type=choice("product"), help="How K multiplies vectors.  [default: auto]"
+)
 exactness = bundle(
     option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
     option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
-    option("--product", type=choice("product"), help="How K multiplies vectors.  [default: auto]"),
+    product,
 )
 tol = option("--tol", type=_POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
 logdet_tol = option(

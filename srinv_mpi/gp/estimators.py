@@ -152,7 +152,9 @@ class GaussianProcess(Regressor):
         with group.call():
             points = self._points(group, X, reset=False)
             whole = gather_everywhere(group, points.rows, points.layout)
-            return max(sd_gap(group, predictor, whole) for predictor in self._predictors)
+            return max(
+                sd_gap(group, predictor, whole, self.product) for predictor in self._predictors
+            )
 
 
 class GaussianProcessMCMC(Regressor):

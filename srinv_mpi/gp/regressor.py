@@ -9,7 +9,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, one_of
+from srinv_mpi.base.choices import AUTO, FAST, PRODUCTS
 from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import RESOURCES
@@ -19,6 +20,7 @@ from srinv_mpi.gp.predict.mixture import MixturePredictor
 from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.arguments import per_point
+from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
@@ -152,7 +154,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Takes fitted models, and sets the attributes that end in an underscore."""
         self._models, self._is_vector, inputs = models, is_vector, models[0].inputs
         self.n_features_in_, self.n_covariates_ = inputs.dim, inputs.covariates
-        self.n_samples_fit_, self.info_ = len(models[0].points), self._each("method")
+        infos: Any = [NO_PRODUCT | model.method for model in models]
+        self.n_samples_fit_, self.info_ = len(models[0].points), infos if infos[1:] else infos[0]
         if inputs.x_names is not None:
             self.feature_names_in_ = np.array(inputs.x_names, dtype=object)
         kind = ModelPredictor if isinstance(models[0], Model) else MixturePredictor
@@ -186,9 +189,15 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     "sd leaves out the noise of each point: give it with --noise-column or "
                     "--noise-sd-column, or as known_noise in Python"
                 )
-            with group.costs.phase("predict"), group.together():
-                arguments = points.rows, extra, group.threads, len(wanted) > 1
-                each = [predictor.predict(*arguments) for predictor in predictors]
+            product = one_of(getattr(self, "product", AUTO), PRODUCTS, "product")
+            with group.costs.phase("predict"):
+                arguments = group, points.rows, extra, len(wanted) > 1, product
+                each, errors = zip(
+                    *(one.predict_together(*arguments) for one in predictors), strict=True
+                )
+            for info, error in zip(np.ravel(self.info_), errors, strict=True):
+                if error is not None:
+                    info.update(product=FAST, product_error=max(error, info["product_error"] or 0))
             mean, latent = np.stack(each, axis=2).transpose(1, 0, 2)
             found = {"mean": mean, "sd": np.sqrt(latent + noise), "sd_latent": np.sqrt(latent)}
             rows = np.stack([found[name] for name in wanted], axis=1)

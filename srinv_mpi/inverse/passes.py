@@ -159,8 +159,8 @@ class Passes:
     def residual(
         self, b: Array, x: Array, goal: Array, last: tuple[Residual, Array] | None = None
     ) -> Residual:
-        """With an allowance of at most `goal`. `last` is an earlier residual and the step in x since
-        then: a small step needs only a loose product."""
+        """With an allowance of at most `goal`. `last` is an earlier residual and the step in x
+        since then: a small step needs only a loose product."""
         n, nothing = self._matrix.n, np.zeros(b.shape[1])
         start, step = last or (Residual(b, nothing, nothing), x)
         wanted = math.inf if self._matrix.costs.pass_flops(b.shape[1]) > CHEAP_FLOPS else 0.0
@@ -184,7 +184,8 @@ class Passes:
                 return Residual(rows, allowance, bound)
             if step is x and tolerance < 2 * LEAST_TOLERANCE:
                 self._group.warn(
-                    "the fast product is too coarse for this tolerance, so a direct pass checks the answer"
+                    "the fast product is too coarse for this tolerance, so a direct pass checks "
+                    "the answer"
                 )
                 break
             wanted = tolerance / _TIGHTENING if step is x else math.inf

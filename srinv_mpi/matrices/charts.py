@@ -27,7 +27,7 @@ def _spread_bits(words: Array, dim: int) -> Array:
 
 
 def _shell(random: np.random.Generator, count: int, dim: int, farthest: float) -> Array:
-    """Points at least one box from [-1, 1]^dim: a fifth at just that, the rest thinning outwards."""
+    """Points at least one box from [-1, 1]^dim: a fifth at just that, the rest ever sparser."""
     directions = random.uniform(-1, 1, (count, dim))
     directions[np.arange(count), random.integers(dim, size=count)] = random.choice([-1, 1], count)
     outwards = np.maximum(random.uniform(-0.25, 1, (count, 1)), 0) ** 2

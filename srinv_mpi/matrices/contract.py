@@ -24,6 +24,15 @@ _SIGNED_ENTRIES, _LEAST_SIGNED_COLUMNS = 2**22, 32
 
 
 @dataclass(frozen=True)
+class FastCosts:
+    """In the flops of `MatrixCosts`."""
+
+    set_up: float  # for all that a typical run makes
+    product: float
+    column: float
+
+
+@dataclass(frozen=True)
 class MatrixCosts:
     """Work is in the GEMM flops that would take as long, summed over the processes."""
 
@@ -32,7 +41,7 @@ class MatrixCosts:
     column_flops: float  # and for each of its columns
     held_bytes: int = 0  # what each process keeps for the matrix itself
     dim: int | None = None  # of its points, if it has any
-    fast: tuple[float, float] | None = None  # the two costs of a fast product, if it has one
+    fast: FastCosts | None = None  # if it has a fast product
 
     @classmethod
     def of_entries(

@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from srinv_mpi.base.choices import COLUMN_SKETCHES, PIVOTED
+from srinv_mpi.base.choices import COLUMN_SKETCHES, FAST, PIVOTED
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import DENSE, ITERATIVE, choose_method
 from srinv_mpi.inverse.choice.work import WorkModel, neighbour_flops
 from srinv_mpi.inverse.lowrank.build import forecast
 from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
+from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers.dense import describe_dense
@@ -75,12 +76,22 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     probing = max(1, math.ceil(probes / memory.MOST_COLUMNS)) * _QUADRATURE_SHARE * method.passes
     passes = math.ceil(max(solving, probing * work.needs_logdet))
 
+    preconditioning = 16 * model.held_rank(rank, neighbours) + 30 * neighbours
+    how = problem.passes.describe() if method.solver == ITERATIVE and passes else NO_PRODUCT
+    is_fast, share_of_direct = how["product"] == FAST, 1.0
+    if is_fast:
+        share_of_direct = load.costs.pass_flops(width) / matrix.costs.pass_flops(width)
+        passes += 1  # one more that recomputes the residual
+
     def time_it() -> tuple[float, float]:
         blas, qr = rates.flop_seconds(rank)
         algebra = 2.3 * blas if sketch == PIVOTED else blas + 2 * qr
         merges = (1 + math.log2(processes)) * rank**3 * (blas + qr)
         factor = rows * (rates.sketch_seconds(matrix, sketch, rank) + algebra * rank**2) + merges
-        one_pass = rates.product_seconds(matrix, max(1, width)) + 16 * rank * max(4, width) * blas
+        one_pass = (
+            share_of_direct * rates.product_seconds(matrix, max(1, width))
+            + preconditioning * max(4, width) * blas
+        )
         return factor, rows * (
             passes * one_pass
             + neighbour_flops(load, neighbours, model.held_rank(rank, neighbours)) * blas
@@ -89,9 +100,11 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     factor_seconds, rest_seconds = problem.group.decide(time_it)
     needed = memory.factor_bytes(rows, rank) + memory.iteration_bytes(rows, width)
     needed += memory.neighbour_bytes(load, neighbours) if neighbours else _WORK_BYTES
+    needed += memory.fast_product_bytes(load, width) if is_fast else 0
     share = decay.gap(rank) / max(problem.trace, 1e-300)
     is_low_rank = model.passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
     return describe_low_rank(problem, settings, sketch, rank) | {
+        **how,
         "method": method.name,
         "passes": passes + (0 if sketch in COLUMN_SKETCHES else work.factors),
         "memory_bytes": needed,

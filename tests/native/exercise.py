@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from srinv_mpi.kernels import matern_correlation
-from srinv_mpi.kernels.evaluators import MaternEvaluator
+from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
+from srinv_mpi.matrices.products.skeleton import basis, expand
 from srinv_mpi.native import core
 from srinv_mpi.sketch.families import make_projection
 
@@ -71,3 +72,40 @@ for trial in range(120):
         c = truth(members[s], members[s]) + np.diag(noise[s]) - (0 if known is None else known[s])
         weights = np.linalg.solve(c[:-1, :-1], c[:-1, -1])
         assert_allclose(result, [*weights, c[-1, -1] - weights @ c[:-1, -1]], rtol=0, atol=1e-10)
+
+    # The loops of the fast product and of groups, against their NumPy twins.
+    some = int(random.integers(1, size + 1))
+    twin = Evaluator.conditionals(kernel, members, noise, known, some)
+    assert_allclose(kernel.conditionals(members, noise, known, some), twin, rtol=0, atol=1e-10)
+
+    both, v = np.vstack([a, b]), np.vstack([va, vb])
+    pairs = np.array([[0, len(a), len(a), len(b)], [len(a), len(b), len(a), len(b)]])
+    pairs, out, twin = pairs[pairs[:, 1] * pairs[:, 3] > 0], np.zeros_like(v), np.zeros_like(v)
+    shifts = random.normal(size=(len(pairs), dim))
+    kernel.interact(both, pairs, shifts, v, out)
+    Evaluator.interact(kernel, both, pairs, shifts, v, twin)
+    assert_allclose(out, twin, rtol=0, atol=1e-11)
+
+    places, order = random.uniform(-1, 1, (len(v), random.integers(1, 4))), 2 + trial % 6
+    terms, out = basis(np.vstack([places, np.zeros(places.shape[1])]), order)[:-1], v.copy()
+    leaves = np.array([[0, len(a), 1], [len(a), len(b), 0]])
+    leaves, moments = leaves[leaves[:, 1] > 0], np.zeros((2, terms.shape[1], width))
+    expand(places, order, leaves, v, moments, down=False)
+    expand(places, order, leaves, out, moments, down=True)
+    of_a, of_b = terms[: len(a)], terms[len(a) :]
+    assert_allclose(moments, [of_b.T @ vb, of_a.T @ va], rtol=0, atol=1e-10)
+    assert_allclose(out, v + np.vstack([of_a @ moments[1], of_b @ moments[0]]), rtol=0, atol=1e-9)
+
+    if loops := core.loops():
+        v = random.normal(size=(40, random.choice([1, loops.lanes, 3 * loops.lanes])))
+        rows = np.array([random.permutation(40)[:size] for _ in range(sets)], np.int32)
+        weights, dense = (
+            random.normal(size=(sets, some, size)).astype(np.float32),
+            np.zeros((40, 40)),
+        )
+        for block, each in zip(weights, rows, strict=True):
+            dense[np.ix_(each[-some:], each)] += block
+        for transposed, matrix in enumerate([dense, dense.T]):
+            out = np.ones_like(v)
+            loops.apply_sets(weights, rows, v, out, transposed)
+            assert_allclose(out, 1 + matrix @ v, rtol=0, atol=1e-11)

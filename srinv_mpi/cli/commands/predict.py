@@ -18,7 +18,9 @@ _CHECKED_POINTS, _UNCHECKED_ABOVE = 4, 50_000
 
 def _points_to_check(model: Any, line: Options) -> int:
     if isinstance(model, sr.GaussianProcessMCMC):
-        line.refuse("to the sampler's model, whose covariance is low rank", "check_points")
+        line.refuse(
+            "to the sampler's model, whose covariance is low rank", "check_points", "product"
+        )
         return 0
     if line.check_points is not None:
         return int(line.check_points)
@@ -40,7 +42,7 @@ def _points_to_check(model: Any, line: Options) -> int:
     type=click.IntRange(0, 128),
     help="Check sd by exact solves at this many.  [default: 4]",
 )
-@options.bundle(options.rows, options.verbatim, options.plot, options.resources)
+@options.bundle(options.product, options.rows, options.verbatim, options.plot, options.resources)
 @options.output("The columns mean, sd (of a new observation) and sd_latent.")
 @reported
 def command(run: Run, line: Options) -> Report:
@@ -53,6 +55,8 @@ def command(run: Run, line: Options) -> Report:
     model = sr.GaussianProcess.load(line.model_path, run.group)
     queries = Queries(run.group, selection_of(line), model)
     count, log, gap = _points_to_check(model, line), PredictionLog(queries.n), None
+    if isinstance(model, sr.GaussianProcess):
+        model.set_params(product=line.product or "auto")
     queries.answer(model.predict_columns, log.record, line.output, line.verbatim)
     if line.plot:
         run.group.on_root(lambda: log.plot(line.plot, queries.x_names, bool(line.y)))

@@ -19,7 +19,6 @@ from srinv_mpi.gp.mcmc.grid_values import GridValues
 from srinv_mpi.gp.model import Inputs
 from srinv_mpi.gp.posterior import Component, Mixture, omega_check
 from srinv_mpi.gp.training import Observations, Training
-from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.parallel import Group
@@ -163,12 +162,7 @@ class Sampler:
     def _mixture(self, components: list[Component], draws: Array) -> Mixture:
         training, settings = self._training, self._settings
         rank = max(len(part.eigenvalues) for part in components)
-        method: dict[str, object] = {
-            "method": "lowrank",
-            "sketch": settings.sketch,
-            "rank": rank,
-            **NO_PRODUCT,
-        }
+        method = {"method": "lowrank", "sketch": settings.sketch, "rank": rank}
         method |= {"tree": settings.tree, "seed": settings.seed}
         method |= {"factored": len(self._factored), "fitc": self._wanted.fitc}
         data = self._inputs, training.points, float(training.coefficients[0])

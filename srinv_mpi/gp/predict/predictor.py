@@ -1,4 +1,5 @@
-"""Means and variances at new points. Each point's result depends on that point alone."""
+"""Means and variances at new points. Each point's result depends on that point alone, but for the
+fast product's error."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -7,12 +8,18 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from srinv_mpi.base import Array, limit_blas, map_threads, spans
+from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.gp.model import Inputs, Knots, Model
+from srinv_mpi.inverse.choice.product import choose_product
 from srinv_mpi.inverse.precond.vecchia import krige_sets
 from srinv_mpi.inverse.problem import singular
 from srinv_mpi.linalg.cholesky import cholesky_upper
-from srinv_mpi.matrices.geometry import on_sphere
+from srinv_mpi.matrices.contract import MatrixCosts
+from srinv_mpi.matrices.geometry import Geometry, on_sphere
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
+from srinv_mpi.matrices.products.costs import fast_flops
+from srinv_mpi.matrices.products.cross import fast_cross_product
+from srinv_mpi.parallel import Group
 
 NEIGHBOURS = 100
 _BATCH = 256
@@ -20,7 +27,7 @@ _DENSE_ENTRIES = 2**20
 
 
 class Predictor(ABC):
-    """Local. `noise` is the variance that a new observation adds."""
+    """Local, but for `predict_together`. `noise` is the variance that a new observation adds."""
 
     inputs: Inputs
     noise: float
@@ -28,6 +35,13 @@ class Predictor(ABC):
 
     def located(self, x: Array) -> Array:
         return on_sphere(x) if self.inputs.lonlat else x
+
+    def predict_together(
+        self, group: Group, x: Array, covariates: Array | None, with_variance: bool, product: str
+    ) -> tuple[Array, float | None]:
+        """Collective: `predict` for our rows, and the error of the fast product if it took one."""
+        with group.together():
+            return self.predict(x, covariates, group.threads, with_variance), None
 
     @abstractmethod
     def predict(
@@ -102,9 +116,30 @@ class ModelPredictor(Predictor):
             map_threads(work, spans(0, len(queries), _BATCH), threads)
         return out
 
+    def predict_together(
+        self, group: Group, x: Array, covariates: Array | None, with_variance: bool, product: str
+    ) -> tuple[Array, float | None]:
+        found, geometry = None, Geometry(self.kernel, self.points)
+        if self.model.weights is not None and product != DIRECT:
+            with group.together():
+                queries = self.kernel.prepare(self.located(x))
+                choose_product(MatrixCosts(0, 0, 0, 0, geometry.dim, fast_flops(geometry)), product)
+            found = fast_cross_product(
+                group, geometry, self.model.weights, queries, product != FAST
+            )
+        sums, error = found or (None, None)
+        with group.together():
+            return self.predict(x, covariates, group.threads, with_variance, sums), error
+
     def predict(
-        self, x: Array, covariates: Array | None, threads: int, with_variance: bool = True
+        self,
+        x: Array,
+        covariates: Array | None,
+        threads: int,
+        with_variance: bool = True,
+        sums: Array | None = None,
     ) -> Array:
+        """`sums` are the kernel's part of the means, if they are known."""
         model, located = self.model, self.located(x)
         threads = threads if self.kernel.thread_safe else 1
         queries, out = self.kernel.prepare(located), np.zeros((len(x), 2))
@@ -112,7 +147,9 @@ class ModelPredictor(Predictor):
             out = self._local(queries, model.knots, threads)
         elif with_variance:
             out[:, 1] = self._exact_variances(queries)
-        if model.weights is not None:
+        if sums is not None:
+            out[:, 0] = sums
+        elif model.weights is not None:
             means, weights = np.zeros((len(x), 1)), model.weights[:, None]
             parts = [(queries[s], self.points, weights, means[s]) for s in spans(0, len(x), _BATCH)]
             map_threads(lambda part: self.kernel.product(*part), parts, threads)

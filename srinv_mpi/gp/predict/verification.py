@@ -3,7 +3,7 @@
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.base.choices import PIVOTED
+from srinv_mpi.base.choices import AUTO, PIVOTED
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.inverse.choice.method import DENSE, KNOTS, choose_method
@@ -19,7 +19,7 @@ _WORTH_A_WARNING = 0.1
 _LIGHT = Settings(PIVOTED, rank=KNOTS, neighbours=DEFAULT_NEIGHBOURS)
 
 
-def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
+def sd_gap(group: Group, predictor: ModelPredictor, x: Array, product: str = AUTO) -> float:
     """Collective: the largest relative error of `sd` at these few points, the same on all."""
     model = predictor.model
     if model.knots is None:
@@ -28,7 +28,7 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array) -> float:
     kernel, mine = predictor.kernel, layout.mine
     queries, ours = kernel.prepare(predictor.located(x)), predictor.points[mine]
     matrix = KernelRows(group, model.points[mine], layout, model.kernel)
-    problem = Problem(matrix, model.noise + model.known_noise[mine])
+    problem = Problem(matrix, model.noise + model.known_noise[mine], product=product)
     # Kriging from the neighbours, with weights w, errs by ρᵀA⁻¹ρ for ρ = k - A w. That is small,
     # so a few passes find it.
     near, weights, variances, _ = group.decide(

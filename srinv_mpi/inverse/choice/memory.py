@@ -36,6 +36,12 @@ def neighbour_bytes(load: Workload, count: int) -> int:
     return max(weights + 16 * load.n, _TREE_BYTES * load.n) + 48 * 2**20
 
 
+def fast_product_bytes(load: Workload, columns: int) -> int:
+    """For a loose product and a tight one. Each process sorts all the points into its tree."""
+    skeletons = 2**28 if load.costs.dim == 3 else 2**25
+    return load.rows * (120 + 16 * columns) + 24 * load.n + skeletons
+
+
 def require_room(group: Group, load: Workload, rank: int, columns: int = 0) -> None:
     """Refuses a factor, with this many columns iterating beside it, that cannot fit."""
     needed = factor_bytes(load.rows, rank) + iteration_bytes(load.rows, columns)

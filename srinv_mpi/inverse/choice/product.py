@@ -7,7 +7,7 @@ from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.contract import MatrixCosts
 
-_TYPICAL_COLUMNS = 8
+_TYPICAL_COLUMNS, _TYPICAL_PASSES = 8, 10
 
 
 def choose_product(costs: MatrixCosts, asked: str) -> tuple[str, MatrixCosts]:
@@ -22,7 +22,8 @@ def choose_product(costs: MatrixCosts, asked: str) -> tuple[str, MatrixCosts]:
         raise InputError(f"the fast product needs {reason}")
     if asked == DIRECT or costs.fast is None:
         return DIRECT, costs
-    fast = replace(costs, product_flops=costs.fast[0], column_flops=costs.fast[1])
+    each = costs.fast.product + costs.fast.set_up / _TYPICAL_PASSES
+    fast = replace(costs, product_flops=each, column_flops=costs.fast.column)
     if asked == FAST or fast.pass_flops(_TYPICAL_COLUMNS) < costs.pass_flops(_TYPICAL_COLUMNS):
         return FAST, fast
     return DIRECT, costs

@@ -62,8 +62,8 @@ class WorkModel:
         return max(self.decay.gap(rank) / load.n / 100 + load.rounding / load.n, 1e-300)
 
     def held_rank(self, rank: int, neighbours: int) -> int:
-        """A projection's remainder is not local, and without noise a pivot's is zero. The neighbours
-        then work alone. So do groups, where the factor leaves much of the trace."""
+        """A projection's remainder is not local, and without noise a pivot's is zero. The
+        neighbours then work alone. So do groups, if the factor leaves much of the trace."""
         if not neighbours:
             return rank
         load, decay = self.load, self.decay

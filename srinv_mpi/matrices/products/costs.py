@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS, sphere_radius
-from srinv_mpi.matrices.contract import VECTOR_FLOPS
+from srinv_mpi.matrices.contract import VECTOR_FLOPS, FastCosts
 from srinv_mpi.matrices.geometry import Geometry
 
 GEMM_COST = 0.2  # of an entry between two skeletons of a flat level, beside one that is evaluated
 _LEAST_LEAF = 80  # fewer points would leave the C loop's tiles half empty
-_TYPICAL_TOLERANCE, _TYPICAL_PASSES = 1e-8, 10
+_TYPICAL_TOLERANCE = 1e-8
 _EXPANSION_ENTRIES = 600  # for each point: the time of the expansions and of moving rows
 # Of all that a run sets up, by the dimension of the points, and on the sphere.
 _SET_UP_FLOPS, _SPHERE_SET_UP_FLOPS = {1: 5e9, 2: 2e10, 3: 3e11}, 6e10
@@ -23,17 +23,16 @@ def expected_nodes(dim: int, tolerance: float) -> float:
 
 
 def expected_work(dim: int, is_flat: bool, tolerance: float) -> tuple[float, float]:
-    """For even points: the best size of a leaf, and the work for each point, in evaluated entries."""
+    """For even points: the best size of a leaf, and each point's work in evaluated entries."""
     near, far = 3**dim / 2, (6**dim - 3**dim) / 2 / (1 - 0.5**dim)
     far *= expected_nodes(dim, tolerance) ** 2 * (GEMM_COST if is_flat else 1.5)
     leaf = max(_LEAST_LEAF, math.sqrt(far / near))
     return leaf, near * leaf + far / leaf
 
 
-def fast_flops(geometry: Geometry) -> tuple[float, float] | None:
-    """For a product with no columns, with its share of the set-up, and for each column. None if
-    no term of the kernel can take it."""
-    (n, dim), product, column = geometry.points.shape, 0.0, 0.0
+def fast_flops(geometry: Geometry) -> FastCosts | None:
+    """None if no term of the kernel can take it."""
+    (n, dim), set_up, product, column = geometry.points.shape, 0.0, 0.0, 0.0
     terms = geometry.kernel.addends(geometry.points[:: max(1, n // 1000)])
     if dim > MOST_DIMENSIONS or not any(kernel.is_stationary for _, kernel, _ in terms):
         return None
@@ -43,7 +42,7 @@ def fast_flops(geometry: Geometry) -> tuple[float, float] | None:
             is_flat = sphere_radius(sample, np.broadcast_to(kernel.distance_units, dim)) is None
             work = expected_work(dim if is_flat else 2, is_flat, _TYPICAL_TOLERANCE)[1]
             entries = 2 * n * (1.5 * work + _EXPANSION_ENTRIES)
-            product += (_SET_UP_FLOPS[dim] if is_flat else _SPHERE_SET_UP_FLOPS) / _TYPICAL_PASSES
+            set_up += _SET_UP_FLOPS[dim] if is_flat else _SPHERE_SET_UP_FLOPS
         product += entries * kernel.entry_flops(dim)
         column += entries * VECTOR_FLOPS
-    return product, column
+    return FastCosts(set_up, product, column)
