@@ -18,7 +18,6 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
 
 NO_PRODUCT: dict[str, Any] = {"product": None, "product_error": None}
-CHEAP_FLOPS = 1e10  # a direct pass this small certifies the answer itself
 _LOOSEST, _TIGHTENING = 1e-7, 100.0
 _SAMPLED_ROWS, _NORM_ROWS = 256, 32
 _SAMPLING_MARGIN = 3.0
@@ -156,6 +155,11 @@ class Passes:
     def _lengths(self, vectors: Array) -> Array:
         return np.asarray(np.sqrt(self._group.sum(np.einsum("ij,ij->j", vectors, vectors))))
 
+    def _is_direct_cheap(self, columns: int) -> bool:
+        """Whether a direct pass costs less than setting a fast one up. It then certifies."""
+        costs = self._matrix.costs
+        return costs.fast is None or costs.pass_flops(columns) <= costs.fast.set_up
+
     def residual(
         self, b: Array, x: Array, goal: Array, last: tuple[Residual, Array] | None = None
     ) -> Residual:
@@ -163,7 +167,7 @@ class Passes:
         since then: a small step needs only a loose product."""
         n, nothing = self._matrix.n, np.zeros(b.shape[1])
         start, step = last or (Residual(b, nothing, nothing), x)
-        wanted = math.inf if self._matrix.costs.pass_flops(b.shape[1]) > CHEAP_FLOPS else 0.0
+        wanted = 0.0 if self._is_direct_cheap(b.shape[1]) else math.inf
         while wanted and self.is_fast:
             spread = _MOST_SPREAD * math.sqrt(n) * self._lengths(step)
             wanted = min(

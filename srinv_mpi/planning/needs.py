@@ -78,8 +78,9 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
 
     preconditioning = 16 * model.held_rank(rank, neighbours) + 30 * neighbours
     how = problem.passes.describe() if method.solver == ITERATIVE and passes else NO_PRODUCT
-    is_fast, share_of_direct = how["product"] == FAST, 1.0
-    if is_fast:
+    is_fast, share_of_direct, set_up = how["product"] == FAST, 1.0, 0.0
+    if is_fast and load.costs.fast:
+        set_up = load.costs.fast.set_up / min(processes, 4)  # its few levels are shared out
         share_of_direct = load.costs.pass_flops(width) / matrix.costs.pass_flops(width)
         passes += 1  # one more that recomputes the residual
 
@@ -92,10 +93,8 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
             share_of_direct * rates.product_seconds(matrix, max(1, width))
             + preconditioning * max(4, width) * blas
         )
-        return factor, rows * (
-            passes * one_pass
-            + neighbour_flops(load, neighbours, model.held_rank(rank, neighbours)) * blas
-        )
+        neighbouring = neighbour_flops(load, neighbours, model.held_rank(rank, neighbours))
+        return factor, rows * (passes * one_pass + neighbouring * blas) + set_up * blas
 
     factor_seconds, rest_seconds = problem.group.decide(time_it)
     needed = memory.factor_bytes(rows, rank) + memory.iteration_bytes(rows, width)

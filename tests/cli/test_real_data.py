@@ -80,3 +80,26 @@ def test_twenty_thousand_galaxies_to_a_hundredth(srinv, shared_data):
     assert report["logdet"]["error"] <= 0.01
     assert_holds(report["logdet"], -115434.39626, 1e-5)
     assert_holds(report["loglik"], 28202.68287, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("line", "logdet", "loglik", "most_error"),
+    [
+        (
+            "modis_train.csv.gz --rows 0:30000 --y temp --kernel exponential --lengthscale 0.125 "
+            "--variance 6.75 --noise 0.01 --mean 45",
+            *(-15624.30385, -39915.65182, 5),
+        ),
+        (
+            "argo.csv.gz --rows 0:12000 --lonlat --y temp100 --kernel matern --nu 0.8 "
+            "--lengthscale 3000 --variance 50 --noise 1 --mean 16",
+            *(5454.35091, -20474.72622, 20),
+        ),
+    ],
+    ids=["MODIS", "Argo"],
+)
+def test_maps_by_the_fast_product(srinv, shared_data, line, logdet, loglik, most_error):
+    report = srinv(f"loglik {shared_data}/{line} --x lon,lat --product fast")
+    assert report["product"] == "fast" and report["loglik"]["error"] <= most_error
+    assert_holds(report["logdet"], logdet, 1e-5)
+    assert_holds(report["loglik"], loglik, 1e-5)

@@ -83,3 +83,21 @@ def test_a_killed_run_resumes(check_output, seed):
     done = launch(LINE, 2 if seed % 5 == 0 else 1)
     assert done.returncode == 0, done.stderr
     check_output()
+
+
+def test_the_fast_product_resumes_on_another_count(folder):
+    random = np.random.default_rng(1)
+    x, b = random.random((25_000, 2)), random.normal(size=(25_000, 8))
+    np.save("x.npy", x), np.save("b.npy", b)
+    line = [*SRINV, "solve", "x.npy", "--rhs", "b.npy", "-o", "out.npy", *LINE[-5:]]
+    line += ["--kernel", "exponential", "--lengthscale", "0.1", "--noise", "0.05"]
+    process = start(line, 2)
+    wait_for(process, "state/*iteration*.h5")
+    process.send_signal(signal.SIGUSR1)
+    assert finish(process).returncode == 75
+    resumed = launch(line, 3)
+    assert "resuming the iteration" in resumed.stderr
+    assert json.loads(resumed.stdout)["product"] == "fast"
+    found, rows = np.load("out.npy"), random.choice(len(x), 300, replace=False)
+    residual = b[rows] - dense_kernel(x[rows], x, 0.5, 0.1) @ found - 0.05 * found[rows]
+    assert np.linalg.norm(residual) <= 1.5e-8 * np.linalg.norm(b[rows])

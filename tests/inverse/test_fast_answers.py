@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import srinv_mpi as sr
 from srinv_mpi.inverse import passes
 from srinv_mpi.matrices import conditioning
-from srinv_mpi.matrices.products import costs
+from srinv_mpi.matrices.products import costs, skeleton
 from srinv_mpi.matrices.products.fast import FastProduct
 from tests import layouts
 from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, write_table
@@ -26,7 +26,8 @@ def as_if_large(monkeypatch):
     """Deep trees, groups of neighbours, and no direct pass to certify with."""
     monkeypatch.setattr(costs, "_LEAST_LEAF", 10)
     monkeypatch.setattr(costs, "expected_nodes", lambda dim, tolerance: 6)
-    monkeypatch.setattr(passes, "CHEAP_FLOPS", 0)
+    monkeypatch.setitem(skeleton.MOST_ORDER, 3, 8)  # higher orders take seconds for each level
+    monkeypatch.setattr(passes.Passes, "_is_direct_cheap", lambda *_: False)
     monkeypatch.setattr(conditioning, "_LEAST_GROUPED", 100)
 
 
@@ -36,7 +37,7 @@ def test_stated_errors_hold_over_many_problems():
     for seed in range(count):
         random = np.random.default_rng(seed)
         layout = layouts.LAYOUTS[7 * seed % len(layouts.LAYOUTS)]
-        matrix, dense = layouts.problem(*layout, 300 if layout[1] == 3 else 800, random)
+        matrix, dense = layouts.problem(*layout, 800, random)
         noise = 10 ** random.uniform(-6, 0)
         dense += noise * np.eye(len(dense))
         y = np.linalg.cholesky(dense) @ random.normal(size=len(dense))
@@ -49,9 +50,6 @@ def test_stated_errors_hold_over_many_problems():
             assert estimate.lower - accuracy <= truth <= estimate.upper + accuracy, (seed, layout)
             is_missed |= abs(estimate.value - truth) > estimate.error + accuracy
         misses += is_missed
-        import time
-
-        print(seed, layout, matrix.kernel, noise, covariance.info, time.process_time())  # DEBUG
     print(f"{misses} of {count} outside their errors")
     assert misses <= 0.03 * count
 

@@ -22,8 +22,8 @@ def choose_product(costs: MatrixCosts, asked: str) -> tuple[str, MatrixCosts]:
         raise InputError(f"the fast product needs {reason}")
     if asked == DIRECT or costs.fast is None:
         return DIRECT, costs
-    each = costs.fast.product + costs.fast.set_up / _TYPICAL_PASSES
-    fast = replace(costs, product_flops=each, column_flops=costs.fast.column)
-    if asked == FAST or fast.pass_flops(_TYPICAL_COLUMNS) < costs.pass_flops(_TYPICAL_COLUMNS):
-        return FAST, fast
+    fast = replace(costs, product_flops=costs.fast.product, column_flops=costs.fast.column)
+    saving = costs.pass_flops(_TYPICAL_COLUMNS) - fast.pass_flops(_TYPICAL_COLUMNS)
+    if asked == FAST or _TYPICAL_PASSES * saving > costs.fast.set_up:
+        return FAST, fast if saving > 0 else costs
     return DIRECT, costs
