@@ -205,12 +205,14 @@ class Covariance:
         self._factor = self._factor or reused or build_factor(problem, settings)
         return self._factor
 
-    def _ready(self, tol: float | None = None, logdet_tol: float | None = None) -> Solver:
+    def _ready(
+        self, tol: float | None = None, logdet_tol: float | None = None, for_logdet: bool = False
+    ) -> Solver:
         warn_if_tol_is_idle(self._group, self._settings, tol)
         if self._solver is None:
             factor = self._low_rank() if self._reused else self._factor
             settings = factor.settings if factor else self._settings
-            self._solver = build_solver(self._problem, settings, factor, logdet_tol)
+            self._solver = build_solver(self._problem, settings, factor, logdet_tol, for_logdet)
         return self._solver
 
     def _exported_factor(self) -> Factor:
@@ -247,7 +249,7 @@ class Covariance:
         tol: work goes on until the error is at most this many nats.
         """
         with self._task("logdet", {"tol": tol}):
-            found, self._solver = answers.logdet(self._ready(None, tol), tol)
+            found, self._solver = answers.logdet(self._ready(None, tol, for_logdet=True), tol)
             return answers.warn_if_coarse(self._solver, "logdet", found)
 
     def loglik(
@@ -261,7 +263,7 @@ class Covariance:
         """
         _, rows = self._arguments.centred(y, "y", mean)
         with self._task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
-            solver, solution = self._ready(tol, logdet_tol), None
+            solver, solution = self._ready(tol, logdet_tol, for_logdet=True), None
             if tol is not None:
                 solution, solver = answers.solve(solver, rows, tol, with_logdet=True)
             found, self._solver = answers.loglik(solver, rows, logdet_tol, solution)

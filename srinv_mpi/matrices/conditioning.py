@@ -63,7 +63,7 @@ def _grouped_sets(group: Group, points: Array, shared: int, members: int, seed: 
             * randomness.uniforms(seed, "order", np.arange(n), axis)
         )
     kind = np.int32 if n < 2**31 else np.int64
-    order = group.decide(lambda: cKDTree(points, 8, False).indices.astype(kind))
+    order = group.decide(lambda: cKDTree(points, 8).indices.astype(kind))
     points = points.take(order, axis=0)
     coarsest = np.full((int(group.is_root), shared + members), -1, kind)
     coarsest[:, shared:] = order[:: 2**levels]
@@ -95,7 +95,7 @@ def _shared_neighbours(trees: list[Any], places: Array, count: int, threads: int
         return np.asarray(tree.query(queries, ranks, _SEARCH_SLACK, workers=threads)[1])
 
     parts = [nearest(trees[-1 - up], centres, tenth) << up for up in _LEVELS_UP if up < len(trees)]
-    parts.append(nearest(tree, members, min(tenth, 12)).swapaxes(1, 2).reshape(len(places), -1))
+    parts.append(nearest(tree, members, count // 6 + 2).swapaxes(1, 2).reshape(len(places), -1))
     near = np.hstack([*parts, nearest(tree, centres, count * 5 // 4)])
     width = near.shape[1]
     is_earlier = ((near % 2 == 0) | (near < places[:, :1])) & (near < tree.n)

@@ -64,6 +64,7 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     if choose_method(load, settings).solver == DENSE:
         return describe_dense(problem, settings) | _dense_needs(problem, work)
     method, decay = forecast(problem, settings, load, work.logdet_tol)
+    method = choose_method(load, settings, decay, rank=method.rank, for_logdet=work.needs_logdet)
     model, rank, sketch = WorkModel(load, method.sketch, decay), method.rank, method.sketch
     if method.solver != ITERATIVE or not (work.columns or work.needs_logdet):
         method, work = replace(method, neighbours=0), Work(factors=work.factors)

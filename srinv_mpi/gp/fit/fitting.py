@@ -147,7 +147,7 @@ def fit(
     matrix = KernelRows(group, training.points[mine], layout, found.kernel)
     noise = found.noise / y_scale**2 + training.known_noise[mine]
     problem = Problem(matrix.scaled(1 / y_scale**2), noise, checkpoint, settings.product)
-    solver = build_solver(problem, settings)
+    solver = build_solver(problem, settings, for_logdet=True)
     weights, local = None, None
     if settings.approx:
         _, solver = solver.logdet(wanted.logdet_tol)

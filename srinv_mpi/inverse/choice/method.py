@@ -10,6 +10,7 @@ from srinv_mpi.inverse.choice.decay import Decay, ladder
 from srinv_mpi.inverse.choice.work import WorkModel, factor_flops
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
+from srinv_mpi.matrices.conditioning import set_shape
 
 DENSE, ITERATIVE, APPROXIMATE = "dense", "iterative", "approximate"
 DENSE_LIMIT = 5000  # rows
@@ -48,6 +49,7 @@ def choose_method(
     rank: int | None = None,
     logdet_tol: float | None = None,
     least_rank: int = LEAST_RANK,
+    for_logdet: bool = False,
 ) -> Method:
     """The cheapest way to what `settings` ask for. A run asks again as it learns the `decay`.
 
@@ -71,17 +73,19 @@ def choose_method(
         rank = _rank(model, settings, logdet_tol, least_rank)
     if solver != ITERATIVE:
         return Method(solver, sketch, rank)
-    neighbours = _neighbours(model, settings, rank)
+    neighbours = _neighbours(model, settings, rank, for_logdet)
     passes, held = model.passes(rank, neighbours), model.held_rank(rank, neighbours)
     return Method(solver, sketch, rank, neighbours, passes, held)
 
 
-def _neighbours(model: WorkModel, settings: Settings, rank: int) -> int:
+def _neighbours(model: WorkModel, settings: Settings, rank: int, for_logdet: bool = False) -> int:
     if settings.neighbours is not None or model.load.costs.dim is None:
         return settings.neighbours or 0
     if model.sketch != PIVOTED and model.passes(rank) < _PASSES_WORTH_A_GAMBLE:
         return 0  # alone, neighbours do badly on smooth kernels with noise
     counts = [each for each in _NEIGHBOUR_COUNTS if memory.neighbours_fit(model.load, rank, each)]
+    if for_logdet and set_shape(model.load.n, model.load.costs.dim, DEFAULT_NEIGHBOURS)[1] > 1:
+        counts = counts[1:] or counts  # in groups, neighbours lower the error sooner than probes do
     count = min(counts, key=lambda count: model.flops(rank, count), default=0)
     flops = model.flops(rank, count)
     # On a small problem either is quick, and fewer passes also mean a smaller error.

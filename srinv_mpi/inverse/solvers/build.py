@@ -17,6 +17,7 @@ def build_solver(
     settings: Settings,
     factor: LowRank | None = None,
     logdet_tol: float | None = None,
+    for_logdet: bool = False,
 ) -> Solver:
     """Collective. It uses `factor` if it needs one. `logdet_tol` guides the rank of a new one."""
     method = choose_method(problem.workload, settings)
@@ -28,4 +29,6 @@ def build_solver(
     if method.solver == DENSE:
         return DenseSolver.of(problem, settings)
     factor = factor or build_factor(problem, settings, logdet_tol)
-    return (ApproximateSolver if method.solver == APPROXIMATE else IterativeSolver).of(factor)
+    if method.solver == APPROXIMATE:
+        return ApproximateSolver.of(factor)
+    return IterativeSolver.of(factor, for_logdet)

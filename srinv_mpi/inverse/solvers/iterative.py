@@ -36,6 +36,7 @@ from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding
 from srinv_mpi.parallel import overlap
 
 MAX_PROBES = 20_000
+_LARGE_ERROR = 15.0  # nats, and beyond a million points as many for each million
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,15 @@ class IterativeSolver(Solver):
     drift: float = 0.0  # how far the fast product may have moved their mean
 
     @classmethod
-    def of(cls, factor: LowRank) -> Self:
+    def of(cls, factor: LowRank, for_logdet: bool = False) -> Self:
         problem, group = factor.problem, factor.problem.group
-        method = choose_method(problem.workload, factor.settings, factor.decay(), rank=factor.rank)
+        method = choose_method(
+            problem.workload,
+            factor.settings,
+            factor.decay(),
+            rank=factor.rank,
+            for_logdet=for_logdet,
+        )
         method = group.broadcast(method)
         preconditioner, bounds = build_preconditioner(factor, method)
         sensitivity = float(group.sum(problem.diagonal @ preconditioner.whitener.squared_columns()))
@@ -166,7 +173,19 @@ class IterativeSolver(Solver):
         solver = self._probed(self._first_probes(tol))
         while tol is not None and solver._logdet_so_far().error > tol:
             solver = solver._sharpened(tol)
+        while tol is None and solver._is_worth_more_probes():
+            solver = solver._probed(DEFAULT_PROBES + 1)
         return solver._logdet_so_far(), solver
+
+    def _is_worth_more_probes(self) -> bool:
+        """Unasked, where the fast product makes them cheap and the error is still large."""
+        if (
+            not self.probes
+            or not self.problem.passes.is_fast
+            or len(self.probes) > 3 * DEFAULT_PROBES
+        ):
+            return False
+        return self.probes.sampling_error > _LARGE_ERROR * max(1.0, self.problem.n / 1e6)
 
     def _higher_rank(self, probe_flops: float) -> int | None:
         factor = self.factor
@@ -190,7 +209,7 @@ class IterativeSolver(Solver):
         needed = math.ceil(len(self.probes) * (self.probes.sampling_error / room) ** 2)
         flops = needed * (self.probe_steps + 1) * self.problem.passes.costs.pass_flops(64) / 64
         if rank := self._higher_rank(math.inf if needed > MAX_PROBES else flops):
-            return self.of(raised(self.factor, rank))
+            return self.of(raised(self.factor, rank), for_logdet=True)
         if needed > MAX_PROBES:
             raise NotConverged(
                 f"{failure}, which would take about {needed:.2g} probes at rank "
