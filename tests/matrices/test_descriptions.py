@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.matrices import opening
-from tests.support import dense_kernel, on_root
+from tests.support import WORLD, dense_kernel, on_root
 
 pytestmark = pytest.mark.mpi
 
@@ -16,10 +16,11 @@ def test_a_rewritten_file_is_read_again(folder, name, save):
     on_root(lambda: save(name, np.eye(4)))
     matrix = sr.open_matrix(name)
     part = matrix.subset([0, 3])
-    on_root(lambda: None)  # all have read it
+    WORLD.Barrier()  # all have read it
     on_root(lambda: save(name, 2 * np.eye(4)))
     assert sr.Covariance(matrix, 0.1).logdet().value == pytest.approx(4 * np.log(2.1))
     assert sr.Covariance(part, 0.1).logdet().value == pytest.approx(2 * np.log(2.1))
+    WORLD.Barrier()
     on_root(lambda: save(name, np.eye(3)))
     assert matrix.n == 3
     with pytest.raises(sr.InputError, match="rows have changed"):
