@@ -67,6 +67,7 @@ class Checkpoint:
                 yield
                 self.group.on_root(self._delete)
                 self._abandoned = []
+                self.group.on_root(self._held.close)  # no process goes on while the lock stands
         except GeneratorExit:  # closing an iterator is not collective, so the next block deletes
             self._abandoned += self._claimed
             raise
