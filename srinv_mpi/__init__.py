@@ -13,14 +13,15 @@ from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import open_matrix
+from srinv_mpi.matrices.operator import OperatorMatrix
 from srinv_mpi.parallel import RowBlocks, gather_rows, scatter_rows
 from srinv_mpi.parallel import failure as _failure
 from srinv_mpi.parallel import launch as _launch
 
 __all__ = [  # noqa: RUF022 (by kind)
     "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
-    "Kernel", "Matern", "SquaredExponential", "Matrix", "KernelMatrix", "open_matrix",
-    "GaussianProcess", "GaussianProcessMCMC", "Table", "read_table",
+    "Kernel", "Matern", "SquaredExponential", "Matrix", "KernelMatrix", "OperatorMatrix",
+    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "Table", "read_table",
     "RowBlocks", "gather_rows", "scatter_rows", "Plan", "plan", "scale", "doctor",
     "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
     "SrinvWarning", "CHOICES", "__version__",

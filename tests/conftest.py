@@ -17,13 +17,21 @@ def no_stop_left_over():
     stop_requested.clear()
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    item.has_failed = report.failed or getattr(item, "has_failed", False)
+    return report
+
+
 @pytest.fixture
-def folder(tmp_path_factory, monkeypatch):
+def folder(request, tmp_path_factory, monkeypatch):
     """An empty working folder, the same on every process."""
     path = WORLD.bcast(tmp_path_factory.mktemp("work") if WORLD.rank == 0 else None)
     monkeypatch.chdir(path)
     yield path
-    WORLD.Barrier()
+    if not request.node.has_failed:  # the others may never come
+        WORLD.Barrier()
 
 
 @pytest.fixture

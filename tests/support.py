@@ -45,6 +45,13 @@ def dense_answers(a, y):
     return logdet, -(quadratic + y.shape[1] * (logdet + len(a) * np.log(2 * np.pi))) / 2
 
 
+def with_spectrum(values, seed=0):
+    """A symmetric matrix with these eigenvalues."""
+    q = np.linalg.qr(np.random.default_rng(seed).normal(size=(len(values), len(values))))[0]
+    a = q * values @ q.T
+    return WORLD.bcast((a + a.T) / 2)
+
+
 def assert_holds(estimate, truth, accuracy=None):
     """The truth, known to `accuracy`, is within the bounds and within the stated error."""
     if isinstance(estimate, dict):

@@ -5,6 +5,8 @@ from types import MappingProxyType
 AUTO, DCT, UNIFORM, PIVOTED = "auto", "dct", "uniform", "pivoted"
 DIRECT, FAST = "direct", "fast"
 PRODUCTS = (AUTO, DIRECT, FAST)
+DENSE, SPARSE, ITERATIVE = "dense", "sparse", "iterative"
+METHODS = (AUTO, DENSE, SPARSE, ITERATIVE)
 PILOT = "pilot"  # in place of a rank
 TRIGONOMETRIC_SKETCHES = (DCT, "hartley", "fourier")
 DENSE_SKETCHES = ("gaussian", "rademacher", "sphere")
@@ -22,5 +24,5 @@ TASKS = (
 )
 
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
-_OF_METHODS |= {"product": PRODUCTS}
+_OF_METHODS |= {"product": PRODUCTS, "method": METHODS}
 CHOICES = MappingProxyType({**_OF_METHODS, "trend": TRENDS, "objective": OBJECTIVES, "task": TASKS})

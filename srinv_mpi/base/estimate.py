@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import asdict, dataclass
+from numbers import Real
 
 
 @dataclass(frozen=True)
 class Estimate:
     """The truth lies in [lower, upper] for certain (None where no bound exists), and within
-    `error` of `value` with at least 99% confidence. Nothing here is collective."""
+    `error` of `value` with at least 99% confidence. Nothing here is collective.
+
+    Estimates can be added, subtracted, and multiplied by numbers. Their errors and bounds add."""
 
     value: float
     error: float
@@ -16,6 +19,28 @@ class Estimate:
 
     def __float__(self) -> float:
         return self.value
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        if isinstance(other, Estimate):
+            return combine(0.0, (1.0, self), (1.0, other))
+        return combine(float(other), (1.0, self)) if isinstance(other, Real) else NotImplemented
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        return self + -other if isinstance(other, Estimate | Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return -self + other
+
+    def __mul__(self, other: float) -> "Estimate":
+        return combine(0.0, (float(other), self)) if isinstance(other, Real) else NotImplemented
+
+    def __truediv__(self, other: float) -> "Estimate":
+        return self * (1 / other) if isinstance(other, Real) else NotImplemented
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __str__(self) -> str:
         lower = "-inf" if self.lower is None else f"{self.lower:.12g}"
@@ -49,7 +74,7 @@ def combine(constant: float, *terms: tuple[float, Estimate]) -> Estimate:
 
     def end(upper: bool) -> float | None:
         total = constant + (rounding if upper else -rounding)
-        for weight, term in terms:
+        for weight, term in (each for each in terms if each[0]):
             bound = term.upper if (weight > 0) == upper else term.lower
             if bound is None:
                 return None

@@ -15,6 +15,7 @@ from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
 _METHOD_OPTIONS = (
+    "method",
     "sketch",
     "rank",
     "rank_tol",
@@ -74,6 +75,9 @@ class Job:
     def __init__(self, run: Run, line: Options, **defaults: Any) -> None:
         self._run, self._line = run, line
         self.options = method_of(line, **defaults) | line.picked("factor")
+        if not line.pseudo:
+            line.refuse("without --pseudo", "rcond")
+        self.pseudo = line.picked("pseudo", "rcond") if line.pseudo else {}
         self.tol, self.mean = line.picked("tol"), line.picked("mean")
         if line.output is None:
             line.refuse("without -o", "verbatim")
@@ -81,6 +85,11 @@ class Job:
         variance, noise = 1.0 if line.variance is None else line.variance, line.noise or 0.0
         self.model: Report = self._read_points() if line.kernel else self._read_matrix()
         self.model |= {"variance": variance, "noise": noise, "trend": None, "mean": line.mean}
+        if added := line.added_files:
+            self.K = self.options.pop("variance", 1.0) * self.K
+            for path in added:
+                self.K += self.data.rows_of(sr.open_matrix(path), path)
+            self.model |= {"added": added}
         per_point = self.data.noise(noise)
         self.noise = per_point or noise
         self.model |= {"noise_per_point": True} if per_point else {}

@@ -134,9 +134,25 @@ product = option(
     "--product", type=choice("product"), help="How K multiplies vectors.  [default: auto]"
 )
 exactness = bundle(
+    option("--method", type=choice("method"), help="[default: auto, the one of least work]"),
     option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
     option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
     product,
+)
+pseudo = bundle(
+    option("--pseudo", is_flag=True, help="For a singular K with no noise: through Q and R."),
+    option(
+        "--rcond",
+        type=_POSITIVE,
+        help="Eigenvalues below this times the largest are zero.  [default: 1e-10]",
+    ),
+)
+added = option(
+    "--add",
+    type=NAMES,
+    metavar="FILE[,FILE]",
+    multiple=True,
+    help="Stored matrices to add to K, matched by id.",
 )
 tol = option("--tol", type=_POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
 logdet_tol = option(
@@ -156,7 +172,7 @@ running = bundle(
 )
 plot = option("--plot", metavar="FILE", help="A picture of the result: .png, .pdf or .svg.")
 verbatim = option("--verbatim", is_flag=True, help="Do not guard text that looks like a formula.")
-covariance = bundle(matrix, noise, factoring, exactness, running)
+covariance = bundle(matrix, added, noise, factoring, exactness, running)
 
 
 def output(what: str, required: bool = False) -> Decorator:
@@ -170,6 +186,10 @@ class Options(dict[str, Any]):
         if name.startswith("__"):
             raise AttributeError(name)
         return self.get(name)
+
+    @property
+    def added_files(self) -> list[str]:
+        return [path for paths in self.add or () for path in paths]
 
     def given(self, *names: str) -> list[str]:
         """The flags, among these, that are on the line."""

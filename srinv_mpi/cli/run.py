@@ -22,7 +22,7 @@ def check_outputs(run: Run, line: Options, kind: str = outputs.TABLE, size: int 
     ]
 
     def check() -> None:
-        outputs.check_outputs(listed, list(line.picked(*_INPUT_OPTIONS).values()))
+        outputs.check_outputs(listed, [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files])
         if line.plot:
             check_plot(line.plot)
 

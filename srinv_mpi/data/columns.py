@@ -25,6 +25,7 @@ class Columns:
     y_is_named: bool = True
     rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
     tables: list[TableFile] = field(default_factory=list)  # those read so far
+    count_input_rows: Callable[[], int] = int  # selected or not, which may take a pass
 
     @property
     def complete(self) -> Array:
@@ -173,6 +174,7 @@ def read_points(selection: Selection) -> Columns:
     chunk = _read(table, numeric, id_names, selection.rows or _EVERY_ROW, selection)
     columns = Columns(len(chunk.values), names=names, text=chunk.text, y_is_named=table.named)
     columns.tables, columns.rows = [table], _from_the_start(selection.rows, table.count)
+    columns.count_input_rows = table.count
     for role, group in names.items():
         values = chunk.values[:, [numeric.index(name) for name in group]]
         if group and role.startswith("noise"):
@@ -200,6 +202,7 @@ def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> C
     columns = Columns(
         len(selected_rows(selection, n)), text={"id": ids[rows]} if ids else {}, rows=rows
     )
+    columns.count_input_rows = lambda: n
     _add_side_files(columns, selection)
     for name, is_sd in ((selection.noise_column, False), (selection.noise_sd_column, True)):
         if name and selection.rhs:

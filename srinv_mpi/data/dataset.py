@@ -8,8 +8,9 @@ from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import Columns, announce, read_beside_matrix, read_points, selected_rows
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.ids import match_ids
 from srinv_mpi.files.outputs import open_output
-from srinv_mpi.matrices.matrix import Matrix, Subset
+from srinv_mpi.matrices.matrix import Matched, Matrix, Subset
 from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root, stream_to_root
 
 
@@ -19,7 +20,8 @@ class Dataset:
     def __init__(self, group: Group, selection: Selection, read: Columns | None) -> None:
         """`read` is on the root, and is emptied."""
         self._group, self._selection, held = group, selection, read or Columns(0)
-        self._text, self._complete = held.text, held.complete
+        self._text, self._id_columns, self._complete = held.text, held.text, held.complete
+        self._selected_rows, self._count_rows = held.rows, held.count_input_rows
         counts = int(self._complete.sum()), held.count
         facts = held.names, list(held.values), held.y_is_named, bool(held.text), *counts
         self.names, roles, self.y_is_named, self.has_ids, self.n, self.selected = group.broadcast(
@@ -44,9 +46,7 @@ class Dataset:
         """What other files hold for a stored matrix, and the part of it that takes part."""
 
         def read() -> Columns:
-            columns = read_beside_matrix(selection, K.n, K.ids)
-            columns.text = columns.text if copies_ids else {}
-            return columns
+            return read_beside_matrix(selection, K.n, K.ids)
 
         def kept_rows() -> Array | None:
             kept = selected_rows(selection, K.n).start + np.flatnonzero(data._complete)
@@ -55,7 +55,33 @@ class Dataset:
         with group.costs.phase("read"):
             data = cls(group, selection, group.on_root(read))
             kept = group.decide(kept_rows)
+        if not copies_ids:
+            data._text, data.has_ids = {}, False
         return data, K if kept is None else Subset(K, kept)
+
+    def rows_of(self, K: Matrix, name: str) -> Matrix:
+        """A further matrix, on our rows: by id where both have ids, and otherwise by position."""
+
+        def match() -> tuple[Array, int]:
+            ids, complete = Columns(0, text=self._id_columns).ids, np.flatnonzero(self._complete)
+            if ids and K.ids:
+                kept = match_ids([ids[row] for row in complete], K.ids, name)
+            else:
+                if K.n != (total := self._count_rows()):
+                    raise InputError(
+                        f"{name} has {K.n} rows, but the input has {total}, and there are no "
+                        "ids to match them by"
+                    )
+                if ids or K.ids:
+                    self._group.warn(
+                        f"only one of {name} and the input has ids, so rows are paired by position"
+                    )
+                kept = np.arange(K.n)[self._selected_rows][complete]
+            return kept, K.n
+
+        with self._group.costs.phase("read"):
+            kept, n = self._group.decide(match)
+        return Matched(K, kept, is_all=np.array_equal(kept, np.arange(n)))
 
     def table(self, role: str) -> RowBlocks | None:
         """Our rows of the x, y or covariates, under their names."""

@@ -14,6 +14,7 @@ class StoredMatrix(ABC):
     """A square matrix in a file. One stored by columns may be read as its transpose."""
 
     streamed = True  # opening is cheap, and each process can read its own rows
+    is_single_triangle = False  # of float32, so that rows beyond the diagonal are slow to read
     contents: Any = None  # if not streamed: a float64 array, or a scipy.sparse.csr_array
 
     def __init__(self, path: str, n: int, roundoff: float, ids: list[str] | None = None) -> None:

@@ -59,7 +59,7 @@ class GaussianProcess(Regressor):
     lonlat: X holds longitude and latitude in degrees, and distances are chords in km.
     approx: make no pass over K, and predict from knots and neighbours.
     tol, logdet_tol: of the final solve and likelihood, as in `Covariance.loglik`.
-    sketch, rank, rank_tol, norm, tree, neighbours, product, seed, comm, threads, memory,
+    sketch, rank, rank_tol, norm, tree, method, neighbours, product, seed, comm, threads, memory,
         checkpoint, checkpoint_every, progress: as in `Covariance`.
     """
 
@@ -81,6 +81,7 @@ class GaussianProcess(Regressor):
         approx: bool = False,
         neighbours: int | None = None,
         product: str = "auto",
+        method: str = "auto",
         tol: float = DEFAULT_TOL,
         logdet_tol: float | None = None,
         seed: int = 0,
@@ -95,6 +96,7 @@ class GaussianProcess(Regressor):
         self.objective, self.mean, self.lonlat = objective, mean, lonlat
         self.sketch, self.rank, self.rank_tol, self.norm = sketch, rank, rank_tol, norm
         self.tree, self.approx, self.neighbours, self.product = tree, approx, neighbours, product
+        self.method = method
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every

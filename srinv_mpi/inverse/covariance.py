@@ -4,32 +4,28 @@ import copy
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate, positive, whole_number
+from srinv_mpi.base import Array, Estimate, InputError, positive, whole_number
+from srinv_mpi.base.choices import DENSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.files.store.identity import Identity, run_identity
-from srinv_mpi.inverse.arguments import Arguments, warn_if_tol_is_idle
-from srinv_mpi.inverse.choice.method import DENSE, choose_method
+from srinv_mpi.inverse.arguments import Arguments
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Demand
 from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor
-from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
-from srinv_mpi.inverse.lowrank.pivoted import extended_sketch
-from srinv_mpi.inverse.lowrank.reuse import factor_identity, is_to_be_extended, reused_factor
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.build import build_solver
 from srinv_mpi.inverse.solvers.contract import Solver
-from srinv_mpi.inverse.solvers.dense import describe_dense
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
+from srinv_mpi.inverse.work import KeptWork
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel import Group, digest_rows
+from srinv_mpi.parallel import Group
 from srinv_mpi.parallel.backend import backend_name
 
 PathLike = str | os.PathLike[str]
@@ -46,6 +42,14 @@ class SolveInfo:
 
     residual: Array | None
     iterations: int
+
+
+def _cutoff(pseudo: bool, rcond: float | None, tol: float | None) -> float | None:
+    if pseudo and tol is not None:
+        raise InputError("pseudo takes no tolerance: its accuracy follows rcond and the rank")
+    if rcond is not None and not pseudo:
+        raise InputError("rcond applies only with pseudo")
+    return checked_rcond(DEFAULT_RCOND if rcond is None else rcond) if pseudo else None
 
 
 class Covariance:
@@ -66,6 +70,7 @@ class Covariance:
     seed: of the sketch and the probes.
     comm: an mpi4py communicator; by default the world under a launcher.
     variance: multiplies K.
+    method: "dense" or "sparse" (Cholesky factorisations), "iterative", or the one of least work.
     neighbours: of each point, in the preconditioner; by default where they pay.
     product: "direct", "fast" (linear in n, for a kernel in up to 3 dimensions) or the cheaper.
     threads, memory: for each process; by default its share of the node.
@@ -88,6 +93,7 @@ class Covariance:
         *,
         variance: float = 1.0,
         norm: str = "trace",
+        method: str = "auto",
         neighbours: int | None = None,
         product: str = "auto",
         threads: int | None = None,
@@ -107,20 +113,14 @@ class Covariance:
             matrix = distribute(group, K).scaled(variance)
             self._arguments = Arguments(K, matrix)
             self._problem = problem = Problem(matrix, self._arguments.noise(noise), saves, product)
-            self._reused = (
-                None if factor is None else reused_factor(problem, self._settings, factor)
-            )
+            self._work = KeptWork(problem, self._settings, factor)
         self._given: dict[str, Any] = given
         with suppress(TypeError):  # an HDF5 dataset, say, which cannot be pickled either
             given["K"] = K._snapshot() if isinstance(K, Matrix) else K
             given["noise"] = copy.deepcopy(noise)
-        self._factor: LowRank | None = None
-        self._solver: Solver | None = None
-        self._public_factor: Factor | None = None
-        self._calls = 0
-        self._seed_of_draws: int | None = None
-        if self._is_dense and tree != Settings.tree:
-            group.warn("the tree has no effect on a matrix this small, unless a sketch is named")
+        self._whitener: Solver | None = None
+        if self._work.settled_method and tree != Settings.tree:
+            group.warn("the tree has no effect on a factorisation, unless a sketch is named")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_given": self._given}
@@ -146,89 +146,29 @@ class Covariance:
     def info(self) -> dict[str, Any]:
         """How the answers so far were reached, under the keys of the command's JSON. After
         `sample`, `seed` is that of the draws. Not collective."""
-        settings, reused = self._settings, self._reused
-        if made := self._solver or self._factor:
-            how = made.describe()
-        elif reused and is_to_be_extended(reused.rank, settings):
-            rank = min(settings.rank, self.n) if isinstance(settings.rank, int) else None
-            how = describe_low_rank(self._problem, settings, extended_sketch(reused.sketch), rank)
-        elif reused:
-            how = reused.describe()
-        else:
-            describe = describe_dense if self._is_dense else describe_low_rank
-            how = describe(self._problem, settings)
-        seed = how["seed"] if self._seed_of_draws is None else self._seed_of_draws
-        return how | {"seed": seed, "passes": self._group.costs.passes}
-
-    @property
-    def _is_dense(self) -> bool:
-        method = choose_method(self._problem.workload, self._settings)
-        return method.solver == DENSE and self._reused is None
-
-    def _identity(self, task: str, options: dict[str, Any], rows: dict[str, Array]) -> Identity:
-        problem, reused = self._problem, self._reused
-        rows = {"noise": problem.noise[:, None], **rows}
-        inputs = {"matrix": problem.matrix.fingerprint(), "variance": problem.matrix.scale}
-        inputs |= {name: digest_rows(self._group, problem.layout, v) for name, v in rows.items()}
-        inputs |= {"factor": True, "reused factor": factor_identity(reused)} if reused else {}
-        return run_identity(task, self._settings, **options, **inputs)
-
-    @contextmanager
-    def _task(self, task: str, options: dict[str, Any], **rows: Array) -> Iterator[None]:
-        """A public call. A script that is run again repeats its earlier calls, so each has a
-        checkpoint folder of its own. One that fails leaves its folder to the next try."""
-        earlier = self._calls
-        subfolder = f"call{earlier + 1}" if earlier else ""
-        self._calls += 1  # now, since an iterator may never be run to its end
-        try:
-            with self._group.call():
-                self._group.require_same((task, options), "the call and its options")
-                for name in ("tol", "logdet_tol"):
-                    if options.get(name) is not None:
-                        positive(options[name], name)
-                with self._problem.checkpoint.run(
-                    lambda: self._identity(task, options, rows), subfolder
-                ):
-                    self._seed_of_draws = None
-                    yield
-        except BaseException as error:
-            if not isinstance(error, GeneratorExit):
-                self._calls = earlier
-            raise
-
-    def _low_rank(self) -> LowRank:
-        problem, settings, reused = self._problem, self._settings, self._reused
-        if self._solver and self._solver.factor:
-            self._factor = self._solver.factor
-        elif self._factor is None and reused and is_to_be_extended(reused.rank, settings):
-            self._factor = extended_factor(problem, settings, reused)
-        self._factor = self._factor or reused or build_factor(problem, settings)
-        return self._factor
-
-    def _ready(
-        self, tol: float | None = None, logdet_tol: float | None = None, for_logdet: bool = False
-    ) -> Solver:
-        warn_if_tol_is_idle(self._group, self._settings, tol)
-        if self._solver is None:
-            factor = self._low_rank() if self._reused else self._factor
-            settings = factor.settings if factor else self._settings
-            self._solver = build_solver(self._problem, settings, factor, logdet_tol, for_logdet)
-        return self._solver
-
-    def _exported_factor(self) -> Factor:
-        factor = self._low_rank()
-        if self._public_factor is None or self._public_factor.rank != factor.rank:
-            self._public_factor = Factor._of(factor)
-        return self._public_factor
+        return self._work.describe()
 
     @property
     def factor(self) -> Factor:
         """The low-rank `Factor` of variance · K."""
-        with self._task("factor", {}):
-            return self._exported_factor()
+        with self._work.task("factor", {}):
+            return self._work.exported_factor()
+
+    def __matmul__(self, v: Any) -> Array:
+        """A v, shaped like v."""
+        given, rows = self._arguments.centred(v, "v", 0.0)
+        with self._group.call():
+            return given.alike(self._problem.matrix.scale * self._problem.passes.apply(rows))
 
     def solve(
-        self, b: Any, tol: float = DEFAULT_TOL, return_info: bool = False, mean: Any = 0.0
+        self,
+        b: Any,
+        tol: float = DEFAULT_TOL,
+        return_info: bool = False,
+        mean: Any = 0.0,
+        *,
+        pseudo: bool = False,
+        rcond: float | None = None,
     ) -> Any:
         """A⁻¹(b - mean), shaped like b.
 
@@ -236,38 +176,96 @@ class Covariance:
         tol: `NotConverged` is raised unless each column's true relative residual is at most this.
         return_info: also return a `SolveInfo`.
         mean: a number, or one for each row.
+        pseudo: for a singular K with no noise, K̂⁺(b - mean), whose residual need not be small.
+        rcond: with pseudo, eigenvalues below this (by default 1e-10) times the largest are zero.
         """
         given, rows = self._arguments.centred(b, "b", mean)
-        with self._task("solve", {"tol": positive(tol, "tol")}, b=rows):
-            found, self._solver = answers.solve(self._ready(tol), rows, tol)
+        rcond = _cutoff(pseudo, rcond, None if tol == DEFAULT_TOL else tol)
+        with self._work.task("solve", {"tol": positive(tol, "tol"), "rcond": rcond}, b=rows):
+            if rcond:
+                found = answers.pseudo_solve(self._problem, self._work.pseudoinverse(rcond), rows)
+            else:
+                demand = Demand(rows.shape[1], tol)
+                found = self._work.run(demand, lambda solver: answers.solve(solver, rows, tol))
             x = given.alike(found.x)
         return (x, SolveInfo(found.relative_residuals, found.iterations)) if return_info else x
 
-    def logdet(self, tol: float | None = None) -> Estimate:
+    def logdet(
+        self, tol: float | None = None, *, pseudo: bool = False, rcond: float | None = None
+    ) -> Estimate:
         """log det A.
 
         tol: work goes on until the error is at most this many nats.
+        pseudo, rcond: sum the logarithms of only those eigenvalues that count, as in `solve`.
         """
-        with self._task("logdet", {"tol": tol}):
-            found, self._solver = answers.logdet(self._ready(None, tol, for_logdet=True), tol)
-            return answers.warn_if_coarse(self._solver, "logdet", found)
+        rcond = _cutoff(pseudo, rcond, tol)
+        with self._work.task("logdet", {"tol": tol, "rcond": rcond}):
+            if rcond:
+                return self._work.pseudoinverse(rcond).logdet()
+            demand = Demand(needs_logdet=True, logdet_tol=tol)
+            found = self._work.run(demand, lambda solver: answers.logdet(solver, tol))
+            return answers.warn_if_coarse(self._work.solver(Demand()), "logdet", found)
 
     def loglik(
-        self, y: Any, mean: Any = 0.0, logdet_tol: float | None = None, tol: float | None = None
-    ) -> Estimate:
-        """log N(y; mean, A), summed over the columns of y.
+        self,
+        y: Any,
+        mean: Any = 0.0,
+        logdet_tol: float | None = None,
+        tol: float | None = None,
+        *,
+        per_column: bool = False,
+        return_chi2: bool = False,
+    ) -> Any:
+        """log N(y; mean, A) as an `Estimate`, summed over the columns of y.
 
         y, mean: as b and mean in `solve`.
         logdet_tol: work goes on until the error of log det A is at most this many nats.
         tol: solve for y to this residual; by default only as far as the likelihood needs.
+        per_column: return a list, with an estimate for each column.
+        return_chi2: also return (y - mean)ᵀA⁻¹(y - mean), in the same form.
         """
         _, rows = self._arguments.centred(y, "y", mean)
-        with self._task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
-            solver, solution = self._ready(tol, logdet_tol, for_logdet=True), None
+
+        def work(solver: Solver) -> tuple[answers.Likelihood, Solver]:
+            solution = None
             if tol is not None:
                 solution, solver = answers.solve(solver, rows, tol, with_logdet=True)
-            found, self._solver = answers.loglik(solver, rows, logdet_tol, solution)
-            return answers.warn_if_coarse(self._solver, "loglik", found)
+            return answers.likelihood(solver, rows, logdet_tol, solution)
+
+        with self._work.task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
+            demand = Demand(rows.shape[1], tol or QUADRATIC_TOL, True, logdet_tol)
+            found = self._work.run(demand, work)
+            answers.warn_if_coarse(self._work.solver(Demand()), "loglik", found.total)
+        loglik = [found.of_columns([each]) for each in found.chi2] if per_column else found.total
+        return (loglik, found.chi2 if per_column else sum(found.chi2)) if return_chi2 else loglik
+
+    def quadratic(self, B: Any, tol: float = DEFAULT_TOL) -> Any:
+        """BᵀA⁻¹B, whole: m x m, or a number for a vector.
+
+        B, tol: as b and tol in `solve`.
+        """
+        given, rows = self._arguments.centred(B, "B", 0.0)
+        with self._work.task("quadratic", {"tol": positive(tol, "tol")}, b=rows):
+            demand = Demand(rows.shape[1], tol)
+            form = self._work.run(demand, lambda solver: answers.quadratic(solver, rows, tol))
+        return float(form[0, 0]) if given.is_vector else form
+
+    def whiten(self, B: Any, tol: float = DEFAULT_TOL) -> Array:
+        """W B, shaped like B, for one W with WᵀW = A⁻¹. It is the same W in every call.
+
+        B: as b in `solve`.
+        tol: the relative accuracy of each column, where it is found by iteration.
+        """
+        given, rows = self._arguments.centred(B, "B", 0.0)
+
+        def work(solver: Solver) -> tuple[Array, Solver]:
+            found, self._whitener = answers.whiten(solver, rows, tol), solver
+            return found, solver
+
+        with self._work.task("whiten", {"tol": positive(tol, "tol")}, b=rows):
+            if self._whitener:
+                return given.alike(work(self._whitener)[0])
+            return given.alike(self._work.run(Demand(rows.shape[1], tol), work))
 
     def sample(
         self,
@@ -289,13 +287,16 @@ class Covariance:
         seed = None if seed is None else whole_number(seed, "seed", least=0)
         means = self._arguments.means(mean, count)
         options = {"count": count, "seed of the draws": seed, "tol": positive(tol, "tol")}
-        with self._task("sample", options, **{"mean of the draws": means}):
+        with self._work.task("sample", options, **{"mean of the draws": means}):
             needed = self._arguments.result_bytes(count, in_blocks)
             group.require_memory(needed, f"{count} draws", "draw fewer")
             if seed is None:
                 remember = self._problem.checkpoint.remember
                 seed = remember(lambda: group.broadcast(secrets.randbits(48)), "seed")
-            draws, self._seed_of_draws = answers.draw(self._ready(tol), seed, count, tol), seed
+            demand, self._work.notes = Demand(count, tol), {"seed": seed}
+            draws = self._work.run(
+                demand, lambda each: (answers.draw(each, seed, count, tol), each)
+            )
             return self._arguments.result(means + draws, in_blocks)
 
     def inverse_blocks(self, tol: float = DEFAULT_TOL) -> Iterator[tuple[slice, Array]]:
@@ -303,8 +304,8 @@ class Covariance:
 
         tol: as in `solve`.
         """
-        with self._task("inverse", {"tol": positive(tol, "tol")}):
-            yield from answers.inverse_blocks(self._ready(tol), tol)
+        with self._work.task("inverse", {"tol": positive(tol, "tol")}):
+            yield from answers.inverse_blocks(self._work.solver(Demand(self.n, tol)), tol)
 
     def inverse(self, tol: float = DEFAULT_TOL) -> Array:
         """A⁻¹: whole, or this process's rows if K was in `RowBlocks`.
@@ -330,24 +331,27 @@ class Covariance:
         """
         if probes is not None:
             probes = whole_number(probes, "probes", least=_LEAST_DIAGONAL_PROBES)
-        with self._task("inverse_diagonal", {"probes": probes, "tol": positive(tol, "tol")}):
-            rows = answers.inverse_diagonal(self._ready(tol), probes, tol)
+        with self._work.task("inverse_diagonal", {"probes": probes, "tol": positive(tol, "tol")}):
+            demand = Demand(probes or self.n, tol)
+            rows = self._work.run(
+                demand, lambda each: (answers.inverse_diagonal(each, probes, tol), each)
+            )
             columns = self._arguments.result(rows, in_blocks)
         return columns[:, 0] if probes is None else (columns[:, 0], columns[:, 1])
 
     def spectrum(self) -> Spectrum:
         """The leading eigenvalues of variance · K, and the error of their subspace."""
-        with self._task("spectrum", {}):
-            if self._is_dense:
+        with self._work.task("spectrum", {}):
+            if self._work.settled_method == DENSE:
                 return dense_spectrum(self._problem)
-            return sketched_spectrum(self._low_rank(), self._exported_factor())
+            return sketched_spectrum(self._work.low_rank(), self._work.exported_factor())
 
     def preconditioner(self) -> Any:
         """An approximate inverse of A, as a SciPy `LinearOperator`. Applying it is collective."""
         from scipy.sparse.linalg import LinearOperator
 
-        with self._task("preconditioner", {}):
-            solver = self._ready()
+        with self._work.task("preconditioner", {}):
+            solver = self._work.solver(Demand())
 
         def apply(vectors: Array) -> Array:
             given, rows = self._arguments.centred(vectors, "the vector", 0.0)

@@ -1,4 +1,4 @@
-"""The low-rank factor K ≈ F Fᵀ = U Λ Uᵀ, and its file."""
+"""The low-rank factor K ≈ F Fᵀ = Q R Rᵀ Qᵀ = U Λ Uᵀ, and its file."""
 
 import os
 from dataclasses import dataclass
@@ -13,8 +13,9 @@ from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, Pseudoinverse, checked_rcond
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel import Group, Layout, gather_everywhere, overlap, stream_to_root
+from srinv_mpi.parallel import GivenRows, Group, Layout, gather_everywhere, overlap, stream_to_root
 
 FORMAT_VERSION = 2
 # The keys of the file's header that say where the factor came from.
@@ -37,7 +38,8 @@ class Origin:
 
 
 class Factor:
-    """K̂ = U Λ Uᵀ, with K - K̂ positive semidefinite. Its rows are spread over the processes.
+    """K̂ = Q R Rᵀ Qᵀ = U Λ Uᵀ, with K - K̂ positive semidefinite. Its rows are spread over the
+    processes. Q stays implicit, as the reflections of a TSQR that is made at its first use.
 
     `Covariance.factor` and `Factor.load` make one. Its methods are collective, and its
     properties are not."""
@@ -55,6 +57,7 @@ class Factor:
         # K̂ = scale F Fᵀ. `_columns` is Fᵀ for our rows, and `_triangle` is R in F = QR.
         self._group, self._layout, self._columns, self._triangle = group, layout, columns, triangle
         self._scale, self._unit_gap, self._origin = scale, unit_gap, origin
+        self._latest_inverse: tuple[float, Pseudoinverse] | None = None
 
     @classmethod
     def _of(cls, factor: LowRank) -> "Factor":
@@ -91,6 +94,83 @@ class Factor:
         with limit_blas(self._group.threads), self._group.costs.phase("core"):
             shifted = scipy.linalg.svdvals(self._triangle) ** 2
         return self._scale * np.maximum(shifted - self._origin.shift, 0)
+
+    @property
+    def r(self) -> Array:
+        """R: rank x rank, upper triangular."""
+        return np.asarray(np.sqrt(self._scale) * self._triangle)
+
+    @cached_property
+    def _qr(self) -> TSQR:
+        needed = 16 * self.rank * (self._layout.longest + self.rank)
+        self._group.require_memory(needed, "the factor with its Q")
+        with self._group.costs.phase("tsqr"):
+            return TSQR(self._group, self._columns.T, self._origin.tree, None, keep_q=True)
+
+    @cached_property
+    def _rotation(self) -> Array:
+        """Q is the TSQR's times this. Where K is rank deficient, each QR finds another R."""
+
+        def nearest_orthogonal() -> Array:
+            if np.array_equal(found, self._triangle):
+                return np.eye(self.rank)
+            return np.asarray(scipy.linalg.polar(found @ self._triangle.T)[0])
+
+        found = self._qr.r
+        return self._group.decide(nearest_orthogonal)
+
+    def apply_qt(self, x: Any) -> Array:
+        """Collective: Qᵀx, whole, gathered up the reduction tree.
+
+        x: n long, or n x m; whole or in `RowBlocks`.
+        """
+        with self._group.call():
+            given = GivenRows(self._group, x, "x", self._layout)
+            found = self._rotation.T @ self._qr.apply_qt(given.rows)
+        return found[:, 0] if given.is_vector else found
+
+    def apply_q(self, c: Any, *, in_blocks: bool | None = None) -> Array:
+        """Collective: Q c, scattered down the reduction tree.
+
+        c: `rank` long, or `rank` x m; whole or in `RowBlocks`.
+        in_blocks: give only this process's rows; by default if c was in `RowBlocks`.
+        """
+        group = self._group
+        with group.call():
+            group.require_same(in_blocks, "in_blocks")
+            given = GivenRows(group, c, "c")
+            if given.layout.n != self.rank:
+                raise InputError(
+                    f"c has {given.layout.n} rows, but the factor has rank {self.rank}"
+                )
+            whole = gather_everywhere(group, given.rows, given.layout)
+            rows = self._qr.apply_q(self._rotation @ whole)
+            if not (given.is_distributed if in_blocks is None else in_blocks):
+                rows = gather_everywhere(group, rows, self._layout)
+        return rows[:, 0] if given.is_vector else rows
+
+    def _pseudoinverse(self, rcond: float) -> Pseudoinverse:
+        if self._latest_inverse is None or self._latest_inverse[0] != rcond:
+            diagonal, shift = (
+                np.einsum("ki,ki->i", self._columns, self._columns),
+                self._origin.shift,
+            )
+            mean = max(float(self._group.sum(diagonal.sum())) / self.n, 1e-300)
+            largest = shift * float(self._group.max(diagonal.max(initial=0))) / mean
+            sizes = self.n, self._scale, (shift, largest), self.trace_gap / self._scale
+            self._latest_inverse = rcond, Pseudoinverse(self._group, self._qr, *sizes, rcond)
+        return self._latest_inverse[1]
+
+    def solve(self, b: Any, rcond: float = DEFAULT_RCOND) -> Array:
+        """Collective: K̂⁺b, shaped like b, through Qᵀ, R and Q.
+
+        b: n long, or n x m; whole or in `RowBlocks`.
+        rcond: eigenvalues below this times the largest count as zero.
+        """
+        with self._group.call():
+            self._group.require_same(rcond, "rcond")
+            given = GivenRows(self._group, b, "b", self._layout)
+            return given.alike(self._pseudoinverse(checked_rcond(rcond)).solve(given.rows))
 
     def eigenvectors(self, count: int | None = None) -> Array:
         """Collective: the first `count` columns of U (by default all), whole."""

@@ -1,16 +1,19 @@
 """A = K + N, in the units in which the methods work."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, InputError, NotPositiveDefinite
 from srinv_mpi.base.choices import AUTO
 from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.inverse.budget import Budget
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.passes import Passes
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.shifted import Shifted
+from srinv_mpi.parallel import gather_to_root
 
 
 def singular(evidence: str) -> NotPositiveDefinite:
@@ -61,6 +64,7 @@ class Problem:
         # How far rounding can move an eigenvalue of M.
         self.rounding = 16 * EPS * abs(self.trace)
         self.passes = Passes(matrix, self.noise, self.least_noise, product)
+        self.budget = Budget()
 
     @property
     def has_noise(self) -> bool:
@@ -71,17 +75,24 @@ class Problem:
     def workload(self) -> Workload:
         sizes = self.n, self.layout.longest, self.group.memory, self.passes.costs
         noise = self.least_noise, self.most_noise, self.has_noise
-        return Workload(*sizes, self.trace, self.rounding, *noise)
+        return Workload(
+            *sizes, self.trace, self.rounding, *noise, self.group.size, self.passes.is_fast
+        )
 
     def shifted(self, amount: float) -> "Problem":
         """Collective: the same A, with this much of the noise moved into M."""
-        return Problem(
-            Shifted(self.matrix, amount), self._given_noise, self.checkpoint, self._product
-        )
+        matrix = Shifted(self.matrix, amount)
+        other = Problem(matrix, self._given_noise, self.checkpoint, self._product)
+        other.budget = self.budget
+        return other
 
     @property
     def diagonal(self) -> Array:
         return self.matrix.diagonal + self.noise
+
+    def require_diagonal(self, what: str) -> None:
+        if not self.matrix.costs.has_diagonal:
+            raise InputError(f"{what} needs the diagonal of K: give it to the OperatorMatrix")
 
     def require_positive_diagonal(self) -> None:
         with self.group.together():
@@ -94,3 +105,15 @@ class Problem:
     def dots(self, a: Array, b: Array) -> Array:
         """Collective: the inner product of each column of a with that of b."""
         return self.group.sum(np.einsum("ij,ij->j", a, b))
+
+    def units(self, columns: slice) -> Array:
+        """Our rows of these columns of the identity."""
+        width = columns.stop - columns.start
+        return np.eye(self.layout.count, width, self.layout.mine.start - columns.start)
+
+    def eigenvalues(self, added: Array | float) -> Array:
+        """Collective: those of M + diag(added), ascending, by a dense method on the root."""
+        whole: Any = self.matrix.principal(np.arange(self.n))
+        diagonal = gather_to_root(self.group, np.zeros(self.layout.count) + added, self.layout)
+        self.group.costs.passes += 1
+        return self.group.decide(lambda: np.linalg.eigvalsh(whole + np.diag(diagonal)))

@@ -1,11 +1,22 @@
 """The options that choose a method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from srinv_mpi.base import InputError, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, FAST, NORMS, PILOT, PRODUCTS, SKETCHES, TREES
+from srinv_mpi.base.choices import (
+    AUTO,
+    DENSE,
+    FAST,
+    METHODS,
+    NORMS,
+    PILOT,
+    PRODUCTS,
+    SKETCHES,
+    SPARSE,
+    TREES,
+)
 
 DEFAULT_TOL = 1e-8
 DEFAULT_PROBES = 15  # with one right-hand side, they fill whole vector registers
@@ -24,6 +35,7 @@ class Settings:
     neighbours: int | None = None
     seed: int = 0
     product: str = AUTO
+    method: str = AUTO
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -36,6 +48,9 @@ class Settings:
         one_of(self.tree, TREES, "tree")
         one_of(self.norm, NORMS, "norm")
         one_of(self.product, PRODUCTS, "product")
+        one_of(self.method, METHODS, "method")
+        if self.approx and self.method != AUTO:
+            raise InputError(f"approx does not go with the {self.method} method, which is exact")
         if self.approx and self.product == FAST:
             raise InputError("an approximate answer makes no pass over K, so it takes no product")
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", least=0))
@@ -53,6 +68,11 @@ class Settings:
                 raise InputError(f"neighbours must be at most {MOST_NEIGHBOURS}")
             if self.neighbours and self.approx:
                 raise InputError("neighbours only speed up the exact answer, so not with approx")
+        if self.method in (DENSE, SPARSE) and not replace(self, method=AUTO).leaves_method_open:
+            raise InputError(
+                f"the {self.method} method takes no sketch, rank, neighbours or fast product: "
+                "those are the iterative method's"
+            )
 
     @property
     def fixes_rank(self) -> bool:
@@ -60,5 +80,11 @@ class Settings:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the program is free to take the fastest way to the true answer."""
+        """Whether the program is free to choose the factor."""
         return self.sketch == AUTO and not self.fixes_rank and not self.approx
+
+    @property
+    def leaves_method_open(self) -> bool:
+        """Whether the program is free to take the fastest way to the true answer."""
+        implies_iteration = not self.is_automatic or self.neighbours or self.product == FAST
+        return self.method == AUTO and not implies_iteration

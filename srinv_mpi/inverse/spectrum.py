@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base import EPS, Array
+from srinv_mpi.inverse.choice.memory import whole_bytes
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.norms import gaussian_probes, largest_eigenvalue
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel import gather_to_root
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,10 @@ class Spectrum:
 
 def dense_spectrum(problem: Problem) -> Spectrum:
     matrix = problem.matrix
+    needed = whole_bytes(problem.n)
+    problem.group.require_memory(needed, "the whole spectrum", "name a sketch", spreads=False)
     with problem.group.costs.phase("core"):
-        whole = matrix.principal(np.arange(problem.n))
-        shift = gather_to_root(
-            problem.group, np.zeros_like(matrix.diagonal) + matrix.shift, problem.layout
-        )
-        values = problem.group.decide(lambda: np.linalg.eigvalsh(whole - np.diag(shift))[::-1])
-    problem.group.costs.passes += 1
+        values = problem.eigenvalues(-matrix.shift)[::-1]
     return Spectrum(matrix.scale * values, 0.0, 0.0, 0.0)
 
 

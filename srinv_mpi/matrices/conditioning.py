@@ -23,6 +23,7 @@ _SHARED = 3  # neighbours of a group, for each that a single point would have
 # From each of these coarser levels come a tenth of a group's neighbours. They carry the long range.
 _LEVELS_UP = (2, 4, 6)
 _SEARCH_SLACK = 0.1
+_SEARCHED_NEIGHBOURS = 2**17  # at once; the search holds some forty numbers for each
 
 
 def set_shape(n: int, dim: int, count: int) -> tuple[int, int]:
@@ -75,7 +76,7 @@ def _grouped_sets(group: Group, points: Array, shared: int, members: int, seed: 
         places = bounds[:-1][ours, None] + 2 * np.arange(members)
         places[places >= bounds[1:][ours, None]] = -1
         trees.append(cKDTree(points[::stride], 32, False, balanced_tree=False))
-        for some in spans(0, len(places), 4096):
+        for some in spans(0, len(places), _SEARCHED_NEIGHBOURS // shared):
             near = _shared_neighbours(trees, places[some], shared, group.threads)
             both = np.hstack([near, places[some]])
             parts.append(np.where(both < 0, -1, order[both * stride]).astype(kind))

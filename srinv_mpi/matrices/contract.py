@@ -3,16 +3,17 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.evaluators import Evaluator
+from srinv_mpi.linalg.tiles import product
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.parallel import Group, Layout, gather_to_root, overlap, share_whole
 
@@ -42,12 +43,24 @@ class MatrixCosts:
     held_bytes: int = 0  # what each process keeps for the matrix itself
     dim: int | None = None  # of its points, if it has any
     fast: FastCosts | None = None  # if it has a fast product
+    borrowed_bytes: int = 0  # of the user's own array, which each process only reads
+    is_operator: bool = False  # whether entries come only from products
+    has_diagonal: bool = True  # if not, every row has an estimate of the mean in its place
 
     @classmethod
     def of_entries(
         cls, count: float, flops_each: float, held_bytes: int = 0, dim: int | None = None
     ) -> "MatrixCosts":
         return cls(count * flops_each, count * flops_each, count * VECTOR_FLOPS, held_bytes, dim)
+
+    @classmethod
+    def of_sum(cls, terms: Sequence["MatrixCosts"]) -> "MatrixCosts":
+        added = ("read_flops", "product_flops", "column_flops", "held_bytes", "borrowed_bytes")
+        totals: Any = {name: sum(getattr(term, name) for term in terms) for name in added}
+        is_operator = any(term.is_operator for term in terms)
+        return cls(
+            **totals, is_operator=is_operator, has_diagonal=all(t.has_diagonal for t in terms)
+        )
 
     def pass_flops(self, columns: float) -> float:
         return self.product_flops + columns * self.column_flops
@@ -57,6 +70,8 @@ class Sketcher(Protocol):
     """What a matrix asks of Ω: see `sketch.projection.Projection`."""
 
     picked_columns: Array | None
+
+    def times(self, weights: Array, rows: slice) -> Array: ...
 
     def add_matrix(self, entries: Entries, out: Array, threads: int) -> None: ...
 
@@ -74,9 +89,12 @@ class RowMatrix(ABC):
 
     is_psd = False  # whether that is known, and need not be assumed
     thread_safe = False
+    has_zeros = False  # whether it may: entries that are computed are hardly ever zero
+    is_sparse = False  # whether it is held without them
     geometry: Geometry | None = None  # if the entries are a kernel's, on these points
     shift: Array | float = 0.0  # of our rows
     mean_shift = 0.0
+    uncertainty = 0.0  # the Frobenius norm of what rounding may have done to stored entries
     is_fingerprint_complete = False  # whether matrices with the same one are the same
 
     def __init__(self, group: Group, layout: Layout, diagonal: Array, scale: float = 1.0) -> None:
@@ -106,12 +124,39 @@ class RowMatrix(ABC):
             if len(indices) == self.n:
                 rows = np.array(self.entries(self.layout.mine, everything))
             else:
-                ours = indices[self.layout.owned(indices)[0]].tolist()
-                rows = np.empty((len(ours), len(indices)))
-                for place, row in enumerate(ours):
-                    rows[place] = self.entries(slice(row, row + 1), everything)[0, indices]
+                rows = self._picked(indices[self.layout.owned(indices)[0]], indices)
         whole = gather_to_root(self.group, rows, Layout.of_blocks(len(rows), self.group))
-        return whole if self.group.is_root else None
+        if not self.group.is_root:
+            return None
+        return whole if len(indices) == self.n else np.tril(whole) + np.tril(whole, -1).T
+
+    def _picked(self, ours: Array, indices: Array) -> Array:
+        """M[ours][:, indices], at least up to the diagonal, where some files end."""
+        if self.is_sparse:
+            return np.asarray(
+                self.sparse_rows()[ours - self.layout.mine.start][:, indices].toarray()
+            )
+        rows = np.zeros((len(ours), len(indices)))
+        for place, row in enumerate(ours.tolist()):
+            before = indices[indices <= row]
+            rows[place, : len(before)] = self.entries(slice(row, row + 1), slice(0, row + 1))[
+                0, before
+            ]
+        return rows
+
+    def sparse_rows(self) -> Any:
+        """Our rows of M as a CSR array. It is collective unless `is_sparse`."""
+        from scipy.sparse import csr_array, vstack
+
+        mine, parts, held = self.layout.mine, [csr_array((0, self.n))], 0
+        with self.group.together():
+            for rows in spans(mine.start, mine.stop, BLOCK_ENTRIES // self.n):
+                parts.append(csr_array(self.entries(rows, slice(0, self.n))))
+                held += 32 * parts[-1].nnz
+                self.group.require_memory(
+                    held, "a sparse copy of this full matrix", "use the dense method"
+                )
+        return vstack(parts, format="csr")
 
     def product(self, vectors: Array) -> Array:
         """Collective: our rows of M V, from our rows of V."""
@@ -122,8 +167,12 @@ class RowMatrix(ABC):
         out = np.empty_like(vectors)
         with self.group.together():
             for rows in spans(mine.start, mine.stop, max(16, BLOCK_ENTRIES // self.n)):
-                out[overlap(mine, rows)] = entries(rows, slice(0, self.n)) @ whole
+                out[overlap(mine, rows)] = product(entries(rows, slice(0, self.n)), whole)
         return out
+
+    def residual(self, b: Array, vectors: Array) -> Array:
+        """Collective: b - M V for a definite M, with as little rounding as its entries allow."""
+        return b - self.product(vectors)
 
     def sketch_rows(self, omega: Sketcher, rows: slice, out: Array) -> None:
         """Local: fills `out`, which is zero, with (M[rows] Ω)ᵀ."""

@@ -23,6 +23,7 @@ class Inspection:
 
     uncertainty: float  # how far rounding or asymmetry may have moved an eigenvalue
     fingerprint: Identity
+    asymmetry: float = 0.0  # its part of the uncertainty
 
 
 def _refuse_non_finite(source: EntrySource, rows: slice, n: int) -> None:
@@ -78,11 +79,12 @@ def inspect(group: Group, layout: Layout, source: EntrySource, sizes: Array) -> 
             "filled in, mirror it"
         )
     # An asymmetry below this is only the rounding of the check itself.
-    uncertainty = roundoff * norm + (asymmetry if asymmetry > 200 * EPS * norm else 0.0)
+    asymmetry = asymmetry if asymmetry > 200 * EPS * norm else 0.0
     row_mix = randomness.mix(
         row_words + randomness.words(0, "row", np.arange(mine.start, mine.stop))
     )
     summary: Array = group.sum(np.append(column_words, row_mix.sum(dtype=np.uint64)))
     # The sums catch a change in one bit, and the image of the probe what cancels in them.
     digests = {"entries": hashlib.sha256(summary.data).hexdigest(), "rounding": roundoff}
-    return Inspection(uncertainty, digests | {"signature": signature(group, layout, image)})
+    digests |= {"signature": signature(group, layout, image)}
+    return Inspection(roundoff * norm + asymmetry, digests, asymmetry)

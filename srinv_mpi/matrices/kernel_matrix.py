@@ -61,10 +61,16 @@ class KernelMatrix(Matrix):
         kept, points = self._positions(rows_or_ids), self.X
         return replace(self, X=points.take(kept) if self.ids else np.asanyarray(points)[kept])
 
+    @property
+    def _is_in_blocks(self) -> bool:
+        return isinstance(self.X, RowBlocks)
+
     def _snapshot(self) -> "KernelMatrix":
         return replace(self, X=copy.deepcopy(self.X))
 
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> "KernelRows":
+        if kept is not None:
+            return self.subset(kept)._distribute(group, checked)
         given = GivenRows(group, self.X, "X")
         with group.together():
             if not given.layout.n:

@@ -1,11 +1,12 @@
 """Matrices as users describe them, before their rows are shared out."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, whole_number
+from srinv_mpi.base import Array, InputError, positive, whole_number
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.sources import FunctionSource, SubsetSource
@@ -19,12 +20,37 @@ class Matrix:
     To define a kind of matrix, subclass this with `n` and `entries`. It is checked and used as a
     stored one is, and each process asks for its own rows.
 
+    Matrices can be added to each other and to arrays, and multiplied by numbers. A sum has the rows
+    of its first term, and takes those of the others by id where both have ids.
+
     n: the number of rows.
     ids: the name of each row, or None.
     """
 
     n: Any
     ids: Any = None
+
+    __array_ufunc__ = None  # so that an array on the left leaves the sum or the multiple to us
+
+    def __add__(self, other: Any) -> "Matrix":
+        from srinv_mpi.matrices.algebra import added
+
+        return added(self, other)
+
+    def __radd__(self, other: Any) -> "Matrix":
+        from srinv_mpi.matrices.algebra import added
+
+        return self if isinstance(other, int) and not other else added(other, self)  # for sum()
+
+    def __mul__(self, multiple: float) -> "Matrix":
+        from srinv_mpi.matrices.algebra import multiplied
+
+        return multiplied(self, multiple) if isinstance(multiple, Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Matrix":
+        return self * (1 / positive(divisor, "a matrix's divisor"))
 
     def entries(self, rows: slice, columns: slice) -> Array:
         """K[rows, columns] in float64. Both slices have a start and a stop, and no step."""
@@ -36,6 +62,10 @@ class Matrix:
         rows_or_ids: positions, a slice or a mask; or text, which is matched with `ids`.
         """
         return Subset(self, self._positions(rows_or_ids), self._row_names())
+
+    @property
+    def _is_in_blocks(self) -> bool:
+        return False
 
     def _row_names(self) -> range | list[str]:
         ids = self.ids
@@ -106,3 +136,19 @@ class Subset(Matrix):
         return self.whole._distribute(
             group, checked, self.kept if kept is None else self.kept[kept]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Matched(Subset):
+    """Rows that have been put in the order of other data, and must not be matched again."""
+
+    is_all: bool = False  # whether they are all the rows, in their own order
+
+    @property
+    def ids(self) -> None:
+        return None
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        if self.is_all:
+            return self.whole._distribute(group, checked, kept)
+        return super()._distribute(group, checked, kept)

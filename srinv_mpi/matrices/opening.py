@@ -13,9 +13,17 @@ from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matr
 from srinv_mpi.files.version import FileVersion
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.matrix import Matrix
-from srinv_mpi.matrices.sources import EntrySource, FileSource, MemorySource, SubsetSource
+from srinv_mpi.matrices.sources import (
+    EntrySource,
+    FileSource,
+    MemorySource,
+    SubsetSource,
+    held_in_single,
+)
 from srinv_mpi.matrices.stored import stored_rows
 from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root
+
+_HELD_SHARE = 0.2  # of the memory, for a file that is slow to read again
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,15 @@ class MatrixFile(Matrix):
         layout = Layout.even(group.decide(lambda: opened.n) if kept is None else len(kept), group)
         if is_parsed:
             return stored_rows(group, layout, _scattered(group, opened, kept, layout), True)
-        source = FileSource(opened) if kept is None else SubsetSource(FileSource(opened), kept)
+        source: EntrySource = FileSource(opened)
+        if (
+            opened.is_single_triangle
+            and 4 * layout.longest * layout.n <= _HELD_SHARE * group.memory
+        ):
+            with group.together():
+                source = held_in_single(source, opened.n, kept, layout.mine)
+        elif kept is not None:
+            source = SubsetSource(source, kept)
         return stored_rows(group, layout, source, checked)
 
 
@@ -148,7 +164,34 @@ def _from_memory(group: Group, values: Any) -> tuple[EntrySource, Layout]:
             f"K must be square and not empty, but it is {layout.n} x {array.shape[1]}; for "
             "points, pass KernelMatrix(X, kernel)"
         )
-    return MemorySource(array if in_blocks else array[layout.mine], layout.mine.start), layout
+    source = MemorySource(array if in_blocks else array[layout.mine], layout.mine.start)
+    source.borrowed_bytes = 0 if source.is_sparse else array.nbytes
+    return source, layout
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayMatrix(Matrix):
+    """A dense or sparse array, or a DataFrame, as a term of a sum."""
+
+    values: Any
+
+    @property
+    def n(self) -> int:
+        return int(np.shape(self.values)[0])
+
+    @property
+    def ids(self) -> list[str] | None:
+        return row_labels(self.values)
+
+    def entries(self, rows: slice, columns: slice) -> Array:
+        return MemorySource(_as_matrix(self.values), 0).block(rows, columns)
+
+    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        with group.together():
+            array = _as_matrix(self.values)
+            if kept is not None and array.shape[0] == array.shape[1]:
+                array = array[kept][:, kept]
+        return distribute(group, array, checked)
 
 
 def distribute(group: Group, K: Any, checked: bool = True) -> RowMatrix:
@@ -162,7 +205,7 @@ def distribute(group: Group, K: Any, checked: bool = True) -> RowMatrix:
 
 def is_in_blocks(K: Any) -> bool:
     """Whether the user passed this process's rows, and so expects this process's rows back."""
-    return isinstance(getattr(K, "X", K) if isinstance(K, Matrix) else K, RowBlocks)
+    return K._is_in_blocks if isinstance(K, Matrix) else isinstance(K, RowBlocks)
 
 
 def labels_of(K: Any) -> list[str] | None:

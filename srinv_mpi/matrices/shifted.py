@@ -2,6 +2,8 @@
 
 That covers the rounding of stored entries, or a K that is indefinite by less than the noise."""
 
+from typing import Any
+
 import numpy as np
 
 from srinv_mpi.base import Array
@@ -19,6 +21,8 @@ class Shifted(RowMatrix):
         self.mean_shift = float(self.group.sum(self.shift.sum())) / self.n
         self.costs, self.is_psd, self.thread_safe = base.costs, base.is_psd, base.thread_safe
         self.is_fingerprint_complete = base.is_fingerprint_complete
+        self.uncertainty = base.uncertainty
+        self.has_zeros, self.is_sparse = base.has_zeros, base.is_sparse
 
     def _with_shift(self, block: Array, rows: Array, columns: slice) -> Array:
         """`rows` are the global indices of the block's."""
@@ -33,6 +37,13 @@ class Shifted(RowMatrix):
 
     def columns(self, indices: Array, rows: slice) -> Array:
         return self._with_shift(self._base.columns(indices, rows), indices, rows)
+
+    def sparse_rows(self) -> Any:
+        from scipy.sparse import csr_array
+
+        mine, count = self.layout.mine, self.layout.count
+        diagonal = self._amounts.copy(), np.arange(mine.start, mine.stop), np.arange(count + 1)
+        return self._base.sparse_rows() + csr_array(diagonal, shape=(count, self.n))
 
     def product(self, vectors: Array) -> Array:
         return self._base.product(vectors) + self._amounts[:, None] * vectors

@@ -8,13 +8,18 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.matrices import StoredMatrix
+from srinv_mpi.matrices.contract import BLOCK_ENTRIES, READ_FLOPS
+
+_MOST_SKIPPED = 4  # rows
+_HELD_ENTRIES = 2**22  # read at a time
 
 
 class EntrySource(ABC):
     """This process's rows of a matrix, addressed by global indices."""
 
     roundoff = 0.0  # relative, of each entry
-    held_bytes = 0
+    held_bytes = borrowed_bytes = 0  # as in `MatrixCosts`
+    read_flops = READ_FLOPS
     thread_safe = True
     sparse_rows: Any = None  # all of ours as a CSR array, if that is how they are held
 
@@ -49,6 +54,8 @@ class FunctionSource(EntrySource):
 
 
 class FileSource(EntrySource):
+    read_flops = 2 * READ_FLOPS
+
     def __init__(self, stored: StoredMatrix) -> None:
         self._stored, self.roundoff = stored, stored.roundoff
 
@@ -68,13 +75,22 @@ class SubsetSource(EntrySource):
     def __init__(self, whole: EntrySource, kept: Array) -> None:
         self._whole, self._kept = whole, kept
         self.roundoff, self.thread_safe = whole.roundoff, whole.thread_safe
+        self.read_flops = whole.read_flops + READ_FLOPS
 
     def _take(self, rows: Array, columns: Array) -> Array:
         out = np.empty((len(rows), len(columns)))
-        if out.size:
-            span = slice(columns.min(), columns.max() + 1)
-            for place, row in enumerate(rows.tolist()):
-                out[place] = self._whole.block(slice(row, row + 1), span)[0, columns - span.start]
+        if not out.size:
+            return out
+        span, order = slice(columns.min(), columns.max() + 1), np.argsort(rows)
+        # Rows that lie close together are read together, which some files need to be quick.
+        tall = max(1, BLOCK_ENTRIES // (span.stop - span.start))
+        ends = (np.diff(rows[order]) > _MOST_SKIPPED) | (
+            np.diff((rows[order] - rows.min()) // tall) > 0
+        )
+        for places in np.split(order, np.flatnonzero(ends) + 1):
+            first, last = rows[places[[0, -1]]].tolist()
+            block = self._whole.block(slice(first, last + 1), span)
+            out[places] = block[rows[places] - first].take(columns - span.start, axis=1)
         return out
 
     def block(self, rows: slice, columns: slice) -> Array:
@@ -117,3 +133,16 @@ class MemorySource(EntrySource):
         if rows.start == rows.stop:
             return np.empty(0)
         return np.array(self.rows.diagonal(self._first), dtype=np.float64)
+
+
+def held_in_single(whole: EntrySource, n: int, kept: Array | None, mine: slice) -> MemorySource:
+    """Our rows of a float32 matrix, or of its subset, read in a few tall blocks."""
+    wanted = np.arange(mine.start, mine.stop) if kept is None else kept[mine]
+    rows = np.empty((len(wanted), n if kept is None else len(kept)), np.float32)
+    for some in spans(wanted.min(initial=n), wanted.max(initial=0) + 1, _HELD_ENTRIES // n):
+        if len(places := np.flatnonzero((wanted >= some.start) & (wanted < some.stop))):
+            block = whole.block(some, slice(0, n)).astype(np.float32)
+            rows[places] = (
+                block if kept is None else block[wanted[places] - some.start].take(kept, axis=1)
+            )
+    return MemorySource(rows, mine.start, whole.roundoff, rows.nbytes)

@@ -1,22 +1,35 @@
 """Matrices given by their entries, read in blocks of rows."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from srinv_mpi.base import Array, power_of_two
+from srinv_mpi.base import Array, power_of_two, spans
 from srinv_mpi.files.store.identity import Identity
-from srinv_mpi.matrices.contract import READ_FLOPS, MatrixCosts, RowMatrix, Sketcher
+from srinv_mpi.linalg.splitting import SplitVectors
+from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.inspection import Inspection, inspect
 from srinv_mpi.matrices.shifted import Shifted
-from srinv_mpi.matrices.sources import EntrySource
-from srinv_mpi.parallel import Group, Layout, share_whole
+from srinv_mpi.matrices.sources import EntrySource, MemorySource
+from srinv_mpi.parallel import (
+    Group,
+    Layout,
+    gather_to_root,
+    overlap,
+    scatter_from_root,
+    share_whole,
+)
 
 _SPARSE_PENALTY = 4  # the dense entries that cost as much as one nonzero
+_CACHED_ENTRIES = 2**17
+_SYMMETRISED_UP_TO = 5000  # rows
 
 
 class StoredRows(RowMatrix):
     """Collective to make. M is what is stored, over `unit`."""
 
-    is_fingerprint_complete = True
+    is_fingerprint_complete = has_zeros = True
 
     def __init__(
         self,
@@ -32,7 +45,12 @@ class StoredRows(RowMatrix):
         self.thread_safe, sparse = source.thread_safe, source.sparse_rows
         ours = layout.count * self.n if sparse is None else _SPARSE_PENALTY * sparse.nnz
         entries, held = float(group.sum(float(ours))), int(group.max(source.held_bytes))
-        self.costs = MatrixCosts.of_entries(entries, READ_FLOPS, held)
+        self.costs = MatrixCosts.of_entries(entries, source.read_flops, held)
+        self.costs = replace(self.costs, borrowed_bytes=int(group.max(source.borrowed_bytes)))
+        self.uncertainty = (
+            inspection.uncertainty * float(group.sum(np.abs(self.diagonal).sum())) / self.n
+        )
+        self.is_sparse = not group.max(int(sparse is None))
 
     def entries(self, rows: slice, columns: slice) -> Array:
         block = self._source.block(rows, columns)
@@ -41,10 +59,28 @@ class StoredRows(RowMatrix):
     def columns(self, indices: Array, rows: slice) -> Array:
         return np.divide(self._source.columns(indices, rows), self._unit, order="C")
 
+    def sparse_rows(self) -> Any:
+        if not self.is_sparse:
+            return super().sparse_rows()
+        return self._source.sparse_rows.astype(np.float64) / self._unit
+
     def product(self, vectors: Array) -> Array:
-        if (sparse := self._source.sparse_rows) is None:
+        sparse = self._source.sparse_rows
+        if not self.is_sparse:
             return self._product_by_blocks(self._source.block, vectors) / self._unit
         return np.asarray(sparse @ share_whole(self.group, vectors, self.layout) / self._unit)
+
+    def residual(self, b: Array, vectors: Array) -> Array:
+        """The entries are exact, unless a variance has scaled them. Sparse sums round little."""
+        if self.is_sparse or self.scale != self._unit or not 1e-100 < self._unit < 1e100:
+            return super().residual(b, vectors)
+        split = SplitVectors(share_whole(self.group, vectors, self.layout))
+        mine, out = self.layout.mine, self._unit * b
+        with self.group.together():
+            for rows in spans(mine.start, mine.stop, max(4, _CACHED_ENTRIES // self.n)):
+                block, local = self._source.block(rows, slice(0, self.n)), overlap(mine, rows)
+                out[local] = split.subtracted_from(out[local], block, 2 * self._unit)
+        return out / self._unit
 
     def sketch_rows(self, omega: Sketcher, rows: slice, out: Array) -> None:
         if omega.picked_columns is None and 1e-100 < self._unit < 1e100:  # sums stay within range
@@ -57,6 +93,15 @@ class StoredRows(RowMatrix):
         return {"n": self.n, **self._inspection.fingerprint}
 
 
+def _symmetrised(group: Group, layout: Layout, source: EntrySource) -> EntrySource:
+    """Otherwise a factorisation would take one triangle, and the other would count as its error."""
+    with group.together():
+        ours = source.block(layout.mine, slice(0, layout.n))
+    whole = gather_to_root(group, ours, layout)
+    ours = scatter_from_root(group, whole / 2 + whole.T / 2 if group.is_root else None, layout)
+    return MemorySource(ours.copy(), layout.mine.start, source.roundoff, ours.nbytes)
+
+
 def stored_rows(group: Group, layout: Layout, source: EntrySource, checked: bool) -> RowMatrix:
     """Collective. Rounded entries can make K slightly indefinite, so it is shifted by as much."""
     with group.together():
@@ -65,5 +110,7 @@ def stored_rows(group: Group, layout: Layout, source: EntrySource, checked: bool
     is_usable = np.isfinite(diagonal) & (np.abs(diagonal) > 1e-300)
     sizes = np.where(is_usable, np.abs(diagonal), unit)
     found = inspect(group, layout, source, sizes) if checked else Inspection(0.0, {})
+    if found.asymmetry and layout.n <= _SYMMETRISED_UP_TO:
+        source = _symmetrised(group, layout, source)
     matrix = StoredRows(group, layout, source, diagonal, unit, found)
     return Shifted(matrix, found.uncertainty * (sizes / unit)) if found.uncertainty else matrix

@@ -267,6 +267,16 @@ class Loops:
             scratch_vectors=((members + m) * size + members * m) // self.lanes + 1,
         )
 
+    def count_fill(self, starts: Array, columns: Array, most: int, counts: Array) -> None:
+        """Adds the nonzeros below each diagonal entry of a CSR pattern's Cholesky factor."""
+        n = len(counts)
+        _require_within(np.stack([starts[:-1], np.diff(starts)], axis=1), len(columns))
+        _require(columns.min(initial=0) >= 0, "a negative column")
+        scratch = np.empty(2 * n, np.int64)
+        pattern = _address(starts, (n + 1,), np.int64), _address(columns, columns.shape, np.int64)
+        results = _address(counts, (n,), np.int64), _address(scratch, (2 * n,), np.int64)
+        self._library.srinv_count_fill(_COUNT(n), *pattern, _COUNT(most), *results)
+
 
 @cache
 def _library() -> ctypes.CDLL | None:

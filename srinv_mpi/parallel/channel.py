@@ -1,6 +1,7 @@
 """Messages between the processes of one communicator, counted and sent in pieces."""
 
 import pickle
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,25 @@ class Channel:
                 requests.append(self.comm.Isend(piece, to))
         load_mpi().Request.Waitall(requests)
 
+    def exchange_many(
+        self, outgoing: Sequence[tuple[Array, int]], incoming: Sequence[tuple[Array, int]]
+    ) -> None:
+        """Each array comes with the process that it goes to, or comes from, which may be this one.
+        Two processes must list what passes between them in the same order."""
+        requests, kept = [], (array for array, to in outgoing if to == self.index)
+        for array, source in incoming:
+            if source != self.index:
+                requests += [self.comm.Irecv(piece, source) for piece in _pieces(array)]
+        for array, to in outgoing:
+            for piece in _pieces(np.ascontiguousarray(array)) if to != self.index else ():
+                self.costs.count_message(piece.nbytes)
+                requests.append(self.comm.Isend(piece, to))  # the request holds on to its piece
+        for array, source in incoming:
+            if source == self.index:
+                array[...] = next(kept)
+        if requests:
+            load_mpi().Request.Waitall(requests)
+
     def send(self, array: Array, to: int) -> None:
         self.exchange(array, to, None, None)
 
@@ -80,6 +100,19 @@ class Channel:
                 self.costs.count_message(piece.nbytes, copies=(self.size - 1).bit_length())
             self.comm.Bcast(piece, root)
 
+    def start_broadcast(self, arrays: Sequence[Array], root: int) -> Callable[[bool], None]:
+        """Collective. The result helps the messages along, or with True waits for them."""
+        if self.size == 1:
+            return lambda _: None
+        pieces, request = (
+            [piece for array in arrays for piece in _pieces(array)],
+            load_mpi().Request,
+        )
+        for piece in pieces if self.index == root else ():
+            self.costs.count_message(piece.nbytes, copies=(self.size - 1).bit_length())
+        requests = [self.comm.Ibcast(piece, root) for piece in pieces]
+        return lambda waits: (request.Waitall if waits else request.Testall)(requests)
+
     def broadcast(self, value: Any, root: int = 0) -> Any:
         """Collective: the root's value. Arrays inside it travel without an extra copy."""
         if self.size == 1:
@@ -108,6 +141,10 @@ class Channel:
         """Collective: the sum, which only the root may read."""
         return self._reduce(values, "SUM")
 
+    def sum_into(self, array: Array, root: int) -> None:
+        """Collective: adds the others' arrays to the root's."""
+        self._reduce_into(array, "SUM", root)
+
     def sum(self, values: Any) -> Array:
         """Collective: the sum, with the same bits everywhere, which Allreduce does not promise."""
         total = self._reduce(values, "SUM")
@@ -129,12 +166,21 @@ class Channel:
 
     def _reduce(self, values: Any, operation: str) -> Array:
         total = np.array(values, order="C")
-        if self.size > 1:
-            mpi = load_mpi()
-            for piece in _pieces(total):
-                if self.is_root:
-                    self.comm.Reduce(mpi.IN_PLACE, piece, getattr(mpi, operation))
-                else:
-                    self.costs.count_message(piece.nbytes)
-                    self.comm.Reduce(piece, None, getattr(mpi, operation))
+        self._reduce_into(total, operation, 0)
         return total
+
+    def _reduce_into(self, array: Array, operation: str, root: int) -> None:
+        """With a root other than 0, some versions of MPICH crash unless given both buffers."""
+        if self.size == 1:
+            return
+        mpi = load_mpi()
+        for piece in _pieces(array):
+            if self.index == root == 0:
+                self.comm.Reduce(mpi.IN_PLACE, piece, getattr(mpi, operation))
+            elif self.index == root:
+                self.comm.Reduce(piece.copy(), piece, getattr(mpi, operation), root)
+            else:
+                self.costs.count_message(piece.nbytes)
+                self.comm.Reduce(
+                    piece, np.empty_like(piece) if root else None, getattr(mpi, operation), root
+                )

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,8 +15,10 @@ from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.progress import Progress, Style
 from srinv_mpi.parallel import failure, launch, resources
 from srinv_mpi.parallel.channel import Channel
+from srinv_mpi.parallel.grid import ProcessGrid, grid_shape
 
 Result = TypeVar("Result")
+_MOST_LIBRARY_BYTES = 200 * 2**20  # what a process holds beyond that is taken to be the user's own
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,13 @@ class _Placement:
     leaders: Any  # the first process of each node; None on the others
     nodes: int
     cores_on_node: list[frozenset[int]]
+    grid: list[Any] = field(default_factory=list)  # its row and its column, once they are needed
 
 
 def _free_placement(_comm: Any, _key: int, placement: _Placement) -> None:
     live = failure.private_communicators
     live[:] = [comm for comm in live if comm is not placement.comm]
-    for comm in (placement.comm, placement.node, placement.leaders):
+    for comm in (placement.comm, placement.node, placement.leaders, *placement.grid):
         if comm is not None:
             comm.Free()
 
@@ -89,7 +92,7 @@ class Group(Channel):
         keep_work_blocks()
         placement = _placement(launch.default_communicator() if comm is None else comm)
         super().__init__(placement.comm, Costs())
-        self.nodes = placement.nodes
+        self.nodes, self._grid = placement.nodes, placement.grid
         self.node = Channel(placement.node, self.costs)
         self.leaders = Channel(placement.leaders, self.costs)
         self._depth = 0
@@ -117,6 +120,13 @@ class Group(Channel):
             budget = total // len(cores_on_node) if memory is None else parse_bytes(memory)
         self.memory = -int(self.max(-budget))
         self._memory_source = source if memory is None else "the memory option"
+
+    def grid(self) -> ProcessGrid:
+        """Collective."""
+        if self.size > 1 and not self._grid:
+            row, column = divmod(self.index, grid_shape(self.size)[1])
+            self._grid += [self.comm.Split(row, column), self.comm.Split(column, row)]
+        return ProcessGrid(*(Channel(comm, self.costs) for comm in self._grid or (None, None)))
 
     @property
     def is_oversubscribed(self) -> bool:
@@ -203,14 +213,22 @@ class Group(Channel):
                     "from process 0; wrap rows that are already distributed in RowBlocks"
                 )
 
-    def require_memory(self, needed: float, what: str, cure: str = "lower the rank") -> None:
-        """Refuse work that cannot fit. Every process must pass the same figure."""
+    def require_memory(
+        self, needed: float, what: str, cure: str = "lower the rank", spreads: bool = True
+    ) -> None:
+        """Refuse work that cannot fit. Every process must pass the same figure. `spreads` says
+        whether more processes would each need less."""
         if needed > self.memory:
             raise InputError(
                 f"{what} needs {format_bytes(needed)} of memory per process on {self.size} "
                 f"process(es), but each has {format_bytes(self.memory)} ({self._memory_source}): "
-                f"{cure}, or use more nodes"
+                f"{cure}, or {'use more nodes' if spreads else 'give each process more memory'}"
             )
+
+    def require_spare(self, needed: float, what: str, cure: str, spreads: bool = True) -> None:
+        """Collective: the same, beside the interpreter and its libraries."""
+        resident = int(self.max(min(resources.resident_bytes(), _MOST_LIBRARY_BYTES)))
+        self.require_memory(resident + needed, what, cure, spreads)
 
     def warn(self, message: str) -> None:
         """Warn once, not once per process."""

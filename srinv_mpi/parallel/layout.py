@@ -98,14 +98,18 @@ def gather_to_root(channel: Channel, rows: Array, layout: Layout) -> Array:
     return redistribute(channel, rows, layout, Layout.on_root(layout.n, channel))
 
 
+def part_to_root(channel: Channel, rows: Array, layout: Layout, span: slice) -> Array:
+    """Collective: the rows `span` on the root, from those of them that are ours."""
+    ends = np.clip(layout.offsets, span.start, span.stop) - span.start
+    return gather_to_root(channel, rows, Layout(tuple(ends.tolist()), layout.index))
+
+
 def stream_to_root(
     channel: Channel, rows: Array, layout: Layout, entries: int = 2**20
 ) -> Iterator[tuple[slice, Array]]:
     """Collective: the whole array, in order, in blocks that reach only the root."""
     for span in spans(0, layout.n, entries // max(1, math.prod(rows.shape[1:]))):
-        ends = np.clip(layout.offsets, span.start, span.stop) - span.start
-        part = Layout(tuple(ends.tolist()), layout.index)
-        yield span, gather_to_root(channel, rows[overlap(layout.mine, span)], part)
+        yield span, part_to_root(channel, rows[overlap(layout.mine, span)], layout, span)
 
 
 def scatter_from_root(

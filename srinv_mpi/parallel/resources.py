@@ -56,6 +56,12 @@ def default_threads(cores_on_node: list[frozenset[int]]) -> int:
     return max(1, min(limits))
 
 
+def resident_bytes() -> int:
+    import psutil
+
+    return int(psutil.Process().memory_info().rss)
+
+
 def node_memory() -> tuple[int, str]:
     """The bytes that all our processes on this node may use together, and who says so."""
     import psutil

@@ -1,35 +1,33 @@
 """The passes, time and memory of a task, from the method that a run would choose."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from srinv_mpi.base.choices import COLUMN_SKETCHES, FAST, PIVOTED
+from srinv_mpi.base.choices import COLUMN_SKETCHES, DENSE, FAST, ITERATIVE, PIVOTED, SPARSE
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.method import DENSE, ITERATIVE, choose_method
+from srinv_mpi.inverse.choice.method import choose_method
+from srinv_mpi.inverse.choice.solver import (
+    Choice,
+    Demand,
+    factorisation_flops,
+    iteration_passes,
+    settled_choice,
+)
 from srinv_mpi.inverse.choice.work import WorkModel, neighbour_flops
+from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.lowrank.build import forecast
 from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
 from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
-from srinv_mpi.inverse.solvers.dense import describe_dense
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.solvers.direct import describe_direct
+from srinv_mpi.inverse.solvers.dispatch import Dispatcher
+from srinv_mpi.linalg.sparse_cholesky import Fill
 from srinv_mpi.planning import rates
 
 _WORK_BYTES = 25 * 2**20
 _LOW_RANK_PASSES = 12
-_QUADRATURE_SHARE = 1 / 3  # of the passes of a solve
-
-
-@dataclass(frozen=True)
-class Work:
-    """What a task asks of the matrix."""
-
-    columns: int = 0  # solved for, to `tol`
-    tol: float = DEFAULT_TOL
-    needs_logdet: bool = False
-    logdet_tol: float | None = None
-    factors: int = 1
 
 
 def _verdict(is_low_rank: bool, share: float, rank: int, neighbours: int, is_approx: bool) -> str:
@@ -42,40 +40,58 @@ def _verdict(is_low_rank: bool, share: float, rank: int, neighbours: int, is_app
     return f"not low rank: {kept}; the exact answer makes up for that with {helper}"
 
 
-def _dense_needs(problem: Problem, work: Work) -> dict[str, Any]:
-    n, matrix = problem.n, problem.matrix
+def _direct_needs(
+    problem: Problem, load: Workload, choice: Choice, fill: Fill | None, work: Demand
+) -> dict[str, Any]:
+    n, matrix, is_dense = problem.n, problem.matrix, choice.solver == DENSE
+    rows, width = load.rows, min(work.columns, memory.EXACT_RESIDUALS_UP_TO)
 
     def time_it() -> tuple[float, float]:
-        flop = rates.flop_seconds(n)[0]
-        return flop * n**3 / 3 + 4 * n * rates.product_seconds(matrix, 1), flop * 4 * n**2
+        flop, one_pass = rates.gemm_seconds(), rows * rates.product_seconds(matrix, 16)
+        factor, column = factorisation_flops(load, None if is_dense else fill, work.columns)
+        return (
+            factor * flop / load.processes + 2 * one_pass,
+            column * flop / load.processes + one_pass,
+        )
 
-    factor_seconds, column_seconds = problem.group.decide(time_it)
-    held = memory.dense_bytes(n) * (2 if matrix.is_psd else 3) // 3
-    found: Any = {"passes": 1, "memory_bytes": held, "low_rank": True}
-    found |= {"factor_seconds": factor_seconds}
-    found |= {"estimated_seconds": factor_seconds + work.columns * column_seconds}
-    return found | {"verdict": "small enough for one dense Cholesky factorisation"}
+    factor_seconds, solving_seconds = problem.group.decide(time_it)
+    held = memory.sparse_bytes(fill, n) if fill and not is_dense else memory.dense_bytes(load)
+    size = f", whose factor has {fill.nonzeros:,} nonzeros" if fill and not is_dense else ""
+    return {
+        "passes": 1 + is_dense + bool(work.columns),
+        "memory_bytes": held + 32 * rows * width,
+        "low_rank": True,
+        "factor_seconds": factor_seconds,
+        "estimated_seconds": factor_seconds + solving_seconds * bool(work.columns),
+        "verdict": f"one {choice.solver} Cholesky factorisation{size}",
+    }
 
 
-def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> dict[str, Any]:
+def needs(
+    problem: Problem,
+    settings: Settings,
+    work: Demand,
+    factors: int,
+    processes: int,
+    only_factors: bool,
+) -> dict[str, Any]:
     """Collective: some fields of a `Plan`. The memory is that beyond the input."""
     matrix, rows = problem.matrix, math.ceil(problem.n / processes)
-    load = replace(problem.workload, rows=rows)
-    if choose_method(load, settings).solver == DENSE:
-        return describe_dense(problem, settings) | _dense_needs(problem, work)
+    load = replace(problem.workload, rows=rows, processes=processes)
+    dispatcher = Dispatcher(problem, settings, load)
+    choice = settled_choice(load, settings) if only_factors else dispatcher.choose(work)
+    reason = {"reason": choice.reason if choice else None}
+    if choice and choice.solver in (DENSE, SPARSE):
+        fill = dispatcher.fill if choice.solver == SPARSE else None
+        how = describe_direct(choice.solver, problem, settings) | reason
+        return how | _direct_needs(problem, load, choice, fill, work)
     method, decay = forecast(problem, settings, load, work.logdet_tol)
     method = choose_method(load, settings, decay, rank=method.rank, for_logdet=work.needs_logdet)
     model, rank, sketch = WorkModel(load, method.sketch, decay), method.rank, method.sketch
     if method.solver != ITERATIVE or not (work.columns or work.needs_logdet):
-        method, work = replace(method, neighbours=0), Work(factors=work.factors)
+        method, work = replace(method, neighbours=0), Demand()
     neighbours = method.neighbours
-    probes = model.probes(rank, neighbours, work.logdet_tol) if work.needs_logdet else 0
-    width = min(work.columns + probes, memory.MOST_COLUMNS) or int(work.needs_logdet)
-    solving = math.ceil(work.columns / memory.MOST_COLUMNS) * model.passes(
-        rank, neighbours, work.tol
-    )
-    probing = max(1, math.ceil(probes / memory.MOST_COLUMNS)) * _QUADRATURE_SHARE * method.passes
-    passes = math.ceil(max(solving, probing * work.needs_logdet))
+    passes, width = iteration_passes(model, method, work)
 
     preconditioning = 16 * model.held_rank(rank, neighbours) + 30 * neighbours
     how = problem.passes.describe() if method.solver == ITERATIVE and passes else NO_PRODUCT
@@ -105,11 +121,12 @@ def needs(problem: Problem, settings: Settings, work: Work, processes: int) -> d
     is_low_rank = model.passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
     return describe_low_rank(problem, settings, sketch, rank) | {
         **how,
+        **reason,
         "method": method.name,
-        "passes": passes + (0 if sketch in COLUMN_SKETCHES else work.factors),
+        "passes": passes + (0 if sketch in COLUMN_SKETCHES else factors),
         "memory_bytes": needed,
         "factor_seconds": factor_seconds,
-        "estimated_seconds": work.factors * factor_seconds + rest_seconds,
+        "estimated_seconds": factors * factor_seconds + rest_seconds,
         "low_rank": is_low_rank,
         "verdict": _verdict(is_low_rank, share, rank, neighbours, settings.approx),
     }

@@ -13,20 +13,22 @@ from srinv_mpi.base.choices import AUTO, DCT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
+from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.factor import Factor, stored_outline
 from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import Group, resources
-from srinv_mpi.planning.needs import Work, needs
+from srinv_mpi.planning.needs import needs
 from srinv_mpi.planning.typical import typical_model
 
 _MPI_BYTES = 15 * 2**20
 _TYPICAL_GRID_VALUES, _SPECTRUM_COLUMNS = 6, 16
 _OPTIONS = {
     *(field.name for field in fields(Settings)),
-    *("variance", "factor", "tol", "logdet_tol", "probes", "count"),
+    *("variance", "factor", "tol", "logdet_tol", "probes", "count", "pseudo", "rcond"),
     *("y", "known_noise", "ard", "grid", "fitc", "standardize", "queries"),
 }
 
@@ -35,7 +37,8 @@ _OPTIONS = {
 class Plan:
     """What `plan` found, under the keys of the command's JSON. Nothing here is collective.
 
-    n, method, sketch, rank, tree, seed, assumes_psd, passes, product: as a run would report them.
+    n, method, reason, sketch, rank, tree, seed, assumes_psd, passes, product: as a run would
+        report them.
     product_error: None, since only a run measures it.
     processes, nodes, threads: those planned for.
     memory_bytes, available_bytes, fits: what each process needs and has, and whether it is enough.
@@ -66,6 +69,7 @@ class Plan:
     noise: float | None = None
     product: str | None = None
     product_error: float | None = None
+    reason: str | None = None
 
 
 def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple[Settings, int]:
@@ -73,6 +77,9 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
     settings, given = Settings.of(options), options.get("factor")
     if task == "mcmc":
         return settings_for_sampler(settings, bool(options.get("fitc"))), _TYPICAL_GRID_VALUES
+    if given is None and options.get("pseudo"):
+        rcond = None if settings.fixes_rank else checked_rcond(options.get("rcond", DEFAULT_RCOND))
+        return replace(settings, rank_tol=rcond or settings.rank_tol, approx=True, method=AUTO), 1
     if given is None:
         if task == "factor" and settings.sketch == AUTO:
             settings = replace(settings, sketch=DCT)
@@ -89,7 +96,7 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
     return replace(settings, rank=rank, sketch=sketch.partition("+")[0]), 0
 
 
-def _work(task: str, n: int, columns: int, factors: int, options: dict[str, Any]) -> Work:
+def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> Demand:
     given = [name for name in ("tol", "logdet_tol") if name in options]
     tolerances = {name: positive(options[name], name) for name in given}
     solved = {
@@ -101,7 +108,7 @@ def _work(task: str, n: int, columns: int, factors: int, options: dict[str, Any]
         "fit": columns + 1,
     }
     needs_logdet = task in ("logdet", "loglik", "fit")
-    return Work(solved.get(task, 0), needs_logdet=needs_logdet, factors=factors, **tolerances)
+    return Demand(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
 
 
 def _of_matrix(
@@ -128,7 +135,13 @@ def _of_matrix(
     problem = Problem(matrix, noise, product=settings.product)
     resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
     resident += RESULT_BYTES * options["count"] * rows if task == "sample" else 0
-    found |= needs(problem, settings, _work(task, matrix.n, columns, factors, options), processes)
+    work = (
+        Demand(int(task == "solve"))
+        if options.get("pseudo")
+        else _work(task, matrix.n, columns, options)
+    )
+    only_factors = task in ("factor", "spectrum") or bool(options.get("pseudo"))
+    found |= needs(problem, settings, work, factors, processes, only_factors)
     return found | {"n": matrix.n, "memory_bytes": resident + found["memory_bytes"]}
 
 

@@ -10,6 +10,7 @@ from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.base.choices import PIVOTED, UNIFORM
 from srinv_mpi.inverse.lowrank.projected import whiten
 from srinv_mpi.linalg.householder import Fold
+from srinv_mpi.linalg.tiles import product
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.pruned import PANEL_PLACES
@@ -42,6 +43,12 @@ def flop_seconds(rank: int) -> tuple[float, float]:
     return _seconds(lambda: whiten(block.copy(), triangle)) / flops, _seconds(chain) / flops / 2
 
 
+def gemm_seconds() -> float:
+    """For one flop."""
+    square = np.ones((_WIDEST_SAMPLE, _WIDEST_SAMPLE))
+    return _seconds(lambda: product(square, square)) / (2 * _WIDEST_SAMPLE**3)
+
+
 def sketch_seconds(matrix: RowMatrix, sketch: str, rank: int) -> float:
     """For one row of Y."""
     n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
@@ -66,6 +73,9 @@ def product_seconds(matrix: RowMatrix, columns: int) -> float:
     """For one row of K V."""
     n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
     threads = threads if matrix.thread_safe else 1
+    if matrix.is_sparse:
+        rows, v = matrix.sparse_rows(), np.ones((n, columns))
+        return _seconds(lambda: rows @ v) / max(rows.shape[0], 1)
     if not geometry:
         count, v = min(matrix.layout.count, max(4, _SAMPLE_ENTRIES // n)), np.ones((n, columns))
         return _seconds(lambda: matrix.entries(slice(0, count), slice(0, n)) @ v) / count

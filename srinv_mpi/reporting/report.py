@@ -15,6 +15,7 @@ _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
     *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd", "product", "product_error"),
+    "reason",
 )
 
 
@@ -44,6 +45,12 @@ def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _estimate(estimate: Estimate, report: Report) -> str:
+    """Its bounds are certain only if K is semidefinite."""
+    text = str(estimate)
+    return text.replace("certainly", "if K is as assumed") if report.get("assumes_psd") else text
+
+
 def _summary(report: Report) -> dict[str, str]:
     lines = {}
     if "n" in report:
@@ -65,6 +72,8 @@ def _summary(report: Report) -> dict[str, str]:
             lines["method"] += f"; seed {report['seed']}"
         if report.get("assumes_psd"):
             lines["method"] += "; K is assumed to be positive semidefinite"
+        if report.get("reason"):
+            lines["reason"] = report["reason"]
     if "seconds" in report and "estimated_seconds" not in report:
         lines["run"] = (
             f"{format_seconds(report['seconds']['total'])} on {report['processes']} process(es) x "
@@ -91,6 +100,10 @@ def print_report(report: Report, as_json: bool) -> None:
             lines[key] = format_seconds(value)
         elif key == "table":
             lines |= value
+        elif isinstance(value, Estimate):
+            lines[key] = _estimate(value, report)
+        elif isinstance(value, list) and isinstance(value[0], Estimate):
+            lines |= {f"{key}[{at}]": _estimate(each, report) for at, each in enumerate(value)}
         elif isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
             lines |= {name: _shown(item) for name, item in value.items()}
         else:

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad
 
 import srinv_mpi as sr
-from tests.support import WORLD, assert_holds, dense_answers, dense_kernel
+from srinv_mpi.cli.main import main
+from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, write_table
 
 LOGDETS = {
     "494_bus.mtx": 1628.406033,
@@ -103,3 +105,32 @@ def test_maps_by_the_fast_product(srinv, shared_data, line, logdet, loglik, most
     assert report["product"] == "fast" and report["loglik"]["error"] <= most_error
     assert_holds(report["logdet"], logdet, 1e-5)
     assert_holds(report["loglik"], loglik, 1e-5)
+
+
+@pytest.mark.mpi
+def test_pantheons_chi2_comes_from_its_two_files(shared_data, srinv):
+    matrix, bins = (
+        shared_data / "matrices" / name for name in ("sys_DS17f.txt", "lcparam_DS17f.txt")
+    )
+    table = sr.read_table(bins, columns=["1", "2", "4", "5"])  # its header has a name too many
+    zcmb, zhel, mb, dmb = table.values.T
+    distances = [quad(lambda z: (0.3 * (1 + z) ** 3 + 0.7) ** -0.5, 0, each)[0] for each in zcmb]
+    model = 5 * np.log10((1 + zhel) * distances) + 23.8091081
+    covariance = sr.Covariance(sr.open_matrix(matrix), dmb**2)
+    assert covariance.quadratic(mb - model) == pytest.approx(39.327476, abs=1e-6)
+    direct = srinv(f"loglik {matrix} --rhs {bins} --y 4 --noise-sd-column 5 --per-column")
+    assert_holds(direct["logdet"], -278.3413605, 1e-7)
+    assert_holds(direct["chi2"][0], covariance.quadratic(mb))
+    write_table("residuals.csv", r=mb - model, dmb=dmb)
+    report = srinv(f"loglik {matrix} --rhs residuals.csv --y r --noise-sd-column dmb --per-column")
+    assert_holds(report["chi2"][0], 39.327476, 1e-6)
+
+
+@pytest.mark.mpi
+def test_the_maize_kinship_is_refused_or_said_to_be_assumed(shared_data, srinv, capsys):
+    line = f"logdet {shared_data / 'matrices/maize_kinship.txt'} --sketch dct --rank 50 --noise"
+    assert "not positive definite" in srinv(f"{line} 0.1", 2)["message"]
+    assert_holds(srinv(f"{line} 0.5")["logdet"], 177.346912, 1e-6)
+    main([*line.split(), "0.5"])
+    printed = WORLD.bcast(capsys.readouterr().out)
+    assert "assumed" in printed and "certain" not in printed

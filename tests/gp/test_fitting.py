@@ -31,6 +31,7 @@ Y = np.linalg.cholesky(
 def path(request, monkeypatch):
     if request.param != "small":
         monkeypatch.setattr(method, "DENSE_LIMIT", 0)
+        monkeypatch.setattr(method.memory, "dense_fits", lambda _: False)
         monkeypatch.setattr(estimation, "EXACT_LIMIT", 0)
         monkeypatch.setattr(estimation, "_MOST_NEIGHBOURS", 30)
         for module in (fitting, method):

@@ -6,7 +6,6 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.matrices import nearest
 from srinv_mpi.sketch import pivoted
 from tests.support import (
@@ -227,10 +226,9 @@ def test_pivoting_extends_a_dct_factor():
 
 
 def test_neighbours_are_chosen_where_they_pay_and_ignore_the_process_count(monkeypatch):
-    monkeypatch.setattr(choice, "DENSE_LIMIT", 0)
     monkeypatch.setattr(nearest, "PIECE_ROWS", 500)
     rough, alone = (
-        sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.01, comm=comm)
+        sr.Covariance(sr.KernelMatrix(MANY, ROUGH.kernel), 0.01, method="iterative", comm=comm)
         for comm in (None, MPI.COMM_SELF)
     )
     assert rough.solve(MANY, return_info=True)[1].iterations <= 8

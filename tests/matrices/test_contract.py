@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
+import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
@@ -36,6 +36,8 @@ KINDS = {
     "sparse": lambda: scipy.sparse.coo_array(K),
     "npy": lambda: on_root(lambda: np.save("K.npy", K)) or sr.open_matrix("K.npy"),
     "hdf5": in_hdf5,
+    "operator": lambda: sr.OperatorMatrix(scipy.sparse.linalg.aslinearoperator(K)),
+    "sum": lambda: 0.25 * KINDS["kernel"]() + K / 2 + KINDS["operator"]() / 4,
 }
 
 

@@ -7,10 +7,12 @@ import sys
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
+from srinv_mpi.linalg.sparse_cholesky import Fill, count_fill
 from srinv_mpi.matrices.products.skeleton import basis, expand
 from srinv_mpi.native import core
 from srinv_mpi.sketch.families import make_projection
@@ -109,3 +111,9 @@ for trial in range(120):
             out = np.ones_like(v)
             loops.apply_sets(weights, rows, v, out, transposed)
             assert_allclose(out, 1 + matrix @ v, rtol=0, atol=1e-11)
+
+        full = random.normal(size=(40, 40)) * (random.random((40, 40)) < 0.04)
+        full = full + full.T + 50 * np.eye(40)
+        counts = np.count_nonzero(np.linalg.cholesky(full), axis=0)
+        assert count_fill(csr_array(full), 10**6) == Fill(counts.sum(), counts @ counts)
+        assert not count_fill(csr_array(full), 3).is_complete

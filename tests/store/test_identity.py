@@ -34,6 +34,7 @@ def bent(amount):
 
 # For each argument: pairs of what the first run has beside its base, and the second's value.
 METHOD = {
+    "method": [({}, "iterative")],
     "sketch": [({}, "gaussian")],
     "rank": [({}, 13)],
     "rank_tol": [({"rank": None, "rank_tol": 0.1}, 0.2)],
@@ -62,6 +63,9 @@ OF_COVARIANCE = METHOD | {
         ({}, sr.KernelMatrix(X, sr.Matern(1.5, 0.5, 2.0))),
         ({}, STORED),
         ({"K": STORED}, FLIPPED),
+        ({"K": K + STORED}, K + FLIPPED),
+        ({"K": 2 * K + STORED}, 0.5 * (2 * K + 4 * STORED)),
+        ({"K": sr.OperatorMatrix(STORED)}, sr.OperatorMatrix(FLIPPED)),
         ({"K": bent(0)}, bent(0.01)),
         (
             {"K": sr.KernelMatrix(X, KERNEL + sr.Matern(0.5, 1.0, 0.5))},
@@ -75,6 +79,11 @@ OF_COVARIANCE = METHOD | {
 OF_CALLS = {
     "b": [({}, Y[::-1])],
     "y": [({}, Y[::-1])],
+    "B": [({}, Y[::-1])],
+    "pseudo": [({"noise": 0}, True)],
+    "rcond": [({"noise": 0, "pseudo": True}, 1e-3)],
+    "per_column": [({}, True)],
+    "return_chi2": [({}, True)],
     "mean": [({}, 1.0)],
     "count": [({}, 2)],
     "seed": [({}, 4)],
@@ -88,6 +97,8 @@ CALLS = {
     "solve": {"b": Y},
     "logdet": {},
     "loglik": {"y": Y},
+    "quadratic": {"B": Y},
+    "whiten": {"B": Y},
     "sample": {"seed": 3},
     "inverse": {},
     "inverse_diagonal": {"probes": 4},
@@ -157,7 +168,8 @@ def test_options_of_a_covariance(folder, call):
 @pytest.mark.parametrize("call", CALLS)
 def test_arguments_of_each_call(folder, call):
     def work(options):
-        return getattr(sr.Covariance(K, **SAVING), options.pop("call"))(**options)
+        covariance = sr.Covariance(K, **SAVING | {"noise": options.pop("noise", 0.1)})
+        return getattr(covariance, options.pop("call"))(**options)
 
     others = [({}, other) for other in ("logdet", "spectrum") if other != call]
     names = arguments(getattr(sr.Covariance, call)) + ["call"] * (not CALLS[call])
@@ -207,6 +219,7 @@ DATA_FLAGS = {
     "noise_sd_column": "--noise-sd-column c",
     "noise_file": "--noise-file noise.txt",
     "covariates": "--covariates c",
+    "add": "--add K.npy",
     "missing": "--missing=0.5 --drop-missing",
 }
 OTHER_FLAGS = {
@@ -222,6 +235,7 @@ OTHER_FLAGS = {
     "seed": 1,
     "neighbours": 3,
     "product": "fast",
+    "method": "iterative",
     "count": 2,
     "trend": "linear",
     "objective": "loo",
@@ -232,7 +246,7 @@ OTHER_FLAGS = {
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim"),
-    *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes"),
+    *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
 }
 
 
@@ -240,7 +254,7 @@ NOT_CHANGED_ALONE = {
 def test_flags_of_each_command(folder, srinv, name):
     write_table("t.csv", a=X[:, 0], b=X[:, 1], y=Y, c=NOISES**2)
     write_table("other.csv", y=Y[::-1])
-    on_root(lambda: np.savetxt("noise.txt", NOISES))
+    on_root(lambda: (np.savetxt("noise.txt", NOISES), np.save("K.npy", STORED)))
     flags = {each.name for each in load_command(name).params} - HARMLESS - NOT_CHANGED_ALONE
     assert flags <= DATA_FLAGS.keys() | OTHER_FLAGS.keys(), "a new flag needs a changed value here"
     line = f"{name} {LINES[name]} --checkpoint state"

@@ -113,7 +113,7 @@ def test_without_locks_a_run_that_was_taken_over_stops(folder, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", no_locks)
     stopped(covariance(0.6, "other").logdet)
     blocks = covariance(0.5).inverse_blocks()
-    monkeypatch.setattr("srinv_mpi.inverse.solvers.answers._BLOCK_COLUMNS", 30)
+    monkeypatch.setattr("srinv_mpi.inverse.solvers.contract._BLOCK_COLUMNS", 30)
     next(blocks)
     on_root(lambda: shutil.copy("other/srinv-checkpoint-run.h5", "state"))
     with pytest.raises(sr.InputError, match="in use"):
@@ -169,8 +169,10 @@ def test_the_users_signal_handler_comes_back(folder):
 @pytest.mark.mpi
 def test_pivots_saved_behind_other_columns_are_passed_over(folder):
     made = covariance()
-    with made._task("factor", {}):
+    with made._work.task("factor", {}):
         for seed in (1, 2):
-            begun = covariance(folder="starts", sketch="pivoted", rank=5, seed=seed)._low_rank()
+            begun = covariance(
+                folder="starts", sketch="pivoted", rank=5, seed=seed
+            )._work.low_rank()
             factor = pivoted_factor(made._problem, made._settings, lambda _: 12, 12, begun)
             assert factor.rank == 12 and factor.residual_diagonal().min(initial=0) > -1e-12

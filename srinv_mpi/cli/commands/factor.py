@@ -11,7 +11,7 @@ from srinv_mpi.reporting.run import Run
 
 
 @click.command("factor")
-@options.bundle(options.matrix, options.noise, options.factoring, options.running)
+@options.bundle(options.matrix, options.added, options.noise, options.factoring, options.running)
 @options.output("The factor, as .h5. Without it, the factor is only reported.")
 @options.plot
 @reported

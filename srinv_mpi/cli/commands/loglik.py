@@ -10,6 +10,7 @@ from srinv_mpi.reporting.run import Run
 
 @click.command("loglik")
 @options.bundle(options.covariance, options.targets, options.mean, options.logdet_tol, options.tol)
+@click.option("--per-column", is_flag=True, help="Also the loglik and the χ² of each column.")
 @reported
 def command(run: Run, line: Options) -> Report:
     """The Gaussian log-likelihood of y, with its error.
@@ -18,5 +19,11 @@ def command(run: Run, line: Options) -> Report:
     """
     job = Job(run, line)
     y, covariance = job.data.table("y"), job.covariance()
-    loglik = covariance.loglik(y, logdet_tol=line.logdet_tol, **job.mean, **job.tol)
-    return job.report(covariance, loglik=loglik, logdet=covariance.logdet(line.logdet_tol))
+    given = {"logdet_tol": line.logdet_tol, **job.mean, **job.tol}
+    loglik, chi2 = covariance.loglik(y, per_column=line.per_column, return_chi2=True, **given)
+    own = (
+        {"loglik": sum(loglik), "logliks": loglik, "chi2": chi2}
+        if line.per_column
+        else {"loglik": loglik}
+    )
+    return job.report(covariance, **own, logdet=covariance.logdet(line.logdet_tol))

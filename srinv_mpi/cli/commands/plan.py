@@ -22,7 +22,7 @@ Described = tuple[dict[str, Any], Report]
 
 def _of_matrix(run: Run, line: Options) -> Described:
     job = Job(run, line)
-    arguments = job.options | line.picked("tol", "logdet_tol", "probes", "count")
+    arguments = job.options | job.pseudo | line.picked("tol", "logdet_tol", "probes", "count")
     arguments |= {"K": job.K, "noise": job.noise, "columns": len(job.data.names.get("y") or [1])}
     return arguments, {**job.data.counts(), "model": job.model}
 

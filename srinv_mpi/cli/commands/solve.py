@@ -11,7 +11,9 @@ from srinv_mpi.reporting.run import Run
 
 
 @click.command("solve")
-@options.bundle(options.covariance, options.targets, options.mean, options.tol, options.verbatim)
+@options.bundle(
+    options.covariance, options.targets, options.mean, options.tol, options.pseudo, options.verbatim
+)
 @options.output("The solution, in the input's row order.")
 @reported
 def command(run: Run, line: Options) -> Report:
@@ -20,6 +22,6 @@ def command(run: Run, line: Options) -> Report:
     job = Job(run, line)
     b, names = job.data.table("y"), job.data.names["y"]
     covariance = job.covariance(job.data.n * len(names))
-    x, info = covariance.solve(b, return_info=True, **job.tol, **job.mean)
+    x, info = covariance.solve(b, return_info=True, **job.tol, **job.mean, **job.pseudo)
     job.write_rows(x, names, plain=not job.data.y_is_named, vector=True)
     return job.report(covariance, **asdict(info))

@@ -12,7 +12,7 @@ from srinv_mpi.reporting.run import Run
 
 
 @click.command("spectrum")
-@options.bundle(options.matrix, options.factoring, options.running, options.plot)
+@options.bundle(options.matrix, options.added, options.factoring, options.running, options.plot)
 @reported
 def command(run: Run, line: Options) -> Report:
     """Leading eigenvalues of K, and what their subspace leaves of it."""

@@ -12,6 +12,8 @@ _ENTRY = np.dtype("<f4")
 
 
 class GctaMatrix(StoredMatrix):
+    is_single_triangle = True
+
     def __init__(self, location: Location) -> None:
         ids = _read_ids(location)
         n, size = len(ids), location.file.stat().st_size
@@ -28,17 +30,19 @@ class GctaMatrix(StoredMatrix):
         self._file.close()
 
     def _block(self, rows: slice, columns: slice) -> Array:
-        block = np.empty((length(rows), length(columns)))
-        self._fill_lower(block, rows, columns)
-        self._fill_lower(block.T, columns, rows)
+        block = self._lower(rows, columns).astype(np.float64)
+        if len(beyond := self._lower(slice(max(rows.start, columns.start), columns.stop), rows, 0)):
+            block[:, -len(beyond) :] += beyond.T
         return block
 
-    def _fill_lower(self, block: Array, rows: slice, columns: slice) -> None:
-        entries = np.empty(length(columns), _ENTRY)
+    def _lower(self, rows: slice, columns: slice, diagonal: int = 1) -> Array:
+        """The entries below the diagonal, or also on it, and zeros in place of the others."""
+        block = np.zeros((max(length(rows), 0), length(columns)), _ENTRY)
+        raw, size = block.view(np.uint8), _ENTRY.itemsize
         for row in range(max(rows.start, columns.start), rows.stop):
-            stored = entries[: row + 1 - columns.start]
-            self._file.read_into(stored.view(np.uint8), _offset(row, columns.start))
-            block[row - rows.start, : len(stored)] = stored
+            stored = raw[row - rows.start, : size * (row + diagonal - columns.start)]
+            self._file.read_into(stored, _offset(row, columns.start))
+        return block
 
     def _diagonal(self, rows: slice) -> Array:
         values = np.empty((length(rows), 1), _ENTRY)

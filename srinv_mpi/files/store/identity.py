@@ -10,7 +10,8 @@ Identity = dict[str, Any]
 # Options that may change between a run and its resumption. Every other one is in its identity.
 TOLERANCES = ("tol", "logdet_tol", "rank_tol")  # saved work serves any
 RESOURCES = ("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every")
-HARMLESS = frozenset((*TOLERANCES, *RESOURCES, "return_info", "in_blocks"))
+FORMS = ("return_info", "in_blocks", "per_column", "return_chi2")  # of the result
+HARMLESS = frozenset((*TOLERANCES, *RESOURCES, *FORMS))
 
 
 def run_identity(task: str, *options: Any, **inputs: Any) -> Identity:

@@ -1,7 +1,9 @@
 """One piece of work in a checkpoint: its small state, and its processes' parts of large arrays."""
 
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,17 +63,27 @@ class Stage:
 
     def fill(self, key: str, corner: tuple[int, int], out: Array) -> list[tuple[slice, slice]]:
         """Copies what was saved of this part of a matrix into `out`, and lists where it went."""
-        wanted = [slice(first, first + size) for first, size in zip(corner, out.shape, strict=True)]
-        filled = []
-        with self._group.together():
-            for piece in (piece for piece in self._listed if piece["key"] == key):
+        return self.fill_pieces([Piece(key, corner, out)])
+
+    def fill_pieces(self, wanted: Sequence[Piece]) -> list[tuple[slice, slice]]:
+        """The same for many parts, with each file opened once."""
+        extents = np.array([piece["extent"] for piece in self._listed], np.int64).reshape(-1, 2, 2)
+        keys, copies = np.array([piece["key"] for piece in self._listed], str), defaultdict(list)
+        for key, corner, out in wanted:
+            ends = np.add(corner, out.shape)
+            meets = np.maximum(extents[..., 0], corner) < np.minimum(extents[..., 1], ends)
+            part = list(map(slice, corner, ends.tolist()))
+            for piece in compress(self._listed, meets.all(axis=1) & (keys == key)):
                 has = [slice(first, stop) for first, stop in piece["extent"]]
-                target = (overlap(wanted[0], has[0]), overlap(wanted[1], has[1]))
-                if self._run and out[target].size:
-                    with self._run.open(piece["file"]) as (file, _):
-                        out[target] = file[piece["name"]][tuple(map(overlap, has, wanted))]
-                    filled.append(target)
-        return filled
+                source, target = tuple(map(overlap, has, part)), tuple(map(overlap, part, has))
+                copies[piece["file"]].append((piece["name"], source, out, target))
+        with self._group.together():
+            for name, listed in copies.items():
+                assert self._run is not None
+                with self._run.open(name) as (file, _):
+                    for dataset, source, out, target in listed:
+                        out[target] = file[dataset][source]
+        return [(rows, columns) for each in copies.values() for *_, (rows, columns) in each]
 
     def is_due(self) -> bool:
         return self._run is not None and self._is_due()

@@ -26,6 +26,7 @@ _MOST_NEIGHBOURS = 80
 _CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
 _MISCALIBRATED = 1.3
 _ROUGH_NATS = 0.3
+_WORK_BYTES = 40 * 2**20
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,29 @@ class Estimation:
         self._seed = seed
         self._checkpoint = checkpoint
 
-    def _search(self, objective: str, position: Array, is_fine: bool) -> FisherScoring:
+    def _sample(self, objective: str, is_fine: bool) -> tuple[int, int]:
+        """Its points, and the neighbours of each."""
         training, (size, count) = self._training, _FINE[objective] if is_fine else _ROUGH
-        if training.n <= (EXACT_LIMIT if is_fine else _ALWAYS_EXACT):
-            return FisherScoring(self._space, ExactObjective(training, objective))
         size = min(size, max(_ROUGH[0], _MOST_COORDINATES // (count * len(training.spreads))))
         if is_fine and training.n < size:  # the same work buys more neighbours
             count = min(_MOST_NEIGHBOURS, int(count * (size / training.n) ** 0.4))
+        return size, count
+
+    def _require_room(self) -> None:
+        training, n = self._training, self._training.n
+        if n <= EXACT_LIMIT:
+            needed = 12.0 * n * n
+        else:  # a search's sample lives on beside that of the leave-one-out check
+            samples = (self._sample(objective, is_fine=True) for objective in _FINE)
+            places = sum(min(size, n) * (count + 1) for size, count in samples)
+            each = 8 * (len(training.spreads) + training.values.shape[1] + 4)
+            needed = each * places * training.layout.longest / n
+        training.group.require_spare(needed + _WORK_BYTES, f"a fit to {n} points", "take fewer")
+
+    def _search(self, objective: str, position: Array, is_fine: bool) -> FisherScoring:
+        training, (size, count) = self._training, self._sample(objective, is_fine)
+        if training.n <= (EXACT_LIMIT if is_fine else _ALWAYS_EXACT):
+            return FisherScoring(self._space, ExactObjective(training, objective))
         with training.group.together():
             kernel = self._space.at(position).evaluator
         near = VecchiaObjective(training, objective, kernel, size, count, self._seed)
@@ -91,6 +108,7 @@ class Estimation:
             return Estimates(
                 *start, True, space.variances, 0.0 if training.n > 1 else math.nan, None
             )
+        self._require_room()
         with training.group.costs.phase("search"):
             position = self._rough_optimum(objective, 20) if space.names else np.empty(0)
             search = self._search(objective, position, is_fine=True)

@@ -15,7 +15,8 @@ from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.gp.trend import gls_weights
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.method import DENSE, KNOTS, choose_method
+from srinv_mpi.inverse.choice.method import KNOTS, is_small
+from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
 from srinv_mpi.inverse.precond.vecchia import vecchia_preconditioner
@@ -23,8 +24,8 @@ from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.build import build_solver
 from srinv_mpi.inverse.solvers.contract import Solution, Solver
+from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.parallel import Group, pick_rows, share_whole
@@ -98,13 +99,13 @@ class _LocalApproximation:
 
 def _solve_exactly(
     solver: Solver, values: Array, wanted: Specification
-) -> tuple[Array, Array, Estimate, Solver]:
+) -> tuple[tuple[Array, Array, Estimate], Solver]:
     """The weights of the columns that give y - trend, A⁻¹ times that, and the log-likelihood."""
     solved, solver = answers.solve(solver, values, wanted.tol, with_logdet=True)
     weights = gls_weights(solver.problem.group, values, solved.x)
     solution = Solution(solved.x @ weights, np.asarray(solved.residual) @ weights)
-    loglik, solver = answers.loglik(solver, values @ weights, wanted.logdet_tol, solution)
-    return weights, solution.x[:, 0], loglik, solver
+    found, solver = answers.likelihood(solver, values @ weights, wanted.logdet_tol, solution)
+    return (weights, solution.x[:, 0], found.total), solver
 
 
 def _solve_approximately(
@@ -116,7 +117,7 @@ def _solve_approximately(
     weights = gls_weights(problem.group, whitened, whitened)
     quadratic = float(problem.group.sum(np.sum((whitened @ weights) ** 2))) / scale
     value = -(quadratic + local.logdet + problem.n * math.log(2 * math.pi * scale)) / 2
-    certain, _ = answers.loglik(solver, values @ weights, None)
+    certain = answers.likelihood(solver, values @ weights, None)[0].total
     found = bounded(value, math.inf, certain.lower, certain.upper)
     return weights, answers.warn_if_coarse(solver, "loglik", found)
 
@@ -147,17 +148,24 @@ def fit(
     matrix = KernelRows(group, training.points[mine], layout, found.kernel)
     noise = found.noise / y_scale**2 + training.known_noise[mine]
     problem = Problem(matrix.scaled(1 / y_scale**2), noise, checkpoint, settings.product)
-    solver = build_solver(problem, settings, for_logdet=True)
+    dispatcher, demand = (
+        Dispatcher(problem, settings),
+        Demand(values.shape[1], wanted.tol, True, wanted.logdet_tol),
+    )
     weights, local = None, None
     if settings.approx:
-        _, solver = solver.logdet(wanted.logdet_tol)
-        local = _LocalApproximation.of(problem, settings, solver.factor)
-        of_columns, loglik = _solve_approximately(solver, local.preconditioner, values)
+        dispatcher.run(Demand(needs_logdet=True), lambda solver: solver.logdet(wanted.logdet_tol))
+        local = _LocalApproximation.of(problem, settings, dispatcher.factor)
+        of_columns, loglik = _solve_approximately(
+            dispatcher.ready(demand), local.preconditioner, values
+        )
     else:
-        of_columns, solved, loglik, solver = _solve_exactly(solver, values, wanted)
+        of_columns, solved, loglik = dispatcher.run(
+            demand, lambda solver: _solve_exactly(solver, values, wanted)
+        )
         weights = share_whole(group, solved * (problem.matrix.scale * y_scale), layout)
-        if choose_method(problem.workload, Settings()).solver != DENSE:
-            local = _LocalApproximation.of(problem, settings, solver.factor)
+        if not is_small(problem.workload):
+            local = _LocalApproximation.of(problem, settings, dispatcher.factor)
     residuals = y_scale * values @ of_columns
     return Model(
         inputs=inputs,
@@ -177,5 +185,6 @@ def fit(
         objective=wanted.objective,
         converged=found.converged,
         at_bound=found.at_bound,
-        method=solver.describe() | ({"method": "lowrank+neighbours"} if settings.approx else {}),
+        method=dispatcher.describe()
+        | ({"method": "lowrank+neighbours"} if settings.approx else {}),
     )

@@ -120,6 +120,10 @@ class ModelPredictor(Predictor):
         self, group: Group, x: Array, covariates: Array | None, with_variance: bool, product: str
     ) -> tuple[Array, float | None]:
         found, geometry = None, Geometry(self.kernel, self.points)
+        if with_variance and self.model.knots is None and "_cholesky" not in vars(self):
+            n = len(self.points)
+            needed, what = 8 * n * n + 48 * _DENSE_ENTRIES, f"sd from {n} points"
+            group.require_spare(needed, what, "predict only the means", spreads=False)
         if self.model.weights is not None and product != DIRECT:
             with group.together():
                 queries = self.kernel.prepare(self.located(x))

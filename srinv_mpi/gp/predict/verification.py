@@ -6,10 +6,11 @@ from srinv_mpi.base import Array
 from srinv_mpi.base.choices import AUTO, PIVOTED
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.predict.predictor import ModelPredictor
-from srinv_mpi.inverse.choice.method import DENSE, KNOTS, choose_method
+from srinv_mpi.inverse.choice.method import KNOTS, is_small
+from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
-from srinv_mpi.inverse.solvers.build import build_solver
+from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.parallel import Group, Layout
 
@@ -41,8 +42,9 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array, product: str = AUT
         is_ours, local = layout.owned(rows)
         residuals[local, column] -= w[is_ours] * predictor.relative_noise[mine][local]
     residuals /= np.sqrt(variances * matrix.scale / kernel.scale)
-    is_dense = choose_method(problem.workload, Settings()).solver == DENSE
-    solver = build_solver(problem, Settings() if is_dense else _LIGHT)
+    solver = Dispatcher(problem, Settings() if is_small(problem.workload) else _LIGHT).ready(
+        Demand(len(x))
+    )
     excess = solver.rough_quadratics(residuals, _ACCURACY)
     covariates = np.zeros((len(x), model.inputs.covariates))
     stated = group.decide(

@@ -58,17 +58,19 @@ def ladder(least: int, most: int) -> list[int]:
     return ranks
 
 
-def sampled_decay(matrix: RowMatrix, seed: int, without_shift: bool = False) -> Decay:
+def sampled_decay(
+    matrix: RowMatrix, seed: int, without_shift: bool = False, rows: int = _PILOT_ROWS
+) -> Decay:
     """Collective: from the eigenvalues of a random principal submatrix."""
-    rows = randomness.subset(seed, "pilot", matrix.n, _PILOT_ROWS)
-    block = matrix.principal(rows)
+    picked = randomness.subset(seed, "pilot", matrix.n, rows)
+    block, rows = matrix.principal(picked), len(picked)
 
     def gaps() -> Array:
         values = np.linalg.eigvalsh(np.asarray(block)) - without_shift * matrix.mean_shift
-        values = np.maximum(values, 0) * (matrix.n / len(rows))
+        values = np.maximum(values, 0) * (matrix.n / rows)
         tails = np.cumsum(values)[::-1]
         # A sample shows only the leading part of the spectrum.
-        trusted = tails if len(rows) == matrix.n else tails[: len(rows) // 4]
+        trusted = tails if rows == matrix.n else tails[: rows // 4]
         return np.minimum(
             _SKETCH_EXCESS * trusted, tails[0] * (1 - np.arange(len(trusted)) / matrix.n)
         )

@@ -1,8 +1,11 @@
 """What the methods need in memory, per process."""
 
 from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.linalg.sparse_cholesky import MOST_FILL, Fill
+from srinv_mpi.linalg.tiles import triangle_bytes
 from srinv_mpi.matrices.conditioning import set_shape
 from srinv_mpi.parallel import Group
+from srinv_mpi.parallel.grid import grid_shape
 
 # The interpreter with its libraries, and the blocks in which K is read.
 BASE_BYTES = 150 * 2**20
@@ -12,10 +15,25 @@ _TREE_BYTES = 100  # for each point
 _FACTOR_SHARE = 0.75  # of the spare memory, that a rank of our own choice may take
 NOISE_FOR_SINGLE = 1e-9  # with less, neighbours' weights in single precision would whiten badly
 MOST_COLUMNS = 128  # that share a pass
+EXACT_RESIDUALS_UP_TO = 256  # columns, after a factorisation
+_BLAS_BYTES = 24 * 2**20  # its own buffers
+_MOST_DIRECT_COLUMNS = 1024
+_FILL_BYTES = 56  # for a nonzero of one triangle: SuperLU holds both, and SciPy copies them
+_SPARSE_ROW_BYTES = 1000  # for SuperLU's work, and the probes
 
 
-def dense_bytes(n: int) -> int:
+def whole_bytes(n: int) -> int:
+    """For work on the whole matrix on one process."""
     return 3 * 8 * n * n
+
+
+def dense_bytes(load: Workload) -> int:
+    return triangle_bytes(load.n, load.processes) + 16 * _direct_column_bytes(load) + _BLAS_BYTES
+
+
+def sparse_bytes(fill: Fill, n: int) -> int:
+    """On the root."""
+    return _FILL_BYTES * fill.nonzeros + _SPARSE_ROW_BYTES * n
 
 
 def factor_bytes(rows: int, rank: int) -> int:
@@ -53,24 +71,69 @@ def _spare_bytes(load: Workload) -> float:
     return max(free - BASE_BYTES, free / 8)
 
 
+def _spare_for_iteration(load: Workload) -> float:
+    spare = _spare_bytes(load)
+    return max(spare - fast_product_bytes(load, 8), spare / 8) if load.is_fast else spare
+
+
+def require_room_for_neighbours(group: Group, load: Workload, rank: int, count: int) -> None:
+    needed = load.costs.held_bytes + factor_bytes(load.rows, rank) + neighbour_bytes(load, count)
+    needed += iteration_bytes(load.rows, 16) + load.is_fast * fast_product_bytes(load, 16)
+    group.require_spare(needed, f"conditioning on {count} neighbours", "take fewer")
+
+
 def largest_rank(load: Workload) -> int:
-    rows, spare = load.rows, _FACTOR_SHARE * _spare_bytes(load) / 8
+    rows, spare = load.rows, _FACTOR_SHARE * _spare_for_iteration(load) / 8
     root = ((rows * rows + 4 * _CORE_COPIES * max(spare - 8 * rows, 0)) ** 0.5 - rows) / 2
     return int(max(1, min(load.n, root / _CORE_COPIES)))
 
 
 def neighbours_fit(load: Workload, rank: int, count: int) -> bool:
-    return factor_bytes(load.rows, rank) + neighbour_bytes(load, count) <= _spare_bytes(load)
+    return factor_bytes(load.rows, rank) + neighbour_bytes(load, count) <= _spare_for_iteration(
+        load
+    )
 
 
 def iteration_columns(load: Workload, rank: int) -> int:
     """How many columns may share a pass."""
-    spare = _spare_bytes(load) - factor_bytes(load.rows, rank)
+    spare = _spare_for_iteration(load) - factor_bytes(load.rows, rank)
     return int(min(MOST_COLUMNS, max(8, spare / 2 / iteration_bytes(load.rows, 8) // 1 * 8)))
 
 
 def history_columns(load: Workload, rank: int, steps: float) -> int:
     """How many columns may keep every one of their Lanczos vectors."""
-    spare = _spare_bytes(load) - factor_bytes(load.rows, rank)
+    spare = _spare_for_iteration(load) - factor_bytes(load.rows, rank)
     each = 8 * load.rows * (_VECTOR_COPIES + 2 * steps)
     return int(min(MOST_COLUMNS, max(1, spare / 2 / each)))
+
+
+def dense_fits(load: Workload) -> bool:
+    """With room to spare, also beside the user's own array."""
+    return dense_bytes(load) <= _FACTOR_SHARE * (_spare_bytes(load) - load.costs.borrowed_bytes)
+
+
+def largest_fill(load: Workload) -> int:
+    return int(min(MOST_FILL, _spare_bytes(load) / _FILL_BYTES))
+
+
+def sparse_fits(load: Workload, fill: Fill) -> bool:
+    return fill.is_complete and sparse_bytes(fill, load.n) <= _spare_bytes(load)
+
+
+def _direct_column_bytes(load: Workload, on_root: bool = False) -> int:
+    tiled = load.n // grid_shape(load.processes)[0]
+    return 8 * (4 * load.rows + (4 * load.n if on_root else 2 * tiled))
+
+
+def direct_columns(load: Workload, factor: int, on_root: bool = False) -> int:
+    """How many columns may be solved for at once, beside a factorisation of this many bytes."""
+    spare, each = _spare_bytes(load) - factor, _direct_column_bytes(load, on_root)
+    most = min(_MOST_DIRECT_COLUMNS, 2**30 // each)
+    return int(max(8, min(most, spare / 2 / each)))
+
+
+def inverse_fits(load: Workload, columns: int) -> bool:
+    """Whether the lower triangle of the inverse can be kept, by rows, beside the dense factor."""
+    kept = 8 * load.rows * (load.n - load.rows // 2)
+    needed = dense_bytes(load) + kept + 2 * columns * _direct_column_bytes(load)
+    return needed <= _FACTOR_SHARE * (_spare_bytes(load) - load.costs.borrowed_bytes)

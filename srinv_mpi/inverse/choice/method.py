@@ -1,10 +1,10 @@
-"""The one place where a method is chosen. It is pure, so runs, `fit` and `plan` agree."""
+"""The choice of a sketch, a rank and neighbours. It is pure, so runs, `fit` and `plan` agree."""
 
 import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import InputError
-from srinv_mpi.base.choices import AUTO, DCT, FAST, PILOT, PIVOTED, UNIFORM
+from srinv_mpi.base.choices import AUTO, DCT, DENSE, ITERATIVE, PILOT, PIVOTED, SPARSE, UNIFORM
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, ladder
 from srinv_mpi.inverse.choice.work import WorkModel, factor_flops
@@ -12,13 +12,14 @@ from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.matrices.conditioning import set_shape
 
-DENSE, ITERATIVE, APPROXIMATE = "dense", "iterative", "approximate"
-DENSE_LIMIT = 5000  # rows
+APPROXIMATE = "approximate"
+DENSE_LIMIT = 5000  # rows, up to which a dense factorisation is taken without weighing
 LEAST_RANK = 64
 KNOTS = 256  # of a model's predictive variances
 _NEIGHBOUR_COUNTS = (DEFAULT_NEIGHBOURS, 60, 120)
 _PASSES_WORTH_A_GAMBLE = 80
 _QUICK_FLOPS = 1e10
+_NEARLY_AS_QUICK = 1.15  # then fewer neighbours are taken, for their memory
 # An approximate answer may cost this many flops, or this rank, without being asked to.
 _APPROX_FLOPS, _APPROX_RANK = 1e11, 2048
 _APPROX_NATS = 0.1
@@ -38,7 +39,11 @@ class Method:
     @property
     def name(self) -> str:
         """As reports give it."""
-        return DENSE if self.solver == DENSE else "lowrank" + "+neighbours" * bool(self.neighbours)
+        return "lowrank" + "+neighbours" * bool(self.neighbours)
+
+
+def is_small(load: Workload) -> bool:
+    return load.n <= DENSE_LIMIT and memory.whole_bytes(load.n) <= load.memory
 
 
 def choose_method(
@@ -52,15 +57,17 @@ def choose_method(
     for_logdet: bool = False,
 ) -> Method:
     """The cheapest way to what `settings` ask for. A run asks again as it learns the `decay`.
+    Where they leave the method open, `choice.solver` weighs this iteration against factorising.
 
     `rank` is given where the factor exists, or the pilot has spoken. A tolerance on logdet is met
     by a rank of at least `least_rank` where that is cheaper than probes."""
-    is_small = load.n <= DENSE_LIMIT and memory.dense_bytes(load.n) <= load.memory
-    if settings.is_automatic and is_small and not settings.neighbours and settings.product != FAST:
+    if settings.method in (DENSE, SPARSE):
+        solver, sketch = settings.method, DCT
+    elif settings.leaves_method_open and is_small(load):
         solver, sketch = DENSE, DCT
     else:
         solver = APPROXIMATE if settings.approx else ITERATIVE
-        sketch = PIVOTED if settings.is_automatic else DCT
+        sketch = PIVOTED if settings.is_automatic and load.costs.has_diagonal else DCT
     sketch = sketch if settings.sketch == AUTO else settings.sketch
     if settings.neighbours and load.costs.dim is None:
         raise InputError("neighbours need coordinates, so they need a kernel matrix")
@@ -84,9 +91,12 @@ def _neighbours(model: WorkModel, settings: Settings, rank: int, for_logdet: boo
     if model.sketch != PIVOTED and model.passes(rank) < _PASSES_WORTH_A_GAMBLE:
         return 0  # alone, neighbours do badly on smooth kernels with noise
     counts = [each for each in _NEIGHBOUR_COUNTS if memory.neighbours_fit(model.load, rank, each)]
-    if for_logdet and set_shape(model.load.n, model.load.costs.dim, DEFAULT_NEIGHBOURS)[1] > 1:
+    is_grouped = set_shape(model.load.n, model.load.costs.dim, DEFAULT_NEIGHBOURS)[1] > 1
+    if for_logdet and is_grouped:
         counts = counts[1:] or counts  # in groups, neighbours lower the error sooner than probes do
-    count = min(counts, key=lambda count: model.flops(rank, count), default=0)
+    least = min((model.flops(rank, count) for count in counts), default=0)
+    enough = least * (_NEARLY_AS_QUICK if is_grouped else 1)
+    count = next((count for count in counts if model.flops(rank, count) <= enough), 0)
     flops = model.flops(rank, count)
     # On a small problem either is quick, and fewer passes also mean a smaller error.
     is_quick = flops < _QUICK_FLOPS and model.passes(rank, count) < model.passes(rank) / 2
@@ -149,5 +159,7 @@ def settings_for_fit(settings: Settings) -> Settings:
 def settings_for_sampler(settings: Settings, fitc: bool) -> Settings:
     if settings.sketch == PIVOTED or (fitc and settings.sketch not in (AUTO, UNIFORM)):
         raise InputError("mcmc takes a projection, not pivots; and fitc takes uniform knots")
+    if settings.method != AUTO:
+        raise InputError("mcmc samples the low-rank model, so it takes no method")
     sketch = UNIFORM if fitc else DCT if settings.sketch == AUTO else settings.sketch
     return replace(settings, sketch=sketch, rank=settings.rank or PILOT, approx=True)

@@ -26,6 +26,8 @@ def factor_flops(load: Workload, sketch: str, rank: int) -> float:
     n, reading = load.n, 2 * load.costs.read_flops
     if sketch in COLUMN_SKETCHES:
         reading *= rank / n
+    elif load.costs.is_operator:
+        reading = load.costs.pass_flops(rank)
     else:
         reading += n * n * (2.0 * rank if sketch in DENSE_SKETCHES else _TRANSFORM_FLOPS)
     algebra = 2.4 if sketch == PIVOTED else 4.0  # pivots need neither a core nor a QR

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from srinv_mpi.matrices.contract import MatrixCosts
 
+_VECTOR_FLOPS = 1000.0  # a dozen sweeps through memory
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -18,3 +20,9 @@ class Workload:
     least_noise: float
     most_noise: float
     has_noise: bool
+    processes: int = 1
+    is_fast: bool = False  # whether passes take the fast product
+
+    def vector_flops(self, columns: int) -> float:
+        """Of a step of the iteration, beside its products."""
+        return _VECTOR_FLOPS * self.n * columns

@@ -11,10 +11,10 @@ import numpy as np
 
 from srinv_mpi.base import EPS, Array, NotConverged, randomness
 from srinv_mpi.files.store.stage import Piece, Stage
+from srinv_mpi.inverse.budget import MAX_STEPS
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 
-MAX_STEPS = 3000
 # How far each column is from its goal, as a ratio: 1 or less is done.
 StoppingRule = Callable[["BatchedCG"], Array]
 # What a checkpoint holds, under these names.
@@ -121,23 +121,26 @@ class BatchedCG:
             stage.save({"mark": mark, **{key: getattr(self, key) for key in _SMALL}}, pieces)
 
         with problem.group.costs.phase("iterate"), problem.group.progress(label) as progress:
-            farthest, is_saved = 1.0, True
+            farthest, is_saved, distances = 1.0, True, list[float]()
             while True:
                 distance = np.where(self.squares > 1e-40 * self.first_squares, rule(self), 0.0)
-                if not (distance > 1).any():
+                if not len(active := np.flatnonzero(distance > 1)):
                     break
-                if self.steps.max() >= MAX_STEPS:
+                worst = float(np.log(min(distance.max(), 1e20)))
+                farthest = max(farthest, worst)
+                distances.append(min([worst, *distances[-1:]]))
+                flops = problem.passes.costs.pass_flops(len(active))
+                flops += problem.workload.vector_flops(len(active))
+                if problem.budget.charge(flops, distances) or self.steps.max() >= MAX_STEPS:
                     save()  # for a looser tolerance
                     left = np.sqrt(self.squares / np.maximum(self.first_squares, 1e-300)).max()
                     raise NotConverged(
-                        f"after {MAX_STEPS} passes the iteration had only reached a relative "
-                        f"residual of {left:.2g}: raise the rank, add noise (the matrix may be "
-                        "nearly singular), or loosen the tolerance"
+                        f"after {self.steps.max()} passes the iteration had stalled, at a relative "
+                        f"residual of {left:.2g}: use the dense method, raise the rank, add noise "
+                        "(the matrix may be nearly singular), or loosen the tolerance"
                     )
-                worst = float(np.log(min(distance.max(), 1e20)))
-                farthest = max(farthest, worst)
                 progress.update(1 - worst / farthest, f"{self.steps.max()} passes")
-                self._step(np.flatnonzero(distance > 1))
+                self._step(active)
                 if is_saved := stage.is_due():
                     save()
             if not is_saved:

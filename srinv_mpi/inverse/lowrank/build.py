@@ -30,6 +30,8 @@ def build_factor(problem: Problem, settings: Settings, logdet_tol: float | None 
     """`logdet_tol` is that of the answer which the factor is first needed for.
 
     K + N may be definite where K is not. Factoring K with part of N leaves A as it is."""
+    if settings.approx or settings.rank_tol or settings.sketch == PIVOTED:
+        problem.require_diagonal("approx, a rank tolerance or the pivoted sketch")
     may_shift = problem.matrix.geometry is None  # neighbours would not see the shift
     for share in _NOISE_SHARES * may_shift:
         try:
@@ -83,7 +85,7 @@ def extended_factor(
         kept = slice(max(needed, least))
         triangle = factor.triangle[kept, kept].copy()
         factor = replace(factor, columns=factor.columns[kept], triangle=triangle)
-    if not problem.matrix.is_psd:
+    if not problem.matrix.is_psd and load.costs.has_diagonal:
         factor.residual_diagonal()
     return factor
 
@@ -96,7 +98,11 @@ def factor_of_rank(
     if sketch.endswith(PIVOTED):
         return pivoted_factor(problem, settings, lambda _: rank, rank, start)
     ours, pivoted = (factor_flops(problem.workload, each, rank) for each in (sketch, PIVOTED))
-    if ours > max(_MUCH_FASTER * pivoted, _LONG_RUN_FLOPS) and sketch not in COLUMN_SKETCHES:
+    if (
+        ours > max(_MUCH_FASTER * pivoted, _LONG_RUN_FLOPS)
+        and sketch not in COLUMN_SKETCHES
+        and not problem.matrix.costs.is_operator
+    ):
         problem.group.warn(
             f"the {sketch} sketch reads all n² entries; the pivoted sketch would build a "
             f"factor of the same rank about {ours / pivoted:.0f} times as fast"

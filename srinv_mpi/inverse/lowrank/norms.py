@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from srinv_mpi.base import Array, randomness
+from srinv_mpi.base import Array, NotConverged, randomness
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.tsqr import TSQR
 
@@ -62,10 +62,18 @@ def smallest_rank(
     group, rank = problem.group, len(columns)
     lengths = group.decide(lambda: np.sum(triangle**2, axis=0))
     gap = max(problem.trace - float(lengths.sum()), 0.0) + problem.rounding / 4
+    # Rounded entries give K negative eigenvalues, which no factor has and the trace does not show.
+    floor = problem.matrix.uncertainty * (2 * math.sqrt(problem.n) if norm == "trace" else 1)
+    if floor > tol * problem.trace:
+        raise NotConverged(
+            f"the entries of K are rounded, which leaves a {norm} error of up to "
+            f"{floor / problem.trace:.2g} of it, above the rank tolerance {tol:g}: loosen that"
+        )
     if norm == "trace":
         tails = gap + np.append(np.cumsum(lengths[::-1])[::-1], 0.0)
         tails -= problem.matrix.mean_shift * (problem.n - np.arange(rank + 1))
-        return _first(lambda k: tails[k] <= tol * tails[0], rank), float(tails[-1] / tails[0])
+        errors = (tails + floor) / tails[0]
+        return _first(lambda k: errors[k] <= tol, rank), float(errors[-1])
 
     def remainder(vectors: Array) -> Array:
         return problem.passes.product(vectors) - columns.T @ group.sum(columns @ vectors)
@@ -91,7 +99,10 @@ def smallest_rank(
         else:
             error = _frobenius_error(problem, columns, remainder, tail_norm, seed)
     return group.decide(
-        lambda: (_first(lambda k: error(k) <= tol * size, rank), error(rank) / size)
+        lambda: (
+            _first(lambda k: max(error(k), floor) <= tol * size, rank),
+            max(error(rank), floor) / size,
+        )
     )
 
 

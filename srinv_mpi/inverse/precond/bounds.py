@@ -43,18 +43,16 @@ class Bounds:
         )
         return value - slack, value + n * math.log1p(self.gap / n) + slack
 
-    def quadratic_without_a_pass(self, y: Array) -> tuple[float, float, float]:
-        """The sum over columns of yᵀP⁻¹y, then bounds on that of yᵀA⁻¹y."""
-        value = float(self.low_rank.quadratic(y).sum())
-        lower = float(self._with_noise(1 + self.gap).quadratic(y).sum())
+    def quadratics_without_a_pass(self, y: Array) -> tuple[Array, Array, Array]:
+        """yᵀP⁻¹y for each column, then bounds on yᵀA⁻¹y."""
+        value, lower = self.low_rank.quadratic(y), self._with_noise(1 + self.gap).quadratic(y)
         slack = quadratic_rounding(self._problem, y, self.low_rank.solve(y))
-        return value, min(lower, value) - slack, value + slack
+        return value, np.minimum(lower, value) - slack, value + slack
 
 
-def quadratic_rounding(problem: Problem, y: Array, x: Array) -> float:
-    """Collective: how far rounding can move the sum of yᵀA⁻¹y, where x is near A⁻¹y."""
+def quadratic_rounding(problem: Problem, y: Array, x: Array) -> Array:
+    """Collective: how far rounding can move each column's yᵀA⁻¹y, where x is near A⁻¹y."""
     sizes = np.abs(x)
     # Each entry of A is known to a few roundings of sqrt(A[i, i] A[j, j]).
     weighted = problem.group.sum(np.sqrt(np.abs(problem.diagonal)) @ sizes)
-    in_sums = float(problem.dots(sizes, np.abs(y)).sum())
-    return 16 * EPS * (float((weighted**2).sum()) + 4 * in_sums)
+    return 16 * EPS * (weighted**2 + 4 * problem.dots(sizes, np.abs(y)))

@@ -33,7 +33,15 @@ def _with_residual(factor: LowRank, residual: Array) -> Preconditioner:
 
 def build_preconditioner(factor: LowRank, method: Method) -> tuple[Preconditioner, Bounds | None]:
     """With the bounds from the factor, if there is noise."""
-    problem, settings, residual = factor.problem, factor.settings, factor.residual_diagonal()
+    problem, settings = factor.problem, factor.settings
+    if not problem.matrix.costs.has_diagonal:
+        # The factor's last direction stands in for all that it leaves.
+        left = (
+            problem.noise + factor.triangle[-1, -1] ** 2 + 64 * EPS * problem.n * problem.diagonal
+        )
+        held = factor.columns, factor.triangle
+        return Preconditioner.with_diagonal(problem.group, *held, left, settings.tree), None
+    residual = factor.residual_diagonal()
     bounds = Bounds(factor, residual) if problem.has_noise else None
     if bounds is None:
         _refuse_if_exhausted(problem, residual, factor.rank)

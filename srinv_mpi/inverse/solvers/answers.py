@@ -1,24 +1,55 @@
 """A solver's answers in the user's units, on our rows. Everything here is collective."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate, combine, power_of_two, spans
-from srinv_mpi.inverse.solvers.contract import Solution, Solver
-from srinv_mpi.parallel import gather_to_root
+from srinv_mpi.base import Array, Estimate, combine, power_of_two
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.pseudo import Pseudoinverse
+from srinv_mpi.inverse.solvers.contract import Solution, Solver, relative_norms
 
-_BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**23, 256  # of the inverse
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Of zero-mean columns of n rows."""
+
+    n: int
+    logdet: Estimate
+    chi2: list[Estimate]
+
+    def of_columns(self, chi2: list[Estimate]) -> Estimate:
+        constant = -0.5 * len(chi2) * self.n * np.log(2 * np.pi)
+        return combine(constant, (-0.5 * len(chi2), self.logdet), *((-0.5, each) for each in chi2))
+
+    @property
+    def total(self) -> Estimate:
+        return self.of_columns(self.chi2)
+
+
+def _column_units(problem: Problem, b: Array) -> Array:
+    """Powers of two near each column's largest entry, so that no square leaves the range."""
+    largest = np.maximum(b.max(axis=0, initial=0), -b.min(axis=0, initial=0))
+    return np.asarray(power_of_two(problem.group.max(largest)))
 
 
 def solve(
     solver: Solver, b: Array, tol: float, with_logdet: bool = False
 ) -> tuple[Solution, Solver]:
-    units = power_of_two(solver.problem.group.max(np.abs(b).max(axis=0, initial=0)))
+    units = _column_units(solver.problem, b)
     found, solver = solver.solve(b / units, tol, with_logdet)
     residual = None if found.residual is None else found.residual * units
-    x = found.x * (units / solver.problem.matrix.scale)
+    x = np.multiply(found.x, units / solver.problem.matrix.scale, out=found.x)
     return Solution(x, residual, found.relative_residuals, found.iterations), solver
+
+
+def pseudo_solve(problem: Problem, inverse: Pseudoinverse, b: Array) -> Solution:
+    units = _column_units(problem, b)
+    with problem.group.costs.phase("iterate"):
+        x = inverse.solve(b := b / units)
+        residual = b - problem.passes.apply(problem.matrix.scale * x, 0.0)
+    return Solution(x * units, residual * units, relative_norms(problem, residual, b))
 
 
 def logdet(solver: Solver, tol: float | None) -> tuple[Estimate, Solver]:
@@ -26,18 +57,33 @@ def logdet(solver: Solver, tol: float | None) -> tuple[Estimate, Solver]:
     return combine(solver.problem.n * np.log(solver.problem.matrix.scale), (1.0, found)), solver
 
 
-def loglik(
+def likelihood(
     solver: Solver, y: Array, logdet_tol: float | None, solution: Solution | None = None
-) -> tuple[Estimate, Solver]:
-    """Of zero-mean columns, summed. `solution`, if given, is theirs."""
-    root, count = np.sqrt(solver.problem.matrix.scale), y.shape[1]
+) -> tuple[Likelihood, Solver]:
+    """`solution`, if given, is that of y."""
+    root = np.sqrt(solver.problem.matrix.scale)
     if solution is not None:
         residual = None if solution.residual is None else solution.residual / root
         solution = Solution(solution.x * root, residual)
-    quadratic, solver = solver.quadratic(y / root, solution, logdet_tol)
+    chi2, solver = solver.quadratics(y / root, solution, logdet_tol)
     determinant, solver = logdet(solver, logdet_tol)
-    constant = -0.5 * count * solver.problem.n * np.log(2 * np.pi)
-    return combine(constant, (-0.5, quadratic), (-0.5 * count, determinant)), solver
+    return Likelihood(solver.problem.n, determinant, chi2), solver
+
+
+def quadratic(solver: Solver, b: Array, tol: float) -> tuple[Array, Solver]:
+    """BᵀA⁻¹B, whole. With the residual ρ, Xᵀ(B + ρ) has the square of the error of XᵀB."""
+    found, solver = solve(solver, b, tol)
+    form = solver.problem.group.sum(
+        found.x.T @ (b if found.residual is None else b + found.residual)
+    )
+    return (form + form.T) / 2, solver
+
+
+def whiten(solver: Solver, b: Array, tol: float) -> Array:
+    units = _column_units(solver.problem, b)
+    return np.asarray(
+        solver.whiten(b / units, tol) * (units / np.sqrt(solver.problem.matrix.scale))
+    )
 
 
 def draw(solver: Solver, seed: int, count: int, tol: float) -> Array:
@@ -52,13 +98,11 @@ def inverse_diagonal(solver: Solver, probes: int | None, tol: float) -> Array:
 
 
 def inverse_blocks(solver: Solver, tol: float) -> Iterator[tuple[slice, Array]]:
-    """Rows of A⁻¹ in order, on the root. Each is a solve with a column of I."""
-    group, layout = solver.problem.group, solver.problem.layout
-    with group.progress("inverse") as progress:
-        for some in spans(0, layout.n, min(_BLOCK_COLUMNS, _BLOCK_ENTRIES // layout.n)):
-            units = np.eye(layout.count, some.stop - some.start, layout.mine.start - some.start)
-            yield some, gather_to_root(group, solve(solver, units, tol)[0].x, layout).T
-            progress.update(some.stop / layout.n)
+    """Rows of A⁻¹ in order, on the root."""
+    with solver.problem.group.progress("inverse") as progress:
+        for some, rows in solver.inverse_rows(tol):
+            yield some, np.divide(rows, solver.problem.matrix.scale, out=rows)
+            progress.update(some.stop / solver.problem.n)
 
 
 def warn_if_coarse(solver: Solver, name: str, estimate: Estimate) -> Estimate:

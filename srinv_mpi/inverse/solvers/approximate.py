@@ -76,12 +76,16 @@ class ApproximateSolver(Solver):
             f"the tolerance {tol:g}: raise the rank, loosen that, or ask for the exact answer"
         )
 
-    def quadratic(
+    def quadratics(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
-    ) -> tuple[Estimate, Self]:
+    ) -> tuple[list[Estimate], Self]:
         _, solver = self.logdet(logdet_tol)
-        value, lower, upper = solver.bounds.quadratic_without_a_pass(y)
-        return bounded(value, np.inf, lower, upper), solver
+        found = zip(*solver.bounds.quadratics_without_a_pass(y), strict=True)
+        return [bounded(value, np.inf, lower, upper) for value, lower, upper in found], solver
+
+    def whiten(self, vectors: Array, tol: float) -> Array:
+        self._warn_if_far()
+        return self.bounds.low_rank.apply_inv_sqrt_t(vectors)
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         self._warn_if_far()

@@ -3,20 +3,24 @@
 A solver never changes. Work that teaches it something also gives its successor."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate, InputError, NotConverged
+from srinv_mpi.base import Array, Estimate, InputError, NotConverged, spans
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.parallel import gather_to_root
+
+_BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**23, 256  # of the inverse
 
 
 @dataclass(frozen=True)
 class Solution:
     x: Array
-    residual: Array | None  # b - A x, recomputed; None for an approximate answer
+    residual: Array | None  # b - A x, recomputed; None if it is approximate, or was only sketched
     relative_residuals: Array | None = None
     iterations: int = 0
 
@@ -38,10 +42,10 @@ class Solver(ABC):
     def logdet(self, tol: float | None) -> tuple[Estimate, "Solver"]: ...
 
     @abstractmethod
-    def quadratic(
+    def quadratics(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
-    ) -> tuple[Estimate, "Solver"]:
-        """The sum of yᵀA⁻¹y over the columns. Without a solution, it is made as accurate as the
+    ) -> tuple[list[Estimate], "Solver"]:
+        """yᵀA⁻¹y for each column. Without a solution, their sum is made as accurate as the
         log-determinant, with which it shares its passes."""
 
     def rough_quadratics(self, y: Array, goal: float) -> Array:
@@ -53,7 +57,23 @@ class Solver(ABC):
         """These columns of an endless matrix of draws from N(0, A)."""
 
     @abstractmethod
+    def whiten(self, vectors: Array, tol: float) -> Array:
+        """W v, for this solver's W with WᵀW = A⁻¹."""
+
+    @abstractmethod
     def precondition(self, vectors: Array) -> Array: ...
+
+    def _solved_rows(self, some: slice, tol: float) -> Array:
+        problem = self.problem
+        return gather_to_root(
+            problem.group, self.solve(problem.units(some), tol)[0].x, problem.layout
+        ).T
+
+    def inverse_rows(self, tol: float) -> Iterator[tuple[slice, Array]]:
+        """Those of A⁻¹ in order, on the root. Each is a solve with a column of I."""
+        n = self.problem.n
+        for some in spans(0, n, min(_BLOCK_COLUMNS, _BLOCK_ENTRIES // n)):
+            yield some, self._solved_rows(some, tol)
 
     @abstractmethod
     def inverse_diagonal(self, tol: float) -> Array: ...

@@ -1,150 +1,165 @@
-"""Small matrices: one Cholesky factorisation, on the root."""
+"""A Cholesky factorisation over all processes, with its checkpoints."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-from srinv_mpi.base import EPS, Array, Estimate, around, power_of_two, randomness
-from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
-from srinv_mpi.inverse.choice.method import DENSE
-from srinv_mpi.inverse.passes import NO_PRODUCT
-from srinv_mpi.inverse.precond.bounds import quadratic_rounding
-from srinv_mpi.inverse.problem import Problem, indefinite, singular
+from srinv_mpi.base import Array, spans
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.stage import Piece
+from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
-from srinv_mpi.linalg.cholesky import cholesky_upper
-from srinv_mpi.parallel import gather_to_root, scatter_from_root
-
-_EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
-
-
-@dataclass(frozen=True)
-class _Cholesky:
-    """A = D `matrix` D and `matrix` = UᵀU, where D is diag(`units`)."""
-
-    matrix: Array
-    upper: Array
-    units: Array
-    logdet: Estimate
-    relative_error: float
+from srinv_mpi.inverse.solvers.direct import DirectSolver, ResidualSketch, breakdown
+from srinv_mpi.linalg import tiles
+from srinv_mpi.linalg.tiled_cholesky import factorise
+from srinv_mpi.linalg.tiles import TiledTriangle
+from srinv_mpi.linalg.triangular import back_solve, forward_solve, multiply
+from srinv_mpi.parallel import gather_to_root, overlap, part_to_root
 
 
-def _breakdown(problem: Problem, a: Array, units: Array, norm: float) -> NotPositiveDefinite:
-    if problem.matrix.is_psd or cholesky_upper(a.copy(), 64 * len(a) * EPS * norm) is not None:
-        return singular("its Cholesky factorisation breaks down")
-    if len(a) > _EIGENVALUES_UP_TO:
-        return indefinite("it has a negative eigenvalue; more noise would lift it")
-    least = problem.matrix.scale * np.linalg.eigvalsh(a * units * units.T)[0]
-    return indefinite(
-        f"it is indefinite, with least eigenvalue {least:.3g}; more noise would lift that"
-    )
+def _pieces(triangle: TiledTriangle, key: str, columns: range) -> list[Piece]:
+    """Our tiles of these columns, in as few pieces as lie together in the matrix."""
+    ours = [j for j in triangle.columns if j in columns]
+    if triangle.grid.down.size == 1:
+        return [Piece(key, (j * triangle.size,) * 2, triangle.panels[j]) for j in ours]
+    places = ((i, j) for j in ours for i in triangle.rows if i >= j)
+    return [
+        Piece(key, (i * triangle.size, j * triangle.size), triangle.tile(i, j)) for i, j in places
+    ]
 
 
-def _factorise(problem: Problem, a: Array, noise: Array) -> _Cholesky:
-    n = len(a)
-    if not problem.matrix.is_psd:
-        a += a.T  # what asymmetry there is has been found to be rounding
-        a /= 2
-    a[range(n), range(n)] += noise
-    # Rows in different units would pass for ill-conditioning. Powers of two scale exactly.
-    units = power_of_two(np.sqrt(np.diagonal(a)))[:, None]
-    a /= units
-    a /= units.T
-    norm, upper = lapack.dlange("1", a.T), cholesky_upper(a.copy())
-    if upper is None:
-        raise _breakdown(problem, a, units, norm)
-    reciprocal_condition, _ = lapack.dpocon(upper, norm)
-    if reciprocal_condition < 4 * EPS:
-        raise singular(f"its condition number is about {1 / max(reciprocal_condition, 1e-300):.0e}")
-    logs = 2 * np.log(np.diagonal(upper) * units[:, 0])
-    # Rounding changes A by about eps sqrt(n) an entry, and log det by that times A⁻¹.
-    inverse_norm = 1 / (reciprocal_condition * norm)
-    error = EPS * (16 * n * (math.sqrt(n) + 4) * inverse_norm + 16 * np.abs(logs).sum())
-    return _Cholesky(a, upper, units, around(math.fsum(logs), error), EPS / reciprocal_condition)
+def _factored(
+    problem: Problem, added: Array, checkpoint: Checkpoint
+) -> tuple[TiledTriangle, int | None]:
+    """L for M + diag(added), and the row at which it failed, if it did.
 
+    A checkpoint adds the columns that have been finished since the last, and replaces the rest."""
+    group, layout = problem.group, problem.layout
+    stage = checkpoint.stage("cholesky", about=problem.matrix.fingerprint)
+    state = stage.state or {"tile": tiles.tile_size(problem.n, group.size), "done": 0}
+    triangle, saved = TiledTriangle(group, problem.n, state["tile"]), state["done"]
+    if saved:
+        group.note(f"resuming the factorisation at row {triangle.span(saved - 1).stop}")
+        stage.fill_pieces(_pieces(triangle, "finished", range(saved)))
+        stage.fill_pieces(_pieces(triangle, "updated", range(saved, triangle.count)))
+    else:
+        with group.costs.phase("read"), group.progress("loading the matrix") as progress:
+            for share in triangle.load(layout, problem.matrix.entries):
+                progress.update(share)
+            triangle.add_to_diagonal(layout, added)
+        group.costs.passes += 1
 
-def describe_dense(problem: Problem, settings: Settings) -> dict[str, Any]:
-    how = {"method": DENSE, "sketch": None, "rank": problem.n, "tree": None, **NO_PRODUCT}
-    return how | {"seed": settings.seed, "assumes_psd": False}
+    def on_column(done: int) -> None:
+        nonlocal saved
+        progress.update(1 - (1 - done / triangle.count) ** 3)
+        # Asking makes the processes wait for each other, so it is not done at every column.
+        is_asked = done % triangle.grid.across.size == 0 or done == triangle.count
+        if is_asked and stage.is_due():
+            pieces = _pieces(triangle, "finished", range(saved, done))
+            pieces += _pieces(triangle, "updated", range(done, triangle.count))
+            saved = done
+            stage.save({"tile": triangle.size, "done": done}, pieces, keep=["finished"])
+
+    with group.costs.phase("core"), group.progress("Cholesky") as progress:
+        return triangle, factorise(triangle, saved, on_column)
 
 
 @dataclass(frozen=True)
-class DenseSolver(Solver):
-    settings: Settings
-    on_root: Any  # the `_Cholesky`; None elsewhere
-    determinant: Estimate
-    relative_error: float
+class DenseSolver(DirectSolver):
+    lower: TiledTriangle
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> Self:
-        group = problem.group
-        with group.costs.phase("core"):
-            matrix = problem.matrix.principal(np.arange(problem.n))
-            group.costs.passes += 1
-            noise = gather_to_root(group, problem.noise, problem.layout)
-            found: Any = group.on_root(lambda: _factorise(problem, np.asarray(matrix), noise))
-        facts = group.decide(lambda: (found.logdet, found.relative_error))
-        return cls(problem, None, settings, found, *facts)
+        group, load = problem.group, problem.workload
+        lower, row = _factored(problem, problem.noise, problem.checkpoint)
+        if row is not None:
+            del lower
+            raise breakdown(
+                problem,
+                row,
+                lambda more: _factored(problem, problem.noise + more, Checkpoint(group))[1],
+            )
+        roots = [np.diagonal(lower.tile(k, k)) for k in filter(lower.is_home, lower.columns)]
+        batch = memory.direct_columns(load, memory.dense_bytes(load))
+        return cls(problem, None, settings, batch, lower).checked(np.concatenate([[], *roots]) ** 2)
 
-    def describe(self) -> dict[str, Any]:
-        return describe_dense(self.problem, self.settings)
-
-    def _through_root(self, work: Callable[[_Cholesky, Array], Array], rows: Array) -> Array:
-        group, layout = self.problem.group, self.problem.layout
-        whole = gather_to_root(group, rows, layout)
-        return scatter_from_root(group, group.on_root(lambda: work(self.on_root, whole)), layout)
+    def _in_tiles(self, work: Callable[[Array], Array], rows: Array) -> Array:
+        layout, lower = self.problem.layout, self.lower
+        if rows.shape[1] <= self.batch:
+            return lower.collect(layout, work(lower.spread(layout, rows)))
+        out = np.empty_like(rows)
+        for some in spans(0, rows.shape[1], self.batch):
+            out[:, some] = self._in_tiles(work, rows[:, some])
+        return out
 
     def precondition(self, vectors: Array) -> Array:
-        return self._through_root(
-            lambda c, b: lapack.dpotrs(c.upper, b / c.units)[0] / c.units, vectors
+        return self._in_tiles(
+            lambda b: back_solve(self.lower, forward_solve(self.lower, b)), vectors
         )
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
-        with self.problem.group.costs.phase("iterate"):
-            x, residual = np.zeros_like(b), b
-            for refinements in range(3):
-                x += self.precondition(residual)
-                image = self._through_root(lambda c, v: c.units * (c.matrix @ (c.units * v)), x)
-                residual = b - image
-                relative = relative_norms(self.problem, residual, b)
-                if (relative <= tol).all():
-                    return Solution(x, residual, relative, refinements), self
-        raise beyond_rounding(relative, tol)
+    def whiten(self, vectors: Array, tol: float) -> Array:
+        return self._in_tiles(lambda b: forward_solve(self.lower, b), vectors)
 
-    def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
-        if tol is not None and self.determinant.error > tol:
-            raise NotConverged(
-                f"rounding leaves an error of {self.determinant.error:.2g} in logdet, above the "
-                f"tolerance {tol:g}: loosen the tolerance, or add noise"
+    def colour(self, normals: Array) -> Array:
+        return self._in_tiles(lambda z: multiply(self.lower, z), normals)
+
+    @property
+    def _block_columns(self) -> int:
+        return min(self.batch, self.lower.size)
+
+    def _whitened_units(self, columns: slice) -> Array:
+        """These columns of L⁻¹, which are zero above the diagonal, as a tiled vector."""
+        units = self.lower.spread(self.problem.layout, self.problem.units(columns))
+        return forward_solve(self.lower, units, columns.start // self.lower.size)
+
+    def _diagonal_of(self, columns: slice) -> Array:
+        rows = self.lower.collect(self.problem.layout, self._whitened_units(columns))
+        return self.problem.dots(rows, rows)
+
+    def _inverse_columns(self, columns: slice, top: int) -> Array:
+        """Our rows of these columns of A⁻¹, from row `top` on."""
+        problem, lower, mine = self.problem, self.lower, self.problem.layout.mine
+        stage = problem.checkpoint.stage("inverse", columns.start, columns.stop, top)
+        below, corner = overlap(mine, slice(top, problem.n)), (max(top, mine.start), 0)
+        if stage.state is not None:
+            stage.fill("columns", corner, rows := problem.units(columns)[below])
+            return rows
+        tiled = back_solve(lower, self._whitened_units(columns), top // lower.size)
+        rows = lower.collect(problem.layout, tiled)[below].copy()
+        stage.save({}, [Piece("columns", corner, rows)])
+        return rows
+
+    def inverse_rows(self, tol: float) -> Iterator[tuple[slice, Array]]:
+        """Where there is room to keep the lower triangle, only that is solved for, which takes half
+        the work. Rows whose residual may be too long are solved for again, with refinement."""
+        problem, group, layout = self.problem, self.problem.group, self.problem.layout
+        is_mirrored = memory.inverse_fits(problem.workload, self._block_columns)
+        sketch, kept = ResidualSketch(problem), list[Array]()
+        probes, images = (gather_to_root(group, v, layout) for v in (sketch.probes, sketch.images))
+
+        def rows_of_inverse(some: slice) -> Array:
+            top, own = some.start * is_mirrored, overlap(layout.mine, some)
+            ours = self._inverse_columns(some, top)
+            # Each kept block ends at our last row, and begins wherever its diagonal was.
+            earlier = [rows[own.start - layout.count :][: own.stop - own.start] for rows in kept]
+            left = np.hstack([np.empty((own.stop - own.start, 0)), *earlier])
+            kept.extend([ours] * is_mirrored)
+            left, below = (
+                part_to_root(group, left, layout, some),
+                part_to_root(group, ours, layout, slice(top, problem.n)),
             )
-        return self.determinant, self
-
-    def quadratic(
-        self, y: Array, solution: Solution | None, logdet_tol: float | None
-    ) -> tuple[Estimate, Self]:
-        x = self.precondition(y) if solution is None else solution.x
-        return around(self.problem.dots(y, x).sum(), quadratic_rounding(self.problem, y, x)), self
-
-    def draw(self, seed: int, columns: range, tol: float) -> Array:
-        normals = randomness.normal_columns(seed, "draws", self.problem.layout.mine, columns)
-        return self._through_root(lambda c, z: c.units * (c.upper.T @ z), normals)
-
-    def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
-        def diagonal(cholesky: _Cholesky, _: Array) -> Array:
-            inverse = lapack.dtrtri(cholesky.upper)[0] / cholesky.units
-            return np.einsum("ij,ij->i", inverse, inverse)
-
-        found = self._through_root(diagonal, self.problem.noise)
-        return found, 16 * self.relative_error * found
-
-    def inverse_diagonal(self, tol: float) -> Array:
-        if self.relative_error > tol:
-            raise NotConverged(
-                f"rounding leaves a relative error of about {self.relative_error:.1g} in the "
-                f"diagonal, above the tolerance {tol:g}: loosen the tolerance, or add noise"
+            block: Any = group.on_root(lambda: np.hstack([left, below.T]))
+            missed = group.decide(
+                lambda: sketch.lengths(tiles.product(block, images) - probes[some]).max()
             )
-        return self.probed_inverse_diagonal(0, tol)[0]
+            if not missed <= tol:
+                return self._solved_rows(some, tol)
+            return block if group.is_root else np.empty((some.stop - some.start, 0))
+
+        for some in spans(0, problem.n, self._block_columns):
+            with group.costs.phase("iterate"):
+                block = rows_of_inverse(some)
+            yield some, block

@@ -14,21 +14,21 @@ from srinv_mpi.base import (
     NotConverged,
     NotPositiveDefinite,
     bounded,
-    combine,
     randomness,
     spans,
 )
-from srinv_mpi.base.choices import FAST
 from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
+from srinv_mpi.inverse.choice.solver import worth_paying
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
 from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule
-from srinv_mpi.inverse.krylov.probing import colour, probe_inverse_diagonal
+from srinv_mpi.inverse.krylov.probing import colour, inverse_root, probe_inverse_diagonal
+from srinv_mpi.inverse.krylov.quadratics import quadratics_from
 from srinv_mpi.inverse.krylov.quadrature import Probes
 from srinv_mpi.inverse.lowrank.build import raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.passes import Residual
-from srinv_mpi.inverse.precond.bounds import Bounds, quadratic_rounding
+from srinv_mpi.inverse.precond.bounds import Bounds
 from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.settings import DEFAULT_PROBES
@@ -124,9 +124,9 @@ class IterativeSolver(Solver):
                 found = self._integrate(state)
                 goal = max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
                 probe_distance = found.truncation / goal
-                if self.bounds is None:
+                if self.bounds is None or not self.problem.matrix.is_psd:
                     # A probe has a component of about 1 along each eigenvector. Leaving far less
-                    # than that shows that none with a tiny eigenvalue has been overlooked.
+                    # than that shows that no tiny or negative eigenvalue has been overlooked.
                     probe_distance = max(probe_distance, state.squares[state.probes].max() / 1e-4)
             of_b = rule_for_b(state) if rule_for_b else np.empty(0)
             return np.append(of_b, np.full(probes, probe_distance))
@@ -139,7 +139,16 @@ class IterativeSolver(Solver):
         if cg.tolerance:
             spread, image = self.preconditioner.apply_inv_sqrt(signs), -cg.residual[:, cg.probes]
             drift = max(drift, self.problem.passes.drift(spread, cg.x[:, cg.probes], image))
-        return cg, replace(self, probes=found, probe_steps=steps, drift=drift)
+        solver = replace(self, probes=found, probe_steps=steps, drift=drift)
+        return cg, replace(solver, bounds=None) if solver._refutes_bounds() else solver
+
+    def _refutes_bounds(self) -> bool:
+        """They assume K̂ ≤ K, which a matrix that is not known to be semidefinite may belie."""
+        if self.problem.matrix.is_psd or not self.bounds or not self.probes:
+            return False
+        (lower, upper), found = self.bounds.logdet, replace(self, bounds=None)._logdet_so_far()
+        is_below = self.preconditioner is self.bounds.low_rank and self.probes.least_node < 0.99
+        return is_below or not lower - found.error <= found.value <= upper + found.error
 
     def _probed(self, count: int, tol: float | None = None) -> Self:
         nothing = np.empty((self.problem.layout.count, 0))
@@ -148,7 +157,28 @@ class IterativeSolver(Solver):
     def _first_probes(self, tol: float | None) -> int:
         """How many probes `logdet` needs to begin with."""
         enough = CLOSE_BOUNDS * self.problem.n if tol is None else tol
-        return 0 if self.probes or self._logdet_so_far().error <= enough else DEFAULT_PROBES
+        is_bounded = self.problem.matrix.is_psd and self._logdet_so_far().error <= enough
+        return 0 if self.probes or is_bounded else DEFAULT_PROBES
+
+    @property
+    def has_logdet(self) -> bool:
+        return not self._first_probes(None)
+
+    def _probes_for(self, error: float) -> tuple[int, float]:
+        """How many would bring the sampling error down to this, and their flops."""
+        assert self.probes is not None
+        needed = math.ceil(len(self.probes) * (self.probes.sampling_error / error) ** 2)
+        each = (
+            self.problem.passes.costs.pass_flops(64) + self.problem.workload.vector_flops(64)
+        ) / 64
+        return needed, needed * (self.probe_steps + 1) * each
+
+    def expect_logdet_within(self, error: float) -> None:
+        """Lets the budget object to the probes that this would take."""
+        if self.probes and (reached := self._logdet_so_far().error) > error:
+            outlook = f"the iteration left an error of {reached:.2g} in logdet"
+            budget = self.problem.budget
+            budget.expect_probes(worth_paying(self._probes_for(error)[1], budget.spent), outlook)
 
     def _logdet_so_far(self) -> Estimate:
         lower, upper = self.bounds.logdet if self.bounds else (None, None)
@@ -206,14 +236,14 @@ class IterativeSolver(Solver):
         if self.drift > tol / 10:  # they took a product too loose for this tolerance
             return replace(self, probes=None, drift=0.0)._probed(DEFAULT_PROBES, tol)
         room = 0.9 * tol - self._rounding() - 0.99 * self.drift
-        needed = math.ceil(len(self.probes) * (self.probes.sampling_error / room) ** 2)
-        flops = needed * (self.probe_steps + 1) * self.problem.passes.costs.pass_flops(64) / 64
+        needed, flops = self._probes_for(room)
         if rank := self._higher_rank(math.inf if needed > MAX_PROBES else flops):
             return self.of(raised(self.factor, rank), for_logdet=True)
+        self.problem.budget.expect_probes(math.inf if needed > MAX_PROBES else flops, failure)
         if needed > MAX_PROBES:
             raise NotConverged(
                 f"{failure}, which would take about {needed:.2g} probes at rank "
-                f"{self.factor.rank}: raise the rank, or loosen the tolerance"
+                f"{self.factor.rank}: raise the rank, use the dense method, or loosen the tolerance"
             )
         if self.probes.truncation > tol / 9.9:  # they stopped too early for this tolerance
             count = min(max(needed, DEFAULT_PROBES), self._batch)
@@ -271,14 +301,14 @@ class IterativeSolver(Solver):
                 passes.tighten(tolerance, "stalled the iteration")
         return Solution(x, found.rows, relative, steps), solver
 
-    def quadratic(
+    def quadratics(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
-    ) -> tuple[Estimate, Self]:
+    ) -> tuple[list[Estimate], Self]:
         solver, parts = self, []
         if solution is not None:
-            solver = self if self.bounds else self.logdet(None)[1]
+            solver = self if self.bounds and self.problem.matrix.is_psd else self.logdet(None)[1]
             goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
-            return solver._quadratic_from(
+            return solver._quadratics_from(
                 y, solution.x, np.asarray(solution.residual), goal
             ), solver
         for some in spans(0, y.shape[1], self._batch):
@@ -286,9 +316,8 @@ class IterativeSolver(Solver):
             goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
             rule = partial(solver._quadratic_distance, goal)
             cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
-            part = solver._quadratic_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
-            parts.append((1.0, part))
-        return combine(0.0, *parts), solver
+            parts += solver._quadratics_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
+        return parts, solver
 
     def rough_quadratics(self, y: Array, goal: float) -> Array:
         cg, _ = self._iterate(y, lambda state: state.squares / goal, 0)
@@ -301,30 +330,19 @@ class IterativeSolver(Solver):
             gaps = self.bounds.low_rank.quadratic(state.residual[:, state.rhs])
         return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
 
-    def _quadratic_from(self, y: Array, x: Array, residual: Array, goal: float) -> Estimate:
-        """For any x with residual ρ, yᵀA⁻¹y = xᵀ(y + ρ) + ρᵀA⁻¹ρ, and A ≥ K̂ + N.
+    def _quadratics_from(self, y: Array, x: Array, residual: Array, goal: float) -> list[Estimate]:
+        floor = self.bounds.low_rank if self.bounds else None
+        return quadratics_from(
+            self.problem, self.preconditioner, floor, self._least_seen(), y, x, residual, goal
+        )
 
-        A residual that came from a fast product is made again, to move the result by `goal`."""
-        problem, passes = self.problem, self.problem.passes
-        slack, allowance, usual, worst = quadratic_rounding(problem, y, x), 0.0, 0.0, 0.0
-        if passes.describe()["product"] == FAST:
-            lengths = np.maximum(np.sqrt(problem.dots(x, x)), 1e-150)
-            enough = max(goal, slack, CLOSE_BOUNDS * problem.n / 100)
-            with problem.group.costs.phase("iterate"):
-                found = passes.residual(y, np.ascontiguousarray(x), enough / lengths)
-            residual, allowance = found.rows, float(np.linalg.norm(found.allowance))
-            usual = float(lengths @ found.allowance)
-            worst = max(usual, float(problem.group.sum(np.abs(x).sum(axis=0)) @ found.entry_bound))
-        lower = float(problem.dots(x, y + residual).sum())
-        likely = float(self.preconditioner.quadratic(residual).sum())
-        if self.bounds is None:  # the probes have shown how far A can be below P
-            most = 4 * likely / self._least_seen()
-            return bounded(lower + likely, most + slack + usual, lower - slack - worst, None)
-        most = float(self.bounds.low_rank.quadratic(residual).sum())
-        most = (math.sqrt(most) + allowance / math.sqrt(problem.least_noise)) ** 2
-        value = lower + min(likely, most)
-        error = max(value - lower, lower + most - value) + slack + usual
-        return bounded(value, error, lower - slack - worst, lower + most + slack + worst)
+    def whiten(self, vectors: Array, tol: float) -> Array:
+        problem, out = self.problem, np.empty_like(vectors)
+        batch = history_columns(problem.workload, self.factor.rank, self.method.passes)
+        for some in spans(0, vectors.shape[1], batch):
+            split = self.preconditioner.apply_inv_sqrt_t(np.ascontiguousarray(vectors[:, some]))
+            out[:, some] = inverse_root(problem, self.preconditioner, split, tol, "whitening")[0]
+        return out
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         problem, out = self.problem, np.empty((self.problem.layout.count, len(columns)))
@@ -339,7 +357,7 @@ class IterativeSolver(Solver):
         diagonal = np.empty(layout.count)
         with self.problem.group.progress("diagonal") as progress:
             for some in spans(0, layout.n, self._batch):
-                units = np.eye(layout.count, some.stop - some.start, layout.mine.start - some.start)
+                units = self.problem.units(some)
                 solution, _ = self.solve(units, tol)
                 # xᵀ(e + ρ) has the square of the error of x's own entry.
                 entries = self.problem.dots(solution.x, units + np.asarray(solution.residual))

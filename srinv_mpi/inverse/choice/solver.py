@@ -1,0 +1,143 @@
+"""The choice between a factorisation and the iteration, by their work for what is asked."""
+
+import math
+from dataclasses import dataclass, replace
+
+from srinv_mpi.base import format_bytes
+from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
+from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.choice.method import APPROXIMATE, Method, choose_method
+from srinv_mpi.inverse.choice.work import WorkModel, factor_flops, neighbour_flops
+from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.linalg.sparse_cholesky import Fill
+
+# Where no tolerance is given, the iteration is priced at a logdet with this error, in nats.
+USEFUL_ERROR = 3.0
+_MOST_FOR_ACCURACY, _QUICK_FLOPS = 100.0, 1e12  # times the work of the first probes, or at least
+QUADRATIC_TOL = 1e-3  # about the residual that a likelihood needs
+QUADRATURE_SHARE = 1 / 3  # of the passes of a solve
+_TILED_PENALTY = 1.15  # beside one large GEMM
+_STORE_FLOPS = 60.0  # to place an entry in its tile, or to stream it through a solve
+# SuperLU, in GEMM flops: for one of Cholesky's, for a nonzero of the factor, and in a solve.
+_SPARSE_FLOP, _SPARSE_NONZERO, _SPARSE_SOLVE = 12.0, 4000.0, 60.0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a call asks of the matrix."""
+
+    columns: int = 0  # solved for, to `tol`
+    tol: float = DEFAULT_TOL
+    needs_logdet: bool = False
+    logdet_tol: float | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    solver: str
+    reason: str
+    flops: float = math.inf
+
+
+def settled_choice(load: Workload, settings: Settings) -> Choice | None:
+    """The choice, if it needs no weighing."""
+    solver = choose_method(load, settings).solver
+    if settings.method != AUTO or solver == APPROXIMATE:
+        return Choice(solver, "it was asked for")
+    if solver == DENSE:
+        return Choice(solver, "the matrix is small")
+    if not settings.leaves_method_open:
+        return Choice(solver, "the options that were given are the iteration's")
+    return None
+
+
+def factorisation_flops(load: Workload, fill: Fill | None, columns: int) -> tuple[float, float]:
+    """To factor, sparsely if there is a `fill`, and then to solve for these columns."""
+    if fill:  # the other processes wait for the root
+        factoring = _SPARSE_FLOP * fill.flops + _SPARSE_NONZERO * fill.nonzeros
+        return load.processes * factoring, load.processes * _SPARSE_SOLVE * fill.nonzeros * columns
+    n = float(load.n)
+    sweeps = 2 * n / 3 if columns == n else 2.0 * columns  # the inverse is sparse, then symmetric
+    return _TILED_PENALTY * n**3 / 3 + 2 * _STORE_FLOPS * n * n, (
+        _TILED_PENALTY * sweeps + _STORE_FLOPS
+    ) * n * n
+
+
+def direct_choice(load: Workload, demand: Demand, fill: Fill | None) -> Choice | None:
+    """The cheaper factorisation, if one fits with room to spare."""
+    costs, choices = load.costs, []
+    checking = 2 * costs.pass_flops(16)
+    if memory.dense_fits(load):
+        flops = sum(factorisation_flops(load, None, demand.columns))
+        choices.append(Choice(DENSE, "", flops + costs.read_flops + checking))
+    if fill and memory.sparse_fits(load, fill):
+        choices.append(
+            Choice(SPARSE, "", sum(factorisation_flops(load, fill, demand.columns)) + checking)
+        )
+    return min(choices, key=lambda choice: choice.flops, default=None)
+
+
+def iteration_passes(model: WorkModel, method: Method, demand: Demand) -> tuple[int, int]:
+    """The passes that the iteration should take, and the columns in each."""
+    rank, neighbours, most = method.rank, method.neighbours, memory.MOST_COLUMNS
+    probes = model.probes(rank, neighbours, demand.logdet_tol) if demand.needs_logdet else 0
+    solving = math.ceil(demand.columns / most) * model.passes(rank, neighbours, demand.tol)
+    probing = max(1, math.ceil(probes / most)) * QUADRATURE_SHARE * method.passes
+    width = min(demand.columns + probes, most) or int(demand.needs_logdet)
+    return math.ceil(max(solving, probing * demand.needs_logdet)), width
+
+
+def worth_paying(for_useful_error: float, for_first_probes: float) -> float:
+    """For a logdet whose tolerance was not given."""
+    return min(for_useful_error, max(_MOST_FOR_ACCURACY * for_first_probes, _QUICK_FLOPS))
+
+
+def iteration_flops(model: WorkModel, method: Method, demand: Demand, is_set_up: bool) -> float:
+    load, set_up = model.load, 0.0
+    if not is_set_up:
+        set_up = factor_flops(load, model.sketch, method.rank)
+        set_up += load.n * neighbour_flops(load, method.neighbours, method.held_rank)
+
+    def flops(logdet_tol: float | None) -> float:
+        passes, width = iteration_passes(model, method, replace(demand, logdet_tol=logdet_tol))
+        step = model.step_flops(method.rank, method.neighbours, width) + load.vector_flops(width)
+        return set_up + passes * step
+
+    if demand.logdet_tol:
+        return flops(demand.logdet_tol)
+    return worth_paying(flops(USEFUL_ERROR), flops(None))
+
+
+def sparse_flops_within(load: Workload, flops: float) -> float:
+    """Those of a `Fill` that would take this much work."""
+    return flops / _SPARSE_FLOP / load.processes
+
+
+def weighed(direct: Choice, iterating: float, demand: Demand) -> Choice:
+    """The cheaper of a factorisation and an iteration of this many flops."""
+    ratio = max(iterating, 1.0) / direct.flops
+    if ratio < 1:
+        reason = f"a {direct.solver} factorisation would take {_times(1 / ratio)} the work"
+        return Choice(ITERATIVE, reason, iterating)
+    if demand.needs_logdet and not demand.logdet_tol:
+        return replace(
+            direct,
+            reason=f"the iteration would take longer to bring logdet within {USEFUL_ERROR:g} nats",
+        )
+    return replace(direct, reason=f"the iteration would take {_times(ratio)} the work")
+
+
+def _times(ratio: float) -> str:
+    return f"about {ratio:.2g} times" if ratio < 99 else "over 100 times"
+
+
+def for_lack_of_room(load: Workload, fill: Fill | None) -> Choice:
+    reason = (
+        f"a dense factorisation would need {format_bytes(memory.dense_bytes(load))} for a process"
+    )
+    if fill:
+        reason += (
+            f", and a sparse one {'' if fill.is_complete else 'over '}{fill.nonzeros:.2g} nonzeros"
+        )
+    return Choice(ITERATIVE, reason)

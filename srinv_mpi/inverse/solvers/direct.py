@@ -1,0 +1,218 @@
+"""What the dense and the sparse factorisation share: their checks against the true matrix."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from srinv_mpi.base import EPS, Array, Estimate, around, randomness, spans
+from srinv_mpi.base.choices import DENSE
+from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
+from srinv_mpi.files.store.stage import Piece
+from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
+from srinv_mpi.inverse.passes import NO_PRODUCT
+from srinv_mpi.inverse.precond.bounds import quadratic_rounding
+from srinv_mpi.inverse.problem import Problem, indefinite, singular
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
+
+# A norm that this many normal probes show is too low by more than the margin once in 10⁷ times.
+_PROBES, _MARGIN = 8, 10.0
+_RESIDUAL_PROBES, _RESIDUAL_MARGIN = 64, 2.0  # and this, once in 10⁹
+_ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
+_MOST_REFINEMENTS = 2
+_EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
+
+
+def describe_direct(method: str, problem: Problem, settings: Settings) -> dict[str, Any]:
+    how = {"method": method, "sketch": None, "rank": problem.n, "tree": None, **NO_PRODUCT}
+    return how | {"seed": settings.seed, "assumes_psd": False}
+
+
+def breakdown(
+    problem: Problem, row: int, failed_row_with: Callable[[Array], int | None]
+) -> NotPositiveDefinite:
+    """Collective. A matrix is only singular if a little more on its diagonal lets it through."""
+
+    def where(row: int) -> str:
+        return f" at row {row}, counting from 0" if row >= 0 else ""
+
+    lift = 64 * EPS * problem.n**1.5 * problem.diagonal
+    if problem.matrix.is_psd or (lifted := failed_row_with(lift)) is None:
+        return singular(f"its Cholesky factorisation breaks down{where(row)}")
+    least = ""
+    if problem.n <= _EIGENVALUES_UP_TO:
+        values = problem.eigenvalues(problem.noise)
+        least = f", with least eigenvalue {problem.matrix.scale * values[0]:.3g}"
+    return indefinite(
+        f"it is indefinite{least}, and its Cholesky factorisation meets a negative variance"
+        f"{where(lifted)}; more noise would lift that"
+    )
+
+
+class ResidualSketch:
+    """Collective to make. For normal G, Gᵀ(b - A x) = Gᵀb - (A G)ᵀx shows the length of any
+    column's residual, with no further pass over K."""
+
+    def __init__(self, problem: Problem) -> None:
+        columns = range(_RESIDUAL_PROBES)
+        self.probes = randomness.normal_columns(0, "residuals", problem.layout.mine, columns)
+        self.images = problem.passes.apply(self.probes, 0.0)
+
+    @staticmethod
+    def lengths(sketched: Array) -> Array:
+        """From above. `sketched` has a row for each residual."""
+        return np.asarray(_RESIDUAL_MARGIN * np.sqrt(np.mean(sketched**2, axis=1)))
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """Of A scaled to a unit diagonal, so that rows in other units do not pass for a fault."""
+
+    logdet: Estimate
+    backward_error: float  # the Frobenius norm of what the factor misses of A
+    relative_error: float  # of the inverse
+
+
+@dataclass(frozen=True)
+class DirectSolver(Solver):
+    """`precondition` applies the factor's inverse. It serves once it is `checked`."""
+
+    method: ClassVar[str] = DENSE
+    settings: Settings
+    batch: int  # the columns that may be solved for at once
+    rounding: Rounding = field(default=Rounding(around(0, math.inf), 0, 0), kw_only=True)
+
+    def describe(self) -> dict[str, Any]:
+        return describe_direct(self.method, self.problem, self.settings)
+
+    @abstractmethod
+    def colour(self, normals: Array) -> Array:
+        """C z, for one C with C Cᵀ = A."""
+
+    @abstractmethod
+    def _diagonal_of(self, columns: slice) -> Array:
+        """These entries of the diagonal of A⁻¹, whole."""
+
+    def checked(self, pivots: Array) -> Self:
+        """With its logdet, from our share of the pivots, and the rounding that probes measure.
+
+        For the factored P and E = I - A P⁻¹, logdet errs by about trace E. That is at most √n
+        times the Frobenius norm of E, which the residuals of normal probes give."""
+        problem, units = self.problem, np.sqrt(self.problem.diagonal)[:, None]
+        probes = randomness.normal_columns(0, "rounding", problem.layout.mine, range(_PROBES))
+        with problem.group.costs.phase("core"), np.errstate(all="ignore"):
+            solved = units * self.precondition(units * probes)
+            images = problem.passes.apply(np.hstack([solved, probes]) / units, 0.0) / units
+            missed, images = probes - images[:, :_PROBES], images[:, _PROBES:]
+            pairs = [(v, v) for v in (missed, solved, images)] + [
+                (probes, solved),
+                (probes, images),
+            ]
+            means = problem.group.sum([np.sum(a * b) for a, b in pairs]) / _PROBES
+            of_error, of_inverse, norm = np.sqrt(means[:3])
+            inverse_top, top = means[1:3] / means[3:]  # Rayleigh quotients
+        if not (inverse_top > 0 and 4 * EPS * norm * inverse_top < 1):
+            condition = top * inverse_top if 0 < inverse_top < 1e300 else math.inf
+            raise singular(f"its condition number is about {condition:.0e}")
+        logs, root = np.log(pivots), math.sqrt(problem.n)
+        value, size = problem.group.sum([math.fsum(logs), np.abs(logs).sum()])
+        error = _MARGIN * (root * of_error + _ENTRY_ERROR * norm * of_inverse) + 16 * EPS * size
+        relative_error = max(2 * EPS * top * inverse_top, of_error / root)
+        rounding = Rounding(around(value, error), root * of_error / of_inverse, relative_error)
+        return replace(self, rounding=rounding)
+
+    def _refined(self, b: Array, x: Array, tol: float) -> Solution:
+        problem = self.problem
+        for refinements in range(_MOST_REFINEMENTS + 1):
+            if refinements or self.rounding.relative_error > tol:
+                problem.group.costs.passes += 1
+                residual = problem.matrix.residual(b - problem.noise[:, None] * x, x)
+            else:
+                residual = b - problem.passes.apply(x, 0.0)
+            relative = relative_norms(problem, residual, b)
+            if (relative <= tol).all() or refinements == _MOST_REFINEMENTS:
+                break
+            x = x + self.precondition(residual) * (relative > tol)
+        return Solution(x, residual, relative, refinements)
+
+    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
+        """Recomputing very many residuals would cost as much as the solve, so they are sketched,
+        unless a likelihood needs them. Those that may be too long are still recomputed."""
+        problem, width, steps = self.problem, b.shape[1], 0
+        is_sketched = width > EXACT_RESIDUALS_UP_TO and not with_logdet
+        with problem.group.costs.phase("iterate"):
+            x, relative = self.precondition(b), np.full(width, np.inf)
+            residual = None if is_sketched else np.empty_like(b)
+            if is_sketched:
+                sketch, lengths = ResidualSketch(problem), np.sqrt(problem.dots(b, b))
+                sketched = problem.group.sum(b.T @ sketch.probes - x.T @ sketch.images)
+                relative = sketch.lengths(sketched) / np.where(lengths > 0, lengths, 1.0)
+            doubtful = np.flatnonzero(~(relative <= tol))
+            for some in spans(0, len(doubtful), min(self.batch, EXACT_RESIDUALS_UP_TO)):
+                columns = doubtful[some]
+                found = self._refined(b[:, columns], np.ascontiguousarray(x[:, columns]), tol)
+                x[:, columns], relative[columns] = found.x, found.relative_residuals
+                steps = max(steps, found.iterations)
+                if residual is not None:
+                    residual[:, columns] = found.residual
+        if not (relative <= tol).all():
+            raise beyond_rounding(relative, tol)
+        return Solution(x, residual, relative, steps), self
+
+    def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
+        if tol is not None and self.rounding.logdet.error > tol:
+            raise NotConverged(
+                f"rounding leaves an error of {self.rounding.logdet.error:.2g} in logdet, above "
+                f"the tolerance {tol:g}: loosen the tolerance, or add noise"
+            )
+        return self.rounding.logdet, self
+
+    def quadratics(
+        self, y: Array, solution: Solution | None, logdet_tol: float | None
+    ) -> tuple[list[Estimate], Self]:
+        problem = self.problem
+        with problem.group.costs.phase("iterate"):
+            x = self.precondition(y) if solution is None else solution.x
+        errors = 2 * self.rounding.backward_error * problem.dots(x, problem.diagonal[:, None] * x)
+        errors += quadratic_rounding(problem, y, x)
+        return list(map(around, problem.dots(y, x), errors)), self
+
+    def draw(self, seed: int, columns: range, tol: float) -> Array:
+        with self.problem.group.costs.phase("iterate"):
+            mine = self.problem.layout.mine
+            return self.colour(randomness.normal_columns(seed, "draws", mine, columns))
+
+    @property
+    def _block_columns(self) -> int:
+        return min(self.batch, 32)
+
+    def _whole_diagonal(self) -> Array:
+        problem, group = self.problem, self.problem.group
+        stage = problem.checkpoint.stage("diagonal", self.method, self._block_columns)
+        diagonal = np.empty((problem.n, 1))
+        stage.fill("diagonal", (0, 0), diagonal)
+        done = stage.state["done"] if stage.state else 0
+        with group.costs.phase("iterate"), group.progress("diagonal") as progress:
+            for some in spans(done, problem.n, self._block_columns):
+                diagonal[some, 0] = self._diagonal_of(some)
+                progress.update(some.stop / problem.n)
+                if stage.is_due():
+                    found = diagonal[: some.stop * group.is_root]
+                    stage.save({"done": some.stop}, [Piece("diagonal", (0, 0), found)])
+        return diagonal[problem.layout.mine, 0]
+
+    def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
+        found = self._whole_diagonal()
+        return found, 16 * self.rounding.relative_error * found
+
+    def inverse_diagonal(self, tol: float) -> Array:
+        if self.rounding.relative_error > tol:
+            raise NotConverged(
+                f"rounding leaves a relative error of about {self.rounding.relative_error:.1g} in "
+                f"the diagonal, above the tolerance {tol:g}: loosen the tolerance, or add noise"
+            )
+        return self._whole_diagonal()

@@ -1,0 +1,198 @@
+"""Choosing the solver for each call, keeping it, and replacing one that turns out slow."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from srinv_mpi.base import InputError
+from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
+from srinv_mpi.inverse.budget import TooSlow
+from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
+from srinv_mpi.inverse.choice.method import APPROXIMATE, LEAST_RANK, choose_method
+from srinv_mpi.inverse.choice.solver import (
+    USEFUL_ERROR,
+    Choice,
+    Demand,
+    direct_choice,
+    for_lack_of_room,
+    iteration_flops,
+    settled_choice,
+    sparse_flops_within,
+    weighed,
+)
+from srinv_mpi.inverse.choice.work import WorkModel
+from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.lowrank.build import build_factor
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise
+from srinv_mpi.inverse.solvers.contract import Solver
+from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.iterative import IterativeSolver
+from srinv_mpi.inverse.solvers.sparse import Analysis, SparseSolver, analyse
+from srinv_mpi.linalg.sparse_cholesky import Fill
+
+Result = TypeVar("Result")
+_SAMPLE_ROWS = 512
+_CURE = "use the iterative method"
+# An iteration whose options the user chose is given this many times the work, and these passes.
+_PATIENCE, _PATIENT_STEPS = 3.0, 100
+_STALL_STEPS = 200  # of one that was asked for by name
+
+
+class Dispatcher:
+    """All is collective. `load` may be that of another number of processes, for a plan."""
+
+    def __init__(self, problem: Problem, settings: Settings, load: Workload | None = None) -> None:
+        self.problem, self.settings, self._load = problem, settings, load or problem.workload
+        self.solver: Solver | None = None
+        self.factor: LowRank | None = None  # one for the iteration to use, or that it has made
+        self.reason: str | None = None
+        self._analysis: Analysis | None = None
+        if settings.method == SPARSE and not problem.matrix.has_zeros:
+            raise InputError(
+                "the sparse method needs a stored matrix, since only its zeros are known: use the "
+                "dense or the iterative one"
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """Not collective, and only once there is a solver."""
+        assert self.solver is not None
+        return self.solver.describe() | {"reason": self.reason}
+
+    def _analysed(self, rival_flops: float = math.inf) -> Analysis:
+        """It is broken off where the factorisation would take more work than its rival."""
+        most, found = sparse_flops_within(self._load, rival_flops), self._analysis
+        if found is None or (not found.fill.is_complete and found.fill.flops < most < math.inf):
+            found = self._analysis = analyse(self.problem, most)
+        return found
+
+    @cached_property
+    def _decay(self) -> Decay:
+        with self.problem.group.costs.phase("core"):
+            return sampled_decay(self.problem.matrix, self.settings.seed, rows=_SAMPLE_ROWS)
+
+    @property
+    def fill(self) -> Fill | None:
+        """Of a sparse factorisation, if that has been asked for or weighed."""
+        found = self._analysed() if self.settings.method == SPARSE else self._analysis
+        return found.fill if found else None
+
+    def _iteration_flops(self, demand: Demand) -> float:
+        solver, load = self.solver, self._load
+        if isinstance(solver, IterativeSolver):
+            model = WorkModel(load, solver.factor.sketch, solver.factor.decay())
+            demand = replace(demand, needs_logdet=demand.needs_logdet and not solver.has_logdet)
+            flops = iteration_flops(model, solver.method, demand, is_set_up=True)
+            return flops and flops + self.problem.budget.spent  # many short calls add up
+        method = choose_method(load, self.settings, self._decay, logdet_tol=demand.logdet_tol)
+        model = WorkModel(load, method.sketch, self._decay)
+        return iteration_flops(model, method, demand, is_set_up=False)
+
+    def choose(self, demand: Demand) -> Choice:
+        if settled := settled_choice(self._load, self.settings):
+            return settled
+        load, dense = self._load, direct_choice(self._load, demand, None)
+        if dense is None and not self.problem.matrix.is_sparse:
+            return for_lack_of_room(load, None)
+        iterating: float = self.problem.group.broadcast(self._iteration_flops(demand))
+        if self.problem.matrix.is_sparse:
+            self._analysed(min(iterating, dense.flops) if dense else iterating)
+        direct = direct_choice(load, demand, self.fill)
+        return weighed(direct, iterating, demand) if direct else for_lack_of_room(load, self.fill)
+
+    def _factorise(self, choice: Choice) -> Solver:
+        problem, group, load = self.problem, self.problem.group, self._load
+        self.solver = None  # its memory is needed
+        if choice.solver == DENSE:
+            if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
+                needed = load.costs.held_bytes + memory.dense_bytes(load)
+                group.require_spare(needed, f"a dense factorisation of {load.n} rows", _CURE)
+            return DenseSolver.of(problem, self.settings)
+        fill = self._analysed().fill
+        what = f"a sparse factorisation, with at least {fill.nonzeros:,} nonzeros,"
+        if self.settings.method == SPARSE:
+            needed = load.costs.held_bytes + memory.sparse_bytes(fill, load.n)
+            group.require_spare(needed, what, _CURE, spreads=False)
+        if not fill.is_complete:
+            raise InputError(f"{what} is too large for SuperLU: {_CURE}")
+        group.note(f"the sparse factor has {fill.nonzeros:,} nonzeros")
+        return SparseSolver.of(problem, self.settings, self._analysed())
+
+    def _build(self, choice: Choice, demand: Demand) -> Solver:
+        problem, settings = self.problem, self.settings
+        if choice.solver == APPROXIMATE:
+            require_noise(problem)
+        elif choice.solver == ITERATIVE and (rank := choose_method(self._load, settings).rank):
+            memory.require_room(problem.group, self._load, rank, columns=8)
+        if count := settings.neighbours:
+            rank = choose_method(self._load, settings).rank or LEAST_RANK
+            memory.require_room_for_neighbours(problem.group, self._load, rank, count)
+        problem.require_positive_diagonal()
+        if choice.solver in (DENSE, SPARSE):
+            return self._factorise(choice)
+        self.factor = self.factor or build_factor(problem, settings, demand.logdet_tol)
+        if choice.solver == APPROXIMATE:
+            return ApproximateSolver.of(self.factor)
+        return IterativeSolver.of(self.factor, demand.needs_logdet)
+
+    def _take(self, choice: Choice, demand: Demand) -> Solver:
+        """A resumed run keeps to a factorisation that it had turned to."""
+        if choice.solver in (DENSE, SPARSE) and choice != settled_choice(self._load, self.settings):
+            self.problem.group.note(f"taking the {choice.solver} method: {choice.reason}")
+            state = {"solver": choice.solver, "reason": choice.reason}
+            self.problem.checkpoint.stage("method").save(state, may_stop=False)
+        self.solver, self.reason = self._build(choice, demand), choice.reason
+        return self.solver
+
+    def ready(self, demand: Demand) -> Solver:
+        """A factorisation, once made, serves every later call."""
+        if self.solver is not None and not isinstance(self.solver, IterativeSolver):
+            return self.solver
+        saved = self.problem.checkpoint.stage("method").state
+        choice = Choice(**saved) if saved else self.choose(demand)
+        if self.solver is not None and choice.solver == ITERATIVE:
+            return self.solver
+        return self._take(choice, demand)
+
+    def _set_budget(self, demand: Demand) -> Choice | None:
+        """Gives the factorisation that would take over."""
+        budget, settings = self.problem.budget, self.settings
+        if settings.method != AUTO:
+            budget.stall_steps = _STALL_STEPS
+            return None
+        direct = direct_choice(self._load, demand, self.fill)
+        if direct and settings.leaves_method_open:
+            budget.flops = direct.flops
+        elif direct:
+            budget.flops, budget.least_steps = _PATIENCE * direct.flops, _PATIENT_STEPS
+            budget.is_for_steps_only, budget.spent = True, 0.0
+        return direct
+
+    def run(self, demand: Demand, work: Callable[[Solver], tuple[Result, Solver]]) -> Result:
+        """`work` also gives the solver's successor. It is done again if the method changes."""
+        solver, budget = self.ready(demand), self.problem.budget
+        direct = self._set_budget(demand) if isinstance(solver, IterativeSolver) else None
+        try:
+            result, solver = work(solver)
+            self.solver, self.factor = solver, solver.factor or self.factor
+            if (
+                isinstance(solver, IterativeSolver)
+                and demand.needs_logdet
+                and not demand.logdet_tol
+            ):
+                solver.expect_logdet_within(USEFUL_ERROR)
+            return result
+        except TooSlow as error:
+            outlook = str(error)
+        finally:
+            budget.flops = math.inf
+        assert direct is not None
+        del solver
+        if not self.settings.leaves_method_open:
+            self.problem.group.warn(f"{outlook}, so a {direct.solver} factorisation takes over")
+        return work(self._take(replace(direct, reason=outlook), demand))[0]
