@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+import factorisations
 import large
 import multipole
 import phases
@@ -25,6 +26,7 @@ SUITES = {
         *(regression.bands, regression.colours, regression.modis, regression.protein),
         *(regression.mcmc, regression.dense, plans.plans),
         *multipole.SUITES,
+        *factorisations.SUITES,
     )
 }
 
@@ -34,7 +36,12 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"from {', '.join(SUITES)}; by default all")
     parser.add_argument("--output", type=Path, default=Path("results/bench"), help="a folder")
     parser.add_argument("--report", action="store_true", help="only show the saved results")
-    parser.add_argument("--scale", type=float, default=1, help="multiplies n in the fast_ suites")
+    parser.add_argument(
+        "--scale",
+        type=float,
+        default=1,
+        help="multiplies n in the suites of the fast product and of factorisations",
+    )
     parser.add_argument(
         "--layout", choices=multipole.PLANAR, help="of their points in the plane; by default both"
     )

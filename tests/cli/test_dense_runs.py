@@ -61,7 +61,7 @@ def test_killed_at_twenty_random_moments_it_resumes_to_the_same_answer(folder):
         if kills < 20:
             while process.poll() is None and not _is_saving_since(began):
                 time.sleep(0.0005)
-            time.sleep(random.uniform(0, 0.04))
+            time.sleep(random.uniform(0, 0.25))
             with suppress(psutil.Error):  # it may have finished
                 victims = workers(process) or [process]
                 victims[random.integers(len(victims))].kill()

@@ -52,7 +52,7 @@ def test_the_choice_follows_the_spectrum_the_columns_and_the_memory():
     assert "dense factorisation would take" in planned(smooth, "loglik")[1]
     assert planned(rough, "loglik") == (
         "dense",
-        "the iteration would take longer to bring logdet within 3 nats",
+        "the iteration would take longer to bring logdet within 15 nats",
     )
     assert planned(rough, "solve")[0] == "lowrank"
     assert planned(rough, "solve", columns=500)[0] == planned(rough, "invert")[0] == "dense"

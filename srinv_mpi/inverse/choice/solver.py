@@ -12,8 +12,9 @@ from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.linalg.sparse_cholesky import Fill
 
-# Where no tolerance is given, the iteration is priced at a logdet with this error, in nats.
-USEFUL_ERROR = 3.0
+# Where no tolerance is given, the iteration is priced at a logdet with an error of this many nats:
+# the first where a dense factorisation would be quick, and otherwise the second.
+_SMALL_ERROR, LARGE_ERROR = 3.0, 15.0
 _MOST_FOR_ACCURACY, _QUICK_FLOPS = 100.0, 1e12  # times the work of the first probes, or at least
 QUADRATIC_TOL = 1e-3  # about the residual that a likelihood needs
 QUADRATURE_SHARE = 1 / 3  # of the passes of a solve
@@ -88,6 +89,10 @@ def iteration_passes(model: WorkModel, method: Method, demand: Demand) -> tuple[
     return math.ceil(max(solving, probing * demand.needs_logdet)), width
 
 
+def useful_error(n: int) -> float:
+    return _SMALL_ERROR if n**3 / 3 <= _QUICK_FLOPS else LARGE_ERROR
+
+
 def worth_paying(for_useful_error: float, for_first_probes: float) -> float:
     """For a logdet whose tolerance was not given."""
     return min(for_useful_error, max(_MOST_FOR_ACCURACY * for_first_probes, _QUICK_FLOPS))
@@ -106,7 +111,7 @@ def iteration_flops(model: WorkModel, method: Method, demand: Demand, is_set_up:
 
     if demand.logdet_tol:
         return flops(demand.logdet_tol)
-    return worth_paying(flops(USEFUL_ERROR), flops(None))
+    return worth_paying(flops(useful_error(load.n)), flops(None))
 
 
 def sparse_flops_within(load: Workload, flops: float) -> float:
@@ -114,17 +119,15 @@ def sparse_flops_within(load: Workload, flops: float) -> float:
     return flops / _SPARSE_FLOP / load.processes
 
 
-def weighed(direct: Choice, iterating: float, demand: Demand) -> Choice:
+def weighed(direct: Choice, iterating: float, demand: Demand, n: int) -> Choice:
     """The cheaper of a factorisation and an iteration of this many flops."""
     ratio = max(iterating, 1.0) / direct.flops
     if ratio < 1:
         reason = f"a {direct.solver} factorisation would take {_times(1 / ratio)} the work"
         return Choice(ITERATIVE, reason, iterating)
     if demand.needs_logdet and not demand.logdet_tol:
-        return replace(
-            direct,
-            reason=f"the iteration would take longer to bring logdet within {USEFUL_ERROR:g} nats",
-        )
+        reason = f"the iteration would take longer to bring logdet within {useful_error(n):g} nats"
+        return replace(direct, reason=reason)
     return replace(direct, reason=f"the iteration would take {_times(ratio)} the work")
 
 

@@ -13,7 +13,6 @@ from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
 from srinv_mpi.inverse.choice.method import APPROXIMATE, LEAST_RANK, choose_method
 from srinv_mpi.inverse.choice.solver import (
-    USEFUL_ERROR,
     Choice,
     Demand,
     direct_choice,
@@ -21,6 +20,7 @@ from srinv_mpi.inverse.choice.solver import (
     iteration_flops,
     settled_choice,
     sparse_flops_within,
+    useful_error,
     weighed,
 )
 from srinv_mpi.inverse.choice.work import WorkModel
@@ -103,7 +103,11 @@ class Dispatcher:
         if self.problem.matrix.is_sparse:
             self._analysed(min(iterating, dense.flops) if dense else iterating)
         direct = direct_choice(load, demand, self.fill)
-        return weighed(direct, iterating, demand) if direct else for_lack_of_room(load, self.fill)
+        return (
+            weighed(direct, iterating, demand, load.n)
+            if direct
+            else for_lack_of_room(load, self.fill)
+        )
 
     def _factorise(self, choice: Choice) -> Solver:
         problem, group, load = self.problem, self.problem.group, self._load
@@ -185,7 +189,7 @@ class Dispatcher:
                 and demand.needs_logdet
                 and not demand.logdet_tol
             ):
-                solver.expect_logdet_within(USEFUL_ERROR)
+                solver.expect_logdet_within(useful_error(self.problem.n))
             return result
         except TooSlow as error:
             outlook = str(error)

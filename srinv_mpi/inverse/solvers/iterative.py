@@ -19,7 +19,7 @@ from srinv_mpi.base import (
 )
 from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
-from srinv_mpi.inverse.choice.solver import worth_paying
+from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
 from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule
 from srinv_mpi.inverse.krylov.probing import colour, inverse_root, probe_inverse_diagonal
@@ -36,7 +36,6 @@ from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding
 from srinv_mpi.parallel import overlap
 
 MAX_PROBES = 20_000
-_LARGE_ERROR = 15.0  # nats, and beyond a million points as many for each million
 
 
 @dataclass(frozen=True)
@@ -215,7 +214,7 @@ class IterativeSolver(Solver):
             or len(self.probes) > 3 * DEFAULT_PROBES
         ):
             return False
-        return self.probes.sampling_error > _LARGE_ERROR * max(1.0, self.problem.n / 1e6)
+        return self.probes.sampling_error > LARGE_ERROR * max(1.0, self.problem.n / 1e6)
 
     def _higher_rank(self, probe_flops: float) -> int | None:
         factor = self.factor
