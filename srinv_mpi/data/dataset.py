@@ -76,6 +76,8 @@ class Dataset:
                     self._group.warn(
                         f"only one of {name} and the input has ids, so rows are paired by position"
                     )
+                if K.ids:  # later matrices are matched with this one
+                    self._id_columns = {"id": K.ids[self._selected_rows]}
                 kept = np.arange(K.n)[self._selected_rows][complete]
             return kept, K.n
 

@@ -305,7 +305,10 @@ class Covariance:
         tol: as in `solve`.
         """
         with self._work.task("inverse", {"tol": positive(tol, "tol")}):
-            yield from answers.inverse_blocks(self._work.solver(Demand(self.n, tol)), tol)
+            solver = self._work.run(
+                Demand(self.n, tol), lambda each: (answers.tried(each, tol), each)
+            )
+            yield from answers.inverse_blocks(solver, tol)
 
     def inverse(self, tol: float = DEFAULT_TOL) -> Array:
         """A⁻¹: whole, or this process's rows if K was in `RowBlocks`.

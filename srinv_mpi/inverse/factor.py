@@ -170,7 +170,9 @@ class Factor:
         with self._group.call():
             self._group.require_same(rcond, "rcond")
             given = GivenRows(self._group, b, "b", self._layout)
-            return given.alike(self._pseudoinverse(checked_rcond(rcond)).solve(given.rows))
+            inverse = self._pseudoinverse(checked_rcond(rcond))
+            inverse.warn_of_rounding(self._group)
+            return given.alike(inverse.solve(given.rows))
 
     def eigenvectors(self, count: int | None = None) -> Array:
         """Collective: the first `count` columns of U (by default all), whole."""

@@ -90,6 +90,12 @@ class Problem:
     def diagonal(self) -> Array:
         return self.matrix.diagonal + self.noise
 
+    def with_diagonal(self) -> "Problem":
+        """Collective: the same A, for work that reads all of K anyway."""
+        if self.matrix.costs.has_diagonal:
+            return self
+        return Problem(self.matrix.with_diagonal(), self._given_noise, self.checkpoint)
+
     def require_diagonal(self, what: str) -> None:
         if not self.matrix.costs.has_diagonal:
             raise InputError(f"{what} needs the diagonal of K: give it to the OperatorMatrix")

@@ -10,6 +10,7 @@ from srinv_mpi.linalg.tsqr import TSQR
 from srinv_mpi.parallel import Group
 
 DEFAULT_RCOND = 1e-10
+_LEAST_SPARE, _MARGIN, _NEGLIGIBLE = 10, 4.0, 1e-4
 
 
 def checked_rcond(rcond: float) -> float:
@@ -40,19 +41,27 @@ class Pseudoinverse:
         values = np.maximum(lengths**2 - shifts[0], 0)
         self._rounding = 2 * shifts[1] + 16 * EPS * math.sqrt(len(values)) * values[0]
         self._cutoff = max(rcond * values[0], self._rounding)
-        if self._cutoff > rcond * values[0] > 0:
-            group.warn(
-                f"rounding hides eigenvalues below {self._cutoff / values[0]:.2g} of the largest, "
-                f"so those count as zero, and not only those below rcond = {rcond:g}"
-            )
-        self.rank = int(np.sum(values > self._cutoff))
+        self.rank, self._asked = int(np.sum(values > self._cutoff)), rcond * values[0]
         self._values, self._modes = values[: self.rank], modes[:, : self.rank]
         self._next = float(values[self.rank :].max(initial=0))
+        # A sketch loses a little of every eigenvalue to the shift and to the ridge of its core.
+        columns, spare, each = len(values), len(values) - self.rank, gap / max(self.rank, 1)
+        floor = shifts[1] + (columns + 32) * EPS * float(np.linalg.norm(values))
+        is_spread = (
+            spare >= max(_LEAST_SPARE, self.rank / 4) and each <= _MARGIN * floor * n / spare
+        )
+        is_spread &= each <= _NEGLIGIBLE * self._values.min(initial=math.inf)
+        self._unseen = 0.0 if is_spread else min(gap, _MARGIN * each) if columns == n else gap
+        self._hidden = max(self._cutoff, _MARGIN * each if is_spread else 0.0)
+        # Whether more rank would show no further eigenvalue.
+        self.is_complete = self._unseen <= self._cutoff or columns == n
 
-    @property
-    def is_complete(self) -> bool:
-        """Whether all that the factor leaves of K is below the cutoff."""
-        return self._gap <= self._cutoff
+    def warn_of_rounding(self, group: Group) -> None:
+        if self.rank and self._hidden > self._asked:
+            group.warn(
+                f"rounding hides eigenvalues below {self._hidden / self._values[0]:.2g} of the "
+                "largest, so those count as zero, and not only those below rcond"
+            )
 
     def solve(self, rows: Array) -> Array:
         coefficients = self._modes.T @ self._qr.apply_qt(rows) / self._values[:, None]
@@ -64,8 +73,8 @@ class Pseudoinverse:
         logs, least = np.log(values) + math.log(self._scale), values.min(initial=math.inf)
         error = self.rank * math.log1p(gap / least / max(self.rank, 1))
         error += float(np.sum(self._rounding / values) + 16 * EPS * np.abs(logs).sum())
-        if (room := cutoff - self._next) < gap:
+        if (room := cutoff - self._next) < self._unseen:
             doubtful = min(self._n - self.rank, gap / max(room, 1e-300))
-            ends = (max(cutoff, 1e-300), self._next + gap + self._rounding)
+            ends = (max(cutoff, 1e-300), self._next + self._unseen + self._rounding)
             error += doubtful * max(abs(math.log(end) + math.log(self._scale)) for end in ends)
         return around(math.fsum(logs), error)

@@ -142,7 +142,7 @@ class KeptWork:
         while not (found := self.exported_factor()._pseudoinverse(rcond)).is_complete:
             factor, trace = self.low_rank(), problem.trace * problem.matrix.scale
             share = self.exported_factor().trace_gap / trace
-            left = f"rank {factor.rank} leaves {share:.2g} of the trace of K, which is above rcond"
+            left = f"rank {factor.rank} leaves {share:.2g} of the trace of K, too much for rcond"
             if not is_free or factor.is_exhausted:
                 self._group.warn(f"{left}: the answer is that of the factor")
                 break
@@ -152,6 +152,7 @@ class KeptWork:
                 )
             self._exported = None
             dispatcher.factor = raised(factor, min(most, 2 * factor.rank))
+        found.warn_of_rounding(self._group)
         self.notes = self.low_rank().describe() | {
             "reason": "it was asked for",
             "numerical_rank": found.rank,

@@ -86,6 +86,8 @@ def _as_sum(matrix: Any) -> MatrixSum:
 
 def added(first: Any, second: Any) -> MatrixSum:
     first, second = _as_sum(first), _as_sum(second)
+    if len(second.terms) > 1:  # its terms without ids follow its own order, and not the first's
+        second = MatrixSum((second,), (1.0,))
     return MatrixSum(first.terms + second.terms, first.multiples + second.multiples)
 
 

@@ -113,6 +113,10 @@ class RowMatrix(ABC):
         other.scale = multiple * self.scale
         return other
 
+    def with_diagonal(self) -> Self:
+        """Collective: the same, with its true diagonal, whatever that takes."""
+        return self
+
     def columns(self, indices: Array, rows: slice) -> Array:
         """Local: M[indices, rows], as a new C-ordered array."""
         return np.vstack([self.entries(rows, slice(i, i + 1)).T for i in indices.tolist()])

@@ -30,7 +30,8 @@ class Matrix:
     n: Any
     ids: Any = None
 
-    __array_ufunc__ = None  # so that an array on the left leaves the sum or the multiple to us
+    # So that an array or a DataFrame on the left leaves the sum or the multiple to us.
+    __array_ufunc__, __pandas_priority__ = None, 5000
 
     def __add__(self, other: Any) -> "Matrix":
         from srinv_mpi.matrices.algebra import added

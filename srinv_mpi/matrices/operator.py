@@ -1,9 +1,10 @@
 """Matrices that are known only by their products."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -92,6 +93,13 @@ def _unit_images(multiply: Multiply, n: int, indices: Array, kept: Any) -> Array
     )
 
 
+def _diagonal(multiply: Multiply, layout: Layout) -> Array:
+    blocks = (np.arange(s.start, s.stop) for s in spans(layout.mine.start, layout.mine.stop, 256))
+    return np.concatenate(
+        [[], *(np.diagonal(_unit_images(multiply, layout.n, b, b)) for b in blocks)]
+    )
+
+
 class OperatorRows(RowMatrix):
     """Collective to make. Without a `diagonal`, a large one has its estimated mean in every row."""
 
@@ -124,12 +132,7 @@ class OperatorRows(RowMatrix):
                         f"the diagonal is not the operator's in row {mine.start + picked[bad[0]]}"
                     )
             elif has_diagonal:
-                blocks = (
-                    np.arange(some.start, some.stop) for some in spans(mine.start, mine.stop, 256)
-                )
-                diagonal = np.concatenate(
-                    [[], *(np.diagonal(_unit_images(multiply, n, b, b)) for b in blocks)]
-                )
+                diagonal = _diagonal(multiply, layout)
         if diagonal is None:
             diagonal = np.full(layout.count, group.broadcast(np.trace(forms) / _PROBES / n))
         unit = float(power_of_two(group.max(np.abs(diagonal).max(initial=0))))
@@ -140,6 +143,14 @@ class OperatorRows(RowMatrix):
         self.costs = MatrixCosts(
             n * column, 0.0, column, is_operator=True, has_diagonal=has_diagonal
         )
+
+    def with_diagonal(self) -> Self:
+        other = copy.copy(self)
+        if not self.costs.has_diagonal:
+            with self.group.together():
+                other.diagonal = _diagonal(self._multiply, self.layout)
+            other.costs = replace(self.costs, has_diagonal=True)
+        return other
 
     def _kept(self, key: Any, work: Callable[[], Array], rows: slice) -> Array:
         """A product gives all our rows at once, but they are asked for a few at a time."""

@@ -15,15 +15,12 @@ from srinv_mpi.matrices.sources import EntrySource, MemorySource
 from srinv_mpi.parallel import (
     Group,
     Layout,
-    gather_to_root,
     overlap,
-    scatter_from_root,
     share_whole,
 )
 
 _SPARSE_PENALTY = 4  # the dense entries that cost as much as one nonzero
 _CACHED_ENTRIES = 2**17
-_SYMMETRISED_UP_TO = 5000  # rows
 
 
 class StoredRows(RowMatrix):
@@ -95,11 +92,28 @@ class StoredRows(RowMatrix):
 
 def _symmetrised(group: Group, layout: Layout, source: EntrySource) -> EntrySource:
     """Otherwise a factorisation would take one triangle, and the other would count as its error."""
+    mine, rows = layout.mine, source.sparse_rows
+    if not group.max(int(rows is None)):
+        from scipy.sparse import csr_array, vstack
+
+        whole = vstack(group.allgather(rows.astype(np.float64)), format="csr")
+        rows = csr_array(whole[mine] / 2 + whole[:, mine].T / 2)
+        return MemorySource(rows, mine.start, source.roundoff, 2 * rows.data.nbytes)
     with group.together():
-        ours = source.block(layout.mine, slice(0, layout.n))
-    whole = gather_to_root(group, ours, layout)
-    ours = scatter_from_root(group, whole / 2 + whole.T / 2 if group.is_root else None, layout)
-    return MemorySource(ours.copy(), layout.mine.start, source.roundoff, ours.nbytes)
+        rows = np.divide(source.block(mine, slice(0, layout.n)), 2)
+    out = rows.copy()
+    for step in range(group.size):
+        ahead, behind = layout.rows_of(group.index + step), layout.rows_of(group.index - step)
+        out[:, behind] += _exchanged(group, rows[:, ahead], step, behind, layout.count).T
+    return MemorySource(out, mine.start, source.roundoff, out.nbytes)
+
+
+def _exchanged(group: Group, block: Array, step: int, behind: slice, columns: int) -> Array:
+    """The block of the process `step` behind, for ours to the one ahead."""
+    theirs = np.empty((behind.stop - behind.start, columns))
+    to, source = ((group.index + each) % group.size for each in (step, -step))
+    group.exchange_many([(block, to)], [(theirs, source)])
+    return theirs
 
 
 def stored_rows(group: Group, layout: Layout, source: EntrySource, checked: bool) -> RowMatrix:
@@ -110,7 +124,8 @@ def stored_rows(group: Group, layout: Layout, source: EntrySource, checked: bool
     is_usable = np.isfinite(diagonal) & (np.abs(diagonal) > 1e-300)
     sizes = np.where(is_usable, np.abs(diagonal), unit)
     found = inspect(group, layout, source, sizes) if checked else Inspection(0.0, {})
-    if found.asymmetry and layout.n <= _SYMMETRISED_UP_TO:
+    fits = source.sparse_rows is not None or 32 * layout.longest * layout.n <= group.memory
+    if found.asymmetry and not group.max(int(not fits)):
         source = _symmetrised(group, layout, source)
     matrix = StoredRows(group, layout, source, diagonal, unit, found)
     return Shifted(matrix, found.uncertainty * (sizes / unit)) if found.uncertainty else matrix

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,6 +37,10 @@ class SumRows(RowMatrix):
 
     def _sum(self, part: Callable[[RowMatrix], Any]) -> Any:
         return reduce(add, (weight * part(term) for weight, term in self._terms))
+
+    def with_diagonal(self) -> Self:
+        terms = [term.with_diagonal() for _, term in self._terms]
+        return type(self)(terms, [self.scale * each / term.scale for each, term in self._terms])
 
     def entries(self, rows: slice, columns: slice) -> Array:
         return self._sum(lambda term: term.entries(rows, columns))

@@ -38,7 +38,7 @@ def misled(monkeypatch):
 
 
 def test_the_choice_follows_the_spectrum_the_columns_and_the_memory():
-    x = np.random.default_rng(2).random((20_000, 8))
+    x = np.random.default_rng(2).random((13_000, 8))
     smooth, rough = (
         sr.KernelMatrix(x[:, :2], sr.SquaredExponential(0.3)),
         sr.KernelMatrix(x, sr.Matern(0.5, 0.7)),
@@ -52,15 +52,15 @@ def test_the_choice_follows_the_spectrum_the_columns_and_the_memory():
     assert "dense factorisation would take" in planned(smooth, "loglik")[1]
     assert planned(rough, "loglik") == (
         "dense",
-        "the iteration would take longer to bring logdet within 15 nats",
+        "the iteration would take longer to bring logdet within 3 nats",
     )
     assert planned(rough, "solve")[0] == "lowrank"
     assert planned(rough, "solve", columns=500)[0] == planned(rough, "invert")[0] == "dense"
     assert (
-        planned(rough, "loglik", "1G")[0] == "lowrank"
-        and "would need" in planned(rough, "loglik", "1G")[1]
+        planned(rough, "loglik", "600M")[0] == "lowrank"
+        and "too little memory" in planned(rough, "loglik", "600M")[1]
     )
-    assert planned(rough, "loglik", "1G", processes=8)[0] == "dense"
+    assert planned(rough, "loglik", "600M", processes=8)[0] == "dense"
     assert (
         planned(rough, "loglik", rank=100)[0]
         == planned(rough, "loglik", method="iterative")[0]
@@ -112,6 +112,12 @@ def test_a_coarse_logdet_gives_way_too(misled, monkeypatch, tol):
     found = covariance.logdet(tol)
     assert_holds(found, dense_answers(KINSHIP + 2 * np.eye(N), B)[0])
     assert found.error < 1e-6 and "logdet" in covariance.info["reason"]
+
+
+def test_the_inverse_gives_way_before_its_first_row():
+    a, _ = circulant(300, 1e6)
+    with warnings_given():
+        assert np.abs(sr.Covariance(a, rank=5).inverse() @ a - np.eye(300)).max() < 1e-8
 
 
 @pytest.mark.mpi

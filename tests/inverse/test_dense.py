@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
@@ -168,10 +169,13 @@ def test_a_factor_that_is_wrong_cannot_pass_for_exact(monkeypatch):
     assert_holds(covariance.loglik(b), loglik)
 
 
-def test_slight_asymmetry_is_averaged():
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_slight_asymmetry_is_averaged(form):
     _, noise, k, b = problem(20)
     skew = 1e-12 * np.triu(np.ones((20, 20)), 1)
-    found = sr.Covariance(k + 20 * (skew - skew.T), noise).logdet()
+    found = sr.Covariance(
+        sr.RowBlocks(form(k + 20 * (skew - skew.T))[uneven_rows(20, 1)]), noise
+    ).logdet()
     assert_holds(found, dense_answers(k + np.diag(noise), b)[0], 1e-12)
     assert found.error < 1e-8
 

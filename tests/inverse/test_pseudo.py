@@ -97,3 +97,16 @@ def test_the_commands(srinv):
     assert_holds(srinv("logdet K.npy --pseudo --rcond 1e-6")["logdet"], np.log(VALUES).sum())
     assert srinv("plan solve K.npy --rhs b.npy --pseudo")["sketch"] == "dct"
     assert "without --pseudo" in srinv("logdet K.npy --rcond 1e-6", 2)["message"]
+
+
+def test_a_full_sketch_settles_the_rank_and_rounding_does_not_inflate_it():
+    n, genes = 900, np.random.default_rng(0).normal(size=(900, 10))
+    with warnings_given() as messages:
+        centring = sr.Covariance(np.eye(400) - 1 / 400).logdet(pseudo=True)
+    assert_holds(centring, 0.0)
+    assert centring.error < 1e-6 and not messages
+    covariance = sr.Covariance((genes @ genes.T).astype(np.float32))
+    with warnings_given() as messages:
+        found = covariance.logdet(pseudo=True)
+    assert_holds(found, np.linalg.slogdet(genes.T @ genes)[1])
+    assert covariance.info["rank"] < n / 4 and found.error < 0.01 and len(messages) == 1

@@ -66,11 +66,31 @@ def test_a_sum_is_matched_by_id(files, monkeypatch, options, is_held):
 def test_multiples_keep_the_points_and_arrays_join_from_either_side():
     K = sr.KernelMatrix(X, sr.Matern(1.5, 0.3, 2.0))
     assert_allclose(sr.Covariance(3 * K, product="fast") @ Y, 3 * SPATIAL @ Y, atol=1e-10)
-    for total in (PLAIN + K, K + PLAIN, sum([K, 0 * K, PLAIN])):
+    for total in (PLAIN + K, pd.DataFrame(PLAIN) + K, sum([K, 0 * K, PLAIN])):
         assert_allclose(sr.Covariance(total) @ Y, (SPATIAL + PLAIN) @ Y, atol=1e-12)
     labelled = sr.KernelMatrix(pd.DataFrame(X, IDS[:N]), K.kernel)
     frame = pd.DataFrame(PLAIN[::-1, ::-1], IDS[N - 1 :: -1], IDS[N - 1 :: -1])
     assert_allclose(sr.Covariance(labelled + frame) @ Y, (SPATIAL + PLAIN) @ Y, atol=1e-12)
+
+
+def test_a_term_without_ids_keeps_the_order_of_its_own_sum(files, srinv):
+    a, b, _ = files
+    kept = np.argsort(ORDER)[:N]
+    extra = with_spectrum(np.linspace(1, 2, N + 3), 4)
+    truth = FIRST + SECOND[:N, :N] + extra[np.ix_(kept, kept)]
+    assert_allclose(sr.Covariance(a + (b + extra)) @ Y, truth @ Y, atol=1e-12)
+    report = srinv("logdet c.npy --add a.grm.bin,b.grm.bin")
+    assert_holds(report["logdet"], dense_answers(PLAIN + FIRST + SECOND[:N, :N], Y)[0])
+
+
+def test_an_operator_with_rows_in_other_units_is_factored_exactly(monkeypatch):
+    monkeypatch.setattr(operator, "DIAGONAL_FOUND_UP_TO", 0)
+    units = np.geomspace(1e-6, 1e6, N)
+    K = sr.OperatorMatrix(PLAIN * np.outer(units, units))
+    for each in (K, K / 2 + K / 2):
+        found = sr.Covariance(each).logdet()
+        assert_holds(found, dense_answers(PLAIN, Y)[0])
+        assert found.error < 1e-9
 
 
 def test_sums_that_make_no_sense(files):

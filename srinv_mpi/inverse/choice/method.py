@@ -148,6 +148,8 @@ def rank_in_place_of_probes(model: WorkModel, rank: int, probe_flops: float) -> 
 
 def settings_for_fit(settings: Settings) -> Settings:
     """An approximate fit is to be linear in n, which only pivoting is."""
+    if settings.method == SPARSE:
+        raise InputError("the sparse method needs a stored matrix, and a fit has a kernel's")
     if not settings.approx:
         return settings
     if settings.neighbours is not None:

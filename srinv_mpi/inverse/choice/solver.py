@@ -136,11 +136,9 @@ def _times(ratio: float) -> str:
 
 
 def for_lack_of_room(load: Workload, fill: Fill | None) -> Choice:
-    reason = (
-        f"a dense factorisation would need {format_bytes(memory.dense_bytes(load))} for a process"
-    )
+    size = format_bytes(memory.dense_bytes(load))
+    reason = f"a dense factorisation, of {size} for a process, would leave too little memory"
     if fill:
-        reason += (
-            f", and a sparse one {'' if fill.is_complete else 'over '}{fill.nonzeros:.2g} nonzeros"
-        )
+        over = "" if fill.is_complete else "over "
+        reason += f", and a sparse one would have {over}{fill.nonzeros:.2g} nonzeros"
     return Choice(ITERATIVE, reason)

@@ -1,11 +1,13 @@
 """A solver's answers in the user's units, on our rows. Everything here is collective."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate, combine, power_of_two
+from srinv_mpi.base import Array, Estimate, InputError, combine, power_of_two
+from srinv_mpi.base.choices import AUTO
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import Pseudoinverse
 from srinv_mpi.inverse.solvers.contract import Solution, Solver, relative_norms
@@ -66,6 +68,8 @@ def likelihood(
         residual = None if solution.residual is None else solution.residual / root
         solution = Solution(solution.x * root, residual)
     chi2, solver = solver.quadratics(y / root, solution, logdet_tol)
+    if not all(math.isfinite(each.value) for each in chi2):
+        raise InputError("y is so large beside the variance that its χ² overflows: check the units")
     determinant, solver = logdet(solver, logdet_tol)
     return Likelihood(solver.problem.n, determinant, chi2), solver
 
@@ -95,6 +99,17 @@ def inverse_diagonal(solver: Solver, probes: int | None, tol: float) -> Array:
     if probes is None:
         return solver.inverse_diagonal(tol)[:, None] / solver.problem.matrix.scale
     return np.stack(solver.probed_inverse_diagonal(probes, tol), 1) / solver.problem.matrix.scale
+
+
+def tried(solver: Solver, tol: float) -> Solver:
+    """A slow iteration must show itself before any rows of the inverse are given out."""
+    if (
+        solver.factor
+        and solver.factor.settings.method == AUTO
+        and not solver.factor.settings.approx
+    ):
+        solver.solve(solver.problem.units(slice(0, 1)), tol)
+    return solver
 
 
 def inverse_blocks(solver: Solver, tol: float) -> Iterator[tuple[slice, Array]]:

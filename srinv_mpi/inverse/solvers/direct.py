@@ -118,6 +118,11 @@ class DirectSolver(Solver):
         if not (inverse_top > 0 and 4 * EPS * norm * inverse_top < 1):
             condition = top * inverse_top if 0 < inverse_top < 1e300 else math.inf
             raise singular(f"its condition number is about {condition:.0e}")
+        if problem.matrix.uncertainty / math.sqrt(problem.n) * inverse_top > 1:
+            problem.group.warn(
+                "the matrix is singular within the rounding of its stored entries, which this "
+                "answer takes as exact: add noise, or use pseudo"
+            )
         logs, root = np.log(pivots), math.sqrt(problem.n)
         value, size = problem.group.sum([math.fsum(logs), np.abs(logs).sum()])
         error = _MARGIN * (root * of_error + _ENTRY_ERROR * norm * of_inverse) + 16 * EPS * size

@@ -116,6 +116,8 @@ class Dispatcher:
             if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
                 needed = load.costs.held_bytes + memory.dense_bytes(load)
                 group.require_spare(needed, f"a dense factorisation of {load.n} rows", _CURE)
+            problem = problem.with_diagonal()
+            problem.require_positive_diagonal()
             return DenseSolver.of(problem, self.settings)
         fill = self._analysed().fill
         what = f"a sparse factorisation, with at least {fill.nonzeros:,} nonzeros,"
