@@ -9,7 +9,12 @@ from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
 from srinv_mpi.base.table import Table
 from srinv_mpi.base.version import VERSION as __version__
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.expressions import parse_kernel
+from srinv_mpi.kernels.linear import Group, Linear
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
+from srinv_mpi.kernels.parameters import Free
+from srinv_mpi.kernels.periodic import Periodic
+from srinv_mpi.kernels.radial import RationalQuadratic
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import open_matrix
@@ -20,8 +25,9 @@ from srinv_mpi.parallel import launch as _launch
 
 __all__ = [  # noqa: RUF022 (by kind)
     "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
-    "Kernel", "Matern", "SquaredExponential", "Matrix", "KernelMatrix", "OperatorMatrix",
-    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "Table", "read_table",
+    "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "Linear", "Group",
+    "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
+    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "VarianceComponents", "Table", "read_table",
     "RowBlocks", "gather_rows", "scatter_rows", "Plan", "plan", "scale", "doctor",
     "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
     "SrinvWarning", "CHOICES", "__version__",
@@ -30,6 +36,7 @@ __all__ = [  # noqa: RUF022 (by kind)
 # Only those who use these pay for importing them, with SciPy and scikit-learn.
 if _TYPE_CHECKING:
     from srinv_mpi.data.table import read_table
+    from srinv_mpi.gp.components import VarianceComponents
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
     from srinv_mpi.inverse.covariance import Covariance, SolveInfo
     from srinv_mpi.inverse.factor import Factor
@@ -44,6 +51,7 @@ else:
     _LAZY |= {"doctor": "planning.doctor", "read_table": "data.table", "tsqr": "linalg.tsqr"}
     _LAZY |= dict.fromkeys(("Covariance", "SolveInfo"), "inverse.covariance")
     _LAZY |= {"Factor": "inverse.factor", "Spectrum": "inverse.spectrum"}
+    _LAZY |= {"VarianceComponents": "gp.components"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

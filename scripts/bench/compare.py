@@ -7,6 +7,7 @@ from pathlib import Path
 
 import factorisations
 import large
+import models
 import multipole
 import phases
 import plans
@@ -23,10 +24,11 @@ SUITES = {
         *(sketching.sketch, rivals.product, rivals.tsqr, rivals.likelihood, large.stored),
         *(sketching.factor, large.millions, large.tables, phases.phases),
         *(references.references, references.dct),
-        *(regression.bands, regression.colours, regression.modis, regression.protein),
+        *(regression.bands, regression.colours, regression.protein),
         *(regression.mcmc, regression.dense, plans.plans),
         *multipole.SUITES,
         *factorisations.SUITES,
+        *models.SUITES,
     )
 }
 

@@ -26,7 +26,7 @@ Report = dict[str, Any]
 
 
 @contextmanager
-def _in_a_folder() -> Iterator[None]:
+def in_a_folder() -> Iterator[None]:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         yield
 
@@ -53,7 +53,7 @@ def _line(path: str, noise: float) -> str:
     return f"{path} --noise {noise}" + f" {ROUGH}" * (path == "x.npy")
 
 
-def _in_turn(*contenders: Callable[[], Report], rounds: int = 3) -> list[Report]:
+def in_turn(*contenders: Callable[[], Report], rounds: int = 3) -> list[Report]:
     runs = zip(*([contender() for contender in contenders] for _ in range(rounds)), strict=True)
     return [sorted(each, key=lambda run: run["wall"])[rounds // 2] for each in runs]
 
@@ -77,10 +77,10 @@ def _phases(report: Report) -> str:
 def any_matrix(machine: dict[str, Any]) -> Iterator[Row]:
     for n in (2 * round(size * machine["scale"] / 2) for size in SIZES):
         for kind in KINDS:
-            with _in_a_folder():
+            with in_a_folder():
                 path, noise, what = _write(kind, n)
                 line = f"loglik {_line(path, noise)} --rhs b.npy --tol 1e-8"
-                ours, theirs = _in_turn(
+                ours, theirs = in_turn(
                     partial(srinv, line), _scipy("solve", path, noise, "b.npy", "out.npy")
                 )
             note = f"error {_agreed(ours, theirs['logdet']):.1g}; {_phases(ours)}"
@@ -90,14 +90,14 @@ def any_matrix(machine: dict[str, Any]) -> Iterator[Row]:
 
 def many_columns(machine: dict[str, Any]) -> Iterator[Row]:
     n = 2 * round(SIZES[-1] * machine["scale"] / 2)
-    with _in_a_folder():
+    with in_a_folder():
         path, _, _ = _write("1e4", n)
         np.save("b.npy", np.random.default_rng(0).normal(size=(n, COLUMNS)))
         for task, line, work in (
             ("solve", f"solve {path} --rhs b.npy", f"{COLUMNS:,} right-hand sides"),
             ("invert", f"invert {path}", "The whole inverse"),
         ):
-            ours, theirs = _in_turn(
+            ours, theirs = in_turn(
                 partial(srinv, f"{line} -o ours.npy"), _scipy(task, path, 0, "b.npy", "theirs.npy")
             )
             found, truth = (np.load(name, "r")[::7] for name in ("ours.npy", "theirs.npy"))
@@ -121,7 +121,7 @@ def scalapack(machine: dict[str, Any]) -> Iterator[Row]:
             "ScaLAPACK is not among the peers: scripts/bench/run needs micromamba for it"
         )
     n, script = round(LARGE * machine["scale"]), HERE / "workers" / "scalapack.py"
-    with _in_a_folder():
+    with in_a_folder():
         path, noise, _ = _write("rough", n)
         words = [sys.executable, script, library, path, noise]
         peers = [launch([*words, SCALAPACK_BLOCKS[0]], PROCESSES, 1)]
@@ -152,9 +152,9 @@ def _write_laplacian(side: int) -> float:
 
 def sparse(machine: dict[str, Any]) -> Iterator[Row]:
     for side in (round(each * machine["scale"] ** 0.5) for each in SIDES):
-        with _in_a_folder():
+        with in_a_folder():
             truth = _write_laplacian(side)
-            ours, theirs = _in_turn(lambda: srinv("logdet k.npz"), _scipy("sparse", "k.npz", 0))
+            ours, theirs = in_turn(lambda: srinv("logdet k.npz"), _scipy("sparse", "k.npz", 0))
         note = f"error {_agreed(ours, truth):.1g}; {_phases(ours)}"
         work = f"logdet of a sparse Laplacian, n = {side**2:,}"
         yield Row(
@@ -167,7 +167,7 @@ def _against_forced(
 ) -> Row:
     """Beside the quickest of the forced methods whose logdet is within the goal."""
     lines = (f"{line} --method {method}" for method in ("auto", *methods))
-    auto, *forced = _in_turn(*(partial(srinv, each) for each in lines), rounds=rounds)
+    auto, *forced = in_turn(*(partial(srinv, each) for each in lines), rounds=rounds)
     errors = [run.get("logdet", {}).get("error", 0) for run in forced]
     best = min(
         run["wall"] for run, error in zip(forced, errors, strict=True) if error <= (goal or error)
@@ -195,14 +195,14 @@ def choices(machine: dict[str, Any]) -> Iterator[Row]:
         yield _against_forced(name, f"loglik {reference.line}", None, methods, 1)
     n = 2 * round(SIZES[1] * machine["scale"] / 2)
     for kind in ("kinship", "1e4", "rough"):
-        with _in_a_folder():
+        with in_a_folder():
             path, noise, what = _write(kind, n)
             line = f"{_line(path, noise)} --rhs b.npy"
             yield _against_forced(
                 f"`loglik`, n = {n:,}, {what}", f"loglik {line}", LOGDET_GOAL, both, 1
             )
             yield _against_forced(f"`solve`, n = {n:,}, {what}", f"solve {line}", None, both, 1)
-    with _in_a_folder():
+    with in_a_folder():
         _write_laplacian(SIDES[0])
         yield _against_forced(
             "`logdet`, a sparse Laplacian", "logdet k.npz", LOGDET_GOAL, ["sparse"], 3

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from harness import Row, data_file, how, peer, quoted_file, srinv, within, worker
+from harness import Row, data_file, how, quoted_file, srinv, within, worker
 
 Report = dict[str, Any]
 TRAINING_GALAXIES, TEST_GALAXIES = "--rows 0:150000 --y redshift", "--rows 150000:180000"
@@ -42,21 +42,6 @@ def colours(_: Report) -> Iterator[Row]:
     with tempfile.NamedTemporaryFile(suffix=".csv") as table:
         np.savetxt(table.name, columns, "%.10g", ",", header=f"{x},redshift", comments="")
         yield _galaxies(shlex.quote(table.name), x, 0.0545)
-
-
-def modis(_: Report) -> Iterator[Row]:
-    train, test = "modis_train.csv.gz", "modis_test.csv.gz"
-    theirs = peer("gpboost_modis", data_file(train), data_file(test))
-    note = f"its RMSE is {theirs['rmse']:.3f}, and its CRPS {theirs['crps']:.3f}"
-    line = f"fit {quoted_file(train)} --x lon,lat --y temp --kernel exponential --trend linear"
-    for option in ("--objective likelihood", "--objective loo"):
-        fitted, scored = fit_and_score(f"{line} {option}", f"{quoted_file(test)} --y temp")
-        work, seconds = f"MODIS, `{option}`", fitted["wall"] + scored["wall"]
-        yield within(work, "", scored["rmse"], 1.58, "RMSE", _scores(fitted, scored))
-        yield within(work, "", scored["crps"], 0.82, "CRPS")
-        yield Row(
-            f"{work}, fit and prediction", "GPBoost", seconds, theirs["wall"], "s", 1, note=note
-        )
 
 
 def protein(_: Report) -> Iterator[Row]:

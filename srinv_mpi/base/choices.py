@@ -16,7 +16,7 @@ COLUMN_SKETCHES = (UNIFORM, PIVOTED)  # they read `rank` columns of K, and not a
 TREES = ("butterfly", "binary", "flat")
 NORMS = ("trace", "frobenius", "spectral")
 TRENDS = ("constant", "linear", "none")
-OBJECTIVES = ("likelihood", "loo")
+LIKELIHOOD, LOO, REML = OBJECTIVES = ("likelihood", "loo", "reml")
 SCALING_MODES = ("strong", "weak")
 TASKS = (
     *("factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),

@@ -21,12 +21,14 @@ class Table:
     columns: their names.
     ids: each row's id, as it was written, or None.
     dropped: the rows that were left out for a missing value, counted among those selected.
+    levels: for a column of labels, which holds a code for each, the labels that there are.
     """
 
     values: Array = field(repr=False)
     columns: list[str]
     ids: list[str] | None = field(default=None, repr=False)
     dropped: Array = field(default_factory=lambda: np.empty(0, np.int64), repr=False)
+    levels: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,12 +45,12 @@ class Table:
         if isinstance(names, str):
             return self.values[:, self._place(names)]
         places = [self._place(name) for name in names]
-        return Table(self.values[:, places], list(names), self.ids, self.dropped)
+        return Table(self.values[:, places], list(names), self.ids, self.dropped, self.levels)
 
     def take(self, rows: Array) -> "Table":
         """A table of these rows, by position."""
         ids = None if self.ids is None else [self.ids[row] for row in rows]
-        return Table(self.values.take(rows, 0), self.columns, ids)
+        return Table(self.values.take(rows, 0), self.columns, ids, levels=self.levels)
 
     def _place(self, name: str) -> int:
         if name not in self.columns:

@@ -10,6 +10,7 @@ from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs
 from srinv_mpi.data import outputs
 from srinv_mpi.data.dataset import Dataset
+from srinv_mpi.data.kernel_columns import read_for_kernel
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
@@ -26,13 +27,18 @@ _METHOD_OPTIONS = (
     "product",
     "seed",
 )
+_NAMED_KERNELS = ("se", "matern", "exponential")
 
 
 def selection_of(line: Options) -> Selection:
     return Selection(**line.picked(*(field.name for field in fields(Selection))))
 
 
-def kernel_of(line: Options, name: str) -> sr.Kernel:
+def kernel_of(line: Options, given: str) -> sr.Kernel:
+    if (name := given.lower()) not in _NAMED_KERNELS:
+        kernel = sr.parse_kernel(given)
+        line.refuse("to an expression, which has its own values", "lengthscale", "nu", "variance")
+        return kernel
     scales = line.lengthscale
     lengthscale = None if scales is None else scales[0] if len(scales) == 1 else tuple(scales)
     if name != "matern":
@@ -53,7 +59,9 @@ def method_of(line: Options, **defaults: Any) -> dict[str, Any]:
 
 def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
-    given = line.picked("noise", "trend", "mean", "ard", "objective", "tol", "logdet_tol", "lonlat")
+    given = line.picked(
+        "noise", "trend", "mean", "ard", "objective", "refine", "tol", "logdet_tol", "lonlat"
+    )
     defaults = {"trend": "none"} if line.mean is not None else {}
     kernel = kernel_of(line, line.kernel or "matern")
     return {"kernel": kernel, **defaults, **given, **method_of(line)}
@@ -84,7 +92,9 @@ class Job:
         self.K: sr.Matrix
         variance, noise = 1.0 if line.variance is None else line.variance, line.noise or 0.0
         self.model: Report = self._read_points() if line.kernel else self._read_matrix()
-        self.model |= {"variance": variance, "noise": noise, "trend": None, "mean": line.mean}
+        is_expression = line.kernel and line.kernel.lower() not in _NAMED_KERNELS
+        self.model |= {} if is_expression else {"variance": variance}
+        self.model |= {"noise": noise, "trend": None, "mean": line.mean}
         if added := line.added_files:
             self.K = self.options.pop("variance", 1.0) * self.K
             for path in added:
@@ -97,9 +107,15 @@ class Job:
     def _read_points(self) -> Report:
         line, kernel = self._line, kernel_of(self._line, self._line.kernel)
         for name, value in reversed(kernel.parameters().items()):
-            if value is None and name != "variance":
-                raise click.UsageError(f"--kernel {line.kernel} needs --{name}")
-        self.data = Dataset.of_points(self._run.group, selection_of(line))
+            if value is None and not name.endswith("variance"):
+                is_named = line.kernel.lower() in _NAMED_KERNELS
+                wanted = (
+                    f"{line.kernel} needs --{name}"
+                    if is_named
+                    else f"needs its {name}: only fit estimates it"
+                )
+                raise click.UsageError(f"--kernel {wanted}")
+        self.data, kernel = read_for_kernel(self._run.group, selection_of(line), kernel)
         self.K = sr.KernelMatrix(self.data.table("x"), kernel, line.lonlat)
         lonlat = {"lonlat": True} if line.lonlat else {}
         return {"x": self.data.names["x"], **kernel.describe(), **lonlat}
@@ -118,7 +134,7 @@ class Job:
             self._run.group, selection_of(line), stored, copies_ids
         )
         self.options |= line.picked("variance")
-        return dict.fromkeys(("x", "kernel", "lengthscale", "nu"))
+        return dict.fromkeys(("x", "kernel", "lengthscale", "nu", "expression"))
 
     def covariance(self, entries: int = 0, kind: str = outputs.TABLE) -> "sr.Covariance":
         """After a last check of the outputs, for a result of this many numbers."""

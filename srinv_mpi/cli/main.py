@@ -9,7 +9,7 @@ import click
 import srinv_mpi as sr
 from srinv_mpi.reporting.process import fail, is_speaker, listen_for_stop
 
-COMMANDS = ("demo", *sr.CHOICES["task"], "plan", "scale", "doctor")
+COMMANDS = ("demo", *sr.CHOICES["task"], "reml", "plan", "scale", "doctor")
 
 
 def load_command(name: str) -> click.Command:

@@ -82,10 +82,16 @@ _RANK = _parsed(
 
 option = click.option
 input_path = click.argument("input_path", metavar="INPUT")
+ids = option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy.")
+missing = option("--missing", type=_MARKS, help="Further marks of a missing value, or none.")
+covariates = option(
+    "--covariates", type=NAMES, help="Further columns for the trend: numbers or text."
+)
+method = option("--method", type=choice("method"), help="[default: auto, the one of least work]")
 rows = bundle(
     option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice."),
-    option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy."),
-    option("--missing", type=_MARKS, help="Further marks of a missing value, or none."),
+    ids,
+    missing,
     option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
 )
 coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
@@ -93,8 +99,9 @@ matrix = bundle(
     input_path,
     option(
         "--kernel",
-        type=click.Choice(["se", "matern", "exponential"], case_sensitive=False),
-        help="INPUT is then a table of points, and otherwise K itself.",
+        metavar="NAME|EXPRESSION",
+        help='se, matern, exponential, or such as "se() + periodic(period=1)". INPUT is then a table of '
+        "points, and otherwise K itself.",
     ),
     coordinates,
     option("--lonlat", is_flag=True, help="The columns are longitude and latitude in degrees."),
@@ -134,7 +141,7 @@ product = option(
     "--product", type=choice("product"), help="How K multiplies vectors.  [default: auto]"
 )
 exactness = bundle(
-    option("--method", type=choice("method"), help="[default: auto, the one of least work]"),
+    method,
     option("--approx", is_flag=True, help="The answer for the low-rank matrix plus noise."),
     option("--neighbours", type=int, help="For each point; 0 for none.  [default: where they pay]"),
     product,

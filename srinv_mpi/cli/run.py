@@ -22,7 +22,10 @@ def check_outputs(run: Run, line: Options, kind: str = outputs.TABLE, size: int 
     ]
 
     def check() -> None:
-        outputs.check_outputs(listed, [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files])
+        outputs.check_outputs(
+            listed,
+            [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files, *(line.further or ())],
+        )
         if line.plot:
             check_plot(line.plot)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, SrinvWarning
+from srinv_mpi.data.labels import text_columns, with_labels
 from srinv_mpi.data.pairing import joined, refuse_other_order, rows_by_id
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.tables import Chunk, TableFile, open_table
@@ -22,6 +23,7 @@ class Columns:
     values: dict[str, Array] = field(default_factory=dict)  # by role: x, y, covariates, noise
     names: dict[str, list[str]] = field(default_factory=dict)
     text: dict[str, list[str]] = field(default_factory=dict)  # ids, for the output
+    levels: dict[str, list[str]] = field(default_factory=dict)  # of the columns of labels
     y_is_named: bool = True
     rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
     tables: list[TableFile] = field(default_factory=list)  # those read so far
@@ -53,11 +55,25 @@ def announce(messages: Sequence[str]) -> None:
 
 
 def _read(
-    table: TableFile, numeric: list[str], text: list[str], rows: slice, selection: Selection
+    table: TableFile,
+    names: list[str],
+    text: list[str],
+    rows: slice,
+    selection: Selection,
+    columns: Columns,
+    labels: Sequence[str] = (),
 ) -> Chunk:
-    chunk = table.read(numeric, text, rows=rows, missing=selection.missing_rule)
+    """`names` become values, those among `labels` as codes. `columns` gains their levels."""
+    labels = [name for name in names if name in labels]
+    numeric, rule = [name for name in names if name not in labels], selection.missing_rule
+    chunk = table.read(numeric, list(dict.fromkeys(text + labels)), rows=rows, missing=rule)
     announce(chunk.warnings)
-    return chunk
+    if not labels:
+        return chunk
+    chunk, levels = with_labels(chunk, table.path, labels, rule)
+    columns.levels |= levels
+    values = chunk.values[:, [(numeric + labels).index(name) for name in names]]
+    return replace(chunk, values=values, text={name: chunk.text[name] for name in text})
 
 
 def resolved(table: TableFile, names: Sequence[str] | str | None, flag: str) -> list[str]:
@@ -86,14 +102,20 @@ def _coordinate_names(table: TableFile, selection: Selection, taken: list[str]) 
 
 
 def _side_file(
-    path: str, wanted: list[str] | None, columns: Columns, selection: Selection
+    path: str,
+    wanted: list[str] | None,
+    columns: Columns,
+    selection: Selection,
+    may_be_text: bool = False,
 ) -> tuple[Array, list[str], TableFile]:
     """Columns of another file, in the order of the input's rows."""
     table, ids, is_rhs = open_table(path), columns.ids, path == selection.rhs
     is_beside_matrix = is_rhs and "x" not in columns.names
     noise_names = (selection.noise_column, selection.noise_sd_column) if is_beside_matrix else ()
     taken = [table.resolve(name) for name in noise_names if name]
+    taken += resolved(table, selection.covariates, "--covariates") if is_beside_matrix else []
     names = resolved(table, wanted, "--y")
+    labels = text_columns(table, names, selection.missing_rule) if may_be_text else []
     order, copied = None, []
     if is_beside_matrix:
         resolved(table, selection.ids, "--id")  # a matrix has no column that it could name
@@ -113,7 +135,9 @@ def _side_file(
         raise InputError(f"{path} has no numeric column")
     if order is not None:
         # Only the rows that are matched may be refused for a missing value.
-        chunk = _read(table, names, [], _EVERY_ROW, replace(selection, drop_missing=True))
+        chunk = _read(
+            table, names, [], _EVERY_ROW, replace(selection, drop_missing=True), columns, labels
+        )
         values = np.where(order[:, None] < 0, np.nan, chunk.values[order])
         if not selection.drop_missing and len(bad := np.argwhere(np.isnan(values))):
             raise InputError(
@@ -121,7 +145,7 @@ def _side_file(
                 f"for id {(ids or [])[bad[0, 0]]}: use --drop-missing to leave those rows out"
             )
         return values, names, table
-    chunk = _read(table, names, copied, columns.rows, selection)
+    chunk = _read(table, names, copied, columns.rows, selection, columns, labels)
     values = chunk.values
     if values.shape == (1, columns.count) and not table.named and columns.count > 1:
         values, names = values.T, names[:1]  # a vector written on one line
@@ -163,16 +187,31 @@ def read_points(selection: Selection) -> Columns:
     names = {
         "y": [] if selection.rhs else resolved(table, selection.y, "--y"),
         "covariates": resolved(table, selection.covariates, "--covariates"),
+        "weight": resolved(table, selection.weight, "--weight"),
         "noise": resolved(table, selection.noise_column, "--noise-column"),
         "noise_sd": resolved(table, selection.noise_sd_column, "--noise-sd-column"),
     }
     id_names = resolved(table, selection.ids, "--id")
     taken = [name for group in names.values() for name in group]
     like_y = [name for name in table.names if name.lower() in map(str.lower, selection.y or ())]
-    names["x"] = _coordinate_names(table, selection, taken + id_names + like_y * table.named)
-    numeric = list(dict.fromkeys(names["x"] + taken))
-    chunk = _read(table, numeric, id_names, selection.rows or _EVERY_ROW, selection)
-    columns = Columns(len(chunk.values), names=names, text=chunk.text, y_is_named=table.named)
+    labels = [table.resolve(name) for name in selection.labels or ()]
+    named = [table.resolve(name) for name in selection.kernel_columns or ()]
+    spared = taken + id_names + like_y * table.named + labels
+    default = _coordinate_names(table, selection, spared) if selection.needs_x else []
+    names["x"] = list(dict.fromkeys(default + named))
+    numeric, columns = list(dict.fromkeys(names["x"] + taken)), Columns(0, y_is_named=table.named)
+    text = labels + text_columns(
+        table, [n for n in names["covariates"] if n not in default + named], selection.missing_rule
+    )
+    chunk = _read(table, numeric, id_names, selection.rows or _EVERY_ROW, selection, columns, text)
+    columns.count, columns.text = len(chunk.values), chunk.text
+    columns.levels = {
+        name: each for name, each in columns.levels.items() if name in names["covariates"]
+    }
+    columns.names = names | {
+        "kernel": named,
+        "default": [name for name in default if name not in labels],
+    }
     columns.tables, columns.rows = [table], _from_the_start(selection.rows, table.count)
     columns.count_input_rows = table.count
     for role, group in names.items():
@@ -204,6 +243,11 @@ def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> C
     )
     columns.count_input_rows = lambda: n
     _add_side_files(columns, selection)
+    if selection.covariates and selection.rhs:
+        found = _side_file(
+            selection.rhs, selection.covariates, columns, selection, may_be_text=True
+        )
+        columns.values["covariates"], columns.names["covariates"], _ = found
     for name, is_sd in ((selection.noise_column, False), (selection.noise_sd_column, True)):
         if name and selection.rhs:
             values, _, _ = _side_file(selection.rhs, [name], columns, selection)

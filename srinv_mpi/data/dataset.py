@@ -11,7 +11,14 @@ from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.files.outputs import open_output
 from srinv_mpi.matrices.matrix import Matched, Matrix, Subset
-from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root, stream_to_root
+from srinv_mpi.parallel import (
+    Group,
+    Layout,
+    RowBlocks,
+    gather_to_root,
+    scatter_from_root,
+    stream_to_root,
+)
 
 
 class Dataset:
@@ -27,6 +34,7 @@ class Dataset:
         self.names, roles, self.y_is_named, self.has_ids, self.n, self.selected = group.broadcast(
             facts
         )
+        self._levels = group.broadcast(held.levels)
         if not self.n:
             raise InputError("every row has a missing value")
         self._layout, self._rows = Layout.even(self.n, group), {}
@@ -89,7 +97,11 @@ class Dataset:
         """Our rows of the x, y or covariates, under their names."""
         if role == "y" and role not in self._rows:
             raise InputError("give the right-hand side with --y or --rhs")
-        return RowBlocks(Table(self._rows[role], self.names[role])) if role in self._rows else None
+        return (
+            RowBlocks(Table(self._rows[role], self.names[role], levels=self._levels))
+            if role in self._rows
+            else None
+        )
 
     def noise(self, added: float = 0.0) -> RowBlocks | None:
         """Our rows' own noise, if they have any."""
@@ -103,6 +115,15 @@ class Dataset:
         if not self._selection.rhs and names[0] in self.names["x"] + self.names["covariates"]:
             raise InputError(f"the column {names[0]} is y, and cannot also predict it")
         return RowBlocks(Table(y.rows.values[:, 0], names))
+
+    def is_square_and_symmetric(self) -> bool:
+        """Whether the points are more likely a matrix."""
+        if self.n < 4 or len(self.names["x"]) != self.n:
+            return False
+        whole = gather_to_root(self._group, self._rows["x"], self._layout)
+        return self._group.decide(
+            lambda: bool(np.allclose(whole, whole.T, 1e-5, 1e-6 * np.abs(whole).max()))
+        )
 
     def counts(self) -> dict[str, int]:
         return {"n": self.n, "dropped": self.selected - self.n}
@@ -119,6 +140,9 @@ class Dataset:
 
         def widened() -> Iterator[tuple[slice, Array]]:
             for rows, block in blocks:
+                if self.n == self.selected:
+                    yield rows, block
+                    continue
                 wide = np.full((len(block), len(self._complete)), np.nan)
                 if self._group.is_root:
                     wide[:, self._complete] = block
@@ -145,8 +169,13 @@ class Dataset:
                 with group.costs.phase("write"), group.together():
                     if group.is_root:
                         span = slice(starts[rows.start], starts[rows.stop])
-                        padded = np.full((span.stop - span.start, len(names)), np.nan)
-                        padded[self._complete[span]] = block
-                        out.write(padded, {name: cells[span] for name, cells in text.items()})
+                        padded = block
+                        if len(block) < span.stop - span.start:
+                            padded = np.full((span.stop - span.start, len(names)), np.nan)
+                            padded[self._complete[span]] = block
+                        out.write(
+                            np.ascontiguousarray(padded),
+                            {name: cells[span] for name, cells in text.items()},
+                        )
         if group.is_root:
             announce(out.warnings)

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
+from srinv_mpi.base.labels import label_codes
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import announce, resolved
+from srinv_mpi.data.labels import with_labels
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.outputs import open_output
 from srinv_mpi.files.tables import open_table
@@ -59,13 +62,35 @@ class _QueryReader:
                 f"covariate(s), not {len(self.x_names)} and {len(covariates)}"
             )
         self._given = self.x_names + covariates
+        in_model = (described["x"] or list(map(str, range(len(wanted))))) + (
+            described.get("covariates") or list(map(str, range(len(covariates))))
+        )
+        is_label = [name in (described.get("labels") or ()) for name in in_model[: len(wanted)]]
+        levels = [(described.get("levels") or {}).get(name) for name in in_model[len(wanted) :]]
+        self._levels = {name: each for name, each in zip(covariates, levels, strict=True) if each}
+        self._labels = list(dict.fromkeys([*compress(self.x_names, is_label), *self._levels]))
 
     def blocks(self) -> Iterator[QueryBlock]:
         roles = self._given, self._y, self._variances, self._sds
-        numeric = list(dict.fromkeys(name for names in roles for name in names))
+        numeric = list(
+            dict.fromkeys(name for names in roles for name in names if name not in self._labels)
+        )
         rows, missing = self._selection.rows or slice(None), self._selection.missing_rule
-        for chunk in self._table.chunks(numeric, self.copied, rows=rows, missing=missing):
+        read = list(dict.fromkeys(self.copied + self._labels))
+        chunks, numeric = (
+            self._table.chunks(numeric, read, rows=rows, missing=missing),
+            numeric + self._labels,
+        )
+        for chunk in chunks:
             announce(chunk.warnings)
+            chunk, found = with_labels(chunk, self._table.path, self._labels, missing)
+            for name, levels in self._levels.items():
+                if new := [
+                    *compress(found[name], ~np.isin(label_codes(found[name]), label_codes(levels)))
+                ]:
+                    raise InputError(
+                        f"column {name!r} has the level {new[0]!r}, which the fit did not have"
+                    )
             for some in spans(0, len(chunk.values), _BLOCK_ROWS):
                 given, y, variance, sd = (
                     chunk.values[some, [numeric.index(name) for name in names]] for names in roles
@@ -75,7 +100,7 @@ class _QueryReader:
                 given = np.column_stack([given, variance.sum(axis=1) + (sd**2).sum(axis=1)])
                 usable: Any = ~np.isnan(given).any(axis=1)
                 observed = y[usable, 0] if self._y else np.full(usable.sum(), np.nan)
-                text = {name: cells[some] for name, cells in chunk.text.items()}
+                text = {name: chunk.text[name][some] for name in self.copied}
                 yield QueryBlock(usable, given[usable], observed, text)
 
 

@@ -22,6 +22,11 @@ class Selection:
     rows: slice | None = None
     missing: list[str] | None = None
     drop_missing: bool = False
+    weight: str | None = None
+    # These come from the kernel: the columns that it names, those of labels, and whether it takes --x.
+    kernel_columns: list[str] | None = None
+    labels: list[str] | None = None
+    needs_x: bool = True
 
     @property
     def missing_rule(self) -> Missing:

@@ -28,6 +28,14 @@ class StoredMatrix(ABC):
         with reading(self.path):
             return self._block(self._within(rows), self._within(columns))
 
+    def rows_in_single(self, rows: slice) -> Array:
+        """Whole rows, as float32."""
+        with reading(self.path):
+            return self._single(self._within(rows), slice(0, self.n))
+
+    def _single(self, rows: slice, columns: slice) -> Array:
+        return self._block(rows, columns).astype(np.float32)
+
     def diagonal(self, rows: slice) -> Array:
         with reading(self.path):
             return self._diagonal(self._within(rows))

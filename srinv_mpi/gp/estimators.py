@@ -1,6 +1,7 @@
 """Gaussian processes with scikit-learn's conventions."""
 
 import os
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import InputError
 from srinv_mpi.files.store.identity import run_identity
-from srinv_mpi.gp.fit.fitting import Specification, fit
+from srinv_mpi.gp.fit.fitting import DEFAULT_REFINE, Specification, fit
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import Sampler, Sampling
-from srinv_mpi.gp.model import Model
+from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.model_file import ModelFile
 from srinv_mpi.gp.predict.verification import sd_gap
 from srinv_mpi.gp.regressor import Regressor
@@ -19,10 +20,16 @@ from srinv_mpi.inverse.arguments import warn_if_tol_is_idle
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.kernels.columns import bound, placed_on_sphere
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
+from srinv_mpi.kernels.translation import translated
 from srinv_mpi.parallel import Group, RowBlocks, gather_everywhere
+
+_STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
+_STATISTICS |= {"coefficient_table_": "coefficients"}
 
 
 def _load(path: PathLike, comm: Any = None) -> Any:
@@ -44,17 +51,30 @@ def _load(path: PathLike, comm: Any = None) -> Any:
     return estimator
 
 
+def _for_inputs(kernel: Any, inputs: Inputs) -> tuple[Any, bool]:
+    """The kernel to fit, and whether the points are first to be moved from angles into space."""
+    if kernel is not None and not isinstance(kernel, Kernel):
+        if "WhiteKernel" in repr(kernel):
+            raise InputError("leave the WhiteKernel out: `noise` takes its place")
+        kernel = translated(kernel, inputs.dim + inputs.lonlat) or kernel
+    kernel = bound(Matern() if kernel is None else kernel, inputs.x_names, inputs.dim)
+    return placed_on_sphere(kernel, inputs.lonlat, inputs.dim)
+
+
 class GaussianProcess(Regressor):
     """y = trend + f(X) + noise, where f has the covariance `kernel`, solved with the true matrix.
 
     `fit`, `predict` and the like are collective. Each column of y gets a model of its own, and the
     fitted attributes are then lists.
 
-    kernel: a `Kernel`; by default `Matern()`. What is None in it is estimated.
+    kernel: a `Kernel`, its expression, or one of scikit-learn's; by default `Matern()`. What is
+        None or `Free` in it is estimated.
     noise: a variance, one for each point, or None to estimate it.
     trend: "constant", "linear" or "none".
     ard: estimate a lengthscale for each column.
-    objective: "likelihood", or "loo" for the leave-one-out squared error.
+    objective: "likelihood", "reml", or "loo" for the leave-one-out squared error.
+    refine: the most steps on the true likelihood, after the cheap search; 0 only checks.
+    covariates: the columns of X, by name or position, that are regressors and not coordinates.
     mean: a known constant mean, with the trend "none".
     lonlat: X holds longitude and latitude in degrees, and distances are chords in km.
     approx: make no pass over K, and predict from knots and neighbours.
@@ -65,12 +85,14 @@ class GaussianProcess(Regressor):
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Any = None,
         noise: Any = None,
         trend: str = "constant",
         ard: bool = False,
         *,
         objective: str = "likelihood",
+        refine: int = DEFAULT_REFINE,
+        covariates: Any = None,
         mean: float = 0.0,
         lonlat: bool = False,
         sketch: str = "auto",
@@ -96,20 +118,33 @@ class GaussianProcess(Regressor):
         self.objective, self.mean, self.lonlat = objective, mean, lonlat
         self.sketch, self.rank, self.rank_tol, self.norm = sketch, rank, rank_tol, norm
         self.tree, self.approx, self.neighbours, self.product = tree, approx, neighbours, product
-        self.method = method
+        self.method, self.refine, self.covariates = method, refine, covariates
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
+    parameters_: Any
+    coefficient_table_: Any
+    aic_: Any
+    gain_left_: Any
+    restricted_loglik_: Any
     load = staticmethod(_load)
     _in_the_model = ("kernel", "noise", "mean", "trend")
 
-    def fit(self, X: Any, y: Any, covariates: Any = None, known_noise: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        known_noise: Any = None,
+        sample_weight: Any = None,
+    ) -> Self:
         """Collective: estimates what is None, then solves for the model.
 
         X, y: a row for each observation, whole or in `RowBlocks`.
-        covariates: further regressors of the trend.
+        covariates: further regressors of the trend. Text and categories become indicators.
         known_noise: a variance for each point, to which `noise` is added.
+        sample_weight: divides `noise` at each point. Rows of weight 0 are left out.
         """
         group, noise = self._unfitted_group(), self.noise
         with group.call():
@@ -119,16 +154,35 @@ class GaussianProcess(Regressor):
                         "give the noise of each point once: as noise, or as known_noise"
                     )
                 noise, known_noise = 0.0, noise
+                if sample_weight is not None:
+                    raise InputError("sample_weight divides one noise, and not one for each point")
+            if self.covariates is not None and covariates is not None:
+                raise InputError("give the covariates once: as columns of X, or as an argument")
+            X, covariates = self._split(group, X, covariates)
             with group.together():
-                asked = Settings.of(vars(self))
-                kernel = Matern() if self.kernel is None else self.kernel
-                forms = self.trend, self.mean, self.ard, self.objective, self.tol, self.logdet_tol
-                wanted, settings = Specification(kernel, noise, *forms), settings_for_fit(asked)
-                checkpoint = self._checkpoint(group)
+                settings, checkpoint = (
+                    settings_for_fit(Settings.of(vars(self))),
+                    self._checkpoint(group),
+                )
+                kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
+            data = X, y, covariates, known_noise, sample_weight
+            observed, is_vector = self._observations(group, *data, kernel)
+            with group.together():
+                kernel, lonlat = _for_inputs(kernel, observed[0][1])
+                forms = (
+                    self.trend,
+                    self.mean,
+                    self.ard,
+                    self.objective,
+                    self.tol,
+                    self.logdet_tol,
+                    self.refine,
+                )
+                wanted = Specification(kernel, noise, *forms)
             group.require_same((run_identity("fit", wanted), settings, forms[4:]), "the options")
             warn_if_tol_is_idle(group, settings, self.tol)
+            observed = [(given, replace(inputs, lonlat=lonlat)) for given, inputs in observed]
             models: list[Model] = []
-            observed, is_vector = self._observations(group, X, y, covariates, known_noise)
             with checkpoint.held():
                 for column, (given, inputs) in enumerate(observed):
                     identify = given.identifier(group, "fit", inputs, wanted, settings)
@@ -139,10 +193,13 @@ class GaussianProcess(Regressor):
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         super()._adopt(models, is_vector)
-        self.kernel_, self.noise_, self.loglik_ = map(self._each, ("kernel", "noise", "loglik"))
+        self.kernel_, self.noise_, self.loglik_ = map(self._each, ("own_kernel", "noise", "loglik"))
         self.converged_, self.at_bound_ = self._each("converged"), self._each("at_bound")
         self.loo_rmse_ = self._each("loo_rmse")
         self.coefficients_ = self._each("trend_coefficients")
+        for attribute, key in _STATISTICS.items():
+            found = [(model.statistics or {}).get(key) for model in models]
+            setattr(self, attribute, found if found[1:] else found[0])
 
     def sd_gap(self, X: Any) -> float:
         """Collective: the largest relative error of the predictive sd, by exact solves.
@@ -152,6 +209,11 @@ class GaussianProcess(Regressor):
         check_is_fitted(self)
         group = self._group()
         with group.call():
+            if (
+                self.covariates is not None
+                and np.shape(getattr(X, "rows", X))[-1] > self.n_features_in_
+            ):
+                X = self._split(group, X, None)[0]
             points = self._points(group, X, reset=False)
             whole = gather_everywhere(group, points.rows, points.layout)
             return max(

@@ -7,6 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate
 from srinv_mpi.gp.trend import Trend
+from srinv_mpi.kernels.columns import is_on_sphere, label_places, trend_columns, with_lonlat
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.evaluators import Evaluator
 
@@ -21,6 +22,7 @@ class Inputs:
     x_names: list[str] | None = None
     covariate_names: list[str] | None = None
     y_name: str | None = None
+    levels: list[list[str] | None] | None = None  # of each covariate, if any is categorical
 
     def describe(self, own: dict[str, Any]) -> dict[str, Any]:
         return {"x": self.x_names, **own, "y": self.y_name, "lonlat": self.lonlat or None}
@@ -60,6 +62,25 @@ class Model:
     at_bound: list[str]
     method: dict[str, object]
     scale: float | None = None  # None in format 1, where it is always the evaluator's own
+    noise_shares: Array | None = None  # what multiplies the noise at each point, if it was weighted
+    statistics: dict[str, Any] | None = None  # what `GaussianProcess` reports; None in format 1
+
+    @property
+    def total_noise(self) -> Array:
+        """At each training point."""
+        return (
+            self.noise * (1.0 if self.noise_shares is None else self.noise_shares)
+            + self.known_noise
+        )
+
+    @property
+    def own_kernel(self) -> Kernel:
+        """As a function of the columns that the user gives."""
+        return with_lonlat(self.kernel) if self.inputs.lonlat else self.kernel
+
+    def design(self, points: Array, covariates: Array) -> Array:
+        sloped = trend_columns(self.kernel, points) if self.trend.kind == "linear" else points
+        return self.trend.design(sloped, covariates)
 
     def evaluator(self) -> Evaluator:
         compiled = self.kernel.evaluator(self.points.shape[1])
@@ -70,7 +91,15 @@ class Model:
         return self.trend.in_user_units(self.coefficients)
 
     def describe(self) -> dict[str, Any]:
-        own = {**self.kernel.describe(), "noise": self.noise, "trend": self.trend.kind}
+        own = {**self.own_kernel.describe(), "noise": self.noise, "trend": self.trend.kind}
         own |= {"coefficients": self.trend_coefficients, "covariates": self.inputs.covariate_names}
         own |= {"mean": self.mean or None, "noise_per_point": bool(self.known_noise.any()) or None}
-        return self.inputs.describe(own)
+        names = self.inputs.x_names or list(map(str, range(self.inputs.dim)))
+        own |= {
+            "labels": [names[at] for at in sorted(label_places(self.kernel, self.points.shape[1]))]
+            or None
+        }
+        if levels := self.inputs.levels:
+            listed = self.inputs.covariate_names or map(str, range(len(levels)))
+            own["levels"] = {name: each for name, each in zip(listed, levels, strict=True) if each}
+        return self.inputs.describe(own) | ({"lonlat": True} if is_on_sphere(self.kernel) else {})

@@ -19,11 +19,12 @@ FORMAT_VERSION = 2
 _HEADER_KEYS = ("models", "is_vector", "options")
 _FIELDS: dict[tuple[str, type], str] = {
     ("Model", Model): "inputs kernel scale noise mean trend coefficients points residuals "
-    "known_noise weights knots loglik loo_rmse objective converged at_bound method",
+    "known_noise weights knots loglik loo_rmse objective converged at_bound method "
+    "noise_shares statistics",
     ("Mixture", Mixture): "inputs points mean sketch components grid_name chain method",
     ("Component", Component): "share kernel seed eigenvalues projections transform variances "
     "ratios omega_check",
-    ("Inputs", Inputs): "dim covariates lonlat x_names covariate_names y_name",
+    ("Inputs", Inputs): "dim covariates lonlat x_names covariate_names y_name levels",
     ("Knots", Knots): "rows lower triangle mean",
     ("Trend", Trend): "kind centre inverse_spread",
     ("Estimate", Estimate): "value error lower upper",

@@ -14,6 +14,7 @@ from srinv_mpi.base.choices import AUTO, FAST, PRODUCTS
 from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import RESOURCES
+from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
 from srinv_mpi.gp.predict.mixture import MixturePredictor
@@ -21,6 +22,7 @@ from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.passes import NO_PRODUCT
+from srinv_mpi.kernels.columns import as_points, column_names
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
@@ -28,9 +30,8 @@ from srinv_mpi.parallel.backend import backend_name
 
 
 def _column_names(table: Any) -> list[str] | None:
-    table = table.rows if isinstance(table, RowBlocks) else table
-    names = list(getattr(table, "columns", [getattr(table, "name", None)]))
-    return names if all(isinstance(name, str) for name in names) else None
+    names = column_names(table.rows if isinstance(table, RowBlocks) else table)
+    return None if names is None else list(names)
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -61,12 +62,17 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _checkpoint(self, group: Group) -> Checkpoint:
         return Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
 
-    def _points(self, group: Group, X: Any, reset: bool) -> GivenRows:
+    def _points(self, group: Group, X: Any, reset: bool, kernel: Any = None) -> GivenRows:
+        """`kernel` says which columns hold labels; by default the model's."""
+        kernel = kernel if reset else getattr(self._models[0], "kernel", None)
         in_blocks = isinstance(X, RowBlocks)
         with group.together():
             rows = X.rows if in_blocks else X
             if np.ma.is_masked(rows):
                 raise InputError("X has masked values: fill them or leave those rows out")
+            if (points := as_points(kernel, rows)[1]) is not rows:
+                names = _column_names(rows)
+                rows = Table(points, names) if names else points
             if not isinstance(rows, Table):
                 checks = {"dtype": np.float64, "ensure_min_samples": int(not in_blocks)}
                 rows = validate_data(self, rows, reset=reset, **checks)
@@ -90,12 +96,19 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return noise
 
     def _observations(
-        self, group: Group, X: Any, y: Any, covariates: Any = None, known_noise: Any = None
+        self,
+        group: Group,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        known_noise: Any = None,
+        weights: Any = None,
+        kernel: Any = None,
     ) -> tuple[list[tuple[Observations, Inputs]], bool]:
         """One for each column of y, and whether y is a vector."""
         backend_name(group)
         group.require_same(bool(self.lonlat), "lonlat")
-        points = self._points(group, X, reset=True)
+        points = self._points(group, X, True, kernel)
         if not (layout := points.layout).n:
             raise InputError("X has no rows")
         with group.together():
@@ -107,24 +120,41 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 check_array(y, ensure_2d=False, input_name="y", estimator=self)
         targets, nothing = GivenRows(group, y, "y", layout), points.rows[:, :0]
         extra, noise, count = nothing, nothing, targets.rows.shape[1]
+        levels: regressors.Levels = []
         if covariates is not None:
-            extra = GivenRows(group, covariates, "covariates", layout).rows
+            coded = regressors.coded(group, covariates)
+            extra = GivenRows(group, coded.values, "covariates", layout).rows
+            levels = regressors.levels_in_use(group, extra, coded.levels)
+        if weights is not None:
+            weights = per_point(group, layout, weights, "sample_weight")
+            with group.together():
+                if weights.shape[1] != 1 or (weights < 0).any():
+                    raise InputError(
+                        "sample_weight must be one number for each row, and not negative"
+                    )
+            weights = weights[:, 0]
         if known_noise is not None:
             noise = self._known_noise(group, layout, known_noise, count)
-        names = getattr(self, "feature_names_in_", None)
-        if isinstance(table := X.rows if isinstance(X, RowBlocks) else X, Table):
-            names = table.columns
+        names = _column_names(X)
         inputs = Inputs(
             dim=points.rows.shape[1],
             covariates=extra.shape[1],
             lonlat=bool(self.lonlat),
-            x_names=None if names is None else list(names),
+            x_names=names,
+            levels=levels if any(levels) else None,
             covariate_names=_column_names(covariates),
         )
 
         def of_column(at: int) -> tuple[Observations, Inputs]:
             own_noise = noise[:, [at]] if noise.shape[1] > 1 else noise
-            given = Observations(layout, points.rows, targets.rows[:, [at]], extra, own_noise)
+            given = Observations(
+                layout,
+                points.rows,
+                targets.rows[:, [at]],
+                regressors.indicators(extra, levels),
+                own_noise,
+                weights,
+            ).without_weightless(group)
             y_names = _column_names(y)
             return given, replace(inputs, y_name=y_names[at] if y_names else None)
 
@@ -133,22 +163,48 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _covariates(self, group: Group, covariates: Any, layout: Layout) -> Array | None:
         """Our rows, with named columns in the model's order."""
         inputs, names = self._models[0].inputs, _column_names(covariates)
-        rows = (
-            None if covariates is None else GivenRows(group, covariates, "covariates", layout).rows
-        )
-        if (given := 0 if rows is None else rows.shape[1]) != inputs.covariates:
+        rows = np.empty((layout.count, 0))
+        if covariates is not None:
+            rows = GivenRows(
+                group, (coded := regressors.coded(group, covariates)).values, "covariates", layout
+            ).rows
+        if rows.shape[1] != inputs.covariates:
             raise InputError(
-                f"the model has {inputs.covariates} covariate(s), but {given} were passed"
+                f"the model has {inputs.covariates} covariate(s), but {rows.shape[1]} were passed"
             )
-        if (
-            rows is None
-            or names == inputs.covariate_names
-            or not (names and inputs.covariate_names)
-        ):
-            return rows
-        if sorted(names) != sorted(set(inputs.covariate_names)):
-            raise InputError(f"the model's covariates are {inputs.covariate_names}, not {names}")
-        return rows[:, [names.index(name) for name in inputs.covariate_names]]
+        if covariates is None:
+            return None
+        order = list(range(inputs.covariates))
+        if names and inputs.covariate_names and names != inputs.covariate_names:
+            if sorted(names) != sorted(set(inputs.covariate_names)):
+                raise InputError(
+                    f"the model's covariates are {inputs.covariate_names}, not {names}"
+                )
+            order = [names.index(name) for name in inputs.covariate_names]
+        with group.together():
+            fitted = inputs.levels or [None] * len(order)
+            if (
+                np.abs(
+                    rows[
+                        :,
+                        [
+                            at
+                            for at, each in zip(order, fitted, strict=True)
+                            if not each and coded.levels[at]
+                        ],
+                    ]
+                )
+                > 2.0**60
+            ).any():
+                raise InputError("a covariate holds text, where the fit had numbers")
+            return regressors.indicators(rows[:, order], inputs.levels)
+
+    def _split(self, group: Group, X: Any, covariates: Any) -> tuple[Any, Any]:
+        """Takes the columns that the option `covariates` names out of X, unless they come apart."""
+        if (chosen := getattr(self, "covariates", None)) is None or covariates is not None:
+            return X, covariates
+        with group.together():
+            return regressors.split_off(X, chosen)
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         """Takes fitted models, and sets the attributes that end in an underscore."""
@@ -179,6 +235,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         group, predictors = self._group(), self._predictors
         with group.call():
+            X, covariates = self._split(group, X, covariates)
             points = self._points(group, X, reset=False)
             extra, layout = self._covariates(group, covariates, points.layout), points.layout
             noise = np.array([predictor.noise for predictor in predictors])

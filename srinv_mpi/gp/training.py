@@ -8,9 +8,12 @@ import numpy as np
 
 from srinv_mpi.base import EPS, Array, InputError
 from srinv_mpi.files.store.identity import Identity, run_identity
+from srinv_mpi.gp.fit.summary import entries
 from srinv_mpi.gp.model import Inputs
-from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
-from srinv_mpi.matrices.geometry import on_sphere
+from srinv_mpi.gp.trend import Trend, centre_and_spread, orthonormal_basis, regress
+from srinv_mpi.kernels.columns import trend_columns
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.parallel import Group, Layout, digest_rows, share_whole
 
 
@@ -23,6 +26,17 @@ class Observations:
     y: Array
     covariates: Array
     known_noise: Array
+    weights: Array | None = None  # that divide the noise, as a vector
+
+    def without_weightless(self, group: Group) -> "Observations":
+        """Collective."""
+        if self.weights is None:
+            return self
+        is_kept = self.weights > 0
+        if not (layout := Layout.of_blocks(int(is_kept.sum()), group)).n:
+            raise InputError("every sample weight is zero")
+        parts = self.x, self.y, self.covariates, self.known_noise, self.weights
+        return Observations(layout, *(part[is_kept] for part in parts))
 
     def identifier(
         self, group: Group, task: str, inputs: Inputs, *options: Any, **others: Any
@@ -32,6 +46,8 @@ class Observations:
         def identify() -> Identity:
             parts = ("x", "y", "covariates", "known_noise")
             digests = {part: digest_rows(group, self.layout, getattr(self, part)) for part in parts}
+            if self.weights is not None:
+                digests["weights"] = digest_rows(group, self.layout, self.weights[:, None])
             return run_identity(task, *options, lonlat=inputs.lonlat, **digests, **others)
 
         return identify
@@ -43,14 +59,23 @@ class Training:
     `values` holds y, less its least-squares trend and over `y_scale`, and then the regressors."""
 
     def __init__(
-        self, group: Group, given: Observations, trend: str, mean: float, lonlat: bool
+        self,
+        group: Group,
+        given: Observations,
+        trend: str,
+        mean: float,
+        lonlat: bool,
+        kernel: Kernel | None = None,
     ) -> None:
         self.group, self.layout, self.n = group, given.layout, given.layout.n
         with group.together():
             points = on_sphere(given.x) if lonlat else given.x.copy()  # the model keeps them
         self.spreads = centre_and_spread(group, points)[1]
-        self.trend = Trend.of(group, trend, points, given.covariates)
-        design = self.trend.design(points, given.covariates)
+        with group.together():
+            sloped = trend_columns(kernel, points) if kernel and trend == "linear" else points
+        self.trend = Trend.of(group, trend, sloped, given.covariates)
+        design = self.trend.design(sloped, given.covariates)
+        self.regressors = orthonormal_basis(group, design).shape[1]
         (centre,), (spread,) = centre_and_spread(group, given.y - mean, trend != "none")
         both = np.hstack([(given.y - mean - centre) / (spread or 1), design])
         gram = group.sum(both.T @ both)
@@ -72,3 +97,31 @@ class Training:
         known = given.known_noise.sum(axis=1) / self.y_scale**2
         self.has_known_noise = bool(group.max(known.max(initial=0)) > 0)
         self.known_noise = share_whole(group, known, self.layout)
+        # What multiplies the noise that is fitted or held, at each point.
+        self.noise_shares: Array = np.broadcast_to(1.0, self.n)
+        if given.weights is not None:
+            self.noise_shares = share_whole(group, 1 / given.weights, self.layout)
+
+    def require_spare_rows(self) -> None:
+        if self.n <= self.regressors:
+            raise InputError(
+                f"too few rows: the trend's {self.regressors} coefficient(s) fit {self.n} sample(s) "
+                "exactly, which leaves nothing to estimate a variance from"
+            )
+
+    def coefficients_with(self, weights: Array) -> Array:
+        """Of the trend's design, where `values @ weights` is what it leaves of y."""
+        return np.asarray(self.coefficients - self.y_scale * weights[1:, 0])
+
+    def coefficient_table(
+        self, names: list[str], weights: Array, covariance: Array | None
+    ) -> dict[str, Any]:
+        """In the user's units. `covariance` is in ours."""
+        size, errors = len(names), np.full(len(names), np.nan)
+        if covariance is not None:
+            turned = np.reshape(
+                [self.trend.in_user_units(unit) for unit in np.eye(size)], (size, size)
+            )
+            errors = self.y_scale * np.sqrt(np.sum(turned * (covariance @ turned), axis=0))
+        values = self.trend.in_user_units(self.coefficients_with(weights))
+        return entries(names, values, np.where(errors > 0, errors, np.nan))

@@ -65,6 +65,18 @@ def regress(gram: Array) -> Array:
     return np.linalg.lstsq(scaled, gram[1:, 0] / lengths, rcond=1e-9)[0] / lengths
 
 
+def orthonormal_basis(group: Group, design: Array) -> Array:
+    """Collective: T, with orthonormal `design` T. Dependent regressors add no column."""
+
+    def of(gram: Array) -> Array:
+        values, modes = np.linalg.eigh(gram)
+        is_kept = values > 1e-9 * values.max(initial=0)
+        return np.asarray(modes[:, is_kept] / np.sqrt(values[is_kept]))
+
+    gram = group.sum(design.T @ design)
+    return group.decide(lambda: of(gram))
+
+
 def gls_weights(group: Group, values: Array, solved: Array) -> Array:
     """Collective: the column w for which `values` w is y less its generalised least-squares trend.
     `values` holds y and the regressors, and `solved` is A⁻¹ times them."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, real_array, row_labels
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.kernels.columns import column_names
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.opening import is_in_blocks, labels_of
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
@@ -15,7 +16,7 @@ RESULT_BYTES = 24  # for each entry of our rows, with its copies
 
 def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
     """Collective: our rows of one number, or of one for each point, as a column."""
-    if not isinstance(values, RowBlocks) and np.ndim(values) == 0:
+    if not isinstance(values, RowBlocks) and np.asanyarray(values).ndim == 0:
         with group.together():
             value = float(real_array(values, name))
         group.require_same(value, name)
@@ -34,6 +35,8 @@ class Arguments:
     def __init__(self, K: Any, matrix: RowMatrix) -> None:
         self._group, self._layout, self.is_in_blocks = matrix.group, matrix.layout, is_in_blocks(K)
         self._labels = self._group.on_root(lambda: labels_of(K))
+        points = getattr(K, "X", None)
+        self.column_names = column_names(getattr(points, "rows", points))
 
     def _refuse_other_order(self, values: Any, name: str) -> None:
         """Rows are paired by position, so labels must not say otherwise."""

@@ -16,6 +16,7 @@ from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Demand
 from srinv_mpi.inverse.factor import Factor
+from srinv_mpi.inverse.gradient import derivatives_of, loglik_gradient
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
@@ -238,6 +239,24 @@ class Covariance:
             answers.warn_if_coarse(self._work.solver(Demand()), "loglik", found.total)
         loglik = [found.of_columns([each]) for each in found.chi2] if per_column else found.total
         return (loglik, found.chi2 if per_column else sum(found.chi2)) if return_chi2 else loglik
+
+    def loglik_gradient(
+        self, y: Any, mean: Any = 0.0, tol: float = DEFAULT_TOL
+    ) -> dict[str, Estimate]:
+        """That of `loglik`, by each of the kernel's parameters and by "noise", in their own units.
+        A K with no `Kernel` has one parameter, the "variance" that multiplies it.
+
+        y, mean, tol: as b, mean and tol in `solve`.
+        """
+        _, rows = self._arguments.centred(y, "y", mean)
+        with self._work.task("gradient", {"tol": positive(tol, "tol")}, y=rows):
+            derivatives = derivatives_of(
+                self._problem, self._given["variance"], self._arguments.column_names
+            )
+            demand = Demand(rows.shape[1], tol, needs_logdet=True)
+            return self._work.run(
+                demand, lambda each: loglik_gradient(each, rows, derivatives, tol)
+            )
 
     def quadratic(self, B: Any, tol: float = DEFAULT_TOL) -> Any:
         """BᵀA⁻¹B, whole: m x m, or a number for a vector.

@@ -1,18 +1,20 @@
 """Sums and products of kernels. Parameters are named by leaf and place, as in `se2.variance`."""
 
+import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from srinv_mpi.base import InputError
+from srinv_mpi.kernels.compiled import MOST_FACTORS, Addend, multiplied_out
 from srinv_mpi.kernels.contract import CompiledKernel, Kernel, kernel_from_record
 from srinv_mpi.kernels.evaluators import Evaluator, ProductEvaluator, SumEvaluator
 from srinv_mpi.kernels.parameters import Axis, DataScales, Value
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Combination(CompiledKernel):
     terms: tuple[Kernel, ...]
 
@@ -23,7 +25,33 @@ class Combination(CompiledKernel):
 
     def _leaves(self) -> Iterator[Kernel]:
         for term in self.terms:
-            yield from term._leaves() if isinstance(term, Combination) else [term]
+            yield from term._leaves()
+
+    def _mapped(self, change: Callable[[Kernel], Kernel]) -> Kernel:
+        return replace(self, terms=tuple(term._mapped(change) for term in self.terms))
+
+    def _term_addends(self, dim: int) -> list[list[Addend]] | None:
+        """None if any term has none."""
+        found = [
+            term._addends(dim)
+            if isinstance(term, CompiledKernel) and not term._is_overridden
+            else None
+            for term in self.terms
+        ]
+        return None if None in found else [each for each in found if each]
+
+    @abstractmethod
+    def _combined(self, terms: list[Evaluator]) -> Evaluator: ...
+
+    def _compile(self, dim: int) -> Evaluator:
+        addends = self._addends(dim)
+        if addends and sum(len(addend.factors) for addend in addends) <= MOST_FACTORS:
+            return super()._compile(dim)
+        return self._combined([term.evaluator(dim) for term in self.terms])
+
+    def describe(self) -> dict[str, Any]:
+        is_ours = all(leaf.describe()["expression"] for leaf in self._leaves())
+        return super().describe() | ({"kernel": None, "expression": str(self)} if is_ours else {})
 
     def _names(self) -> list[dict[str, str]]:
         """For each term: from its own name of each parameter to ours."""
@@ -88,8 +116,11 @@ def _renamed(key: str, names: Mapping[str, str]) -> str:
 
 
 class Sum(Combination, tag="sum"):
-    def _compile(self, dim: int) -> Evaluator:
-        terms = [term.evaluator(dim) for term in self.terms]
+    def _addends(self, dim: int) -> list[Addend] | None:
+        found = self._term_addends(dim)
+        return [addend for addends in found for addend in addends] if found else None
+
+    def _combined(self, terms: list[Evaluator]) -> Evaluator:
         return SumEvaluator(terms, max(term.scale for term in terms))
 
     def _term_spaces(self, scales: DataScales) -> list[tuple[Kernel, list[Axis]]]:
@@ -102,18 +133,33 @@ class Sum(Combination, tag="sum"):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.terms))
+
 
 class Product(Combination, tag="product"):
-    def _compile(self, dim: int) -> Evaluator:
-        return ProductEvaluator([term.evaluator(dim) for term in self.terms])
+    def _addends(self, dim: int) -> list[Addend] | None:
+        found = self._term_addends(dim)
+        return multiplied_out(found) if found else None
+
+    def _combined(self, terms: list[Evaluator]) -> Evaluator:
+        return ProductEvaluator(terms)
 
     def _term_spaces(self, scales: DataScales) -> list[tuple[Kernel, list[Axis]]]:
         """A product has one variance to estimate. Those of the other factors are 1."""
         spaces, carrier = [], self._carrier()
+        others = math.prod(
+            t._typical_size(scales) for at, t in enumerate(self.terms) if at != carrier
+        )
         for at, term in enumerate(self.terms):
             held = term.scale_parameters() if at != carrier else []
             start, axes = term.search_space(
-                scales if at == carrier else replace(scales, variance=1)
+                replace(
+                    scales,
+                    variance=scales.variance / others
+                    if at == carrier
+                    else term._typical_size(scales),
+                )
             )
             if all(term.parameters()[name] is None for name in held):
                 axes = [axis for axis in axes if axis.name not in held[:1]]
@@ -125,3 +171,6 @@ class Product(Combination, tag="product"):
 
     def __repr__(self) -> str:
         return " * ".join(f"({t!r})" if isinstance(t, Sum) else repr(t) for t in self.terms)
+
+    def __str__(self) -> str:
+        return " * ".join(f"({t})" if isinstance(t, Sum) else str(t) for t in self.terms)

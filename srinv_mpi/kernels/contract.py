@@ -3,15 +3,21 @@
 import copy
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, as_columns
-from srinv_mpi.kernels.evaluators import Evaluator, FunctionEvaluator
-from srinv_mpi.kernels.parameters import Axis, DataScales, Value, variance_axis
+from srinv_mpi.kernels.compiled import Addend, TreeEvaluator, plain_matern
+from srinv_mpi.kernels.evaluators import (
+    Evaluator,
+    FunctionEvaluator,
+    MaternEvaluator,
+    TranslatedEvaluator,
+)
+from srinv_mpi.kernels.parameters import Axis, DataScales, Free, Value, given, variance_axis
 
 _DEFAULT_BOUNDS, _STARTS = (1e-4, 1e4), 7
 _ELEMENT = re.compile(r"(\w+)\[(\d+)\]")
@@ -22,7 +28,7 @@ class Kernel(ABC):
     """A covariance function k(x, x'). It is immutable, and nothing here is collective.
 
     To define one, subclass this as a frozen dataclass, with a field for each parameter and a
-    `__call__`. A fit estimates the fields that are None, as positive numbers. `+` and `*`
+    `__call__`. A fit estimates the fields that are None or `Free`, as positive numbers. `+` and `*`
     combine kernels. Of the named methods, `parameters` and `with_values` are for users.
 
     bounds: the range of the search for each parameter. By default 1e-4 to 1e4, and for one
@@ -55,35 +61,45 @@ class Kernel(ABC):
 
     def parameters(self) -> dict[str, Value]:
         """Each parameter by name, None where it is left to a fit."""
-        return {f.name: getattr(self, f.name) for f in fields(self)} if is_dataclass(self) else {}
+        listed: tuple[Any, ...] = fields(self) if is_dataclass(self) else ()
+        return {f.name: getattr(self, f.name) for f in listed if not f.metadata.get("is_option")}
+
+    def _leaves(self) -> Iterator["Kernel"]:
+        yield self
+
+    def _mapped(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+        """With each leaf changed."""
+        return change(self)
+
+    def _typical_size(self, scales: DataScales) -> float:
+        """Of k(x, x) at unit variance."""
+        return 1.0
 
     def with_values(self, values: Mapping[str, Value]) -> Self:
         """A copy with these `values` of parameters. `name[i]` is one element of a tuple."""
-        changed: dict[str, Any] = self.parameters()
+        updated: dict[str, Any] = self.parameters()
         for key, value in values.items():
             element = _ELEMENT.fullmatch(key)
-            if (name := element[1] if element else key) not in changed:
-                raise InputError(f"the kernel has no parameter {key}: it has {', '.join(changed)}")
-            old, at = changed[name], int(element[2]) if element else None
-            if at is not None and (np.ndim(old) == 0 or at >= len(old)):
+            if (name := element[1] if element else key) not in updated:
+                raise InputError(f"the kernel has no parameter {key}: it has {', '.join(updated)}")
+            old, at = updated[name], int(element[2]) if element else None
+            if at is not None and (
+                not isinstance(old, tuple | list | np.ndarray) or at >= len(old)
+            ):
                 raise InputError(f"the kernel has no parameter {key}: its {name} is {old}")
-            changed[name] = value if at is None else (*old[:at], value, *old[at + 1 :])
-        constructor = next(kind for kind in type(self).__mro__ if "__init__" in vars(kind))
-        if "__dataclass_fields__" in vars(constructor):
-            return replace(self, **changed)  # type: ignore[type-var]
-        return _filled(copy.copy(self), changed)
+            updated[name] = value if at is None else (*old[:at], value, *old[at + 1 :])
+        return changed(self, **updated)
 
     def search_space(self, scales: DataScales) -> tuple[Self, list[Axis]]:
         """The free parameters' axes for data of these `scales`, and this kernel at their units."""
         axes = []
-        for name in (name for name, value in self.parameters().items() if value is None):
-            if name == "variance" and name not in self.bounds:
-                axes.append(variance_axis(name, scales))
-                continue
+        for name, value in self.parameters().items():
             low, high = self.bounds.get(name, _DEFAULT_BOUNDS)
             unit = (low * high) ** 0.5
             starts = np.geomspace(low / unit, high / unit, _STARTS + 2)[1:-1]
-            axes.append(Axis(name, unit, (low / unit, high / unit), tuple(starts)))
+            axis = Axis(name, unit, (low / unit, high / unit), tuple(starts))
+            is_variance = name == "variance" and name not in self.bounds
+            axes += (variance_axis(name, scales) if is_variance else axis).for_value(value)
         return self.with_values({axis.name: axis.unit for axis in axes}), axes
 
     def scale_parameters(self) -> list[str]:
@@ -97,11 +113,15 @@ class Kernel(ABC):
         """For points with `dim` columns."""
         free = [name for name, value in self.parameters().items() if value is None]
         require_given([name for name in free if name != "variance"])
-        return FunctionEvaluator(self.with_values(dict.fromkeys(free, 1.0)) if free else self)
+        starts = {k: given(v) for k, v in self.parameters().items() if isinstance(v, Free)}
+        values = dict.fromkeys(free, 1.0) | starts
+        return FunctionEvaluator(self.with_values(values) if values else self)
 
     def describe(self) -> dict[str, Any]:
         """The kernel's keys in a report's `model`."""
-        return dict.fromkeys(("lengthscale", "nu", "variance")) | {"kernel": repr(self)}
+        return dict.fromkeys(("lengthscale", "nu", "variance", "expression")) | {
+            "kernel": repr(self)
+        }
 
     def to_record(self) -> dict[str, Any]:
         """Plain data. What is None is left out, so that a new parameter changes no record."""
@@ -120,7 +140,15 @@ class CompiledKernel(Kernel):
     """A kernel with an evaluator of its own, unless a subclass overrides `__call__`."""
 
     @abstractmethod
-    def _compile(self, dim: int) -> Evaluator: ...
+    def _addends(self, dim: int) -> list[Addend] | None:
+        """Multiplied out, unless it has a user's term or would be too long."""
+
+    def _compile(self, dim: int) -> Evaluator:
+        addends = self._addends(dim)
+        assert addends is not None
+        if len(addends) == 1 and (plain := plain_matern(addends[0], dim)):
+            return MaternEvaluator(*plain, addends[0].variance)
+        return TreeEvaluator(addends)
 
     @property
     def _is_overridden(self) -> bool:
@@ -131,11 +159,36 @@ class CompiledKernel(Kernel):
 
     def __call__(self, a: Any, b: Any = None) -> Array:
         """The kernel between the rows of a and of b (by default a itself)."""
-        left, right = as_columns(a, "a"), as_columns(a if b is None else b, "b")
+        from srinv_mpi.kernels.columns import as_points, column_names
+
+        b, names = a if b is None else b, column_names(a)
+        if (
+            names
+            and (others := column_names(b))
+            and names != others
+            and sorted(names) == sorted(others)
+        ):
+            b = b[list(names)]
+        kernel, a = as_points(self, a)
+        b = as_points(kernel, b)[1]
+        left, right = as_columns(a, "a"), as_columns(b, "b")
         if left.shape[1] != right.shape[1]:
             raise InputError(f"a has {left.shape[1]} column(s), but b has {right.shape[1]}")
-        compiled = self._compile(left.shape[1])
+        compiled: Evaluator = kernel._compile(left.shape[1])
         return compiled.scale * compiled.block(compiled.prepare(left), compiled.prepare(right))
+
+
+def changed(kernel: Any, **values: Any) -> Any:
+    """A copy with these fields, whether or not its class has a constructor of its own."""
+    constructor = next(kind for kind in type(kernel).__mro__ if "__init__" in vars(kind))
+    if "__dataclass_fields__" in vars(constructor):
+        bound = {
+            name: value
+            for name, value in getattr(kernel, "__dict__", {}).items()
+            if name == "_columns"
+        }
+        return _filled(replace(kernel, **values), bound) if bound else replace(kernel, **values)
+    return _filled(copy.copy(kernel), values)
 
 
 def _filled(kernel: Any, values: dict[str, Any]) -> Any:
@@ -156,7 +209,10 @@ def evaluator_of(kernel: Any, dim: int) -> Evaluator:
         return kernel.evaluator(dim)
     if not callable(kernel) or isinstance(kernel, type):
         raise InputError(f"kernel must be a kernel or a function, not {kernel!r}")
-    return FunctionEvaluator(kernel)
+    from srinv_mpi.kernels.translation import translated
+
+    ours = translated(kernel, dim)
+    return FunctionEvaluator(kernel) if ours is None else TranslatedEvaluator(ours.evaluator(dim))
 
 
 def kernel_from_record(record: Mapping[str, Any]) -> Kernel:

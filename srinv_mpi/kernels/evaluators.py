@@ -11,6 +11,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, power_of_two, real_array, spans
 from srinv_mpi.kernels import matern_correlation
+from srinv_mpi.kernels.profiles import MATERN, Shape
 from srinv_mpi.native import core
 from srinv_mpi.native.core import Mirror
 
@@ -25,11 +26,16 @@ class Evaluator(ABC):
     scale = 1.0
     is_psd = False  # whether that is known
     is_stationary = False  # whether k depends only on the difference, and falls along each axis
+    is_structured = False  # whether it has a `low_rank_form`
+    spatial_dim: int | None = (
+        None  # of the space that prepared points lie in, if they have more columns
+    )
     thread_safe = False
     profile: core.Profile | None = None  # for the C loops, if they can run this kernel
     # Coordinates are held in `units`. Points are correlated within about `ranges` of each other.
     units: Array | float = 1.0
     ranges: Array | None = None
+    column_ranges: Array | None = None  # the same for the columns as they are given, where known
 
     @property
     def distance_units(self) -> Array | float:
@@ -49,6 +55,10 @@ class Evaluator(ABC):
     def addends(self, points: Array) -> list[tuple[float, "Evaluator", Array]]:
         """Weights and kernels that add up to this one, each with the points prepared for it."""
         return [(1.0, self, points)]
+
+    def low_rank_form(self, points: Array) -> Any:
+        """Z, dense or sparse, with K = Z Zᵀ on these points."""
+        raise NotImplementedError
 
     def entry_flops(self, dim: int) -> float:
         """The GEMM flops that take as long as one entry of a mirrored product."""
@@ -111,53 +121,22 @@ class Evaluator(ABC):
         return result
 
 
-class MaternEvaluator(Evaluator):
-    """A Matérn or squared-exponential kernel, whose `scale` is its variance.
+class NativeEvaluator(Evaluator):
+    """One that the C loops run, where they have loaded."""
 
-    Its `units` are powers of two near the lengthscales. Dividing by them is exact, so differences
-    keep every digit, and it keeps their squares from overflowing."""
+    is_psd = thread_safe = True
+    loops: core.Loops | None
 
-    is_psd = is_stationary = thread_safe = True
-
-    def __init__(self, nu: float, lengthscales: Array, variance: float = 1.0) -> None:
-        self._nu, self._lengthscales, self.scale = nu, lengthscales, variance
-        self.ranges, self.units = lengthscales, power_of_two(lengthscales)
-        self._weights = np.ascontiguousarray((self.units / lengthscales) ** 2)
-        self.loops = core.loops()
-        if self.loops:
-            is_shared = bool(np.all(self._weights == self._weights[0]))
-            weights, factor = (None, float(self._weights[0])) if is_shared else (self._weights, 1.0)
-            table = () if math.isinf(nu) else matern_correlation.table(nu)
-            factor = factor if table else factor / (2 * math.log(2))
-            self.profile = core.Profile(len(lengthscales), weights, factor, *table)
-
-    def entry_flops(self, dim: int) -> float:
-        return 12.0 + 2 * dim
-
-    def identity(self) -> dict[str, Any]:
-        return {"nu": repr(self._nu), "lengthscale": self._lengthscales.tolist()}
-
-    def prepare(self, points: Array) -> Array:
-        with np.errstate(over="ignore"):
-            scaled = np.ascontiguousarray(points / self.units)
-        if scaled.size and max(scaled.max(), -scaled.min()) > 1e300:
-            raise InputError("the coordinates are over 1e300 lengthscales: check their units")
-        return scaled
+    @abstractmethod
+    def _numpy_block(self, a: Array, b: Array, out: Array) -> None: ...
 
     def block(self, a: Array, b: Array) -> Array:
         out = np.empty((len(a), len(b)))
         if self.loops and self.profile:
             self.loops.block(self.profile, a, b, out)
-            return out
-        from scipy.spatial.distance import cdist
-
-        for rows in spans(0, len(a), 2**16 // max(1, len(b))):
-            squares = cdist(a[rows], b, "sqeuclidean", w=self._weights)
-            out[rows] = matern_correlation.correlation(self._nu, squares)
+        else:
+            self._numpy_block(a, b, out)
         return out
-
-    def diagonal(self, a: Array) -> Array:
-        return np.ones(len(a))
 
     def padded_width(self, columns: int) -> int:
         lanes = self.loops.lanes if self.loops and columns > 2 else 1
@@ -181,6 +160,51 @@ class MaternEvaluator(Evaluator):
         if self.loops and self.profile:
             return self.loops.conditionals(self.profile, points, noise, known, members)
         return super().conditionals(points, noise, known, members)
+
+
+class MaternEvaluator(NativeEvaluator):
+    """A Matérn or squared-exponential kernel, whose `scale` is its variance.
+
+    Its `units` are powers of two near the lengthscales. Dividing by them is exact, so differences
+    keep every digit, and it keeps their squares from overflowing."""
+
+    is_stationary = True
+
+    def __init__(self, nu: float, lengthscales: Array, variance: float = 1.0) -> None:
+        self._nu, self._lengthscales, self.scale = nu, lengthscales, variance
+        self.ranges, self.units = lengthscales, power_of_two(lengthscales)
+        self.column_ranges = lengthscales
+        self._weights = np.ascontiguousarray((self.units / lengthscales) ** 2)
+        self.loops = core.loops()
+        if self.loops:
+            is_shared = bool(np.all(self._weights == self._weights[0]))
+            weights, factor = (None, float(self._weights[0])) if is_shared else (self._weights, 1.0)
+            table = Shape(MATERN, nu).table() or ()
+            factor = factor if table else factor / (2 * math.log(2))
+            self.profile = core.Profile(len(lengthscales), weights, factor, *table)
+
+    def entry_flops(self, dim: int) -> float:
+        return 12.0 + 2 * dim
+
+    def identity(self) -> dict[str, Any]:
+        return {"nu": repr(self._nu), "lengthscale": self._lengthscales.tolist()}
+
+    def prepare(self, points: Array) -> Array:
+        with np.errstate(over="ignore"):
+            scaled = np.ascontiguousarray(points / self.units)
+        if scaled.size and max(scaled.max(), -scaled.min()) > 1e300:
+            raise InputError("the coordinates are over 1e300 lengthscales: check their units")
+        return scaled
+
+    def _numpy_block(self, a: Array, b: Array, out: Array) -> None:
+        from scipy.spatial.distance import cdist
+
+        for rows in spans(0, len(a), 2**16 // max(1, len(b))):
+            squares = cdist(a[rows], b, "sqeuclidean", w=self._weights)
+            out[rows] = matern_correlation.correlation(self._nu, squares)
+
+    def diagonal(self, a: Array) -> Array:
+        return np.ones(len(a))
 
 
 class FunctionEvaluator(Evaluator):
@@ -222,10 +246,9 @@ class CombinedEvaluator(Evaluator):
     def __init__(self, terms: list[Evaluator], scale: float) -> None:
         self.terms, self.scale = terms, scale
         self.is_psd = all(term.is_psd for term in terms)
-        self.is_stationary = all(term.is_stationary for term in terms)
         self.thread_safe = all(term.thread_safe for term in terms)
-        known = [term.ranges for term in terms if term.ranges is not None]
-        self.ranges = np.min(known, axis=0) if known else None
+        known = [term.column_ranges for term in terms if term.column_ranges is not None]
+        self.ranges = self.column_ranges = np.min(known, axis=0) if known else None
 
     def entry_flops(self, dim: int) -> float:
         return sum(term.entry_flops(dim) for term in self.terms)
@@ -277,6 +300,27 @@ class SumEvaluator(CombinedEvaluator):
         for term, weight in zip(self.terms, self.weights, strict=True):
             weighted = (weight * mirror[0], mirror[1]) if mirror else None
             term.product(term.prepare(a), term.prepare(b), weight * vb, out_a, weighted)
+
+    def conditionals(
+        self, points: Array, noise: Array, known: Array | None = None, members: int = 1
+    ) -> Array:
+        if len(self.terms) > 1:
+            return super().conditionals(points, noise, known, members)
+        (term,), (weight,) = self.terms, self.weights
+        known = None if known is None else known / weight
+        result = term.conditionals(term.prepare(points), noise / weight, known, members)
+        result[:, range(members), range(-members, 0)] *= weight
+        return result
+
+
+class TranslatedEvaluator(SumEvaluator):
+    """Of a function that we have a kernel for. Its factors are stored as the function's were."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        super().__init__([evaluator], 1.0)
+
+    def identity(self) -> None:
+        return None
 
 
 class ProductEvaluator(CombinedEvaluator):

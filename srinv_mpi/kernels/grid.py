@@ -27,7 +27,13 @@ class KernelGrid:
     @classmethod
     def parse(cls, text: str | None, base: Any) -> "KernelGrid":
         base = SquaredExponential() if base is None else base
-        if not isinstance(base, MaternFamily) or base._is_overridden:
+        if (
+            not isinstance(base, MaternFamily)
+            or base._is_overridden
+            or str(base).count("free(")
+            or base._options()
+            or base.angle
+        ):
             raise InputError(
                 f"the sampler takes a plain Matern or SquaredExponential, not {base!r}"
             )

@@ -66,22 +66,27 @@ class MatrixSum(Matrix):
         group.require_same(self.multiples, "the multiples of the matrices")
         if len(self.terms) == 1 and self.multiples[0]:  # it keeps its points, and all they allow
             return self.terms[0]._distribute(group, checked, kept).scaled(self.multiples[0])
+        return SumRows(self.distributed_terms(group, checked, kept), self.multiples)
+
+    def distributed_terms(self, group: Group, checked: bool, kept: Array | None) -> list[RowMatrix]:
+        """Collective: each term on our rows, without its multiple."""
         parts = []
         for term, order in zip(self.terms, group.decide(self._orders), strict=True):
             rows = kept if order is None else order if kept is None else order[kept]
             parts.append(term._distribute(group, checked, rows))
-        return SumRows(parts, self.multiples)
+        return parts
+
+
+def as_matrix(matrix: Any) -> Matrix:
+    if not isinstance(matrix, Matrix) and len(getattr(matrix, "shape", ())) != 2:
+        raise InputError(
+            f"a term must be a matrix, not {type(matrix).__name__}: what goes on the diagonal is the noise"
+        )
+    return matrix if isinstance(matrix, Matrix) else ArrayMatrix(matrix)
 
 
 def _as_sum(matrix: Any) -> MatrixSum:
-    if isinstance(matrix, MatrixSum):
-        return matrix
-    if not isinstance(matrix, Matrix) and len(getattr(matrix, "shape", ())) != 2:
-        raise InputError(
-            f"only a matrix can be added to a matrix, not {type(matrix).__name__}: what goes on "
-            "the diagonal is the noise"
-        )
-    return MatrixSum((matrix if isinstance(matrix, Matrix) else ArrayMatrix(matrix),), (1.0,))
+    return matrix if isinstance(matrix, MatrixSum) else MatrixSum((as_matrix(matrix),), (1.0,))
 
 
 def added(first: Any, second: Any) -> MatrixSum:

@@ -2,12 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array
 from srinv_mpi.kernels.evaluators import Evaluator
-
-EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass(frozen=True)
@@ -19,19 +15,4 @@ class Geometry:
 
     @property
     def dim(self) -> int:
-        return self.points.shape[1]
-
-
-def on_sphere(degrees: Array) -> Array:
-    """Longitudes and latitudes as points in space, between which distances are chords in km."""
-    if degrees.shape[1] != 2:
-        raise InputError(f"lonlat needs 2 columns, longitude and latitude, not {degrees.shape[1]}")
-    if len(outside := degrees[np.abs(degrees[:, 1]) > 90, 1]):
-        raise InputError(
-            f"latitude {outside[0]:g} is not between -90 and 90: the column order is longitude, "
-            "then latitude"
-        )
-    longitude, latitude = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
-    across = np.cos(latitude)
-    axes = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-    return EARTH_RADIUS_KM * np.stack(axes, axis=1)
+        return self.kernel.spatial_dim or self.points.shape[1]

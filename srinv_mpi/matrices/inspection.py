@@ -65,7 +65,9 @@ def inspect(group: Group, layout: Layout, source: EntrySource, sizes: Array) -> 
             difference[rows] += forward
             difference -= probe[rows] @ block
             if roundoff:  # the Frobenius norm then enters the bounds, and must be exact
-                squares += ((block * weights) ** 2).sum(axis=1) @ weights[rows] ** 2
+                scaled = block * weights
+                lengths = np.vecdot(scaled, scaled) if sparse is None else (scaled**2).sum(axis=1)
+                squares += lengths @ weights[rows] ** 2
             else:
                 squares += np.sum(image[local] ** 2)
             bar.update(local.stop / layout.count)

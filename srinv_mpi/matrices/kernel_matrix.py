@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, NotPositiveDefinite, as_columns, row_labels
+from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.identity import Identity, near
-from srinv_mpi.kernels.contract import Kernel, evaluator_of
+from srinv_mpi.kernels.columns import as_points, placed_on_sphere
+from srinv_mpi.kernels.compiled import TreeEvaluator
+from srinv_mpi.kernels.contract import evaluator_of
+from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.matrices.contract import MatrixCosts, RowMatrix, Sketcher
-from srinv_mpi.matrices.geometry import Geometry, on_sphere
+from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.direct import ring_product
@@ -24,7 +28,7 @@ class KernelMatrix(Matrix):
     """K[i, j] = kernel(X[i], X[j]), never stored. Making one is not collective.
 
     X: n x d (or n long), whole or in `RowBlocks`. A DataFrame's index gives the `ids`.
-    kernel: a `Kernel`, or a function of two arrays of points that returns float64.
+    kernel: a `Kernel`, one of scikit-learn's, or a function of two arrays of points that returns float64.
     lonlat: X holds longitude and latitude in degrees, and the kernel sees points in space, in km.
     """
 
@@ -47,19 +51,21 @@ class KernelMatrix(Matrix):
     def entries(self, rows: slice, columns: slice) -> Array:
         """K[rows, columns] in float64, for points that are whole."""
         _ = self.n  # refuses points in RowBlocks
-        points = np.asanyarray(self.X)
-        a, b = (
-            located(as_columns(points[s], "X"), self.kernel, self.lonlat) for s in (rows, columns)
-        )
+        kernel, points = as_points(self.kernel, self.X)
+        points = np.asanyarray(points)
+        (kernel, a), (_, b) = [
+            located(as_columns(points[s], "X"), kernel, self.lonlat) for s in (rows, columns)
+        ]
         if not len(a) or not len(b):
             return np.empty((len(a), len(b)))
-        compiled = evaluator_of(self.kernel, a.shape[1])
+        compiled = evaluator_of(kernel, a.shape[1])
         return compiled.scale * compiled.block(compiled.prepare(a), compiled.prepare(b))
 
     def subset(self, rows_or_ids: Any) -> "KernelMatrix":
         """The kernel matrix of the points `rows_or_ids`: positions, a slice, a mask or ids."""
         kept, points = self._positions(rows_or_ids), self.X
-        return replace(self, X=points.take(kept) if self.ids else np.asanyarray(points)[kept])
+        is_table = hasattr(points, "iloc") or isinstance(points, Table)
+        return replace(self, X=points.take(kept) if is_table else np.asanyarray(points)[kept])
 
     @property
     def _is_in_blocks(self) -> bool:
@@ -71,21 +77,28 @@ class KernelMatrix(Matrix):
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> "KernelRows":
         if kept is not None:
             return self.subset(kept)._distribute(group, checked)
-        given = GivenRows(group, self.X, "X")
+        kernel, given = given_points(group, self.kernel, self.X)
         with group.together():
             if not given.layout.n:
                 raise InputError("X has no rows")
-            points = located(given.rows, self.kernel, self.lonlat)
-        # The last bits of sines and cosines differ between machines, so the angles are digested.
-        digest = digest_rows(group, given.layout, given.rows) if self.lonlat else None
-        return KernelRows(group, points, given.layout, self.kernel, digest)
+            kernel, points = located(given.rows, kernel, self.lonlat)
+        # The last bits of sines and cosines differ between machines, so what was given is digested.
+        digest = digest_rows(group, given.layout, given.rows) if points is not given.rows else None
+        return KernelRows(group, points, given.layout, kernel, digest)
 
 
-def located(x: Array, kernel: Any, lonlat: bool) -> Array:
-    """The points as the kernel sees them."""
-    if lonlat and isinstance(kernel, Kernel):
-        kernel.check_on_sphere()
-    return on_sphere(x) if lonlat else x
+def given_points(group: Group, kernel: Any, X: Any) -> tuple[Any, GivenRows]:
+    """Collective: the kernel bound to the columns of X, and our rows of it as numbers."""
+    is_in_blocks = isinstance(X, RowBlocks)
+    with group.together():
+        kernel, points = as_points(kernel, X.rows if is_in_blocks else X)
+    return kernel, GivenRows(group, RowBlocks(points) if is_in_blocks else points, "X")
+
+
+def located(x: Array, kernel: Any, lonlat: bool) -> tuple[Any, Array]:
+    """The kernel to use, and the points as it sees them."""
+    kernel, is_moved = placed_on_sphere(kernel, bool(lonlat), x.shape[1])
+    return kernel, on_sphere(x) if is_moved else x
 
 
 class KernelRows(RowMatrix):
@@ -101,6 +114,10 @@ class KernelRows(RowMatrix):
             prepared = compiled.prepare(my_points)
             diagonal = compiled.diagonal(prepared)
         self._identity, self._digest = compiled.identity(), digest
+        self._has_features = isinstance(compiled, TreeEvaluator)
+        if self._has_features:
+            self._digest = digest or digest_rows(group, layout, my_points)
+        self.kernel, self.our_points = kernel, my_points.copy()  # for derivatives
         group.require_same((self._identity, compiled.scale), "the kernel")
         evaluator = compiled.normalised(float(group.max(np.abs(diagonal).max(initial=0))))
         if evaluator is not compiled:
@@ -157,5 +174,5 @@ class KernelRows(RowMatrix):
         group, layout = self.group, self.layout
         kernel = self._identity or {"values": near(self._sample), "signature": self._signature()}
         coordinates = self._digest or digest_rows(group, layout, self._points[layout.mine])
-        rough = group.decide(rough_digest)
+        rough = None if self._has_features else group.decide(rough_digest)
         return {"n": self.n, **kernel, "points": rough, "coordinates": coordinates}

@@ -84,7 +84,7 @@ class MatrixFile(Matrix):
             and 4 * layout.longest * layout.n <= _HELD_SHARE * group.memory
         ):
             with group.together():
-                source = held_in_single(source, opened.n, kept, layout.mine)
+                source = held_in_single(opened, kept, layout.mine)
         elif kept is not None:
             source = SubsetSource(source, kept)
         return stored_rows(group, layout, source, checked)

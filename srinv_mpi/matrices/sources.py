@@ -135,14 +135,21 @@ class MemorySource(EntrySource):
         return np.array(self.rows.diagonal(self._first), dtype=np.float64)
 
 
-def held_in_single(whole: EntrySource, n: int, kept: Array | None, mine: slice) -> MemorySource:
+def held_in_single(stored: StoredMatrix, kept: Array | None, mine: slice) -> MemorySource:
     """Our rows of a float32 matrix, or of its subset, read in a few tall blocks."""
-    wanted = np.arange(mine.start, mine.stop) if kept is None else kept[mine]
-    rows = np.empty((len(wanted), n if kept is None else len(kept)), np.float32)
-    for some in spans(wanted.min(initial=n), wanted.max(initial=0) + 1, _HELD_ENTRIES // n):
-        if len(places := np.flatnonzero((wanted >= some.start) & (wanted < some.stop))):
-            block = whole.block(some, slice(0, n)).astype(np.float32)
-            rows[places] = (
-                block if kept is None else block[wanted[places] - some.start].take(kept, axis=1)
-            )
-    return MemorySource(rows, mine.start, whole.roundoff, rows.nbytes)
+    if kept is None:
+        rows = stored.rows_in_single(mine)
+    else:
+        wanted = kept[mine]
+        rows, height = (
+            np.empty((len(wanted), len(kept)), np.float32),
+            max(_HELD_ENTRIES, len(wanted) * len(kept) // 4) // stored.n,
+        )
+        for some in spans(wanted.min(initial=stored.n), wanted.max(initial=0) + 1, height):
+            if len(places := np.flatnonzero((wanted >= some.start) & (wanted < some.stop))):
+                block = stored.rows_in_single(some)
+                for place, row in zip(
+                    places.tolist(), (wanted[places] - some.start).tolist(), strict=True
+                ):
+                    block[row].take(kept, out=rows[place], mode="clip")
+    return MemorySource(rows, mine.start, stored.roundoff, rows.nbytes)

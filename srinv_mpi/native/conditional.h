@@ -30,6 +30,18 @@ static void back_substitute(vec *a, count size, count last) {
     for (; i > 0; i--) EACH(j, i) w[j] -= a[i * size + j] * w[i];
 }
 
+/* From point a to each of `run` points b, in every lane, and then zeros. */
+INLINE void set_distances(const kernel *k, const vec *a, const vec *b, count run, count padded, vec *out) {
+    const count dim = k->dim;
+    const int kind = k->is_linear ? DOT : k->weights ? WEIGHTED : PLAIN;
+    EACH(j, run) {
+        vec sum = {0};
+        EACH(d, dim) sum = add_square(k, kind, d, sum, a[d], b[j * dim + d]);
+        out[j] = sum;
+    }
+    for (count j = run; j < padded; j++) out[j] = splat(0);
+}
+
 /* Each of `sets` sets has `size` points with covariance K + diag(noise) - known, `known` being NULL
  * or size x size. For each of its last `members` points, out gets the weights that predict it from
  * those before, then the variance that is left, then zeros.
@@ -37,18 +49,18 @@ static void back_substitute(vec *a, count size, count last) {
 void EXPORT(conditionals)(const kernel *k, const double *points, const double *noise,
                           const double *known, count sets, count size, count members, double *out,
                           vec *scratch) {
+    enum { RUN = 128 };
     const count dim = k->dim;
     vec *a = scratch, *x = a + (size + 3) * size, *row = x + size * dim;
     for (count s = 0; s < sets; s += LANES) {
         const count filled = least(LANES, sets - s);
         EACH(i, size * dim) x[i] = gather(points + s * size * dim + i, size * dim, filled);
         EACH(i, size) {
-            EACH(j, i + 1) {
-                vec sum = {0};
-                EACH(d, dim) sum = add_square(k, !!k->weights, d, sum, x[i * dim + d] - x[j * dim + d]);
-                row[j] = sum;
+            for (count first = 0; first <= i; first += RUN) {
+                const count run = least(RUN, i + 1 - first), padded = (run + BATCH - 1) / BATCH * BATCH;
+                EVALUATE(k, row + first, padded, RUN,
+                         set_distances(own, x + i * dim, x + first * dim, run, padded, v))
             }
-            profile(k, row, (i + BATCH) / BATCH * BATCH);
             row[i] += gather(noise + s * size + i, size, filled);
             if (known) EACH(j, i + 1) row[j] -= gather(known + (s * size + i) * size + j, size * size, filled);
             memcpy(a + i * size, row, sizeof(vec) * (size_t)(i + 1));

@@ -4,7 +4,7 @@ import ctypes
 import importlib.util
 import os
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,10 @@ _COUNT, _POINTER, _DOUBLE = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
 @dataclass(frozen=True)
 class Profile:
     """A kernel as a function of u = scale * sum(weights * difference**2): 2**-u without a table,
-    and otherwise the table's polynomial pieces, which cover [lowest, highest]."""
+    and otherwise the table's polynomial pieces, which cover [lowest, highest].
+
+    With `factors`, it is the sum of their products. Each product begins at a factor that has its
+    weight as `starts_term`. A linear factor is sum(weights * a * b)."""
 
     dim: int
     weights: Array | None
@@ -31,6 +34,36 @@ class Profile:
     table: Array | None = None
     lowest: float = 0.0
     highest: float = 0.0
+    is_linear: bool = False
+    starts_term: float | None = None
+    factors: tuple["Profile", ...] = ()
+
+    @cached_property
+    def _in_c(self) -> Any:
+        """It points into this object's arrays."""
+        ends = np.array([self.lowest, self.highest]).view(np.int64) >> PIECE_SHIFT
+        table = _address(self.table, (int(ends[1] - ends[0]) + 1, PIECE_TERMS))
+        own = (
+            self.dim,
+            _address(self.weights, (self.dim,)),
+            self.scale,
+            table,
+            self.lowest,
+            self.highest,
+        )
+        _require(self.weights is not None or not self.is_linear, "a dot product with no weights")
+        _require(all(f.dim == self.dim and not f.factors for f in self.factors), "unlike factors")
+        _require(
+            not self.factors or self.factors[0].starts_term is not None, "a term with no start"
+        )
+        factors = (_CProfile * len(self.factors))(*(factor._in_c for factor in self.factors))
+        role = self.is_linear, self.starts_term is not None, self.starts_term or 0.0
+        made = _CProfile(*own, *role, len(factors), ctypes.addressof(factors))
+        made.kept = factors
+        return made
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_in_c"}
 
 
 @dataclass(frozen=True)
@@ -50,6 +83,8 @@ class _CProfile(ctypes.Structure):
     _fields_ = (
         *(("dim", _COUNT), ("weights", _POINTER), ("scale", _DOUBLE)),
         *(("table", _POINTER), ("lowest", _DOUBLE), ("highest", _DOUBLE)),
+        *(("is_linear", _COUNT), ("starts_term", _COUNT), ("multiple", _DOUBLE)),
+        *(("factors", _COUNT), ("factor", _POINTER)),
     )
 
 
@@ -91,11 +126,7 @@ def _strided(array: Array, shape: tuple[int, int]) -> tuple[ctypes.c_void_p, int
 
 
 def _profile(profile: Profile) -> Any:
-    ends = np.array([profile.lowest, profile.highest]).view(np.int64) >> PIECE_SHIFT
-    table = _address(profile.table, (int(ends[1] - ends[0]) + 1, PIECE_TERMS))
-    weights = _address(profile.weights, (profile.dim,))
-    fields = (profile.dim, weights, profile.scale, table, profile.lowest, profile.highest)
-    return ctypes.byref(_CProfile(*fields))
+    return ctypes.byref(profile._in_c)
 
 
 def _plan(plan: SketchPlan) -> Any:

@@ -1,16 +1,26 @@
-/* Entries of a stationary kernel of unit variance: squared distances, then their profile. */
+/* Entries of a kernel: squared distances, then their profile. A tree of kernels is a sum of products
+ * of such factors. */
 
-typedef struct {
+typedef struct kernel {
     count dim;
     const double *weights; /* of each squared difference; NULL where all are 1 */
     double scale;          /* of their sum, giving u */
     const double *table;   /* polynomial pieces of the profile in u; NULL for 2^-u */
     double lowest, highest; /* the table's range */
+    count is_linear;        /* whether it is the weighted dot product itself, with no profile */
+    count starts_term;      /* whether this factor begins a product, of the weight `multiple` */
+    double multiple;
+    count factors;          /* how many `factor` holds. With any, the fields but `dim` are unused */
+    const struct kernel *factor;
 } kernel;
 
 enum { BATCH = 8, TILE = 32, GROUPS = TILE / LANES, PIECE_SHIFT = 48, PIECE_TERMS = 8 };
 
-INLINE vec add_square(const kernel *k, const int weighted, count d, vec sum, vec difference) {
+enum { PLAIN, WEIGHTED, DOT };
+
+INLINE vec add_square(const kernel *k, const int weighted, count d, vec sum, vec a, vec b) {
+    const vec difference = a - b;
+    if (weighted == DOT) return sum + a * k->weights[d] * b;
     if (weighted) return sum + difference * k->weights[d] * difference;
     return sum + difference * difference;
 }
@@ -23,15 +33,16 @@ INLINE void distance_block(const kernel *k, const int weighted, const vec *x, co
     vec sum[BATCH] = {{0}};
     EACH(d, dim) UNROLL EACH(j, columns) UNROLL EACH(g, groups) {
         vec *s = &sum[j * groups + g];
-        *s = add_square(k, weighted, d, *s, x[d * stride + g] - y[j * dim + d]);
+        *s = add_square(k, weighted, d, *s, x[d * stride + g], splat(y[j * dim + d]));
     }
     UNROLL EACH(j, columns) UNROLL EACH(g, groups) out[j * stride + g] = sum[j * groups + g];
 }
 
 INLINE void distances(const kernel *k, const vec *x, const int stride, const int groups,
                       const double *y, const int columns, vec *out) {
-    if (k->weights) distance_block(k, 1, x, stride, groups, y, columns, out);
-    else distance_block(k, 0, x, stride, groups, y, columns, out);
+    if (k->is_linear) distance_block(k, DOT, x, stride, groups, y, columns, out);
+    else if (k->weights) distance_block(k, WEIGHTED, x, stride, groups, y, columns, out);
+    else distance_block(k, PLAIN, x, stride, groups, y, columns, out);
 }
 
 /* 2^-u to 4e-16. It stops at 2^-400, so that later products never become slow subnormals. */
@@ -108,6 +119,34 @@ static void profile(const kernel *given, vec *v, count size) {
     }
 }
 
+/* Takes the distances of factor f of a tree into its product `term`, and that into `sum` at the
+ * product's end. */
+static void combine(const kernel *k, count f, vec *v, vec *term, vec *sum, count size) {
+    const kernel *own = k->factor + f;
+    if (!own->is_linear) profile(own, v, size);
+    if (own->starts_term) EACH(i, size) term[i] = own->multiple * v[i];
+    else EACH(i, size) term[i] *= v[i];
+    if (!f) EACH(i, size) sum[i] = splat(0);
+    if (f + 1 == k->factors || own[1].starts_term) EACH(i, size) sum[i] += term[i];
+}
+
+/* out = the kernel's values, where the statement `find` puts in v the distances of the kernel `own`.
+ * There are `size` of them, and at most `most`. */
+#define EVALUATE(k, out, size, most, find) \
+    if (!(k)->factors) { \
+        const kernel *own = (k); \
+        vec *v = (out); \
+        find; \
+        profile(own, v, (size)); \
+    } else { \
+        vec v[most], term[most]; \
+        EACH(f, (k)->factors) { \
+            const kernel *own = (k)->factor + f; \
+            find; \
+            combine((k), f, v, term, (out), (size)); \
+        } \
+    }
+
 /* Up to `groups` * LANES points, with the lanes running along them. */
 static void transpose_points(const double *points, count size, count dim, count groups, vec *x) {
     EACH(g, groups) {
@@ -119,9 +158,9 @@ static void transpose_points(const double *points, count size, count dim, count 
 /* tile[j * TILE + i] = k(x_i, y_j) */
 static void fill_tile(const kernel *k, const vec *x, const double *y, count columns, vec *tile) {
     enum { STEP = GROUPS < BATCH ? GROUPS : BATCH };
-    EACH(j, columns) for (int g = 0; g < GROUPS; g += STEP)
-        distances(k, x + g, GROUPS, STEP, y + j * k->dim, 1, tile + j * GROUPS + g);
-    profile(k, tile, columns * GROUPS);
+    EVALUATE(k, tile, columns * GROUPS, TILE * GROUPS,
+             EACH(j, columns) for (int g = 0; g < GROUPS; g += STEP)
+                 distances(own, x + g, GROUPS, STEP, y + j * k->dim, 1, v + j * GROUPS + g))
 }
 
 /* out[j * stride + i] = k(a_i, b_j). Scratch: TILE * dim doubles. */

@@ -82,9 +82,9 @@ void EXPORT(sketch_kernel)(const kernel *k, const plan *p, const double *a, coun
         EACH(segment, p->segments) EACH(g, groups) {
             for (count j = 0; j < length; j += RUN) {
                 count first = segment * length + j, run = least(RUN, length - j);
-                for (count c = 0; c < run; c += BATCH)
-                    distances(k, x + g * dim, 1, 1, b + (first + c) * dim, BATCH, values + j + c);
-                profile(k, values + j, run);
+                EVALUATE(k, values + j, run, RUN,
+                         for (count c = 0; c < run; c += BATCH)
+                             distances(own, x + g * dim, 1, 1, b + (first + c) * dim, BATCH, v + c))
                 UNROLL EACH(c, run) values[j + c] *= signs[first + c];
             }
             add_segment(p, segment, values, sums + g * rank);

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, DCT, TASKS
+from srinv_mpi.base.choices import AUTO, DCT, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.gp.mcmc.grid_values import EXACT_UP_TO
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import Demand
@@ -76,7 +77,9 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
     """Those that the run would use, and the number of factors that it would make."""
     settings, given = Settings.of(options), options.get("factor")
     if task == "mcmc":
-        return settings_for_sampler(settings, bool(options.get("fitc"))), _TYPICAL_GRID_VALUES
+        settings = settings_for_sampler(settings, bool(options.get("fitc")))
+        rank = settings.rank or (n if n <= EXACT_UP_TO and not options.get("fitc") else PILOT)
+        return replace(settings, rank=rank), _TYPICAL_GRID_VALUES
     if given is None and options.get("pseudo"):
         rcond = None if settings.fixes_rank else checked_rcond(options.get("rcond", DEFAULT_RCOND))
         return replace(settings, rank_tol=rcond or settings.rank_tol, approx=True, method=AUTO), 1

@@ -10,7 +10,7 @@ from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.parameters import DataScales
-from srinv_mpi.matrices.kernel_matrix import KernelMatrix, located
+from srinv_mpi.matrices.kernel_matrix import KernelMatrix, given_points, located
 from srinv_mpi.parallel import GivenRows, Group
 
 _TYPICAL_NOISE_RATIO = 0.01
@@ -25,20 +25,25 @@ def typical_model(
         raise InputError(f"a plan of {task} needs a KernelMatrix")
     if K.kernel is not None and not isinstance(K.kernel, Kernel):
         raise InputError(f"a plan of {task} needs a Kernel, such as Matern(), not {K.kernel!r}")
-    x = GivenRows(group, K.X, "X").rows
+    asked = Matern() if K.kernel is None else K.kernel
+    kernel, given = given_points(group, asked, K.X)
     with group.together():
-        points = located(x, K.kernel, K.lonlat)
+        kernel, points = located(given.rows, kernel, K.lonlat)
+    sample = np.vstack(group.allgather(points[:: max(1, given.layout.n // 1000)]))
     spreads, variance = centre_and_spread(group, points)[1], 1.0
     if options.get("y") is not None:
         y = GivenRows(group, options["y"], "y").rows
         variance = float(np.mean(centre_and_spread(group, y)[1] ** 2)) or 1.0
-    kernel = Matern() if K.kernel is None else K.kernel
     if task == "mcmc":
         grid = KernelGrid.parse(options.get("grid"), K.kernel)
         kernel = grid.kernel(grid.count // 2, spreads if options.get("standardize") else None)
         variance = grid.held_variance or variance
-    start, axes = kernel.search_space(DataScales(spreads, variance, bool(options.get("ard"))))
-    kernel = start.with_values({axis.name: axis.unit * axis.typical for axis in axes})
+    start, axes = kernel.search_space(
+        DataScales(spreads, variance, bool(options.get("ard")), sample, given.layout.n)
+    )
+    kernel = start.with_values(
+        {axis.name: axis.value(axis.position(axis.typical)) for axis in axes}
+    )
     group.warn(f"{task} has yet to find its parameters: this plan is for typical ones")
     noise = _TYPICAL_NOISE_RATIO * kernel.evaluator(points.shape[1]).scale
-    return KernelMatrix(K.X, kernel, K.lonlat), noise
+    return KernelMatrix(K.X, kernel, K.lonlat or points is not given.rows), noise

@@ -11,6 +11,7 @@ from srinv_mpi.base import Estimate, format_bytes, format_seconds
 
 Report = dict[str, Any]
 _LISTED = 6
+_ESTIMATE_TABLES = {"parameters": "", "shares": "share ", "coefficients": "coefficient "}
 _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
@@ -51,13 +52,24 @@ def _estimate(estimate: Estimate, report: Report) -> str:
     return text.replace("certainly", "if K is as assumed") if report.get("assumes_psd") else text
 
 
+def _with_error(entry: dict[str, Any]) -> str:
+    if entry["se"] is not None:
+        return f"{entry['value']:.6g} (se {entry['se']:.3g})"
+    return f"{entry['value']:.6g}" + " (held)" * bool(entry.get("held"))
+
+
 def _summary(report: Report) -> dict[str, str]:
     lines = {}
     if "n" in report:
         dropped = f" ({report['dropped']} more left out)" if report.get("dropped") else ""
         lines["rows"] = f"{report['n']}{dropped}"
     if "model" in report:
-        lines["model"] = _shown(jsonable(report["model"]))
+        model = jsonable(report["model"])
+        # An expression says all that the kernel's other keys do, and a table all of the coefficients.
+        repeated = ["kernel", "lengthscale", "nu", "variance"] if model.get("expression") else []
+        repeated += ["expression", "levels", "coefficients"][: 3 if "coefficients" in report else 2]
+        lines |= {"kernel": model["expression"]} if model.get("expression") else {}
+        lines["model"] = _shown({key: value for key, value in model.items() if key not in repeated})
     if "method" in report:
         lines["method"] = report["method"]
         if report["sketch"]:
@@ -100,6 +112,10 @@ def print_report(report: Report, as_json: bool) -> None:
             lines[key] = format_seconds(value)
         elif key == "table":
             lines |= value
+        elif key in _ESTIMATE_TABLES:
+            lines |= {
+                f"{_ESTIMATE_TABLES[key]}{name}": _with_error(each) for name, each in value.items()
+            }
         elif isinstance(value, Estimate):
             lines[key] = _estimate(value, report)
         elif isinstance(value, list) and isinstance(value[0], Estimate):

@@ -16,7 +16,20 @@ import srinv_mpi as sr
 pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 
 
-@parametrize_with_checks([sr.GaussianProcess(sr.Matern(nu=1.5))])
+def expected_failures(estimator):
+    """A weight divides the noise. Repeated rows say the same only if the noise is not estimated,
+    since their agreement is evidence that there is none."""
+    is_held = estimator.noise is not None
+    return {} if is_held else {"check_sample_weight_equivalence_on_dense_data": "precision weights"}
+
+
+ESTIMATORS = [
+    sr.GaussianProcess(sr.Matern(nu=1.5)),
+    sr.GaussianProcess(sr.Matern(1.5, 3.0, 1.0), 0.1),
+]
+
+
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

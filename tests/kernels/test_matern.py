@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.matrices.geometry import on_sphere
+from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.native import core
 
 

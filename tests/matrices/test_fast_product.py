@@ -3,11 +3,11 @@ import pytest
 
 import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.matrices.products import costs
+from srinv_mpi.matrices.products import checked, costs, crowding
 from srinv_mpi.matrices.products.checked import CheckedProduct
 from srinv_mpi.parallel import Group, gather_everywhere
 from tests import layouts
-from tests.support import uneven_rows
+from tests.support import dense_kernel, uneven_rows, warnings_given
 
 pytestmark = pytest.mark.mpi
 
@@ -67,3 +67,25 @@ def test_each_term_of_a_sum_takes_its_own_way():
     K = sr.KernelMatrix(np.random.default_rng(0).random((700, 2)), kernel)
     fast, direct, error = multiplied(K, np.eye(700)[:, ::100], 1e-6)
     assert 1e-12 < np.abs(fast - direct).max() <= error
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", ["repeated", "outliers"])
+def test_crowded_points_do_not_cost_their_square(monkeypatch, layout):
+    monkeypatch.setattr(crowding, "_CROWDED", 500)
+    random = np.random.default_rng(0)
+    x, v = random.random((3000, 2)), random.normal(size=(3000, 2))
+    if layout == "repeated":
+        x = x[random.integers(3, size=3000)]
+    else:
+        x[:3] = [[-9.99e12, -9.99e12], [-9.99e12 + 1 / 64, -9.99e12], [0.5, 1e11]]
+    works, make = [], checked.FastProduct
+    monkeypatch.setattr(
+        checked,
+        "FastProduct",
+        lambda *given: works.append(crowding.is_crowded(given[-1])) or make(*given),
+    )
+    covariance = sr.Covariance(sr.KernelMatrix(x, sr.Matern(0.5, 1 / 32)), product="fast")
+    with warnings_given() as messages:
+        np.testing.assert_allclose(covariance @ v, dense_kernel(x, x, 0.5, 1 / 32) @ v, atol=1e-9)
+    assert not messages and works == [False]

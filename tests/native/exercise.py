@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
+from srinv_mpi import Group, Linear, Matern, Periodic
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
 from srinv_mpi.linalg.sparse_cholesky import Fill, count_fill
@@ -117,3 +118,15 @@ for trial in range(120):
         counts = np.count_nonzero(np.linalg.cholesky(full), axis=0)
         assert count_fill(csr_array(full), 10**6) == Fill(counts.sum(), counts @ counts)
         assert not count_fill(csr_array(full), 3).is_complete
+
+    # A tree with every kind of factor.
+    tree = Linear(0.5, on=0) * Matern(0.5, 2.0) + Periodic(1.5, 1.0, on=0) + Group(0.3, on=0)
+    tree, x = tree.evaluator(dim), random.integers(-3, 4, (sets, size, dim)) / 2
+    sets_of, flat = tree.prepare(x), x.reshape(-1, dim)
+    first = flat[:, :1]
+    dense = 0.5 * first * first.T * np.exp(-cdist(flat, flat) / 2) + 0.3 * (first == first.T)
+    dense += np.exp(-2 * np.sin(np.pi * (first - first.T) / 1.5) ** 2)
+    prepared = sets_of.reshape(len(flat), -1)
+    assert_allclose(tree.block(prepared, prepared), dense, rtol=0, atol=1e-12)
+    twin = Evaluator.conditionals(tree, sets_of, noise + 1, None, some)
+    assert_allclose(tree.conditionals(sets_of, noise + 1, None, some), twin, rtol=0, atol=1e-10)

@@ -98,6 +98,7 @@ CALLS = {
     "logdet": {},
     "loglik": {"y": Y},
     "quadratic": {"B": Y},
+    "loglik_gradient": {"y": Y},
     "whiten": {"B": Y},
     "sample": {"seed": 3},
     "inverse": {},
@@ -112,6 +113,8 @@ OF_FITS = METHOD | {
         ({}, sr.SquaredExponential()),
     ],
     "trend": [({}, "linear")],
+    "refine": [({}, 3)],
+    "sample_weight": [({}, NOISES)],
     "ard": [({}, True)],
     "objective": [({}, "loo")],
     "mean": [({"trend": "none"}, 1.0)],
@@ -220,6 +223,7 @@ DATA_FLAGS = {
     "noise_file": "--noise-file noise.txt",
     "covariates": "--covariates c",
     "add": "--add K.npy",
+    "weight": "--weight c",
     "missing": "--missing=0.5 --drop-missing",
 }
 OTHER_FLAGS = {

@@ -6,16 +6,25 @@ from srinv_mpi.cli.job import fit_options, selection_of
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
-from srinv_mpi.data.dataset import Dataset
+from srinv_mpi.data.kernel_columns import read_for_kernel
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
+
+_USE_REML = (
+    "INPUT is a square, symmetric matrix, and fit takes points: srinv reml fits the variance of a "
+    "stored matrix. If these are points, give --x or --kernel"
+)
 
 
 @click.command("fit")
 @options.bundle(options.matrix, options.targets, options.noise, options.mean)
 @click.option("--ard", is_flag=True, help="Estimate one lengthscale for each column.")
 @click.option("--trend", type=options.choice("trend"), help="[default: constant; none with --mean]")
-@click.option("--covariates", type=options.NAMES, help="Further columns for the trend.")
+@options.covariates
+@click.option("--weight", metavar="COL", help="Divides the noise of each row.")
+@click.option(
+    "--refine", type=click.IntRange(0), help="The most steps on the true likelihood.  [default: 8]"
+)
 @click.option("--objective", type=options.choice("objective"), help="[default: likelihood]")
 @options.bundle(options.sketch, options.rank_tolerance, options.exactness)
 @options.bundle(options.tol, options.logdet_tol, options.running)
@@ -26,12 +35,29 @@ def command(run: Run, line: Options) -> Report:
 
     Every parameter that is not given is estimated. The kernel is by default matern.
     """
-    gp = sr.GaussianProcess(**fit_options(line), **run.shared)
+    given = fit_options(line)
     check_outputs(run, line, outputs.STORED)
-    data = Dataset.of_points(run.group, selection_of(line))
-    gp.fit(data.table("x"), data.response(), data.table("covariates"), data.noise())
+    if line.input_path.lower().endswith(".grm.bin"):
+        raise click.UsageError(_USE_REML)
+    data, given["kernel"] = read_for_kernel(run.group, selection_of(line), given["kernel"])
+    if not line.x and not line.kernel and data.is_square_and_symmetric():
+        raise click.UsageError(_USE_REML)
+    gp = sr.GaussianProcess(**given, **run.shared)
+    gp.fit(
+        data.table("x"),
+        data.response(),
+        data.table("covariates"),
+        data.noise(),
+        data.table("weight"),
+    )
     if line.output:
         gp.save(line.output)
-    found = {"loglik": gp.loglik_, "objective": gp.objective, "loo_rmse": gp.loo_rmse_}
+    found = {"parameters": gp.parameters_, "coefficients": gp.coefficient_table_}
+    found |= {
+        "restricted_loglik": gp.restricted_loglik_,
+        "aic": gp.aic_,
+        "gain_left": gp.gain_left_,
+    }
+    found |= {"loglik": gp.loglik_, "objective": gp.objective, "loo_rmse": gp.loo_rmse_}
     found |= {"converged": gp.converged_, "at_bound": gp.at_bound_}
     return {**data.counts(), "model": gp.describe(), **gp.info_, **found}

@@ -8,14 +8,14 @@ from srinv_mpi.cli.job import Job, fit_options, sampler_options, selection_of
 from srinv_mpi.cli.main import load_command
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import reported
-from srinv_mpi.data.dataset import Dataset
+from srinv_mpi.data.kernel_columns import read_for_kernel
 from srinv_mpi.data.queries import Queries
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
 _TIMED_QUERIES = 512
 # A plan leaves out the search and the chain, which are all that these change.
-_FREE_OF_COST = ("trend", "mean", "objective", "iterations", "burn_in")
+_FREE_OF_COST = ("trend", "mean", "objective", "refine", "iterations", "burn_in")
 # The arguments of `plan`, and the keys that the report takes from the line.
 Described = tuple[dict[str, Any], Report]
 
@@ -28,8 +28,8 @@ def _of_matrix(run: Run, line: Options) -> Described:
 
 
 def _of_regression(run: Run, line: Options, given: dict[str, Any]) -> Described:
-    data = Dataset.of_points(run.group, selection_of(line))
-    K = sr.KernelMatrix(data.table("x"), given.pop("kernel"), given.pop("lonlat"))
+    data, kernel = read_for_kernel(run.group, selection_of(line), given.pop("kernel"))
+    K = sr.KernelMatrix(data.table("x"), kernel, given.pop("lonlat"))
     regressors = {"none": 0, "linear": 1 + len(data.names["x"])}.get(given.get("trend", ""), 1)
     arguments: Any = {"K": K, "noise": None, "y": data.response(), "known_noise": data.noise()}
     arguments |= {name: value for name, value in given.items() if name not in _FREE_OF_COST}

@@ -57,6 +57,7 @@ def command(run: Run, line: Options) -> Report:
     count, log, gap = _points_to_check(model, line), PredictionLog(queries.n), None
     if isinstance(model, sr.GaussianProcess):
         model.set_params(product=line.product or "auto")
+        model.info_.update(product=None if model.approx else "direct", product_error=None)
     queries.answer(model.predict_columns, log.record, line.output, line.verbatim)
     if line.plot:
         run.group.on_root(lambda: log.plot(line.plot, queries.x_names, bool(line.y)))

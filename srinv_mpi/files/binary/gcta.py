@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.binary.raw import RawFile
 from srinv_mpi.files.locate import Location, gcta_id_file, locate
 from srinv_mpi.files.matrix import StoredMatrix, length
 from srinv_mpi.files.text.blocks import file_blocks
 
 _ENTRY = np.dtype("<f4")
+_TURNED_ROWS = 64  # transposed at a time, so that they stay in the cache
 
 
 class GctaMatrix(StoredMatrix):
@@ -30,9 +31,14 @@ class GctaMatrix(StoredMatrix):
         self._file.close()
 
     def _block(self, rows: slice, columns: slice) -> Array:
-        block = self._lower(rows, columns).astype(np.float64)
-        if len(beyond := self._lower(slice(max(rows.start, columns.start), columns.stop), rows, 0)):
-            block[:, -len(beyond) :] += beyond.T
+        return self._single(rows, columns).astype(np.float64)
+
+    def _single(self, rows: slice, columns: slice) -> Array:
+        block = self._lower(rows, columns)
+        for some in spans(max(rows.start, columns.start), columns.stop, _TURNED_ROWS):
+            block[:, some.start - columns.start : some.stop - columns.start] += self._lower(
+                some, rows, 0
+            ).T
         return block
 
     def _lower(self, rows: slice, columns: slice, diagonal: int = 1) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 Identity = dict[str, Any]
 
 # Options that may change between a run and its resumption. Every other one is in its identity.
-TOLERANCES = ("tol", "logdet_tol", "rank_tol")  # saved work serves any
+TOLERANCES = ("tol", "logdet_tol", "rank_tol", "refine")  # saved work serves any
 RESOURCES = ("comm", "threads", "memory", "progress", "checkpoint", "checkpoint_every")
 FORMS = ("return_info", "in_blocks", "per_column", "return_chi2")  # of the result
 HARMLESS = frozenset((*TOLERANCES, *RESOURCES, *FORMS))

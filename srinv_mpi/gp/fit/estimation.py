@@ -12,7 +12,6 @@ from srinv_mpi.gp.fit.search import FisherScoring, SearchPoint
 from srinv_mpi.gp.fit.space import SearchSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.problem import singular
-from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.parallel import Group
 
 EXACT_LIMIT = 2500  # points, up to which the last search is on the true objective
@@ -25,16 +24,15 @@ _MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
 _MOST_NEIGHBOURS = 80
 _CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
 _MISCALIBRATED = 1.3
-_ROUGH_NATS = 0.3
+_ROUGH_NATS, _TRIAL_STEPS = 0.3, 3
 _WORK_BYTES = 40 * 2**20
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """In the user's units."""
+    """`position` is that of a `KernelSurface`. The errors are in the user's units."""
 
-    kernel: Kernel
-    noise: float
+    position: Array
     converged: bool
     at_bound: list[str]
     loo_rmse: float
@@ -81,15 +79,43 @@ class Estimation:
         near = VecchiaObjective(training, objective, kernel, size, count, self._seed)
         return FisherScoring(self._space, near)
 
-    def _rough_optimum(self, objective: str, most_steps: int) -> Array:
-        starts = self._space.starts()
-        search = self._search(objective, starts[0], is_fine=False)
-        position = min(starts, key=lambda start: search.at(start).cost)
-        for name in ("rough", "rough-again")[: 1 + self._space.moves_neighbours]:
-            if name != "rough":
-                search = self._search(objective, position, is_fine=False)
-            stage = self._checkpoint.stage("search", objective, name)
-            position = search.minimise(position, stage, _ROUGH_NATS, most_steps)[0].position
+    def _rough_optimum(self, objective: str, most_steps: int, is_thorough: bool = False) -> Array:
+        """From the best start. If it `is_thorough`, the best at each other scale has a few steps too."""
+        grids, stage = self._space.starts(), self._checkpoint.stage
+        search = self._search(objective, grids[0][0], is_fine=False)
+        bests = [min(map(search.at, grid), key=lambda point: point.cost) for grid in grids]
+        first, *others = sorted(bests, key=lambda point: point.cost)
+        best = search.minimise(
+            first.position, stage("search", objective, "rough"), _ROUGH_NATS, most_steps
+        )[0]
+        rivals = [
+            search.minimise(
+                other.position,
+                stage("start", objective, at),
+                _ROUGH_NATS,
+                _TRIAL_STEPS + len(first.position),
+            )[0]
+            for at, other in enumerate(others if is_thorough else ())
+        ]
+        judge = (
+            self._search(objective, best.position, True)
+            if rivals and self._training.n <= EXACT_LIMIT
+            else search
+        )
+        position = (
+            min(
+                [best, *rivals],
+                key=lambda point: judge.at(point.position).cost + _ROUGH_NATS * (point is not best),
+            ).position
+            if rivals
+            else best.position
+        )
+        if self._space.moves_neighbours or position is not best.position:
+            search = self._search(objective, position, is_fine=False)
+            again = stage(
+                "search" if self._space.moves_neighbours else "start", objective, "rough-again"
+            )
+            position = search.minimise(position, again, _ROUGH_NATS, most_steps)[0].position
         return position
 
     def _leave_one_out(self, position: Array) -> SearchPoint:
@@ -101,19 +127,24 @@ class Estimation:
         is_large = other.mean_square < (1 - _CLEARLY_BETTER) ** 2 * ours.mean_square
         return is_large and total > 3 * math.sqrt(squares)
 
-    def run(self, objective: str) -> Estimates:
+    def run(self, objective: str, is_left_to_newton: bool) -> Estimates:
+        """With `is_left_to_newton`, the rough search is the last."""
         training, space, stage = self._training, self._space, self._checkpoint.stage
         if training.is_explained or training.n < 2:
-            start = space.in_user_units(np.clip(0.0, space.lower, space.upper))
+            start = np.append(np.clip(0.0, space.lower, space.upper), [0.0] * space.is_profiled)
             return Estimates(
-                *start, True, space.variances, 0.0 if training.n > 1 else math.nan, None
+                start, True, space.variances, 0.0 if training.n > 1 else math.nan, None
             )
         self._require_room()
         with training.group.costs.phase("search"):
-            position = self._rough_optimum(objective, 20) if space.names else np.empty(0)
+            position = (
+                self._rough_optimum(objective, 20, is_thorough=True) if space.names else np.empty(0)
+            )
             search = self._search(objective, position, is_fine=True)
             tol = 0.005 if training.n <= EXACT_LIMIT else 0.2
-            best, converged = search.minimise(position, stage("search", objective, "fine"), tol)
+            best, converged = search.minimise(
+                position, stage("search", objective, "fine"), tol, 0 if is_left_to_newton else 60
+            )
             if objective == "loo" and space.moves_neighbours and training.n > _ROUGH[0]:
                 # Its neighbours were chosen under parameters from a small sample.
                 search = self._search(objective, best.position, is_fine=True)
@@ -122,7 +153,9 @@ class Estimation:
                 )
             if math.isinf(best.cost):
                 raise singular("some points are determined by their neighbours")
-            best, at_bound = search.settle_on_bounds(best, tol / 10)
+            best, at_bound = (
+                (best, []) if is_left_to_newton else search.settle_on_bounds(best, tol / 10)
+            )
             loo = best if objective == "loo" else self._leave_one_out(best.position)
             other_rmse = None
             if space.names:
@@ -130,9 +163,9 @@ class Estimation:
                 other = self._leave_one_out(self._rough_optimum(rival, 6))
                 if self._clearly_better(loo, other):
                     other_rmse = training.y_scale * math.sqrt(other.mean_square)
-        found = space.in_user_units(best.position, best.scale)
+        found = np.append(best.position, [math.log(best.multiple)] * space.is_profiled)
         loo_rmse = training.y_scale * math.sqrt(loo.mean_square)
-        return Estimates(*found, converged, at_bound, loo_rmse, other_rmse, loo.calibration**0.5)
+        return Estimates(found, converged, at_bound, loo_rmse, other_rmse, loo.calibration**0.5)
 
 
 def warn_about(group: Group, estimates: Estimates, objective: str) -> None:
@@ -149,9 +182,9 @@ def warn_about(group: Group, estimates: Estimates, objective: str) -> None:
             "error bars will mislead: leave both the variance and the noise to be estimated, or "
             "use the objective likelihood"
         )
-    if estimates.other_loo_rmse is not None:
+    if estimates.other_loo_rmse is not None and estimates.other_loo_rmse < estimates.loo_rmse:
         group.warn(
-            f"the objective {'loo' if objective == 'likelihood' else 'likelihood'} would predict "
+            f"the objective {'likelihood' if objective == 'loo' else 'loo'} would predict "
             f"better: a leave-one-out RMSE of about {estimates.other_loo_rmse:.4g}, against "
             f"{estimates.loo_rmse:.4g}"
         )

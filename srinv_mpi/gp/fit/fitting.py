@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base import Estimate, InputError, bounded, combine
-from srinv_mpi.base.arrays import Array, one_of, positive, real_array
-from srinv_mpi.base.choices import OBJECTIVES, TRENDS
+from srinv_mpi.base.arrays import Array, one_of, positive, real_array, whole_number
+from srinv_mpi.base.choices import OBJECTIVES, REML, TRENDS
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.gp.fit.estimation import Estimation, warn_about
+from srinv_mpi.gp.fit.estimation import warn_about
+from srinv_mpi.gp.fit.refinement import Refinement
 from srinv_mpi.gp.fit.space import SearchSpace
 from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.gp.training import Observations, Training
@@ -24,11 +25,13 @@ from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.contract import Solution, Solver
+from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.kernels.contract import Kernel
-from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.kernels.radial import ONE_ON_SPHERE
 from srinv_mpi.parallel import Group, pick_rows, share_whole
+
+DEFAULT_REFINE = 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Specification:
     objective: str = "likelihood"
     tol: float = DEFAULT_TOL
     logdet_tol: float | None = None
+    refine: int = DEFAULT_REFINE
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -54,6 +58,7 @@ class Specification:
         one_of(self.trend, TRENDS, "trend")
         one_of(self.objective, OBJECTIVES, "objective")
         positive(self.tol, "tol")
+        whole_number(self.refine, "refine", least=0)
         if (mean := real_array(self.mean, "mean")).size != 1:
             raise InputError(
                 "mean must be one number: subtract an array from y, or make it a covariate"
@@ -97,17 +102,6 @@ class _LocalApproximation:
         )
 
 
-def _solve_exactly(
-    solver: Solver, values: Array, wanted: Specification
-) -> tuple[tuple[Array, Array, Estimate], Solver]:
-    """The weights of the columns that give y - trend, A⁻¹ times that, and the log-likelihood."""
-    solved, solver = answers.solve(solver, values, wanted.tol, with_logdet=True)
-    weights = gls_weights(solver.problem.group, values, solved.x)
-    solution = Solution(solved.x @ weights, np.asarray(solved.residual) @ weights)
-    found, solver = answers.likelihood(solver, values @ weights, wanted.logdet_tol, solution)
-    return (weights, solution.x[:, 0], found.total), solver
-
-
 def _solve_approximately(
     solver: Solver, local: Preconditioner, values: Array
 ) -> tuple[Array, Estimate]:
@@ -132,59 +126,62 @@ def fit(
 ) -> Model:
     """Collective."""
     layout, mine = given.layout, given.layout.mine
-    if inputs.lonlat:
-        wanted.kernel.check_on_sphere()
-        if wanted.ard:
-            raise InputError("longitude and latitude take one lengthscale, in km")
+    if inputs.lonlat and wanted.ard:
+        raise InputError(ONE_ON_SPHERE)
+    if settings.approx and wanted.objective == REML:
+        raise InputError("reml needs the true likelihood, so it does not go with approx")
     if isinstance(settings.rank, int):
         rank = min(settings.rank, layout.n)
         needed = memory.factor_bytes(layout.longest, rank)
         group.require_memory(needed, f"rank {rank} on {layout.n} rows")
-    training = Training(group, given, wanted.trend, wanted.mean, inputs.lonlat)
-    space = SearchSpace(training, wanted.kernel, wanted.noise, wanted.ard)
-    found = Estimation(training, space, settings.seed, checkpoint).run(wanted.objective)
-    warn_about(group, found, wanted.objective)
+    training = Training(group, given, wanted.trend, wanted.mean, inputs.lonlat, wanted.kernel)
+    with group.together():
+        space = SearchSpace(training, wanted.kernel, wanted.noise, wanted.ard)
+    if space.estimated:
+        training.require_spare_rows()
     y_scale, values = training.y_scale, training.values[mine]
-    matrix = KernelRows(group, training.points[mine], layout, found.kernel)
-    noise = found.noise / y_scale**2 + training.known_noise[mine]
-    problem = Problem(matrix.scaled(1 / y_scale**2), noise, checkpoint, settings.product)
-    dispatcher, demand = (
-        Dispatcher(problem, settings),
-        Demand(values.shape[1], wanted.tol, True, wanted.logdet_tol),
-    )
+    demand = Demand(values.shape[1], wanted.tol, True, wanted.logdet_tol)
+    found = Refinement(training, space, settings, checkpoint, demand, wanted.objective)
     weights, local = None, None
     if settings.approx:
+        dispatcher = Dispatcher(found.surface.problem(found.estimates.position), settings)
         dispatcher.run(Demand(needs_logdet=True), lambda solver: solver.logdet(wanted.logdet_tol))
-        local = _LocalApproximation.of(problem, settings, dispatcher.factor)
+        local = _LocalApproximation.of(dispatcher.problem, settings, dispatcher.factor)
         of_columns, loglik = _solve_approximately(
             dispatcher.ready(demand), local.preconditioner, values
         )
     else:
-        of_columns, solved, loglik = dispatcher.run(
-            demand, lambda solver: _solve_exactly(solver, values, wanted)
-        )
-        weights = share_whole(group, solved * (problem.matrix.scale * y_scale), layout)
-        if not is_small(problem.workload):
-            local = _LocalApproximation.of(problem, settings, dispatcher.factor)
-    residuals = y_scale * values @ of_columns
+        solved, loglik = found.refine(wanted.refine)
+        dispatcher, of_columns = solved.dispatcher, solved.weights
+        scaled = solved.solution.x[:, 0] * (dispatcher.problem.matrix.scale * y_scale)
+        weights = share_whole(group, scaled, layout)
+        if not is_small(dispatcher.problem.workload):
+            local = _LocalApproximation.of(dispatcher.problem, settings, dispatcher.factor)
+    estimates, loglik = found.estimates, combine(-layout.n * math.log(y_scale), (1.0, loglik))
+    warn_about(group, estimates, wanted.objective)
+    kernel, noise = found.model
+    residuals, geometry = y_scale * values @ of_columns, dispatcher.problem.matrix.geometry
+    assert geometry is not None
     return Model(
         inputs=inputs,
-        kernel=found.kernel,
-        scale=matrix.scale,
-        noise=found.noise,
+        kernel=kernel,
+        scale=geometry.kernel.scale,
+        noise=noise,
         mean=wanted.mean,
         trend=training.trend,
-        coefficients=training.coefficients - y_scale * of_columns[1:, 0],
+        coefficients=training.coefficients_with(of_columns),
         points=training.points,
         residuals=share_whole(group, residuals[:, 0], layout),
         known_noise=share_whole(group, given.known_noise.sum(axis=1), layout),
+        noise_shares=None if given.weights is None else training.noise_shares,
         weights=weights,
         knots=local.knots(group, residuals) if local else None,
-        loglik=combine(-layout.n * math.log(y_scale), (1.0, loglik)),
-        loo_rmse=found.loo_rmse,
+        loglik=loglik,
+        loo_rmse=estimates.loo_rmse,
         objective=wanted.objective,
-        converged=found.converged,
-        at_bound=found.at_bound,
+        converged=estimates.converged,
+        at_bound=estimates.at_bound,
         method=dispatcher.describe()
         | ({"method": "lowrank+neighbours"} if settings.approx else {}),
+        statistics=found.statistics(inputs, of_columns, loglik),
     )

@@ -48,7 +48,7 @@ class ExactObjective(Objective):
         if not len(values):
             return values[:, :width], self.weights
         points = candidate.evaluator.prepare(training.points)
-        noise = (candidate.noise + training.known_noise) / candidate.scale
+        noise = (candidate.noise * training.noise_shares + training.known_noise) / candidate.scale
         if (upper := cholesky_upper(candidate.evaluator.block(points, points), noise)) is None:
             return values[:, :width], np.full(len(values), np.nan)
         whitened = solve_triangular(upper, values, trans="T", check_finite=False)
@@ -74,23 +74,25 @@ class VecchiaObjective(Objective):
         is_drawn = is_early | (randomness.uniforms(seed, "sample", rows) < share)
         rows, self.weights = rows[is_drawn], np.where(is_early, share, 1.0)[is_drawn]
         points, count = training.points, min(count, n - 1)
-        ranges = 1.0 if kernel.ranges is None else kernel.ranges
+        located, ranges = kernel.prepare(points), kernel.distance_units
         if name == "likelihood":
-            near = earlier_neighbours(points, ranges, rows, max(count, 1), seed, group.threads)
+            near = earlier_neighbours(located, ranges, rows, max(count, 1), seed, group.threads)
         else:
-            near = NearestIndex(points, ranges).query(points[rows], count + 1, group.threads)
+            near = NearestIndex(located, ranges).query(located[rows], count + 1, group.threads)
             near[near == rows[:, None]] = -1
         sets = np.hstack([near, rows[:, None]])
         values = training.values if name == "likelihood" else training.values[:, :1]
         self._points, self._values = points[sets], values[sets]
         self._known_noise = np.where(sets < 0, ABSENT, training.known_noise[sets])
+        self._shares = training.noise_shares[sets] if training.noise_shares.strides[0] else None
 
     def predict(self, candidate: Candidate) -> tuple[Array, Array]:
         kernel = candidate.evaluator
         errors, variances = np.empty(self._values[:, 0].shape), np.empty(len(self.weights))
 
         def krige(some: slice) -> None:
-            noise = (self._known_noise[some] + candidate.noise) / candidate.scale
+            shares = 1.0 if self._shares is None else self._shares[some]
+            noise = (self._known_noise[some] + candidate.noise * shares) / candidate.scale
             result = kernel.conditionals(kernel.prepare(self._points[some]), noise)[:, 0]
             values = self._values[some]
             errors[some] = values[:, -1] - np.einsum("ij,ijk->ik", result[:, :-1], values[:, :-1])

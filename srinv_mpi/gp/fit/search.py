@@ -14,6 +14,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.files.store.stage import Stage
 from srinv_mpi.gp.fit.objectives import Objective
 from srinv_mpi.gp.fit.space import SearchSpace
+from srinv_mpi.gp.fit.steps import bounded_step
 from srinv_mpi.gp.trend import regress
 
 _DIFFERENCE, _LONGEST_STEP = 1e-4, 1.5
@@ -29,6 +30,7 @@ class SearchPoint:
     variances: Array
     scale: float  # of the kernel, that makes the errors' size right
     mean_square: float
+    multiple: float  # of the candidate, that gives it that scale
     calibration: float  # the mean of each squared error over its stated variance
 
 
@@ -63,7 +65,16 @@ class FisherScoring:
             twice_mean = mean_log + math.log(scale) + standardised / scale
         cost = group.broadcast(self._count * twice_mean / 2)
         cost = cost if math.isfinite(cost) else math.inf
-        return SearchPoint(position, cost, errors, variances, scale, mean_square, calibration)
+        return SearchPoint(
+            position,
+            cost,
+            errors,
+            variances,
+            scale,
+            mean_square,
+            scale / candidate.scale,
+            calibration,
+        )
 
     def _derivatives(self, here: SearchPoint) -> tuple[Array, Array]:
         size, weights = len(here.position), self._objective.weights
@@ -83,27 +94,19 @@ class FisherScoring:
         curvature = self._group.sum(changes[0] @ changes[0].T + changes[1] @ changes[1].T)
         return gradient, curvature
 
-    def _step(
-        self, here: SearchPoint, gradient: Array, curvature: Array, radius: float
-    ) -> tuple[Array, float]:
-        """The best position within the radius by the quadratic model, and the gain it promises."""
-        from scipy.optimize import lsq_linear
-
-        lower = np.maximum(self._space.lower - here.position, -radius)
-        upper = np.minimum(self._space.upper - here.position, radius)
-        # The damping keeps the search from drifting along a ridge that gains nothing.
-        damping = 0.02 + 1e-12 * np.trace(curvature)
-        root = np.linalg.cholesky(curvature + damping * np.eye(len(gradient)))
-        step = lsq_linear(root.T, -np.linalg.solve(root, gradient), (lower, upper), "bvls").x
-        position = np.clip(here.position + step, self._space.lower, self._space.upper)
-        return position, -float(gradient @ step + step @ curvature @ step / 2)
-
     def _improve(self, here: SearchPoint, radius: float, tol: float) -> tuple[SearchPoint, float]:
         """A better point and the next radius, or the same point if none is worth the step."""
         gradient, curvature = self._derivatives(here)
         for _ in range(12):
             position, promised = self._group.decide(
-                partial(self._step, here, gradient, curvature, radius)
+                partial(
+                    bounded_step,
+                    here.position,
+                    gradient,
+                    curvature,
+                    (self._space.lower, self._space.upper),
+                    radius,
+                )
             )
             if promised < tol / 4:
                 break

@@ -24,6 +24,7 @@ from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.projection import Projection
 
 _CHEAP_FLOPS = 2e10  # for one factor
+EXACT_UP_TO = 2000  # rows, where a factor of full rank is cheap, and gives the exact posterior
 
 
 class GridValues:
@@ -68,6 +69,8 @@ class GridValues:
     def _choose_rank(self, index: int) -> int:
         if isinstance(self._settings.rank, int):
             return min(self._settings.rank, self._training.n)
+        if self._training.n <= EXACT_UP_TO and not self._fitc and self._settings.rank is None:
+            return self._training.n
         with self._group.costs.phase("core"):
             return pilot_rank(self._matrix(index), self._pilot_rows)
 

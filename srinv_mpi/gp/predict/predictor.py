@@ -13,9 +13,10 @@ from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.inverse.choice.product import choose_product
 from srinv_mpi.inverse.precond.vecchia import krige_sets
 from srinv_mpi.inverse.problem import singular
+from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.linalg.cholesky import cholesky_upper
 from srinv_mpi.matrices.contract import MatrixCosts
-from srinv_mpi.matrices.geometry import Geometry, on_sphere
+from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
 from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.cross import fast_cross_product
@@ -55,7 +56,7 @@ class ModelPredictor(Predictor):
         self.model, self.inputs, self.noise = model, model.inputs, model.noise
         self.kernel, self.has_known_noise = model.evaluator(), bool(model.known_noise.any())
         self.points = self.kernel.prepare(model.points)
-        self.relative_noise = (model.noise + model.known_noise) / self.kernel.scale
+        self.relative_noise = model.total_noise / self.kernel.scale
 
     @cached_property
     def _cholesky(self) -> Array:
@@ -158,7 +159,7 @@ class ModelPredictor(Predictor):
             parts = [(queries[s], self.points, weights, means[s]) for s in spans(0, len(x), _BATCH)]
             map_threads(lambda part: self.kernel.product(*part), parts, threads)
             out[:, 0] = means[:, 0]
-        design = model.trend.design(located, x[:, :0] if covariates is None else covariates)
+        design = model.design(located, x[:, :0] if covariates is None else covariates)
         out[:, 0] += model.mean + design @ model.coefficients
         out[:, 1] = self.kernel.scale * np.maximum(out[:, 1], 0)  # only rounding can go below
         return out

@@ -4,6 +4,7 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.base.choices import AUTO, PIVOTED
+from srinv_mpi.gp.covariates import regressor_names
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.inverse.choice.method import KNOTS, is_small
@@ -29,7 +30,7 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array, product: str = AUT
     kernel, mine = predictor.kernel, layout.mine
     queries, ours = kernel.prepare(predictor.located(x)), predictor.points[mine]
     matrix = KernelRows(group, model.points[mine], layout, model.kernel)
-    problem = Problem(matrix, model.noise + model.known_noise[mine], product=product)
+    problem = Problem(matrix, model.total_noise[mine], product=product)
     # Kriging from the neighbours, with weights w, errs by ρᵀA⁻¹ρ for ρ = k - A w. That is small,
     # so a few passes find it.
     near, weights, variances, _ = group.decide(
@@ -46,7 +47,12 @@ def sd_gap(group: Group, predictor: ModelPredictor, x: Array, product: str = AUT
         Demand(len(x))
     )
     excess = solver.rough_quadratics(residuals, _ACCURACY)
-    covariates = np.zeros((len(x), model.inputs.covariates))
+    covariates = np.zeros(
+        (
+            len(x),
+            len(regressor_names(None, model.inputs.levels or [None] * model.inputs.covariates)),
+        )
+    )
     stated = group.decide(
         lambda: predictor.predict(x, covariates, group.threads)[:, 1] + model.noise
     )

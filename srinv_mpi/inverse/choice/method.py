@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import InputError
-from srinv_mpi.base.choices import AUTO, DCT, DENSE, ITERATIVE, PILOT, PIVOTED, SPARSE, UNIFORM
+from srinv_mpi.base.choices import AUTO, DCT, DENSE, ITERATIVE, PIVOTED, SPARSE, UNIFORM
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.decay import Decay, ladder
 from srinv_mpi.inverse.choice.work import WorkModel, factor_flops
@@ -164,4 +164,4 @@ def settings_for_sampler(settings: Settings, fitc: bool) -> Settings:
     if settings.method != AUTO:
         raise InputError("mcmc samples the low-rank model, so it takes no method")
     sketch = UNIFORM if fitc else DCT if settings.sketch == AUTO else settings.sketch
-    return replace(settings, sketch=sketch, rank=settings.rank or PILOT, approx=True)
+    return replace(settings, sketch=sketch, approx=True)

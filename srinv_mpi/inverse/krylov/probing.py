@@ -51,6 +51,15 @@ def colour(problem: Problem, preconditioner: Preconditioner, normals: Array, tol
         return problem.passes.apply(preconditioner.apply_inv_sqrt(whitened), tolerance)
 
 
+def solved_probes(
+    problem: Problem, preconditioner: Preconditioner, signs: Array, tol: float
+) -> Array:
+    """Collective: S B⁻¹ z."""
+    cg = BatchedCG(problem, preconditioner, signs[:, :0], signs, tol)
+    _converge(cg, tol, "probes")
+    return cg.x
+
+
 def mean_with_error(batches: Iterable[Array]) -> tuple[Array, Array]:
     """Of each row of samples, which come as batches of columns. The error is at 99% confidence."""
     from scipy.special import stdtrit
@@ -74,10 +83,8 @@ def probe_inverse_diagonal(
     That of P⁻¹ is exact. Only the rest, S (B⁻¹ - I) Sᵀ, is left to the probes."""
 
     def samples(signs: Array) -> Array:
-        cg = BatchedCG(problem, preconditioner, signs[:, :0], signs, tol)
-        _converge(cg, tol, "diagonal")
         spread = preconditioner.apply_inv_sqrt(signs)
-        return np.asarray(spread * (cg.x - spread))
+        return np.asarray(spread * (solved_probes(problem, preconditioner, signs, tol) - spread))
 
     mean, error = mean_with_error(map(samples, batches))
     exact_part = preconditioner.inverse_diagonal()

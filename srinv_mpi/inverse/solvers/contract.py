@@ -63,6 +63,10 @@ class Solver(ABC):
     @abstractmethod
     def precondition(self, vectors: Array) -> Array: ...
 
+    def inverse_probes(self, count: int, tol: float) -> tuple[Array, Array, Array]:
+        """Random x and s, in columns, with A⁻¹ the mean of x sᵀ; and a guide to its diagonal."""
+        raise InputError("a gradient is of the true likelihood, so it does not go with approx")
+
     def _solved_rows(self, some: slice, tol: float) -> Array:
         problem = self.problem
         return gather_to_root(

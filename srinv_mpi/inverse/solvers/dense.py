@@ -132,6 +132,11 @@ class DenseSolver(DirectSolver):
         stage.save({}, [Piece("columns", corner, rows)])
         return rows
 
+    def lower_inverse(self) -> Iterator[tuple[slice, Array]]:
+        """Blocks of columns of A⁻¹, each with our rows from its first on."""
+        for some in spans(0, self.problem.n, self._block_columns):
+            yield some, self._inverse_columns(some, some.start)
+
     def inverse_rows(self, tol: float) -> Iterator[tuple[slice, Array]]:
         """Where there is room to keep the lower triangle, only that is solved for, which takes half
         the work. Rows whose residual may be too long are solved for again, with refinement."""

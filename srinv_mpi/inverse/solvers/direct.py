@@ -191,6 +191,13 @@ class DirectSolver(Solver):
             mine = self.problem.layout.mine
             return self.colour(randomness.normal_columns(seed, "draws", mine, columns))
 
+    def inverse_probes(self, count: int, tol: float) -> tuple[Array, Array, Array]:
+        signs = randomness.sign_columns(
+            self.settings.seed, "traces", self.problem.layout.mine, range(count)
+        )
+        spread = self.precondition(self.colour(signs))
+        return spread, spread, 1 / self.problem.diagonal
+
     @property
     def _block_columns(self) -> int:
         return min(self.batch, 32)

@@ -22,7 +22,12 @@ from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place
 from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
 from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule
-from srinv_mpi.inverse.krylov.probing import colour, inverse_root, probe_inverse_diagonal
+from srinv_mpi.inverse.krylov.probing import (
+    colour,
+    inverse_root,
+    probe_inverse_diagonal,
+    solved_probes,
+)
 from srinv_mpi.inverse.krylov.quadratics import quadratics_from
 from srinv_mpi.inverse.krylov.quadrature import Probes
 from srinv_mpi.inverse.lowrank.build import raised
@@ -342,6 +347,14 @@ class IterativeSolver(Solver):
             split = self.preconditioner.apply_inv_sqrt_t(np.ascontiguousarray(vectors[:, some]))
             out[:, some] = inverse_root(problem, self.preconditioner, split, tol, "whitening")[0]
         return out
+
+    def inverse_probes(self, count: int, tol: float) -> tuple[Array, Array, Array]:
+        batches = [
+            self._signs("traces", range(s.start, s.stop)) for s in spans(0, count, self._batch)
+        ]
+        solved = [solved_probes(self.problem, self.preconditioner, each, tol) for each in batches]
+        spread = self.preconditioner.apply_inv_sqrt(np.hstack(batches))
+        return np.hstack(solved), spread, self.preconditioner.inverse_diagonal()
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         problem, out = self.problem, np.empty((self.problem.layout.count, len(columns)))

@@ -4,11 +4,15 @@ Each term of a sum takes its own way. Everything here is collective."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, map_threads, randomness, shares, spans
+from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.geometry import Geometry
+from srinv_mpi.matrices.products.costs import takes_tree
+from srinv_mpi.matrices.products.crowding import DistinctPoints, is_crowded, without_gaps
 from srinv_mpi.matrices.products.direct import ring_product
 from srinv_mpi.matrices.products.fast import FastProduct
 from srinv_mpi.matrices.products.schedule import make_schedule
@@ -46,6 +50,10 @@ def exact_rows(
     return group.sum(total)
 
 
+def _low_rank_product(group: Group, our_rows: Any, vectors: Array) -> Array:
+    return np.asarray(our_rows @ group.sum(our_rows.T @ vectors))
+
+
 class CheckedProduct:
     """With `only_if_cheaper`, a term whose points defeat the tree is multiplied directly.
 
@@ -69,17 +77,37 @@ class CheckedProduct:
         self._reference_error, self.is_fast = 8 * EPS, False
         self.error: float | None = None
         for weight, kernel, points in geometry.kernel.addends(geometry.points):
-            apply: Callable[[Array], Array] = partial(ring_product, group, layout, kernel, points)
-            schedule = (
-                make_schedule(group, kernel, points, tolerance) if kernel.is_stationary else None
+            apply: Callable[[Array], Array] | None = None
+            if kernel.is_structured:
+                apply = partial(_low_rank_product, group, kernel.low_rank_form(points)[layout.mine])
+            elif takes_tree(kernel, points):
+                apply = self._by_tree(kernel, points, weight, only_if_cheaper)
+            self.is_fast |= apply is not None
+            self._terms.append(
+                (weight, apply or partial(ring_product, group, layout, kernel, points))
             )
-            if schedule and not (only_if_cheaper and schedule.work.sum() > layout.n**2 / 2):
-                apply, self.is_fast = (
-                    FastProduct(group, layout, kernel, points, schedule).apply,
-                    True,
-                )
-                self._reference_error += _REFERENCE_MARGIN * weight * schedule.error
-            self._terms.append((weight, apply))
+
+    def _by_tree(
+        self, kernel: Evaluator, points: Array, weight: float, only_if_cheaper: bool
+    ) -> Callable[[Array], Array] | None:
+        group, layout, distinct = self._group, self._layout, None
+        schedule = make_schedule(group, kernel, points, self.tolerance)
+        if is_crowded(schedule):
+            distinct = DistinctPoints(
+                group, layout, group.decide(lambda: without_gaps(kernel, points))
+            )
+            layout, points = distinct.layout, distinct.points
+            schedule = make_schedule(group, kernel, points, self.tolerance)
+        if is_crowded(schedule):
+            group.warn(
+                "the fast product is slow, since its tree cannot tell many of the points apart: "
+                "look for a far outlier, such as a fill value"
+            )
+        if only_if_cheaper and schedule.work.sum() > self._layout.n**2 / 2:
+            return None
+        self._reference_error += _REFERENCE_MARGIN * weight * schedule.error
+        apply = FastProduct(group, layout, kernel, points, schedule).apply
+        return partial(distinct.apply, apply) if distinct else apply
 
     def _multiply(self, vectors: Array) -> Array:
         (weight, apply), *others = self._terms

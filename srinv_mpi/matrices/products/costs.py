@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from srinv_mpi.base import Array
+from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS, sphere_radius
 from srinv_mpi.matrices.contract import VECTOR_FLOPS, FastCosts
 from srinv_mpi.matrices.geometry import Geometry
@@ -30,15 +32,20 @@ def expected_work(dim: int, is_flat: bool, tolerance: float) -> tuple[float, flo
     return leaf, near * leaf + far / leaf
 
 
+def takes_tree(kernel: Evaluator, points: Array) -> bool:
+    return kernel.is_stationary and points.shape[1] <= MOST_DIMENSIONS
+
+
 def fast_flops(geometry: Geometry) -> FastCosts | None:
     """None if no term of the kernel can take it."""
-    (n, dim), set_up, product, column = geometry.points.shape, 0.0, 0.0, 0.0
+    n, set_up, product, column = len(geometry.points), 0.0, 0.0, 0.0
     terms = geometry.kernel.addends(geometry.points[:: max(1, n // 1000)])
-    if dim > MOST_DIMENSIONS or not any(kernel.is_stationary for _, kernel, _ in terms):
+    if not any(kernel.is_structured or takes_tree(kernel, sample) for _, kernel, sample in terms):
         return None
     for _, kernel, sample in terms:
-        entries = float(n) * n  # with mirror images, as `entry_flops` counts them
-        if kernel.is_stationary:
+        dim = sample.shape[1]
+        entries = float(n) * (dim if kernel.is_structured else n)  # with mirror images
+        if takes_tree(kernel, sample):
             is_flat = sphere_radius(sample, np.broadcast_to(kernel.distance_units, dim)) is None
             work = expected_work(dim if is_flat else 2, is_flat, _TYPICAL_TOLERANCE)[1]
             entries = 2 * n * (1.5 * work + _EXPANSION_ENTRIES)

@@ -1,0 +1,50 @@
+import click
+
+import srinv_mpi as sr
+from srinv_mpi.cli import options
+from srinv_mpi.cli.job import method_of, selection_of
+from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.run import check_outputs, reported
+from srinv_mpi.data.traits import Traits
+from srinv_mpi.reporting.report import Report
+from srinv_mpi.reporting.run import Run
+
+
+@click.command("reml")
+@options.input_path
+@click.argument("further", metavar="[MATRIX...]", nargs=-1)
+@click.option("--rhs", metavar="FILE", required=True, help="The traits and covariates.")
+@click.option("--y", type=options.NAMES, metavar="COL", help="The trait.")
+@options.bundle(options.ids, options.missing, options.covariates)
+@click.option("--objective", type=click.Choice(["reml", "likelihood"]), help="[default: reml]")
+@click.option("--refine", type=click.IntRange(0), help="The most Newton steps.  [default: 40]")
+@options.bundle(options.method, options.sketch, options.tol, options.logdet_tol)
+@options.bundle(options.verbatim, options.running)
+@options.output("For every row of the matrices: its id, and its blup.")
+@reported
+def command(run: Run, line: Options) -> Report:
+    """Variance components of stored matrices, such as a heritability.
+
+    The model is y ~ N(Xβ, Σ vᵢKᵢ + noise · I), on the rows whose trait and covariates are known.
+    """
+    if line.output is None:
+        line.refuse("without -o", "verbatim")
+    check_outputs(run, line)
+    paths = [line.input_path, *line.further]
+    matrices = list(map(sr.open_matrix, paths))
+    traits = Traits(run.group, selection_of(line), matrices[0])
+    given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
+    model = sr.VarianceComponents(matrices, **given, **run.shared).fit(traits.y, traits.covariates)
+    if line.output:
+        traits.write(line.output, model.blup_, line.verbatim)
+    counts = {"n": model.n_samples_fit_, "dropped": len(model.blup_) - model.n_samples_fit_}
+    tables = {"parameters": model.parameters_, "shares": model.shares_}
+    found: Report = {"coefficients": model.coefficient_table_, "objective": model.objective}
+    found |= {
+        "restricted_loglik": model.restricted_loglik_,
+        "loglik": model.loglik_,
+        "aic": model.aic_,
+    }
+    found |= {"gain_left": model.gain_left_, "converged": model.converged_}
+    described = {"matrices": paths, "y": traits.y.columns[0]}
+    return {**counts, "model": described, **model.info_, **tables, **found}

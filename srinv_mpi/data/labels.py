@@ -1,0 +1,48 @@
+"""Columns of labels in a file, read as codes beside the columns of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from srinv_mpi.base import InputError
+from srinv_mpi.base.labels import label_codes, sorted_levels
+from srinv_mpi.files.tables import Chunk, Missing, TableFile
+from srinv_mpi.files.text.cells import is_missing, is_numeral
+
+_SAMPLED_ROWS = 2000
+
+
+def _is_absent(cell: str, missing: Missing) -> bool:
+    return is_missing(cell) or cell.strip().lower() in (
+        mark.strip().lower() for mark in missing.marks
+    )
+
+
+def text_columns(table: TableFile, names: Sequence[str], missing: Missing) -> list[str]:
+    """Those that hold mostly words. A typing error among numbers must not make them categories."""
+    if not (doubtful := [name for name in names if name not in table.numeric_names()]):
+        return []
+    text = next(table.chunks([], doubtful)).text
+    samples = {
+        name: [c for c in text[name][:_SAMPLED_ROWS] if not _is_absent(c, missing)]
+        for name in doubtful
+    }
+    return [name for name, cells in samples.items() if 2 * sum(map(is_numeral, cells)) < len(cells)]
+
+
+def with_labels(
+    chunk: Chunk, path: str, labels: Sequence[str], missing: Missing
+) -> tuple[Chunk, dict[str, list[str]]]:
+    """With these of its text columns appended to the values as codes, and the levels of each."""
+    columns, levels = [chunk.values], {}
+    for name in labels:
+        absent = {cell for cell in set(chunk.text[name]) if _is_absent(cell, missing)}
+        cells = [None if cell in absent else cell for cell in chunk.text[name]]
+        if absent and not missing.drop:
+            raise InputError(
+                f"{path} has a missing label in column {name!r}: use --drop-missing to leave such rows out"
+            )
+        columns.append(label_codes(cells)[:, None])
+        levels[name] = sorted_levels(cells)
+    return replace(chunk, values=np.hstack(columns)) if labels else chunk, levels

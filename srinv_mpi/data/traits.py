@@ -1,0 +1,48 @@
+"""A trait and its covariates for every row of a stored matrix, and predictions for those rows."""
+
+from dataclasses import replace
+
+from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.table import Table
+from srinv_mpi.data.columns import announce, read_beside_matrix
+from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.outputs import open_output
+from srinv_mpi.matrices.matrix import Matrix
+from srinv_mpi.parallel import Group
+
+
+class Traits:
+    """Collective to make. `y` and `covariates` are whole, with NaN where they are missing."""
+
+    def __init__(self, group: Group, selection: Selection, K: Matrix) -> None:
+        def read() -> tuple[Table, Table | None]:
+            found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
+            self._text = found.text
+            if len(names := found.names["y"]) != 1:
+                raise InputError(f"a model has one y, not {len(names)}: choose it with --y")
+            y, extra = Table(found.values["y"], names), found.values.get("covariates")
+            if names[0] in found.names.get("covariates", ()):
+                raise InputError(f"the column {names[0]} is y, and cannot also predict it")
+            return y, None if extra is None else Table(
+                extra, found.names["covariates"], levels=found.levels
+            )
+
+        self._group = group
+        with group.costs.phase("read"):
+            self.y, self.covariates = group.decide(read)
+
+    def write(self, path: str, blups: Array, verbatim: bool) -> None:
+        """Collective. A format that has no room for text gets no ids."""
+
+        def write() -> None:
+            text = (
+                {}
+                if path.lower().endswith(".npy")
+                else self._text or {"id": list(map(str, range(len(blups))))}
+            )
+            with open_output(path, ["blup"], text_names=[*text], verbatim=verbatim) as out:
+                out.write(blups[:, None], text)
+            announce(out.warnings)
+
+        with self._group.costs.phase("write"):
+            self._group.on_root(write)

@@ -1,0 +1,276 @@
+"""Variance components of stored matrices, such as a heritability."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from srinv_mpi.base import Array, InputError, combine, one_of, positive, row_labels, whole_number
+from srinv_mpi.base.choices import LIKELIHOOD, REML
+from srinv_mpi.files.ids import match_ids
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.identity import Identity, run_identity
+from srinv_mpi.gp import covariates as regressors
+from srinv_mpi.gp.fit import summary
+from srinv_mpi.gp.fit.ascent import CONVERGED_BELOW, Ascent, Summit
+from srinv_mpi.gp.training import Observations, Training
+from srinv_mpi.inverse.choice.method import DENSE_LIMIT
+from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.covariance import PathLike
+from srinv_mpi.inverse.derivatives import Derivative
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.matrices.algebra import MatrixSum, as_matrix
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.sums import SumRows
+from srinv_mpi.parallel import Group, RowBlocks, digest_rows, gather_everywhere
+
+_LEAST_NOISE = 1e-6  # of the variance of y
+_ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3  # nats left to gain
+
+
+class _Surface:
+    """A position holds each term's mean variance, and last the noise, over the variance of y."""
+
+    def __init__(self, terms: list[RowMatrix], checkpoint: Checkpoint) -> None:
+        self._terms, self._checkpoint, group = terms, checkpoint, terms[0].group
+        self.means = np.array(
+            [t.scale * float(group.sum((t.diagonal - t.shift).sum())) / t.n for t in terms]
+        )
+        if len(bad := np.flatnonzero(~(self.means > 0))):
+            raise InputError(f"matrix {bad[0] + 1} has no positive diagonal on the observed rows")
+        self.lower, self.upper = (
+            np.append(np.zeros(len(terms)), _LEAST_NOISE),
+            np.full(len(terms) + 1, np.inf),
+        )
+
+    def problem(self, position: Array) -> Problem:
+        matrix = SumRows(self._terms, (position[:-1] / self.means).tolist())
+        return Problem(matrix, position[-1], self._checkpoint)
+
+    def derivatives(self, position: Array) -> list[Derivative]:
+        pairs = zip(self.means.tolist(), self._terms, strict=True)
+        return [*(Derivative([(1 / mean, term)]) for mean, term in pairs), Derivative(diagonal=1.0)]
+
+
+def _in_order(
+    values: Array, labels: list[str] | None, ids: list[str] | None, n: int, name: str
+) -> Array:
+    """A row for each of the matrices', NaN where there is none."""
+    if labels is None or ids is None or labels == ids:
+        if len(values) != n:
+            raise InputError(f"{name} has {len(values)} rows, but the matrices have {n}")
+        return values
+    is_given, ordered = np.isin(ids, labels), np.full((n, values.shape[1]), np.nan)
+    wanted = np.flatnonzero(is_given if is_given.any() else ~is_given)
+    ordered[wanted] = values[match_ids([ids[row] for row in wanted], labels, name)]
+    return ordered
+
+
+def _with_gaps(values: Any, name: str) -> Array:
+    if isinstance(values, RowBlocks):
+        raise InputError(f"{name} must be whole, and not in RowBlocks")
+    try:
+        array: Array = np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+    if array.ndim not in (1, 2) or np.isinf(array).any():
+        raise InputError(f"{name} must have a row for each individual, and nothing infinite")
+    return np.asarray(array.reshape(len(array), -1))
+
+
+class VarianceComponents:
+    """y ~ N(Xβ, Σ vᵢKᵢ + noise · I), with an intercept. `fit` is collective.
+
+    After it: `parameters_`, `shares_` and `coefficient_table_`, with standard errors; `blup_` and
+    `ids_`, for every row; `restricted_loglik_`, `loglik_`, `aic_`, `gain_left_`, `converged_`,
+    `n_samples_fit_` and `info_`.
+
+    matrices: each a `Matrix` or an array. The rows are the first's, and others are matched by id.
+    objective: "reml" or "likelihood".
+    refine: the most Newton steps.
+    method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
+        checkpoint_every, progress: as in `Covariance` and its `loglik`.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[Any],
+        objective: str = REML,
+        *,
+        refine: int = 40,
+        method: str = "auto",
+        sketch: str = "auto",
+        rank: int | None = None,
+        tree: str = "butterfly",
+        tol: float = DEFAULT_TOL,
+        logdet_tol: float | None = None,
+        seed: int = 0,
+        comm: Any = None,
+        threads: int | None = None,
+        memory: int | str | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_every: float | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.matrices, self.objective, self.refine, self.method = (
+            matrices,
+            objective,
+            refine,
+            method,
+        )
+        self.sketch, self.rank, self.tree, self.seed = sketch, rank, tree, seed
+        self.tol, self.logdet_tol = tol, logdet_tol
+        self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
+        self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
+
+    def fit(self, y: Any, covariates: Any = None) -> Self:
+        """Collective: estimates the variances, from the rows whose y and covariates are known.
+
+        y: whole, with NaN where it was not observed. With an index, it is matched by id.
+        covariates: further regressors, likewise. Text and categories become indicators.
+        """
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        group = Group.of(
+            self.comm, threads=self.threads, memory=self.memory, progress=self.progress
+        )
+        with group.call():
+            with group.together():
+                listed = (
+                    self.matrices if isinstance(self.matrices, list | tuple) else [self.matrices]
+                )
+                if not listed:
+                    raise InputError("variance components need at least one matrix")
+                total = MatrixSum(tuple(map(as_matrix, listed)), (1.0,) * len(listed))
+                settings, steps = Settings.of(vars(self)), whole_number(self.refine, "refine", 0)
+                one_of(self.objective, (REML, LIKELIHOOD), "objective")
+                logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
+                checkpoint, tol = (
+                    Checkpoint.of(group, self.checkpoint, self.checkpoint_every),
+                    positive(self.tol, "tol"),
+                )
+            group.require_same((settings, steps, self.objective, tol, logdet_tol), "the options")
+            n, ids = group.decide(lambda: (total.n, total.ids))
+            coded = (
+                regressors.Coded(np.empty((n, 0)), None, [])
+                if covariates is None
+                else regressors.coded(group, covariates)
+            )
+            with group.together():
+                traits = _in_order(_with_gaps(y, "y"), row_labels(y), ids, n, "y")
+                if traits.shape[1] != 1:
+                    raise InputError(
+                        f"a model has one y, not {traits.shape[1]}: fit each on its own"
+                    )
+                extra = (
+                    np.empty((n, 0))
+                    if covariates is None
+                    else _with_gaps(coded.values, "covariates")
+                )
+                table = np.hstack(
+                    [traits, _in_order(extra, row_labels(covariates), ids, n, "covariates")]
+                )
+            group.require_same(table.tobytes(), "y and the covariates")
+            if not len(observed := np.flatnonzero(~np.isnan(table).any(axis=1))):
+                raise InputError("no row has both its y and its covariates")
+            with group.costs.phase("read"):
+                terms = total.distributed_terms(
+                    group, True, observed if len(observed) < n else None
+                )
+            layout, ours = terms[0].layout, table[observed][terms[0].layout.mine]
+            levels = regressors.levels_in_use(group, ours[:, 1:], coded.levels)
+            given = Observations(
+                layout,
+                ours[:, :0],
+                ours[:, :1],
+                regressors.indicators(ours[:, 1:], levels),
+                ours[:, :0],
+            )
+            training = Training(group, given, "constant", 0.0, lonlat=False)
+            training.require_spare_rows()
+            if training.is_explained:
+                raise InputError(
+                    "y does not vary about its mean and covariates, so it has no variance to share"
+                )
+
+            def identify() -> Identity:
+                matrices = {
+                    str(at): {**t.fingerprint(), "scale": t.scale} for at, t in enumerate(terms)
+                }
+                data = digest_rows(group, layout, np.hstack([given.y, given.covariates]))
+                return run_identity(
+                    "reml", settings, objective=self.objective, matrices=matrices, y=data
+                )
+
+            surface, values = _Surface(terms, checkpoint), training.values[layout.mine]
+            demand = Demand(values.shape[1], tol, True, logdet_tol)
+            ascent = Ascent(
+                group, surface, values, settings, checkpoint, demand, self.objective == REML
+            )
+            with checkpoint.run(identify):
+                start = ascent.first_slope(np.append(np.full(len(terms), 0.5 / len(terms)), 0.5))
+                found = ascent.summit(
+                    start, steps, _ENOUGH_IF_SMALL if layout.n <= DENSE_LIMIT else _ENOUGH
+                )
+            self._summarise(
+                training, surface, found, regressors.regressor_names(coded.names, levels)
+            )
+            weights = np.zeros(n)
+            weights[observed] = gather_everywhere(group, found.solved.solution.x[:, 0], layout)
+            multiples = (training.y_scale * found.slope.position[:-1] / surface.means).tolist()
+            del found, ascent
+            if len(observed) < n:
+                with group.costs.phase("read"):
+                    terms = total.distributed_terms(group, True, None)
+            self.ids_, self.blup_ = ids, _product(SumRows(terms, multiples), weights)
+        return self
+
+    def _summarise(
+        self, training: Training, surface: _Surface, found: Summit, names: list[str]
+    ) -> None:
+        group, position, unit = training.group, found.slope.position, training.y_scale
+        is_free = position > surface.lower
+        covariance = group.decide(lambda: found.slope.covariance(is_free))
+        own = [f"variance{at}" for at in range(1, len(position))]
+        units = unit**2 / np.append(surface.means, 1.0)
+        errors = np.where(is_free, np.sqrt(np.diagonal(covariance)), np.nan)
+        table = summary.entries([*own, "noise"], units * position, units * errors)
+        self.parameters_ = {name: entry | {"held": False} for name, entry in table.items()}
+
+        def shares(at: Array) -> Array:
+            return np.append(at[:-1], at[:-1].sum()) / at.sum()
+
+        errors = summary.delta_errors(shares, position, covariance)
+        is_known = np.append(is_free[:-1], is_free[:-1].any()) & (errors > 1e-9)
+        self.shares_ = summary.entries(
+            [*own, "total"], shares(position), np.where(is_known, errors, np.nan)
+        )
+        self.coefficient_table_ = training.coefficient_table(
+            ["intercept", *names], found.solved.weights, found.solved.coefficient_covariance
+        )
+        self.loglik_ = combine(-training.n * math.log(unit), (1.0, found.loglik))
+        restricted = combine(
+            (training.regressors - training.n) * math.log(unit), (1.0, found.restricted_loglik)
+        )
+        self.restricted_loglik_ = restricted if self.objective == REML else None
+        self.aic_ = summary.aic(self.loglik_.value, len(position) + training.regressors)
+        self.gain_left_, self.converged_ = found.gain_left, found.gain_left < CONVERGED_BELOW
+        self.n_samples_fit_ = training.n
+        self.info_ = found.solved.dispatcher.describe() | {"passes": group.costs.passes}
+        if at_bound := [name for name, free in zip(table, is_free, strict=True) if not free]:
+            group.warn(
+                f"the estimate of {', '.join(at_bound)} is at its bound, so it has no standard error"
+            )
+        if not self.converged_:
+            group.warn(
+                f"the search did not converge: another step would gain {found.gain_left:.2g} nats"
+            )
+
+
+def _product(matrix: RowMatrix, vector: Array) -> Array:
+    """Collective: K v, whole."""
+    ours = vector[matrix.layout.mine]
+    image = matrix.product(ours[:, None].copy())[:, 0] - matrix.shift * ours
+    return gather_everywhere(matrix.group, matrix.scale * image, matrix.layout)

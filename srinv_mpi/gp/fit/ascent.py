@@ -1,0 +1,263 @@
+"""Newton steps on the true likelihood, or the restricted one. Everything here is collective.
+
+The curvature is the average information, (∂ᵢA α)ᵀ P (∂ⱼA α) / 2, where P is A⁻¹ with the trend
+projected out (Gilmour, Thompson and Cullis, 1995). It also gives the standard errors.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Protocol
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate, NotConverged, NotPositiveDefinite, combine
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.fit.steps import bounded_step
+from srinv_mpi.gp.trend import gls_weights, orthonormal_basis
+from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.derivatives import Derivative, differentiate
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.solvers import answers
+from srinv_mpi.inverse.solvers.contract import Solution, Solver
+from srinv_mpi.inverse.solvers.direct import DirectSolver
+from srinv_mpi.inverse.solvers.dispatch import Dispatcher
+from srinv_mpi.parallel import Group
+
+CONVERGED_BELOW = 1.0  # nats left to gain
+_LONGEST_STEP, _HORIZON = 1.5, 3.0
+_INFORMATION_TOL = 1e-4
+_ENOUGH_WITH_PROBES = (
+    0.05,
+    0.5,
+)  # nats: between these, three times what their noise alone promises
+
+
+class Surface(Protocol):
+    """A as a function of a position within bounds."""
+
+    lower: Array
+    upper: Array
+
+    def problem(self, position: Array) -> Problem: ...
+
+    def derivatives(self, position: Array) -> list[Derivative]: ...
+
+
+@dataclass(frozen=True)
+class Slope:
+    position: Array
+    height: float | None  # the objective, where it is exact
+    gradient: Array
+    information: Array
+    noise: float  # the gain that the gradient's own error would promise
+    rounding: float = 0.0  # the error of logdet, where that is exact
+
+    def covariance(self, is_free: Array) -> Array:
+        """Of the position. A direction that the data do not fix gets a huge variance."""
+        free, covariance = np.ix_(is_free, is_free), np.zeros_like(self.information)
+        values, modes = np.linalg.eigh(self.information[free])
+        covariance[free] = modes / np.maximum(values, 1e-14 * values.max(initial=1)) @ modes.T
+        return covariance
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The data at one position. `values @ weights` is y less its trend, and `solution` solves it."""
+
+    position: Array
+    dispatcher: Dispatcher
+    weights: Array
+    solution: Solution
+    coefficient_covariance: Array
+    restriction: float  # what the restricted log-likelihood has more than the plain one
+    inverse_diagonal: Array | None
+
+
+@dataclass(frozen=True)
+class Summit:
+    slope: Slope
+    gain_left: float
+    solved: Solved
+    loglik: Estimate
+
+    @property
+    def restricted_loglik(self) -> Estimate:
+        """With GEMMA's constant, which makes it the same in any units of the regressors."""
+        return combine(self.solved.restriction, (1.0, self.loglik))
+
+
+def _with_secant(information: Array, step: Array, fall: Array) -> Array:
+    """BFGS's update: the curvature along the last step becomes the one that was met there."""
+    image = information @ step
+    if not (expected := step @ image) > 0:
+        return information
+    # It is held within a factor of 5, as in Powell's damping, since a long step meets other ground.
+    met = step @ fall
+    share = (np.clip(met, expected / 5, 5 * expected) - expected) / (met - expected or 1.0)
+    fall = share * fall + (1 - share) * image
+    return np.asarray(
+        information - np.outer(image, image) / expected + np.outer(fall, fall) / (step @ fall)
+    )
+
+
+class Ascent:
+    """`values` holds our rows of y and of the regressors."""
+
+    def __init__(
+        self,
+        group: Group,
+        surface: Surface,
+        values: Array,
+        settings: Settings,
+        checkpoint: Checkpoint,
+        demand: Demand,
+        is_restricted: bool,
+    ) -> None:
+        self._group, self._surface, self._values, self._settings = group, surface, values, settings
+        self._checkpoint, self._demand, self._is_restricted = checkpoint, demand, is_restricted
+        self._basis = orthonormal_basis(group, values[:, 1:])
+        self._latest: Solved | None = None
+
+    def _solve(self, position: Array, is_differentiated: bool = True) -> Slope:
+        self._latest = None  # its memory is needed
+        group, values, basis = self._group, self._values, self._basis
+        dispatcher = Dispatcher(self._surface.problem(position), self._settings)
+        derivatives = self._surface.derivatives(position)
+        design = values[:, 1:] @ basis
+
+        def work(solver: Solver) -> tuple[Slope, Solver]:
+            is_exact = isinstance(solver, DirectSolver)
+            found, solver = answers.solve(
+                solver, values, self._demand.tol, is_exact or not is_differentiated
+            )
+            weights, spread = gls_weights(group, values, found.x), found.x[:, 1:] @ basis
+            solution = Solution(found.x @ weights, np.asarray(found.residual) @ weights)
+            gram = group.sum(design.T @ spread)
+            inverse, logdet = group.decide(
+                lambda: (np.linalg.inv(gram), np.linalg.slogdet(gram)[1])
+            )
+            restriction = (len(gram) * math.log(2 * math.pi) - logdet) / 2
+            slope, diagonal = Slope(position, None, np.empty(0), np.empty((0, 0)), 0.0), None
+            if is_differentiated:
+                kept = slice(None if self._is_restricted else 1)
+                solved = np.hstack([solution.x, spread])[:, kept]
+                given = np.hstack([values @ weights, design])[:, kept]
+                parts = differentiate(solver, derivatives, solved, given)
+                diagonal, height = parts.inverse_diagonal, None
+                forms = [group.sum(solved.T @ image) for image in parts.images]
+                gradient = np.array(
+                    [f[0, 0] + np.sum(f[1:, 1:] * inverse if len(f) > 1 else 0) for f in forms]
+                )
+                information = self._information(solver, parts.images, spread, inverse)
+                if is_exact:
+                    height = answers.likelihood(solver, values @ weights, None, solution)[
+                        0
+                    ].total.value
+                    height += self._is_restricted * restriction
+                noise = group.decide(
+                    lambda: float(np.sum(np.linalg.pinv(information) * parts.covariance)) / 8
+                )
+                slope = group.broadcast(
+                    Slope(
+                        position,
+                        height,
+                        (gradient - parts.traces) / 2,
+                        information,
+                        noise,
+                        solver.rounding.logdet.error if isinstance(solver, DirectSolver) else 0.0,
+                    )
+                )
+            covariance = basis @ inverse @ basis.T
+            self._latest = Solved(
+                position, dispatcher, weights, solution, covariance, restriction, diagonal
+            )
+            return slope, solver
+
+        return dispatcher.run(self._demand, work)
+
+    def _information(
+        self, solver: Solver, images: list[Array], spread: Array, inverse: Array
+    ) -> Array:
+        if not images:
+            return np.empty((0, 0))
+        changes = np.stack([image[:, 0] for image in images], axis=1)
+        along = self._group.sum(spread.T @ changes)
+        form = answers.quadratic(solver, changes, _INFORMATION_TOL)[0] - along.T @ inverse @ along
+        return np.asarray(form + form.T) / 4
+
+    def slope(self, name: str, position: Array, is_needed: bool = False) -> Slope | None:
+        """None where A is singular, or too nearly so. A resumed run only looks it up."""
+        stage = self._checkpoint.stage("slope", name)
+        if stage.state is not None:
+            return Slope(**stage.state) if stage.state else None
+        try:
+            with self._checkpoint.scope(name):
+                found = self._solve(position)
+        except (NotPositiveDefinite, NotConverged):
+            if is_needed:
+                raise
+            found = None
+        stage.save(asdict(found) if found else {}, may_stop=False)
+        self._checkpoint.discard(name)
+        return found
+
+    def _step(self, here: Slope, curvature: Array, radius: float) -> tuple[Array, float]:
+        bounds = self._surface.lower, self._surface.upper
+        return self._group.decide(
+            lambda: bounded_step(here.position, -here.gradient, curvature, bounds, radius)
+        )
+
+    def climb(self, here: Slope, most_steps: int, enough: float) -> tuple[Slope, float]:
+        """The highest point found, and the gain that one more step promises. Where probes blur the
+        heights, a step's gain follows from the gradients at its ends."""
+        radius, curvature = _LONGEST_STEP, here.information
+        with self._group.progress("true likelihood") as progress:
+            for step in range(most_steps + 1):
+                left = max(
+                    self._step(here, each, _HORIZON)[1] for each in (curvature, here.information)
+                )
+                floor = float(np.clip(3 * here.noise, *_ENOUGH_WITH_PROBES)) if here.noise else 0.0
+                if left < max(enough, floor) or step == most_steps:
+                    break
+                progress.update(
+                    step / max(step + 2, 4), f"step {step + 1}, {left:.2g} nats to gain"
+                )
+                position = self._step(here, curvature, radius)[0]
+                there = self.slope(f"step{step}", position)
+                move = (there.position if there else position) - here.position
+                if there is None:
+                    radius = float(np.abs(move).max()) / 3
+                    continue
+                gain = (here.gradient + there.gradient) @ move / 2
+                if here.height is not None and there.height is not None:
+                    gain = there.height - here.height
+                if not gain > 0:
+                    radius = float(np.abs(move).max()) / 2
+                    continue
+                curvature = _with_secant(there.information, move, here.gradient - there.gradient)
+                here, radius = there, min(2 * radius, _LONGEST_STEP)
+        return here, max(left, 0.0)
+
+    def finish(self, position: Array, is_differentiated: bool = True) -> tuple[Solved, Estimate]:
+        """The solution at a position, and its log-likelihood."""
+        if self._latest is None or not np.array_equal(self._latest.position, position):
+            self._solve(position, is_differentiated)
+        solved, tol = self._latest, self._demand.logdet_tol
+        assert solved is not None
+        residuals = self._values @ solved.weights
+        found = solved.dispatcher.run(
+            Demand(needs_logdet=True, logdet_tol=tol),
+            lambda solver: answers.likelihood(solver, residuals, tol, solved.solution),
+        )
+        return solved, found.total
+
+    def summit(self, start: Slope, most_steps: int, enough: float) -> Summit:
+        slope, gain_left = self.climb(start, most_steps, enough)
+        return Summit(slope, gain_left, *self.finish(slope.position))
+
+    def first_slope(self, position: Array) -> Slope:
+        """Raises what a failure there means."""
+        found = self.slope("start", position, is_needed=True)
+        assert found is not None
+        return found

@@ -1,0 +1,35 @@
+"""What a statistician reports: estimates with their standard errors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array
+
+Entry = dict[str, Any]
+_STEP = 1e-5
+
+
+def delta_errors(values_at: Callable[[Array], Any], position: Array, covariance: Array) -> Array:
+    """The standard errors of functions of the position, by the delta method."""
+    steps = _STEP * np.eye(len(position))
+    slopes = [
+        np.subtract(values_at(position + s), values_at(position - s)) / (2 * _STEP) for s in steps
+    ]
+    jacobian = np.reshape(slopes, (len(position), len(values_at(position))))
+    return np.asarray(np.sqrt(np.maximum(np.sum(jacobian * (covariance @ jacobian), axis=0), 0)))
+
+
+def entries(names: Sequence[str], values: Any, errors: Any) -> dict[str, Entry]:
+    """An error of NaN is one that is not known. A name that repeats gains a mark."""
+    table: dict[str, Entry] = {}
+    for name, value, error in zip(names, values, errors, strict=True):
+        while name in table:
+            name += "'"
+        table[name] = {"value": float(value), "se": None if np.isnan(error) else float(error)}
+    return table
+
+
+def aic(loglik: float, estimated: int) -> float:
+    return 2 * estimated - 2 * loglik

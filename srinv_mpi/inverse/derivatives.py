@@ -1,0 +1,139 @@
+"""Derivatives of A, and what a gradient needs of them: products, and traces of A⁻¹ ∂A.
+
+Everything here is collective, in the user's units, and on our rows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, spans
+from srinv_mpi.base.choices import AUTO, DIRECT
+from srinv_mpi.inverse.passes import Passes
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.solvers.contract import Solver
+from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.kernels.algebra import Sum
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.parallel import Group, Layout, overlap
+
+STEP = 1e-4  # of a central difference, whose relative error is then about 1e-8
+_PRODUCT_TOLERANCE = 1e-11  # that step magnifies it
+_LEAST_PROBES, _PROBES_FOR_EACH, _MOST_PROBES = 16, 4, 64
+_CACHED_ENTRIES = 2**17
+_DIAGONAL_BIN = 0.25  # in the logarithm
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """∂A = `of_whole` A + the sum of each term's multiple of its K + diag(`diagonal`)."""
+
+    terms: Sequence[tuple[float, RowMatrix]] = ()
+    diagonal: Array | float = 0.0
+    of_whole: float = 0.0
+
+    def full_diagonal(self, count: int) -> Array:
+        """With the terms' shifts taken out, since their entries and products include them."""
+        shifts = sum(multiple * term.scale * term.shift for multiple, term in self.terms)
+        return np.asarray(np.zeros(count) + self.diagonal - shifts)
+
+
+def kernel_difference(
+    group: Group, points: Array, layout: Layout, plus: Kernel, minus: Kernel, multiple: float
+) -> list[tuple[float, RowMatrix]]:
+    """`multiple` times the difference of two kernels of one form, with only the terms that differ."""
+    terms: list[tuple[float, RowMatrix]] = []
+    both = (each.terms if isinstance(each, Sum) else (each,) for each in (plus, minus))
+    for upper, lower in zip(*both, strict=True):
+        before: Any = lower.parameters()
+        after: Any = upper.parameters()
+        differing = {name for name in after if not np.array_equal(after[name], before[name])}
+        if not differing:
+            continue
+        matrix = KernelRows(group, points, layout, upper)
+        if [*differing] == upper.scale_parameters():  # it is linear in that
+            (name,) = differing
+            terms.append((multiple * (1 - before[name] / after[name]), matrix))
+        else:
+            terms += [(multiple, matrix), (-multiple, KernelRows(group, points, layout, lower))]
+    return terms
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    images: list[Array]  # ∂A V, for each derivative
+    traces: Array
+    covariance: Array  # of the traces, from their probes
+    probes: int  # 0 where they are exact
+    inverse_diagonal: Array  # from probes, each entry is only that of points like it
+
+
+def _image(problem: Problem, derivative: Derivative, vectors: Array) -> Array:
+    """Of all but the multiple of A."""
+    out = derivative.full_diagonal(len(vectors))[:, None] * vectors
+    for multiple, term in derivative.terms:
+        passes = Passes(
+            term, np.zeros(len(vectors)), 0.0, AUTO if problem.passes.is_fast else DIRECT
+        )
+        out += multiple * term.scale * passes.product(vectors, _PRODUCT_TOLERANCE)
+    return out
+
+
+def _exact_traces(solver: DenseSolver, derivatives: Sequence[Derivative]) -> tuple[Array, Array]:
+    """Of the terms, and the diagonal of A⁻¹. Entries below the diagonal count twice."""
+    problem, mine = solver.problem, solver.problem.layout.mine
+    traces, diagonal = np.zeros(len(derivatives)), np.empty(problem.layout.count)
+    for columns, inverse in solver.lower_inverse():
+        first, own = max(mine.start, columns.start), overlap(mine, columns)
+        square = inverse[: own.stop - own.start]
+        diagonal[own] = np.diagonal(square, first - columns.start)
+        square /= 2
+        with problem.group.together():
+            for rows in spans(first, mine.stop, _CACHED_ENTRIES // inverse.shape[1]):
+                part = inverse[rows.start - first : rows.stop - first]
+                for at, derivative in enumerate(derivatives):
+                    for multiple, term in derivative.terms:
+                        inner = np.einsum("ij,ij->", part, term.entries(rows, columns))
+                        traces[at] += 2 * multiple * term.scale * inner
+    return traces / problem.matrix.scale, diagonal / problem.matrix.scale
+
+
+def _smoothed(group: Group, noisy: Array, guide: Array) -> Array:
+    """The guide, scaled to the mean of the noisy values among the points with a like guide."""
+    bins = np.floor(np.log(np.maximum(guide, 1e-100)) / _DIAGONAL_BIN).astype(np.int64)
+    bins += int(group.max(-bins.min(initial=2**20)))
+    size = int(group.max(bins.max(initial=0))) + 1
+    sums = group.sum([np.bincount(bins, each, size) for each in (noisy, guide)])
+    return np.asarray(guide * np.where(sums[0] > 0, sums[0] / np.maximum(sums[1], 1e-300), 1)[bins])
+
+
+def differentiate(
+    solver: Solver, derivatives: Sequence[Derivative], solved: Array, given: Array
+) -> Differentiated:
+    """`solved` is A⁻¹ `given`, and is what the derivatives are to multiply."""
+    problem, group, size = solver.problem, solver.problem.group, len(derivatives)
+    width, wholes = solved.shape[1], problem.n * np.array([each.of_whole for each in derivatives])
+    with group.costs.phase("gradient"):
+        if isinstance(solver, DenseSolver):
+            traces, diagonal = _exact_traces(solver, derivatives)
+            traces += [each.full_diagonal(len(solved)) @ diagonal for each in derivatives]
+            images = [_image(problem, each, solved) + each.of_whole * given for each in derivatives]
+            return Differentiated(
+                images, group.sum(traces) + wholes, np.zeros((size, size)), 0, diagonal
+            )
+        count = min(max(_LEAST_PROBES, _PROBES_FOR_EACH * size), _MOST_PROBES)
+        # Stopping early biases a trace by n times the tolerance, and its spread is only √n.
+        left, right, guide = solver.inverse_probes(count, 0.1 / math.sqrt(problem.n))
+        left, images, samples = left / problem.matrix.scale, [], np.empty((size, count))
+        for at, each in enumerate(derivatives):
+            both = _image(problem, each, np.hstack([solved, right]))
+            images.append(both[:, :width] + each.of_whole * given)
+            samples[at] = problem.dots(left, both[:, width:])
+        diagonal = _smoothed(group, np.mean(left * right, axis=1), guide / problem.matrix.scale)
+    centred = samples - samples.mean(axis=1, keepdims=True)
+    covariance = centred @ centred.T / (count - 1) / count
+    return Differentiated(images, samples.mean(axis=1) + wholes, covariance, count, diagonal)

@@ -1,0 +1,90 @@
+"""The gradient of the log-likelihood, (αᵀ ∂A α - trace(A⁻¹ ∂A)) / 2 for α = A⁻¹y, with its errors."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate
+from srinv_mpi.inverse.derivatives import STEP, Derivative, differentiate, kernel_difference
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.solvers import answers
+from srinv_mpi.inverse.solvers.contract import Solver
+from srinv_mpi.inverse.solvers.direct import DirectSolver
+from srinv_mpi.kernels.columns import scalar_parameters, value_of
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.parameters import given
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+
+_TRUNCATION = 1e-6  # of a central difference, relative to its two parts, with a wide margin
+
+
+def _kernel_derivatives(matrix: KernelRows, multiple: float, names: Any) -> dict[str, Derivative]:
+    group, points, kernel = matrix.group, matrix.our_points, matrix.kernel
+    if (scales := kernel.scale_parameters()) and all(
+        kernel.parameters()[name] is None for name in scales
+    ):
+        kernel = kernel.with_values(dict.fromkeys(scales, 1.0))
+    elif scales:
+        kernel = kernel.with_values(
+            {name: 1.0 for name in scales if kernel.parameters()[name] is None}
+        )
+    ends = group.max([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
+    dim, extent, found = points.shape[1], float(ends.sum(axis=0).max()), {}
+    names = names if names and len(names) == dim else list(map(str, range(dim)))
+    for label, key in scalar_parameters(kernel, names).items():
+        value = given(value_of(kernel, key))
+        if not isinstance(value, float | int) or math.isinf(value):
+            continue
+        step = STEP * (math.degrees(1) if key.endswith("angle") else abs(value) or 1.0)
+        if key.endswith("period"):  # the phase must hardly move across the data
+            step *= min(1.0, value / (2 * math.pi * extent or value))
+        plus, minus = (kernel.with_values({key: value + side * step}) for side in (1, -1))
+        apart = value_of(plus, key) - value_of(minus, key)
+        found[label] = Derivative(
+            kernel_difference(group, points, matrix.layout, plus, minus, multiple / apart)
+        )
+    return found
+
+
+def derivatives_of(problem: Problem, variance: float, names: Any) -> dict[str, Derivative]:
+    """Collective. A K that has no parameters of its own has `variance`, which multiplies it."""
+    matrix = problem.matrix
+    if isinstance(matrix, KernelRows) and isinstance(matrix.kernel, Kernel):
+        own = _kernel_derivatives(matrix, matrix.scale / matrix.geometry.kernel.scale, names)
+    else:
+        own = {"variance": Derivative([(1 / variance, matrix)])}
+    return own | {"noise": Derivative(diagonal=1.0)}
+
+
+def loglik_gradient(
+    solver: Solver, y: Array, derivatives: dict[str, Derivative], tol: float
+) -> tuple[dict[str, Estimate], Solver]:
+    """Collective: of the log-likelihood of zero-mean columns, summed."""
+    from scipy.special import stdtrit
+
+    problem, columns = solver.problem, y.shape[1]
+    solution, solver = answers.solve(solver, y, tol)
+    found = differentiate(solver, list(derivatives.values()), solution.x, y)
+    forms = np.array([problem.dots(solution.x, image).sum() for image in found.images])
+    # To first order, the residual ρ moves a form by 2 ρᵀA⁻¹ ∂A α.
+    residual = (
+        y - problem.matrix.scale * problem.passes.apply(solution.x)
+        if solution.residual is None
+        else solution.residual
+    )
+    correction = solver.precondition(residual) / problem.matrix.scale
+    errors = np.array(
+        [20 * np.abs(problem.dots(correction, image)).sum() for image in found.images]
+    )
+    rounding = solver.rounding.relative_error if isinstance(solver, DirectSolver) else 0.0
+    errors += (_TRUNCATION + rounding / STEP) * (np.abs(forms) + columns * np.abs(found.traces))
+    if found.probes:
+        errors += (
+            columns * stdtrit(found.probes - 1, 0.9995) * np.sqrt(np.diagonal(found.covariance))
+        )
+    values = (forms - columns * found.traces) / 2
+    pairs = zip(values.tolist(), (errors / 2).tolist(), strict=True)
+    return {
+        name: Estimate(*pair, None, None) for name, pair in zip(derivatives, pairs, strict=True)
+    }, solver

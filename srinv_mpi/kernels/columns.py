@@ -1,0 +1,194 @@
+"""How a kernel meets a table: named columns, labels, and longitude and latitude."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.labels import label_codes
+from srinv_mpi.kernels.contract import Kernel, changed
+from srinv_mpi.kernels.features import on_sphere
+from srinv_mpi.kernels.linear import Group
+from srinv_mpi.kernels.radial import Radial
+from srinv_mpi.kernels.terms import Term
+
+IN_SPACE = ("x_km", "y_km", "z_km")
+
+
+def column_names(table: Any) -> tuple[str, ...] | None:
+    names = tuple(getattr(table, "columns", [getattr(table, "name", None)]))
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def _terms(kernel: Any) -> list[Term]:
+    """Its built-in leaves."""
+    leaves = kernel._leaves() if isinstance(kernel, Kernel) else ()
+    return [leaf for leaf in leaves if isinstance(leaf, Term)]
+
+
+def _is_built_in(kernel: Kernel) -> bool:
+    return all(isinstance(leaf, Term) and not leaf._is_overridden for leaf in kernel._leaves())
+
+
+def named_columns(kernel: Any, labels_only: bool = False) -> list[str | int]:
+    """Those that its terms ask for with `on`."""
+    terms = (term for term in _terms(kernel) if isinstance(term, Group) or not labels_only)
+    return list(dict.fromkeys(column for term in terms for column in term.on or ()))
+
+
+def takes_default_columns(kernel: Kernel) -> bool:
+    return any(getattr(leaf, "on", None) is None for leaf in kernel._leaves())
+
+
+def with_default_columns(kernel: Kernel, columns: Sequence[str | int]) -> Kernel:
+    def placed(leaf: Kernel) -> Kernel:
+        return (
+            changed(leaf, on=tuple(columns)) if isinstance(leaf, Term) and leaf.on is None else leaf
+        )
+
+    return kernel._mapped(placed)
+
+
+def label_places(kernel: Any, dim: int) -> set[int]:
+    return {at for term in _terms(kernel) if isinstance(term, Group) for at in term._places(dim)}
+
+
+def _number_places(kernel: Any, dim: int) -> set[int]:
+    if not isinstance(kernel, Kernel) or not _is_built_in(kernel):
+        return set(range(dim))
+    terms = (term for term in _terms(kernel) if not isinstance(term, Group))
+    return {at for term in terms for at in term._places(dim)}
+
+
+def bound(kernel: Any, names: Sequence[str] | None, dim: int) -> Any:
+    """The kernel, for a table of these columns. Terms with no `on` leave out those of labels."""
+    if not named_columns(kernel):
+        return kernel
+    kernel = kernel._mapped(
+        lambda leaf: leaf._named(tuple(names or ())) if isinstance(leaf, Term) else leaf
+    )
+    labels = {at for t in _terms(kernel) if isinstance(t, Group) and t.on for at in t._places(dim)}
+    if not labels or not takes_default_columns(kernel):
+        return kernel
+    if not (rest := [names[at] if names else at for at in range(dim) if at not in labels]):
+        raise InputError("every column holds labels, so none is left for the kernel's other terms")
+    return bound(with_default_columns(kernel, rest), names, dim)
+
+
+def as_points(kernel: Any, table: Any) -> tuple[Any, Any]:
+    """The kernel bound to the table, and the table with its labels as codes. Columns that the kernel
+    does not use become zeros, so that they may hold anything."""
+    if not named_columns(kernel) and not any(isinstance(term, Group) for term in _terms(kernel)):
+        return kernel, table
+    cells: Any = (
+        table
+        if hasattr(table, "iloc")
+        else np.asanyarray(table, object if isinstance(table, list) else None)
+    )
+    if np.ndim(cells) not in (1, 2):
+        return kernel, table
+    if np.ndim(cells) == 1:
+        cells = cells.to_frame() if hasattr(cells, "iloc") else cells[:, None]
+    dim, columns = cells.shape[1], getattr(cells, "iloc", cells)
+    kernel = bound(kernel, column_names(table), dim)
+    labels, numbers = label_places(kernel, dim), _number_places(kernel, dim)
+    points = np.zeros(cells.shape)
+    for at in labels | numbers:
+        column = columns[:, at]
+        try:
+            is_coded = at not in numbers and column.dtype.kind != "f"
+            points[:, at] = (
+                label_codes(column.tolist())
+                if is_coded
+                else np.ma.filled(column, np.nan)
+                if np.ma.is_masked(column)
+                else column
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"column {at} of X must hold real numbers: {error}") from None
+    return kernel, points
+
+
+def placed_on_sphere(kernel: Any, lonlat: bool, dim: int) -> tuple[Any, bool]:
+    """The kernel to use, and whether its points are first to be moved from angles into space.
+
+    That is done where all terms take just longitude and latitude, so that both ways to say so give
+    one matrix; and for a user's kernel. Otherwise each term makes its own coordinates."""
+    if not isinstance(kernel, Kernel):
+        return kernel, lonlat
+    terms = _terms(kernel)
+    radial = [term for term in terms if isinstance(term, Radial)]
+    is_plain = len(radial) == len(terms) and all(t.on is None and t.angle is None for t in radial)
+    is_all = _is_built_in(kernel) and all(term.lonlat for term in radial)
+    if (is_plain and dim == 2 and (lonlat or is_all)) or (lonlat and not _is_built_in(kernel)):
+        kernel.check_on_sphere()
+        return kernel._mapped(
+            lambda leaf: changed(leaf, lonlat=False) if getattr(leaf, "lonlat", 0) else leaf
+        ), True
+    if not lonlat:
+        return kernel, False
+    if not any(term._places(dim)[:2] == [0, 1] for term in radial):
+        raise InputError("lonlat needs a term whose first 2 columns are longitude and latitude")
+    return with_lonlat(kernel, dim), False
+
+
+def with_lonlat(kernel: Kernel, dim: int = 2) -> Kernel:
+    def turned(leaf: Kernel) -> Kernel:
+        takes_both = isinstance(leaf, Radial) and leaf._places(dim)[:2] == [0, 1]
+        return changed(leaf, lonlat=True) if takes_both else leaf
+
+    return kernel._mapped(turned) if _is_built_in(kernel) else kernel
+
+
+def _spheres(kernel: Kernel, dim: int) -> list[tuple[int, ...]]:
+    terms = (term for term in _terms(kernel) if isinstance(term, Radial) and term.lonlat)
+    return list(dict.fromkeys(tuple(term._places(dim)[:2]) for term in terms))
+
+
+def is_on_sphere(kernel: Kernel) -> bool:
+    return any(getattr(term, "lonlat", False) for term in _terms(kernel))
+
+
+def _plain_places(kernel: Kernel, dim: int) -> list[int]:
+    return sorted(_number_places(kernel, dim).difference(*_spheres(kernel, dim)))
+
+
+def trend_columns(kernel: Kernel, points: Array) -> Array:
+    """Those of a linear trend: no labels, and points in space for angles, which have a seam."""
+    dim = points.shape[1]
+    if len(places := _plain_places(kernel, dim)) == dim:
+        return points
+    return np.hstack(
+        [*(on_sphere(points[:, pair]) for pair in _spheres(kernel, dim)), points[:, places]]
+    )
+
+
+def trend_names(kernel: Kernel, names: Sequence[str]) -> list[str]:
+    spheres = [
+        f"{axis}{at or ''}" for at in range(len(_spheres(kernel, len(names)))) for axis in IN_SPACE
+    ]
+    return spheres + [names[at] for at in _plain_places(kernel, len(names))]
+
+
+def scalar_parameters(kernel: Kernel, names: Sequence[str]) -> dict[str, str]:
+    """From each number's name in a report, such as `lengthscale[lon]`, to its key in `with_values`."""
+    keys, labelled = iter(kernel.parameters()), dict[str, str]()
+    for leaf in kernel._leaves():
+        for value in leaf.parameters().values():
+            key = next(keys)
+            if not isinstance(value, tuple):
+                labelled |= {} if value is None else {key: key}
+                continue
+            own = [names[at] for at in leaf._places(len(names))] if isinstance(leaf, Term) else []
+            if getattr(leaf, "lonlat", False):
+                own[:2] = [",".join(own[:2])]
+            own = own if len(set(own)) == len(value) else list(map(str, range(len(value))))
+            labelled |= {f"{key}[{name}]": f"{key}[{at}]" for at, name in enumerate(own)}
+    return labelled
+
+
+def value_of(kernel: Kernel, key: str) -> Any:
+    name, _, element = key.partition("[")
+    value: Any = kernel.parameters()[name]
+    return value[int(element[:-1])] if element and isinstance(value, tuple) else value
