@@ -27,8 +27,9 @@ __all__ = [  # noqa: RUF022 (by kind)
     "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
     "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "Linear", "Group",
     "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
-    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "VarianceComponents", "Table", "read_table",
-    "RowBlocks", "gather_rows", "scatter_rows", "Plan", "plan", "scale", "doctor",
+    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "VarianceComponents",
+    "Table", "read_table", "RowBlocks", "gather_rows", "scatter_rows",
+    "Plan", "plan", "scale", "doctor",
     "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
     "SrinvWarning", "CHOICES", "__version__",
 ]  # fmt: skip

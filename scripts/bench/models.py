@@ -45,9 +45,11 @@ def maxima(_: Report) -> Iterator[Row]:
         for method in ("auto", "iterative"):
             fitted = srinv(f"fit {data} --kernel se --method {method}")
             model = fitted["model"]
-            held = f"--kernel '{model['expression']}' --noise {model['noise']} --mean {model['coefficients'][0]}"
+            held = f"--kernel '{model['expression']}' --noise {model['noise']}"
+            held += f" --mean {model['coefficients'][0]}"
             gap = maximum - srinv(f"loglik {data} {held} --method dense")["loglik"]["value"]
-            note = f"gain_left {fitted['gain_left']:.2g}, loo_rmse {fitted['loo_rmse']:.4f}; {how(fitted)}"
+            note = f"gain_left {fitted['gain_left']:.2g}, loo_rmse {fitted['loo_rmse']:.4f}"
+            note += f"; {how(fitted)}"
             yield Row(
                 f"Below the dense maximum: kin40k, {rows:,} rows, `--method {method}`",
                 "",
@@ -65,12 +67,13 @@ def co2(_: Report) -> Iterator[Row]:
     )
     for start, kernel in (("its start", CO2_STARTED), ("no start", CO2_KERNEL)):
         fitted, scored = fit_and_score(
-            f"fit {table} --rows 0:{CO2_ROWS} --x year --y co2 --mean {CO2_MEAN} --kernel '{kernel}'",
+            f"fit {table} --rows 0:{CO2_ROWS} --x year --y co2 --mean {CO2_MEAN} "
+            f"--kernel '{kernel}'",
             f"{table} --rows {CO2_ROWS}: --y co2",
         )
         note = (
-            f"loglik {fitted['loglik']['value']:.2f} and forecast RMSE {scored['rmse']:.2f}; its are "
-            f"{theirs['loglik']:.2f} and {theirs['rmse']:.2f}"
+            f"loglik {fitted['loglik']['value']:.2f} and forecast RMSE {scored['rmse']:.2f}; "
+            f"its are {theirs['loglik']:.2f} and {theirs['rmse']:.2f}"
         )
         yield Row(
             f"CO2, `{CO2_KERNEL}`, from {start}",
@@ -141,15 +144,16 @@ def components(machine: Report) -> Iterator[Row]:
 
 
 def _modis(kernel: str, objective: str, train: str, test: str) -> tuple[Report, Report]:
-    line = f"fit {train} --x lon,lat --y temp --kernel '{kernel}' --trend linear --objective {objective}"
-    return fit_and_score(line, f"{test} --y temp")
+    line = f"fit {train} --x lon,lat --y temp --kernel '{kernel}' --trend linear"
+    return fit_and_score(f"{line} --objective {objective}", f"{test} --y temp")
 
 
 def modis_default(_: Report) -> Iterator[Row]:
     files = "modis_train.csv.gz", "modis_test.csv.gz"
     fitted, scored = _modis(MODIS_KERNELS[0], "likelihood", *map(quoted_file, files))
     theirs = peer("gpboost_modis", *map(data_file, files))
-    note = f"gain_left {fitted['gain_left']:.2g}; RMSE {scored['rmse']:.3f} against {theirs['rmse']:.3f}"
+    note = f"gain_left {fitted['gain_left']:.2g}; "
+    note += f"RMSE {scored['rmse']:.3f} against {theirs['rmse']:.3f}"
     yield Row(
         "MODIS, fit and prediction",
         "GPBoost",
@@ -161,7 +165,7 @@ def modis_default(_: Report) -> Iterator[Row]:
 
 
 def _under_moved_clouds(table: np.ndarray) -> np.ndarray:
-    """Which training pixels the training set's own gaps cover, once those are moved by half the map."""
+    """Which training pixels lie in the training set's own gaps, moved by half the map."""
     pixels = [np.unique(column.round(6), return_inverse=True)[1] for column in table[:, :2].T]
     is_gap = np.ones([each.max() + 1 for each in pixels], bool)
     is_gap[*pixels] = False
@@ -184,7 +188,8 @@ def modis_choice(_: Report) -> Iterator[Row]:
     print("chosen:", chosen, "from", held_out, file=sys.stderr, flush=True)
     for model in models:
         fitted, scored = _modis(*model, *map(quoted_file, files))
-        note = f"CRPS {scored['crps']:.3f}; held-out RMSE {held_out[model]:.3f}; {fitted['wall']:.0f} s"
+        note = f"CRPS {scored['crps']:.3f}; held-out RMSE {held_out[model]:.3f}"
+        note += f"; {fitted['wall']:.0f} s"
         work = f"MODIS, `{model[0]}`, {model[1]}" + " (chosen)" * (model == chosen)
         yield Row(work, "", scored["rmse"], 0, "RMSE", note=note)
 

@@ -100,8 +100,8 @@ matrix = bundle(
     option(
         "--kernel",
         metavar="NAME|EXPRESSION",
-        help='se, matern, exponential, or such as "se() + periodic(period=1)". INPUT is then a table of '
-        "points, and otherwise K itself.",
+        help='se, matern, exponential, or such as "se() + periodic(period=1)". INPUT is then a '
+        "table of points, and otherwise K itself.",
     ),
     coordinates,
     option("--lonlat", is_flag=True, help="The columns are longitude and latitude in degrees."),

@@ -67,10 +67,10 @@ def _read(
     labels = [name for name in names if name in labels]
     numeric, rule = [name for name in names if name not in labels], selection.missing_rule
     chunk = table.read(numeric, list(dict.fromkeys(text + labels)), rows=rows, missing=rule)
+    chunk, levels = with_labels(chunk, table.path, labels, rule)
     announce(chunk.warnings)
     if not labels:
         return chunk
-    chunk, levels = with_labels(chunk, table.path, labels, rule)
     columns.levels |= levels
     values = chunk.values[:, [(numeric + labels).index(name) for name in names]]
     return replace(chunk, values=values, text={name: chunk.text[name] for name in text})
@@ -200,9 +200,11 @@ def read_points(selection: Selection) -> Columns:
     default = _coordinate_names(table, selection, spared) if selection.needs_x else []
     names["x"] = list(dict.fromkeys(default + named))
     numeric, columns = list(dict.fromkeys(names["x"] + taken)), Columns(0, y_is_named=table.named)
-    text = labels + text_columns(
-        table, [n for n in names["covariates"] if n not in default + named], selection.missing_rule
-    )
+    numbers = [table.resolve(name) for name in selection.numbers or ()]
+    numbers += [name for name in names["x"] if name not in labels]
+    categories = [name for name in names["covariates"] if name not in numbers]
+    text = [name for name in labels if name not in numbers + categories]
+    text += text_columns(table, categories, selection.missing_rule)
     chunk = _read(table, numeric, id_names, selection.rows or _EVERY_ROW, selection, columns, text)
     columns.count, columns.text = len(chunk.values), chunk.text
     columns.levels = {

@@ -13,10 +13,14 @@ from srinv_mpi.files.text.cells import is_missing, is_numeral
 _SAMPLED_ROWS = 2000
 
 
+def _is_none(cell: str) -> bool:
+    """Among numbers it marks a gap. Among labels it is as often a level, such as of a dose."""
+    return cell.strip().lower() == "none"
+
+
 def _is_absent(cell: str, missing: Missing) -> bool:
-    return is_missing(cell) or cell.strip().lower() in (
-        mark.strip().lower() for mark in missing.marks
-    )
+    marks = (mark.strip().lower() for mark in missing.marks)
+    return (is_missing(cell) and not _is_none(cell)) or cell.strip().lower() in marks
 
 
 def text_columns(table: TableFile, names: Sequence[str], missing: Missing) -> list[str]:
@@ -25,7 +29,7 @@ def text_columns(table: TableFile, names: Sequence[str], missing: Missing) -> li
         return []
     text = next(table.chunks([], doubtful)).text
     samples = {
-        name: [c for c in text[name][:_SAMPLED_ROWS] if not _is_absent(c, missing)]
+        name: [c for c in text[name][:_SAMPLED_ROWS] if not (_is_absent(c, missing) or _is_none(c))]
         for name in doubtful
     }
     return [name for name, cells in samples.items() if 2 * sum(map(is_numeral, cells)) < len(cells)]
@@ -35,14 +39,20 @@ def with_labels(
     chunk: Chunk, path: str, labels: Sequence[str], missing: Missing
 ) -> tuple[Chunk, dict[str, list[str]]]:
     """With these of its text columns appended to the values as codes, and the levels of each."""
-    columns, levels = [chunk.values], {}
+    columns, levels, warnings = [chunk.values], {}, list(chunk.warnings)
     for name in labels:
         absent = {cell for cell in set(chunk.text[name]) if _is_absent(cell, missing)}
         cells = [None if cell in absent else cell for cell in chunk.text[name]]
         if absent and not missing.drop:
             raise InputError(
-                f"{path} has a missing label in column {name!r}: use --drop-missing to leave such rows out"
+                f"{path} has a missing label in column {name!r}: "
+                "use --drop-missing to leave such rows out"
             )
         columns.append(label_codes(cells)[:, None])
         levels[name] = sorted_levels(cells)
-    return replace(chunk, values=np.hstack(columns)) if labels else chunk, levels
+        warnings += [
+            f"{level} is taken as a label in column {name!r}: for a gap, write NA or nothing"
+            for level in filter(_is_none, levels[name])
+        ]
+    coded = replace(chunk, values=np.hstack(columns), warnings=warnings) if labels else chunk
+    return coded, levels

@@ -68,7 +68,8 @@ class _QueryReader:
         is_label = [name in (described.get("labels") or ()) for name in in_model[: len(wanted)]]
         levels = [(described.get("levels") or {}).get(name) for name in in_model[len(wanted) :]]
         self._levels = {name: each for name, each in zip(covariates, levels, strict=True) if each}
-        self._labels = list(dict.fromkeys([*compress(self.x_names, is_label), *self._levels]))
+        labels = (name for name in compress(self.x_names, is_label) if name not in covariates)
+        self._labels = list(dict.fromkeys([*labels, *self._levels]))
 
     def blocks(self) -> Iterator[QueryBlock]:
         roles = self._given, self._y, self._variances, self._sds

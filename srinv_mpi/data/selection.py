@@ -23,9 +23,10 @@ class Selection:
     missing: list[str] | None = None
     drop_missing: bool = False
     weight: str | None = None
-    # These come from the kernel: the columns that it names, those of labels, and whether it takes --x.
+    # From the kernel: the columns that it names, those of labels, and whether it takes --x.
     kernel_columns: list[str] | None = None
     labels: list[str] | None = None
+    numbers: list[str] | None = None  # these stay numbers, even if they also serve as labels
     needs_x: bool = True
 
     @property

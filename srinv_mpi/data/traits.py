@@ -1,4 +1,4 @@
-"""A trait and its covariates for every row of a stored matrix, and predictions for those rows."""
+"""A trait and its covariates for every row of stored matrices, and predictions for those rows."""
 
 from dataclasses import replace
 
@@ -14,8 +14,9 @@ from srinv_mpi.parallel import Group
 class Traits:
     """Collective to make. `y` and `covariates` are whole, with NaN where they are missing."""
 
-    def __init__(self, group: Group, selection: Selection, K: Matrix) -> None:
+    def __init__(self, group: Group, selection: Selection, matrices: list[Matrix]) -> None:
         def read() -> tuple[Table, Table | None]:
+            K = next((each for each in matrices if each.ids is not None), matrices[0])
             found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
             self._text = found.text
             if len(names := found.names["y"]) != 1:

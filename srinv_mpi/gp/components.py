@@ -80,6 +80,24 @@ def _with_gaps(values: Any, name: str) -> Array:
     return np.asarray(array.reshape(len(array), -1))
 
 
+def _table_in_order(
+    group: Group, y: Any, covariates: Any, n: int, ids: list[str] | None
+) -> tuple[Array, regressors.Coded]:
+    """Collective: y beside the coded covariates, with a row for each of the matrices'."""
+    coded = regressors.Coded(np.empty((n, 0)), None, [])
+    if covariates is not None:
+        coded = regressors.coded(group, covariates)
+    with group.together():
+        table = _in_order(_with_gaps(y, "y"), row_labels(y), ids, n, "y")
+        if table.shape[1] != 1:
+            raise InputError(f"a model has one y, not {table.shape[1]}: fit each on its own")
+        if covariates is not None:
+            extra, labels = _with_gaps(coded.values, "covariates"), row_labels(covariates)
+            table = np.hstack([table, _in_order(extra, labels, ids, n, "covariates")])
+    group.require_same(table.tobytes(), "y and the covariates")
+    return table, coded
+
+
 class VarianceComponents:
     """y ~ N(Xβ, Σ vᵢKᵢ + noise · I), with an intercept. `fit` is collective.
 
@@ -87,7 +105,7 @@ class VarianceComponents:
     `ids_`, for every row; `restricted_loglik_`, `loglik_`, `aic_`, `gain_left_`, `converged_`,
     `n_samples_fit_` and `info_`.
 
-    matrices: each a `Matrix` or an array. The rows are the first's, and others are matched by id.
+    matrices: each a `Matrix` or an array. The rows are those of the first that has ids.
     objective: "reml" or "likelihood".
     refine: the most Newton steps.
     method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
@@ -114,14 +132,9 @@ class VarianceComponents:
         checkpoint_every: float | None = None,
         progress: bool = False,
     ) -> None:
-        self.matrices, self.objective, self.refine, self.method = (
-            matrices,
-            objective,
-            refine,
-            method,
-        )
-        self.sketch, self.rank, self.tree, self.seed = sketch, rank, tree, seed
-        self.tol, self.logdet_tol = tol, logdet_tol
+        self.matrices, self.objective, self.refine = matrices, objective, refine
+        self.method, self.sketch, self.rank, self.tree = method, sketch, rank, tree
+        self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
@@ -147,34 +160,15 @@ class VarianceComponents:
                 settings, steps = Settings.of(vars(self)), whole_number(self.refine, "refine", 0)
                 one_of(self.objective, (REML, LIKELIHOOD), "objective")
                 logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
-                checkpoint, tol = (
-                    Checkpoint.of(group, self.checkpoint, self.checkpoint_every),
-                    positive(self.tol, "tol"),
-                )
+                checkpoint = Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
+                tol = positive(self.tol, "tol")
             group.require_same((settings, steps, self.objective, tol, logdet_tol), "the options")
             n, ids = group.decide(lambda: (total.n, total.ids))
-            coded = (
-                regressors.Coded(np.empty((n, 0)), None, [])
-                if covariates is None
-                else regressors.coded(group, covariates)
-            )
-            with group.together():
-                traits = _in_order(_with_gaps(y, "y"), row_labels(y), ids, n, "y")
-                if traits.shape[1] != 1:
-                    raise InputError(
-                        f"a model has one y, not {traits.shape[1]}: fit each on its own"
-                    )
-                extra = (
-                    np.empty((n, 0))
-                    if covariates is None
-                    else _with_gaps(coded.values, "covariates")
-                )
-                table = np.hstack(
-                    [traits, _in_order(extra, row_labels(covariates), ids, n, "covariates")]
-                )
-            group.require_same(table.tobytes(), "y and the covariates")
+            table, coded = _table_in_order(group, y, covariates, n, ids)
             if not len(observed := np.flatnonzero(~np.isnan(table).any(axis=1))):
                 raise InputError("no row has both its y and its covariates")
+            if lost := int(np.isfinite(table[:, 0]).sum()) - len(observed):
+                group.warn(f"{lost} row(s) with a known y are left out, for a missing covariate")
             with group.costs.phase("read"):
                 terms = total.distributed_terms(
                     group, True, observed if len(observed) < n else None
@@ -261,7 +255,8 @@ class VarianceComponents:
         self.info_ = found.solved.dispatcher.describe() | {"passes": group.costs.passes}
         if at_bound := [name for name, free in zip(table, is_free, strict=True) if not free]:
             group.warn(
-                f"the estimate of {', '.join(at_bound)} is at its bound, so it has no standard error"
+                f"the estimate of {', '.join(at_bound)} is at its bound, "
+                "so it has no standard error"
             )
         if not self.converged_:
             group.warn(

@@ -1,5 +1,6 @@
 """Further regressors. One of text or categories gives an indicator for each level but the first."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.base.table import Table
-from srinv_mpi.kernels.columns import column_names
+from srinv_mpi.kernels.columns import as_numbers, column_names
 from srinv_mpi.parallel import Group, RowBlocks
 
 Levels = list[list[str] | None]  # for each covariate; None for one of numbers
@@ -52,10 +53,22 @@ def _coded_rows(rows: Any) -> tuple[Any, Levels]:
     if all(each is None for each in levels):
         return rows, levels
     coded = [
-        np.asarray(c, float) if each is None else label_codes(c.tolist())
+        as_numbers(c) if each is None else label_codes(c.tolist())
         for c, each in zip(columns, levels, strict=True)
     ]
     return np.column_stack(coded), levels
+
+
+def _offers(group: Group, levels: Levels) -> list[list[list[str]]]:
+    """Collective: for each covariate, the levels from each process that has any."""
+    columns = zip(*filter(None, group.allgather(levels)), strict=False)
+    return [[listed for listed in column if listed is not None] for column in columns]
+
+
+def _merged(offers: list[list[str]]) -> list[str] | None:
+    if all(listed == offers[0] for listed in offers):
+        return offers[0] if offers else None
+    return sorted_levels(level for listed in offers for level in listed)
 
 
 def coded(group: Group, covariates: Any) -> Coded:
@@ -64,17 +77,15 @@ def coded(group: Group, covariates: Any) -> Coded:
     rows = covariates.rows if is_in_blocks else covariates
     with group.together():
         values, levels = _coded_rows(rows)
-    merged: Levels = []
-    for offers in zip(*filter(None, group.allgather(levels)), strict=False):
-        lists = [each for each in offers if each is not None]
-        is_agreed = all(each == lists[0] for each in lists)
-        merged.append(
-            None
-            if not lists
-            else lists[0]
-            if is_agreed
-            else sorted_levels(x for each in lists for x in each)
-        )
+    # A process whose labels all look like numbers learns from the others that they are labels.
+    is_text = [bool(offers) for offers in _offers(group, levels)]
+    with group.together():
+        if any(is_text) and len(values):
+            values = np.asarray(values, float).reshape(len(values), -1)
+            for at, (column, is_label) in enumerate(zip(values.T, is_text, strict=False)):
+                if is_label and levels[at] is None:
+                    levels[at] = sorted_levels(f"{x:.17g}" for x in set(column[~np.isnan(column)]))
+    merged = list(map(_merged, _offers(group, levels)))
     names = column_names(rows)
     return Coded(RowBlocks(values) if is_in_blocks else values, names and list(names), merged)  # type: ignore[arg-type]
 
@@ -88,7 +99,8 @@ def levels_in_use(group: Group, rows: Array, levels: Levels) -> Levels:
             listed = [level for level, seen in zip(listed, is_seen, strict=True) if seen]
             if len(listed) > MOST_LEVELS:
                 raise InputError(
-                    f"a covariate has {len(listed)} levels, over {MOST_LEVELS}: a group() term serves that many"
+                    f"a covariate has {len(listed)} levels, over {MOST_LEVELS}: "
+                    "a group() term serves that many"
                 )
         used.append(listed)
     return used
@@ -103,7 +115,8 @@ def indicators(rows: Array, levels: Levels | None) -> Array:
             column = column == label_codes(listed)
             if not column.any(axis=1).all():
                 raise InputError(
-                    f"covariate {at} has a level that the fit did not have: it had {', '.join(listed[:20])}"
+                    f"covariate {at} has a level that the fit did not have: "
+                    f"it had {', '.join(listed[:20])}"
                 )
         parts.append(column if listed is None else column[:, 1:])
     return np.hstack(parts)
@@ -118,10 +131,11 @@ def regressor_names(names: list[str] | None, levels: Levels) -> list[str]:
     return [name for listed in each for name in listed]
 
 
-def split_off(X: Any, chosen: Any) -> tuple[Any, Any]:
-    """X without these columns, which are given by name or position, and then those."""
+def split_off(X: Any, chosen: Any, in_use: Sequence[str | int] = ()) -> tuple[Any, Any]:
+    """X without these columns, which are given by name or position, and then those. The positions
+    that are `in_use` must not move."""
     if isinstance(X, RowBlocks):
-        rest, taken = split_off(X.rows, chosen)
+        rest, taken = split_off(X.rows, chosen, in_use)
         return RowBlocks(rest), RowBlocks(taken)
     is_table = hasattr(X, "iloc") or isinstance(X, Table)
     cells = X if is_table else np.asanyarray(X, object if isinstance(X, list) else None)
@@ -132,9 +146,15 @@ def split_off(X: Any, chosen: Any) -> tuple[Any, Any]:
     for column in [chosen] if isinstance(chosen, str | int) else chosen:
         if column not in names and (isinstance(column, str) or column not in range(count)):
             raise InputError(
-                f"X has no column {column!r} for a covariate: it has {', '.join(names) or f'{count}, unnamed'}"
+                f"X has no column {column!r} for a covariate: "
+                f"it has {', '.join(names) or f'{count}, unnamed'}"
             )
         places.append(names.index(column) if column in names else int(column))
+    if moved := [at for at in in_use if isinstance(at, int) and at >= min(places, default=at + 1)]:
+        raise InputError(
+            f"the kernel's on={moved[0]} would count columns with the covariates taken out: "
+            "put the covariates last in X, or name the columns"
+        )
     both = [at for at in range(count) if at not in places], places
     if isinstance(cells, Table):
         return cells[[names[at] for at in both[0]]], cells[[names[at] for at in places]]

@@ -158,13 +158,11 @@ class GaussianProcess(Regressor):
                     raise InputError("sample_weight divides one noise, and not one for each point")
             if self.covariates is not None and covariates is not None:
                 raise InputError("give the covariates once: as columns of X, or as an argument")
-            X, covariates = self._split(group, X, covariates)
             with group.together():
-                settings, checkpoint = (
-                    settings_for_fit(Settings.of(vars(self))),
-                    self._checkpoint(group),
-                )
+                settings = settings_for_fit(Settings.of(vars(self)))
+                checkpoint = self._checkpoint(group)
                 kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
+            X, covariates = self._split(group, X, covariates, kernel)
             data = X, y, covariates, known_noise, sample_weight
             observed, is_vector = self._observations(group, *data, kernel)
             with group.together():

@@ -22,7 +22,7 @@ from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.passes import NO_PRODUCT
-from srinv_mpi.kernels.columns import as_points, column_names
+from srinv_mpi.kernels.columns import as_points, column_names, named_columns
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
@@ -120,11 +120,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 check_array(y, ensure_2d=False, input_name="y", estimator=self)
         targets, nothing = GivenRows(group, y, "y", layout), points.rows[:, :0]
         extra, noise, count = nothing, nothing, targets.rows.shape[1]
-        levels: regressors.Levels = []
-        if covariates is not None:
-            coded = regressors.coded(group, covariates)
-            extra = GivenRows(group, coded.values, "covariates", layout).rows
-            levels = regressors.levels_in_use(group, extra, coded.levels)
         if weights is not None:
             weights = per_point(group, layout, weights, "sample_weight")
             with group.together():
@@ -133,6 +128,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                         "sample_weight must be one number for each row, and not negative"
                     )
             weights = weights[:, 0]
+        is_used = np.ones(layout.count, bool) if weights is None else weights > 0
+        levels: regressors.Levels = []
+        if covariates is not None:
+            coded = regressors.coded(group, covariates)
+            extra = GivenRows(group, coded.values, "covariates", layout).rows
+            levels = regressors.levels_in_use(group, extra[is_used], coded.levels)
+        with group.together():
+            used = regressors.indicators(extra[is_used], levels)
+        design = np.zeros((layout.count, used.shape[1]))
+        design[is_used] = used
         if known_noise is not None:
             noise = self._known_noise(group, layout, known_noise, count)
         names = _column_names(X)
@@ -148,12 +153,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         def of_column(at: int) -> tuple[Observations, Inputs]:
             own_noise = noise[:, [at]] if noise.shape[1] > 1 else noise
             given = Observations(
-                layout,
-                points.rows,
-                targets.rows[:, [at]],
-                regressors.indicators(extra, levels),
-                own_noise,
-                weights,
+                layout, points.rows, targets.rows[:, [at]], design, own_noise, weights
             ).without_weightless(group)
             y_names = _column_names(y)
             return given, replace(inputs, y_name=y_names[at] if y_names else None)
@@ -165,9 +165,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         inputs, names = self._models[0].inputs, _column_names(covariates)
         rows = np.empty((layout.count, 0))
         if covariates is not None:
-            rows = GivenRows(
-                group, (coded := regressors.coded(group, covariates)).values, "covariates", layout
-            ).rows
+            coded = regressors.coded(group, covariates)
+            rows = GivenRows(group, coded.values, "covariates", layout).rows
         if rows.shape[1] != inputs.covariates:
             raise InputError(
                 f"the model has {inputs.covariates} covariate(s), but {rows.shape[1]} were passed"
@@ -183,28 +182,18 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             order = [names.index(name) for name in inputs.covariate_names]
         with group.together():
             fitted = inputs.levels or [None] * len(order)
-            if (
-                np.abs(
-                    rows[
-                        :,
-                        [
-                            at
-                            for at, each in zip(order, fitted, strict=True)
-                            if not each and coded.levels[at]
-                        ],
-                    ]
-                )
-                > 2.0**60
-            ).any():
+            pairs = zip(order, fitted, strict=True)
+            numeric = [at for at, levels in pairs if not levels and coded.levels[at]]
+            if (np.abs(rows[:, numeric]) > 2.0**60).any():  # the code of a text
                 raise InputError("a covariate holds text, where the fit had numbers")
             return regressors.indicators(rows[:, order], inputs.levels)
 
-    def _split(self, group: Group, X: Any, covariates: Any) -> tuple[Any, Any]:
+    def _split(self, group: Group, X: Any, covariates: Any, kernel: Any = None) -> tuple[Any, Any]:
         """Takes the columns that the option `covariates` names out of X, unless they come apart."""
         if (chosen := getattr(self, "covariates", None)) is None or covariates is not None:
             return X, covariates
         with group.together():
-            return regressors.split_off(X, chosen)
+            return regressors.split_off(X, chosen, named_columns(kernel))
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         """Takes fitted models, and sets the attributes that end in an underscore."""

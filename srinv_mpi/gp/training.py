@@ -75,7 +75,14 @@ class Training:
             sloped = trend_columns(kernel, points) if kernel and trend == "linear" else points
         self.trend = Trend.of(group, trend, sloped, given.covariates)
         design = self.trend.design(sloped, given.covariates)
-        self.regressors = orthonormal_basis(group, design).shape[1]
+        basis = orthonormal_basis(group, design)
+        self.regressors, self._identified = basis.shape[1], basis / np.linalg.norm(basis, axis=0)
+        varying = np.count_nonzero(self.trend.inverse_spread) + (trend != "none")
+        if self.regressors < min(varying, self.n):
+            group.warn(
+                "the regressors depend on each other, so the data do not determine all of their "
+                "coefficients: those have no standard error"
+            )
         (centre,), (spread,) = centre_and_spread(group, given.y - mean, trend != "none")
         both = np.hstack([(given.y - mean - centre) / (spread or 1), design])
         gram = group.sum(both.T @ both)
@@ -105,8 +112,8 @@ class Training:
     def require_spare_rows(self) -> None:
         if self.n <= self.regressors:
             raise InputError(
-                f"too few rows: the trend's {self.regressors} coefficient(s) fit {self.n} sample(s) "
-                "exactly, which leaves nothing to estimate a variance from"
+                f"too few rows: the trend's {self.regressors} coefficient(s) fit {self.n} "
+                "sample(s) exactly, which leaves nothing to estimate a variance from"
             )
 
     def coefficients_with(self, weights: Array) -> Array:
@@ -123,5 +130,7 @@ class Training:
                 [self.trend.in_user_units(unit) for unit in np.eye(size)], (size, size)
             )
             errors = self.y_scale * np.sqrt(np.sum(turned * (covariance @ turned), axis=0))
+            beyond = turned - self._identified @ (self._identified.T @ turned)
+            errors[np.abs(beyond).sum(axis=0) > 1e-4 * np.abs(turned).sum(axis=0)] = np.nan
         values = self.trend.in_user_units(self.coefficients_with(weights))
         return entries(names, values, np.where(errors > 0, errors, np.nan))

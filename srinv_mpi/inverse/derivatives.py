@@ -45,7 +45,7 @@ class Derivative:
 def kernel_difference(
     group: Group, points: Array, layout: Layout, plus: Kernel, minus: Kernel, multiple: float
 ) -> list[tuple[float, RowMatrix]]:
-    """`multiple` times the difference of two kernels of one form, with only the terms that differ."""
+    """`multiple` times the difference of two kernels of one form, in the terms that differ."""
     terms: list[tuple[float, RowMatrix]] = []
     both = (each.terms if isinstance(each, Sum) else (each,) for each in (plus, minus))
     for upper, lower in zip(*both, strict=True):
@@ -107,7 +107,7 @@ def _smoothed(group: Group, noisy: Array, guide: Array) -> Array:
     bins = np.floor(np.log(np.maximum(guide, 1e-100)) / _DIAGONAL_BIN).astype(np.int64)
     bins += int(group.max(-bins.min(initial=2**20)))
     size = int(group.max(bins.max(initial=0))) + 1
-    sums = group.sum([np.bincount(bins, each, size) for each in (noisy, guide)])
+    sums = group.sum(np.array([np.bincount(bins, each, size) for each in (noisy, guide)], float))
     return np.asarray(guide * np.where(sums[0] > 0, sums[0] / np.maximum(sums[1], 1e-300), 1)[bins])
 
 

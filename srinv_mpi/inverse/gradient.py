@@ -1,4 +1,4 @@
-"""The gradient of the log-likelihood, (αᵀ ∂A α - trace(A⁻¹ ∂A)) / 2 for α = A⁻¹y, with its errors."""
+"""The log-likelihood's gradient, (αᵀ ∂A α - trace(A⁻¹ ∂A)) / 2 for α = A⁻¹y, with its errors."""
 
 import math
 from typing import Any

@@ -21,6 +21,18 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     return names if all(isinstance(name, str) for name in names) else None
 
 
+def as_numbers(column: Any) -> Array:
+    """Dates and durations count in days. What is masked or missing is NaN."""
+    if (kind := column.dtype.kind) in "Mm":
+        times = np.asarray(column, f"{kind}8[us]")
+        return np.asarray((times - np.zeros((), times.dtype)) / np.timedelta64(1, "D"))
+    if kind == "c":
+        raise ValueError("they are complex")
+    if np.ma.isMaskedArray(column):
+        return np.asarray(np.ma.filled(column.astype(float), np.nan))
+    return np.asarray(column, float)
+
+
 def _terms(kernel: Any) -> list[Term]:
     """Its built-in leaves."""
     leaves = kernel._leaves() if isinstance(kernel, Kernel) else ()
@@ -34,6 +46,12 @@ def _is_built_in(kernel: Kernel) -> bool:
 def named_columns(kernel: Any, labels_only: bool = False) -> list[str | int]:
     """Those that its terms ask for with `on`."""
     terms = (term for term in _terms(kernel) if isinstance(term, Group) or not labels_only)
+    return list(dict.fromkeys(column for term in terms for column in term.on or ()))
+
+
+def number_columns(kernel: Any) -> list[str | int]:
+    """The named ones that some term takes as numbers."""
+    terms = (term for term in _terms(kernel) if not isinstance(term, Group))
     return list(dict.fromkeys(column for term in terms for column in term.on or ()))
 
 
@@ -51,7 +69,9 @@ def with_default_columns(kernel: Kernel, columns: Sequence[str | int]) -> Kernel
 
 
 def label_places(kernel: Any, dim: int) -> set[int]:
-    return {at for term in _terms(kernel) if isinstance(term, Group) for at in term._places(dim)}
+    """The columns that only serve as labels."""
+    terms = (term for term in _terms(kernel) if isinstance(term, Group))
+    return {at for term in terms for at in term._places(dim)} - _number_places(kernel, dim)
 
 
 def _number_places(kernel: Any, dim: int) -> set[int]:
@@ -77,8 +97,8 @@ def bound(kernel: Any, names: Sequence[str] | None, dim: int) -> Any:
 
 
 def as_points(kernel: Any, table: Any) -> tuple[Any, Any]:
-    """The kernel bound to the table, and the table with its labels as codes. Columns that the kernel
-    does not use become zeros, so that they may hold anything."""
+    """The kernel bound to the table, and the table with its labels as codes. Columns that the
+    kernel does not use become zeros, so that they may hold anything."""
     if not named_columns(kernel) and not any(isinstance(term, Group) for term in _terms(kernel)):
         return kernel, table
     cells: Any = (
@@ -97,14 +117,8 @@ def as_points(kernel: Any, table: Any) -> tuple[Any, Any]:
     for at in labels | numbers:
         column = columns[:, at]
         try:
-            is_coded = at not in numbers and column.dtype.kind != "f"
-            points[:, at] = (
-                label_codes(column.tolist())
-                if is_coded
-                else np.ma.filled(column, np.nan)
-                if np.ma.is_masked(column)
-                else column
-            )
+            is_coded = at in labels and column.dtype.kind not in "fMm"
+            points[:, at] = label_codes(column.tolist()) if is_coded else as_numbers(column)
         except (TypeError, ValueError) as error:
             raise InputError(f"column {at} of X must hold real numbers: {error}") from None
     return kernel, points
@@ -172,7 +186,7 @@ def trend_names(kernel: Kernel, names: Sequence[str]) -> list[str]:
 
 
 def scalar_parameters(kernel: Kernel, names: Sequence[str]) -> dict[str, str]:
-    """From each number's name in a report, such as `lengthscale[lon]`, to its key in `with_values`."""
+    """From each name in a report, such as `lengthscale[lon]`, to its key in `with_values`."""
     keys, labelled = iter(kernel.parameters()), dict[str, str]()
     for leaf in kernel._leaves():
         for value in leaf.parameters().values():

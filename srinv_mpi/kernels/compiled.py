@@ -32,7 +32,7 @@ class Addend(NamedTuple):
 
 
 def _is_one_shape_of_distance(factors: Sequence[Factor]) -> bool:
-    """Whether the product is smooth away from zero and has one metric, as the fast product needs."""
+    """Whether it is smooth away from zero and has one metric, as the fast product needs."""
     if not all(factor.shape.is_radial for factor in factors):
         return False
     first = factors[0]

@@ -80,7 +80,8 @@ class MatrixSum(Matrix):
 def as_matrix(matrix: Any) -> Matrix:
     if not isinstance(matrix, Matrix) and len(getattr(matrix, "shape", ())) != 2:
         raise InputError(
-            f"a term must be a matrix, not {type(matrix).__name__}: what goes on the diagonal is the noise"
+            f"a term must be a matrix, not {type(matrix).__name__}: "
+            "what goes on the diagonal is the noise"
         )
     return matrix if isinstance(matrix, Matrix) else ArrayMatrix(matrix)
 

@@ -28,7 +28,8 @@ class KernelMatrix(Matrix):
     """K[i, j] = kernel(X[i], X[j]), never stored. Making one is not collective.
 
     X: n x d (or n long), whole or in `RowBlocks`. A DataFrame's index gives the `ids`.
-    kernel: a `Kernel`, one of scikit-learn's, or a function of two arrays of points that returns float64.
+    kernel: a `Kernel`, one of scikit-learn's, or a function of two arrays of points that
+        returns float64.
     lonlat: X holds longitude and latitude in degrees, and the kernel sees points in space, in km.
     """
 

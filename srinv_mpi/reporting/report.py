@@ -65,7 +65,7 @@ def _summary(report: Report) -> dict[str, str]:
         lines["rows"] = f"{report['n']}{dropped}"
     if "model" in report:
         model = jsonable(report["model"])
-        # An expression says all that the kernel's other keys do, and a table all of the coefficients.
+        # The expression repeats the kernel's other keys, and the table repeats the coefficients.
         repeated = ["kernel", "lengthscale", "nu", "variance"] if model.get("expression") else []
         repeated += ["expression", "levels", "coefficients"][: 3 if "coefficients" in report else 2]
         lines |= {"kernel": model["expression"]} if model.get("expression") else {}

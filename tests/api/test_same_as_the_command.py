@@ -142,7 +142,7 @@ def check(srinv, line, work):
 
 
 def test_every_command_is_here():
-    assert set(COMMANDS) == {*PAIRS, "predict", "mcmc", "demo", "scale", "doctor"}
+    assert set(COMMANDS) == {*PAIRS, "predict", "reml", "mcmc", "demo", "scale", "doctor"}
 
 
 @pytest.mark.parametrize("flags", METHODS)
@@ -186,6 +186,16 @@ def test_predict(srinv, flag):
         "warnings"
     ]
     assert any("noise of each point" in each for each in warned) == (not flag)
+
+
+def test_reml_with_traits_in_another_order(srinv):
+    def work():
+        y = pd.Series([*Y[:0:-1], np.nan], IDS[::-1])
+        model = sr.VarianceComponents([sr.open_matrix("K.csv")]).fit(y)
+        found = {"loglik": model.loglik_, "aic": model.aic_, "gain_left": model.gain_left_}
+        return {"parameters": model.parameters_, "shares": model.shares_, **found, **model.info_}
+
+    assert check(srinv, "reml K.csv --rhs traits.csv --y y", work)["dropped"] == 1
 
 
 def test_mcmc_with_its_defaults(srinv):

@@ -107,7 +107,8 @@ def numbers(table, key):
 def test_the_mice(shared_data, srinv):
     mice = shared_data / "mice"
     report = srinv(
-        f"reml {mice}/mice.grm.bin --rhs {mice}/traits.csv --y cd8 --id IID --covariates sex -o b.csv"
+        f"reml {mice}/mice.grm.bin --rhs {mice}/traits.csv --y cd8 --id IID "
+        "--covariates sex -o b.csv"
     )
     assert (report["n"], report["dropped"], report["converged"]) == (1410, 530, True)
     assert_holds(report["restricted_loglik"], -1582.38263, 1e-5)

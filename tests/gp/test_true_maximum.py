@@ -196,7 +196,8 @@ def test_an_angle_a_period_and_bounds_are_found_and_lonlat_gives_its_own_kernel(
         0.4, 1.0, 1.0, on=2
     )
     y = np.linalg.cholesky(matrix_of(truth, x) + 0.01 * np.eye(300)) @ random.normal(size=300)
-    asked = "se(on=[lon,lat], angle=free(0)) + periodic(on=day, period=free(0.41), variance=free(0.01, 0.001, 0.02))"
+    asked = "se(on=[lon,lat], angle=free(0)) + "
+    asked += "periodic(on=day, period=free(0.41), variance=free(0.01, 0.001, 0.02))"
     gp = sr.GaussianProcess(asked).fit(pd.DataFrame(x, columns=NAMES), y)
     found = gp.parameters_
     is_turned = found["se1.lengthscale[lon]"]["value"] < found["se1.lengthscale[lat]"]["value"]

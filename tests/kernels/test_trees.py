@@ -127,7 +127,8 @@ def test_a_mistake_is_pointed_at(text, cause, place):
 def test_expressions_have_limits_and_any_damage_gives_a_kernel_or_one_message():
     with pytest.raises(sr.InputError, match="over 64 terms"):
         sr.parse_kernel("+".join(["se()"] * 65))
-    text = "matern(on=[lon,'a b'], lonlat=true, nu=free(1.5, 1, 2)) * (exponential(on=day) + group(on=3))"
+    text = "matern(on=[lon,'a b'], lonlat=true, nu=free(1.5, 1, 2))"
+    text += " * (exponential(on=day) + group(on=3))"
     assert sr.parse_kernel(str(sr.parse_kernel(text))) == sr.parse_kernel(text)
     random, outcomes = np.random.default_rng(0), set()
     for _ in range(1500):

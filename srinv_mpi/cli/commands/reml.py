@@ -32,7 +32,7 @@ def command(run: Run, line: Options) -> Report:
     check_outputs(run, line)
     paths = [line.input_path, *line.further]
     matrices = list(map(sr.open_matrix, paths))
-    traits = Traits(run.group, selection_of(line), matrices[0])
+    traits = Traits(run.group, selection_of(line), matrices)
     given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
     model = sr.VarianceComponents(matrices, **given, **run.shared).fit(traits.y, traits.covariates)
     if line.output:

@@ -4,6 +4,7 @@ The curvature is the average information, (∂ᵢA α)ᵀ P (∂ⱼA α) / 2, wh
 projected out (Gilmour, Thompson and Cullis, 1995). It also gives the standard errors.
 """
 
+import hashlib
 import math
 from dataclasses import asdict, dataclass
 from typing import Protocol
@@ -27,10 +28,8 @@ from srinv_mpi.parallel import Group
 CONVERGED_BELOW = 1.0  # nats left to gain
 _LONGEST_STEP, _HORIZON = 1.5, 3.0
 _INFORMATION_TOL = 1e-4
-_ENOUGH_WITH_PROBES = (
-    0.05,
-    0.5,
-)  # nats: between these, three times what their noise alone promises
+# Nats left to gain. Between these, it is three times what the probes' noise alone promises.
+_ENOUGH_WITH_PROBES = (0.05, 0.5)
 
 
 class Surface(Protocol):
@@ -63,7 +62,7 @@ class Slope:
 
 @dataclass(frozen=True)
 class Solved:
-    """The data at one position. `values @ weights` is y less its trend, and `solution` solves it."""
+    """The data at one position. `values @ weights` is y less its trend; `solution` solves it."""
 
     position: Array
     dispatcher: Dispatcher
@@ -151,10 +150,8 @@ class Ascent:
                 )
                 information = self._information(solver, parts.images, spread, inverse)
                 if is_exact:
-                    height = answers.likelihood(solver, values @ weights, None, solution)[
-                        0
-                    ].total.value
-                    height += self._is_restricted * restriction
+                    whole = answers.likelihood(solver, values @ weights, None, solution)[0].total
+                    height = whole.value + self._is_restricted * restriction
                 noise = group.decide(
                     lambda: float(np.sum(np.linalg.pinv(information) * parts.covariance)) / 8
                 )
@@ -254,7 +251,11 @@ class Ascent:
 
     def summit(self, start: Slope, most_steps: int, enough: float) -> Summit:
         slope, gain_left = self.climb(start, most_steps, enough)
-        return Summit(slope, gain_left, *self.finish(slope.position))
+        # A resumed run may take more steps or fewer, and must not find another position's work.
+        with self._checkpoint.scope(
+            f"summit{hashlib.sha256(slope.position.tobytes()).hexdigest()[:16]}"
+        ):
+            return Summit(slope, gain_left, *self.finish(slope.position))
 
     def first_slope(self, position: Array) -> Slope:
         """Raises what a failure there means."""

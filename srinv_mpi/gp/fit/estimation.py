@@ -80,7 +80,7 @@ class Estimation:
         return FisherScoring(self._space, near)
 
     def _rough_optimum(self, objective: str, most_steps: int, is_thorough: bool = False) -> Array:
-        """From the best start. If it `is_thorough`, the best at each other scale has a few steps too."""
+        """From the best start. If it `is_thorough`, each other scale's best has a few steps too."""
         grids, stage = self._space.starts(), self._checkpoint.stage
         search = self._search(objective, grids[0][0], is_fine=False)
         bests = [min(map(search.at, grid), key=lambda point: point.cost) for grid in grids]
@@ -97,19 +97,13 @@ class Estimation:
             )[0]
             for at, other in enumerate(others if is_thorough else ())
         ]
-        judge = (
-            self._search(objective, best.position, True)
-            if rivals and self._training.n <= EXACT_LIMIT
-            else search
-        )
-        position = (
-            min(
-                [best, *rivals],
-                key=lambda point: judge.at(point.position).cost + _ROUGH_NATS * (point is not best),
-            ).position
-            if rivals
-            else best.position
-        )
+        position = best.position
+        if rivals:
+            is_small = self._training.n <= EXACT_LIMIT
+            judge = self._search(objective, position, is_fine=True) if is_small else search
+            costs = [judge.at(position).cost]
+            costs += [judge.at(rival.position).cost + _ROUGH_NATS for rival in rivals]
+            position = [best, *rivals][costs.index(min(costs))].position
         if self._space.moves_neighbours or position is not best.position:
             search = self._search(objective, position, is_fine=False)
             again = stage(

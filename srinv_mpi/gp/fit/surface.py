@@ -45,7 +45,7 @@ class KernelSurface:
         return np.asarray(variance / training.y_scale**2 * training.noise_shares[mine])
 
     def _agreed(self, position: Array) -> tuple[Kernel, float]:
-        """`model`, with the same bits everywhere. A user's kernel need not be one that can be sent."""
+        """`model`, with the same bits everywhere. A user's kernel may not pickle."""
 
         def values() -> tuple[dict[str, Any], float]:
             kernel, noise = self.model(position)

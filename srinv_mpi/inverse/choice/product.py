@@ -18,7 +18,10 @@ def choose_product(costs: MatrixCosts, asked: str) -> tuple[str, MatrixCosts]:
         elif costs.dim > MOST_DIMENSIONS:
             reason = f"points in at most {MOST_DIMENSIONS} dimensions, and these have {costs.dim}"
         else:
-            reason = "a term that is known to be stationary and smooth across the axes, which a function is not"
+            reason = (
+                "a term that is known to be stationary and smooth across the axes, "
+                "which a function is not"
+            )
         raise InputError(f"the fast product needs {reason}")
     if asked == DIRECT or costs.fast is None:
         return DIRECT, costs

@@ -67,6 +67,15 @@ def _factored(
         return triangle, factorise(triangle, saved, on_column)
 
 
+def _joined(left: Array, below: Array) -> Array:
+    """[left, belowᵀ]. A transposition is quickest in strips that stay in the cache."""
+    rows = np.empty((len(left), left.shape[1] + len(below)))
+    rows[:, : left.shape[1]], right = left, rows[:, left.shape[1] :]
+    for strip in spans(0, len(below), 64):
+        right[:, strip] = below[strip].T
+    return rows
+
+
 @dataclass(frozen=True)
 class DenseSolver(DirectSolver):
     lower: TiledTriangle
@@ -156,7 +165,7 @@ class DenseSolver(DirectSolver):
                 part_to_root(group, left, layout, some),
                 part_to_root(group, ours, layout, slice(top, problem.n)),
             )
-            block: Any = group.on_root(lambda: np.hstack([left, below.T]))
+            block: Any = group.on_root(lambda: _joined(left, below))
             missed = group.decide(
                 lambda: sketch.lengths(tiles.product(block, images) - probes[some]).max()
             )
