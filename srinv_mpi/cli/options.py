@@ -93,7 +93,16 @@ _RANK = _parsed(
 option = click.option
 input_path = click.argument("input_path", metavar="INPUT")
 ids = option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy.")
-missing = option("--missing", type=_MARKS, help="Further marks of a missing value, or none.")
+# How a table's cells are read. Every command that reads a table or a matrix has these.
+missing = bundle(
+    option("--missing", type=_MARKS, help="Further marks of a missing value, or none."),
+    option(
+        "--encoding",
+        metavar="NAME",
+        help="Of text files.  [default: UTF-8, UTF-16 or Windows-1252]",
+    ),
+    option("--units", type=UNITS, help="Of columns, in place of those that the table states."),
+)
 covariates = option(
     "--covariates", type=NAMES, help="Further columns for the trend: numbers or text."
 )
@@ -193,7 +202,10 @@ covariance = bundle(matrix, added, noise, factoring, exactness, running)
 
 
 def output(what: str, required: bool = False) -> Decorator:
-    return option("--output", "-o", metavar="FILE", required=required, help=what)
+    return bundle(
+        option("--output", "-o", metavar="FILE", required=required, help=what),
+        option("--overwrite", is_flag=True, help="Replace an HDF5 or netCDF file of other data."),
+    )
 
 
 class Options(dict[str, Any]):

@@ -27,7 +27,7 @@ def check_line(line: Options) -> None:
     if (line.input_path is None) == (line.grid is None):
         raise click.UsageError("give the points to predict at once: as TABLE, or with --grid")
     if line.grid is not None:
-        line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing")
+        line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
     else:
@@ -45,9 +45,9 @@ def _predict(
         if count is None and model.approx and line.sd_tol is None:
             count = _CHECKS_IF_APPROXIMATE * (model.n_samples_fit_ <= _UNCHECKED_ABOVE)
         method = model.choose_sd(queries.sample, queries.n, line.sd_tol, count)
-        exact = {"trend_error": line.trend_error, "sd_method": method}
+        exact = {**line.picked("trend_error"), "sd_method": method}
     if line.draws:
-        how = {"n_samples": line.draws, "random_state": line.seed, "trend_error": line.trend_error}
+        how = {"n_samples": line.draws, "random_state": line.seed, **line.picked("trend_error")}
         draws = queries.drawn(partial(model.sample_y, **how))
     log = PredictionLog(queries.n, reader and reader.grid, bool(line.plot))
     queries.answer(partial(model.predict_columns, **exact), log.record, output, draws)
@@ -63,7 +63,7 @@ def _predict(
 def _average(
     run: Run, line: Options, model: Any, queries: Queries, meanings: Any, output: Any
 ) -> Report:
-    found = queries.averaged(partial(model.predict_average, trend_error=line.trend_error), output)
+    found = queries.averaged(partial(model.predict_average, **line.picked("trend_error")), output)
     if line.plot:
         run.group.on_root(
             lambda: plot_averages(line.plot, queries.reader.averaged_by[0], *found, meanings)
@@ -89,14 +89,15 @@ def _average(
     type=click.IntRange(0, 128),
     help="Check sd by exact solves at this many.  [default: 32]",
 )
-@click.option("--trend-error", is_flag=True, help="Include the uncertainty of the coefficients.")
+@click.option(
+    "--trend-error/--no-trend-error",
+    default=None,
+    help="Include the uncertainty of the coefficients.  [default: included]",
+)
 @click.option("--draws", type=click.IntRange(1), help="Add this many joint draws of the function.")
 @click.option("--seed", type=click.IntRange(0), help="Of the draws.  [default: a fresh one]")
 @click.option("--average-by", metavar="COL", help="One row for each value: its average, and sd.")
 @click.option("--weight", metavar="COL", help="Of each row in its average.")
-@click.option(
-    "--units", type=options.UNITS, help="Of columns, in place of those that TABLE states."
-)
 @options.bundle(options.product, options.rows, options.verbatim, options.plot, options.resources)
 @options.output("The columns mean, sd (of a new observation) and sd_latent. It may be .nc.")
 @reported
