@@ -1,7 +1,7 @@
 """Models in one versioned HDF5 file: arrays as datasets, and the rest as JSON records."""
 
 from collections import ChainMap
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from srinv_mpi.base import Estimate, InputError
@@ -16,27 +16,19 @@ from srinv_mpi.kernels.contract import Kernel, kernel_from_record
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.parallel import Group, Layout, share_whole, shared
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER_KEYS = ("models", "is_vector", "options")
-_FIELDS: dict[tuple[str, type], str] = {
-    ("Model", Model): "inputs kernel scale noise mean trend coefficients points residuals "
-    "known_noise weights knots loglik loo_rmse objective converged at_bound method "
-    "noise_shares statistics trend_error",
-    ("Mixture", Mixture): "inputs points mean sketch components grid_name chain method",
-    ("Component", Component): "share kernel seed eigenvalues projections transform variances "
-    "ratios omega_check",
-    ("Inputs", Inputs): "dim covariates lonlat x_names covariate_names y_name levels units",
-    ("Knots", Knots): "rows lower triangle mean",
-    ("Trend", Trend): "kind centre inverse_spread",
-    ("TrendError", TrendError): "root weights",
-    ("Estimate", Estimate): "value error lower upper",
-    # Only format 1 wrote these. Kernels now make their own records.
-    ("Matern", Matern): "nu lengthscale variance",
-    ("SquaredExponential", SquaredExponential): "lengthscale variance",
-}
+# The names of these classes and of their fields are the format. A new field needs a default.
+_RECORDS = (Model, Mixture, Component, Inputs, Knots, Trend, TrendError, Estimate)
 _SCHEMA = Schema(
     RecordType("Kernel", Kernel, lambda kernel: kernel.to_record(), kernel_from_record),
-    *(RecordType.of_attributes(*named, fields) for named, fields in _FIELDS.items()),
+    *(
+        RecordType.of_attributes(kind.__name__, kind, " ".join(each.name for each in fields(kind)))
+        for kind in _RECORDS
+    ),
+    # Only format 1 wrote these. Kernels now make their own records.
+    RecordType.of_attributes("Matern", Matern, "nu lengthscale variance"),
+    RecordType.of_attributes("SquaredExponential", SquaredExponential, "lengthscale variance"),
 )
 
 

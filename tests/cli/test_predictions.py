@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import KFold, cross_val_score
 
 import srinv_mpi as sr
 from srinv_mpi.data import grid, query_reader
@@ -140,28 +140,42 @@ def test_refusals(srinv, gp, words, message):
     assert message in srinv(f"predict m.h5 {words} -o out.csv", status=2)["message"]
 
 
-@pytest.mark.mpi
-def test_the_error_of_a_trend(cases, srinv):
-    held = "--nu 1.5 --lengthscale 2 --variance 1 --noise 0.01"
-    srinv(f"fit {cases}/trend.csv --x x --y y --trend linear {held} -o m.h5")
-    line = f"predict m.h5 {cases}/trend_new.csv -o out.csv"
-    assert "--trend-error" in srinv(line)["warnings"][0]
-    assert not srinv(f"{line} --trend-error")["warnings"]
-    assert_allclose(read_table("out.csv")["sd_latent"], [1.7505666, 4.9860404], rtol=1e-7)
+def dense_kriging(x, y, new, design, new_design, noise):
+    """The mean under KERNEL, the latent covariance, and what the trend's error adds to it."""
+    cross, a = (dense_kernel(x, each, 1.5, 0.5) for each in (new, x))
+    weights, solved = (np.linalg.solve(a + noise * np.eye(len(x)), b) for b in (cross, design))
+    left, inverse = new_design - weights.T @ design, np.linalg.inv(design.T @ solved)
+    mean = weights.T @ y + left @ inverse @ solved.T @ y
+    return mean, dense_kernel(new, new, 1.5, 0.5) - cross.T @ weights, left @ inverse @ left.T
 
 
 @pytest.mark.mpi
-def test_a_joint_covariance_weights_and_a_covariate_in_cross_validation(cases):
-    points, drift = (pd.read_csv(cases / name) for name in ("points.csv", "drift.csv"))
-    x = points[["x", "z"]].to_numpy()
-    gp = sr.GaussianProcess(KERNEL, noise=0.1, trend="none").fit(x, points.y)
-    covariance = gp.predict([[0.5, 0.5], [0.6, 0.5]], return_cov=True)[1]
-    assert_allclose(covariance, [[0.20440308, 0.06949712], [0.06949712, 0.177581633]], rtol=1e-7)
-    gp = sr.GaussianProcess(KERNEL, noise=0.1).fit(x, points.y, sample_weight=np.tile([1, 4], 6))
-    assert_allclose(gp.predict(x[:2]), [1.27682703, 1.23755815], rtol=1e-7)
-    gp = sr.GaussianProcess(KERNEL, noise=0.1, covariates=["w"])
-    scores = cross_val_score(gp, drift[["x", "z", "w"]], drift.y, cv=3)
-    assert_allclose(scores, [0.98958646, 0.96667734, 0.90112859], rtol=1e-7)
+@pytest.mark.parametrize("approx", ["", "--approx"])
+def test_the_error_of_a_trend(srinv, approx):
+    y, new = 3 * A + np.sin(9 * A), np.array([1.5, 4.0])
+    write_table("t.csv", x=A, y=y)
+    write_table("new.csv", x=new)
+    srinv(f"fit t.csv --x x --y y --trend linear {HELD} {approx} -o m.h5")
+    _, known, added = dense_kriging(A, y, new, np.vander(A, 2), np.vander(new, 2), 0.1)
+    for flag, covariance in (("", known), ("--trend-error", known + added)):
+        srinv(f"predict m.h5 new.csv {flag} -o out.csv")
+        assert_allclose(read_table("out.csv")["sd_latent"] ** 2, np.diagonal(covariance), rtol=1e-6)
+
+
+@pytest.mark.mpi
+def test_a_joint_covariance_weights_and_a_covariate_in_cross_validation():
+    x, w, ones = np.c_[A, B][:12], np.cos(7.0 * np.arange(12)), np.ones((12, 1))
+    y, new, weights = np.sin(5 * x[:, 0]) + 2 * w, np.c_[A, B][12:15], np.tile([1, 4], 6)
+    gp = sr.GaussianProcess(KERNEL, noise=0.1, trend="none").fit(x, y)
+    expected = dense_kriging(x, y, new, ones, ones[:3], 0.1)[1] + 0.1 * np.eye(3)
+    assert_allclose(gp.predict(new, return_cov=True)[1], expected, rtol=1e-7)
+    gp = sr.GaussianProcess(KERNEL, noise=0.1).fit(x, y, sample_weight=weights)
+    assert_allclose(gp.predict(new), dense_kriging(x, y, new, ones, ones[:3], 0.1 / weights)[0])
+    gp, design = sr.GaussianProcess(KERNEL, noise=0.1, covariates=["w"]), np.c_[ones, w]
+    scores = cross_val_score(gp, pd.DataFrame(np.c_[x, w], columns=["x", "z", "w"]), y, cv=3)
+    for score, (seen, held) in zip(scores, KFold(3).split(x), strict=True):
+        mean = dense_kriging(x[seen], y[seen], x[held], design[seen], design[held], 0.1)[0]
+        assert score == pytest.approx(1 - np.mean((y[held] - mean) ** 2) / y[held].var())
 
 
 @pytest.mark.parametrize("data", ["little noise", "kin40k"])
@@ -188,8 +202,3 @@ def test_a_grid_keeps_a_label_with_leading_zeros(srinv):
     srinv(f"fit t.csv --kernel {kernel} --y y --noise 0.1 -o m.h5")
     srinv("predict m.h5 --grid a=0:1:2,station=007 -o out.csv")
     assert_allclose(read_table("out.csv")["mean"], 5, atol=0.01)
-
-
-def test_an_approximate_model_warns_of_its_trend_too(cases, srinv):
-    srinv(f"fit {cases}/trend.csv --x x --y y --trend linear {HELD} --approx -o m.h5")
-    assert "--trend-error" in srinv(f"predict m.h5 {cases}/trend_new.csv -o out.csv")["warnings"][0]
