@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import srinv_mpi as sr
-from srinv_mpi.cli.main import main
+from srinv_mpi.cli.main import load_command, main
 
 # Arithmetic alone, so that every machine has the same bits, and so the same fingerprints.
 X = (np.arange(60)[:, None] * np.array([23, 37]) % 64) / 64
@@ -75,28 +75,28 @@ def command(line):
     return json.loads(out.getvalue() or "null")
 
 
-def _saving(folder):
+def saving(folder):
     return {"checkpoint": folder, "checkpoint_every": 0, "threads": 1, "progress": True}
 
 
 def _solve(**options):
-    return lambda folder: sr.Covariance(K, NOISE, 20, **options, **_saving(folder)).solve(Y)
+    return lambda folder: sr.Covariance(K, NOISE, 20, **options, **saving(folder)).solve(Y)
 
 
 def _fit(estimator):
-    return lambda folder: estimator.set_params(**_saving(folder)).fit(X, Y).predict(QUERIES)
+    return lambda folder: estimator.set_params(**saving(folder)).fit(X, Y).predict(QUERIES)
 
 
 def _line(line):
     def run(folder):
-        saving = f"--checkpoint {folder} --checkpoint-every 0 --threads 1"
+        flags = f"--checkpoint {folder} --checkpoint-every 0 --threads 1"
         if line.startswith(("fit", "mcmc")):
-            command(f"{line} {saving} -o model.h5")
+            command(f"{line} {flags} -o model.h5")
             return sr.GaussianProcess.load("model.h5").predict(QUERIES)
         if line.startswith("loglik"):
-            report = command(f"{line} {saving}")
+            report = command(f"{line} {flags}")
             return sr.gather_rows([report["loglik"]["value"]] if report else [])
-        command(f"{line} {saving} -o out.npy")
+        command(f"{line} {flags} -o out.npy")
         return np.load("out.npy")
 
     return run
@@ -126,6 +126,17 @@ CHECKPOINTS = {
 }
 FULL_MODEL = "fit t.csv --x a,b --y y --lonlat --nu 0.5 --covariates c --noise-column e"
 FULL_PREDICTION = "t.csv --rows 0:3 --noise-column e"
+# The first releases have no such flag, and leave that error out by default.
+_FLAGS = {
+    flag for each in load_command("predict").params for flag in each.opts + each.secondary_opts
+}
+WITHOUT_TREND_ERROR = "--no-trend-error" * ("--no-trend-error" in _FLAGS)
+
+
+def mean_and_sd(model):
+    """Without the uncertainty of the trend, which the first releases left out by default."""
+    options = {"trend_error": False} if isinstance(model, sr.GaussianProcess) else {}
+    return model.predict(QUERIES, return_std=True, **options)
 
 
 def write(folder, request_stop):
@@ -135,17 +146,24 @@ def write(folder, request_stop):
     for name, model in MODELS.items():
         model.fit(X, Y).save(folder / f"{name}.h5")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
-        np.savetxt(folder / f"{name}.txt", model.predict(QUERIES, return_std=True))
+        np.savetxt(folder / f"{name}.txt", mean_and_sd(model))
     (folder / "values.pickle").write_bytes(pickle.dumps(VALUES))
     for name, (matrix, options) in FACTORS.items():
         sr.Covariance(matrix, **options).factor.save(folder / f"{name}.h5")
     with TemporaryDirectory() as scratch, chdir(scratch):
         write_inputs()
         command(f"{FULL_MODEL} -o {folder}/command.h5")
-        command(f"predict {folder}/command.h5 {FULL_PREDICTION} -o {folder}/command.txt")
+        asked = f"{FULL_PREDICTION} {WITHOUT_TREND_ERROR}"
+        command(f"predict {folder}/command.h5 {asked} -o {folder}/command.txt")
         for name, (work, stage) in CHECKPOINTS.items():
-            np.savetxt(folder / f"{name}-answer.txt", work("fresh"))
-            while not any((folder / name).glob(f"srinv-checkpoint-{stage}*.h5")):
-                request_stop()
-                with suppress(sr.Checkpointed):
-                    work(folder / name)
+            write_checkpoint(folder, name, work, stage, request_stop)
+
+
+def write_checkpoint(folder, name, work, stage, request_stop):
+    """Stops the work at every chance, until it has saved `stage`."""
+    np.savetxt(folder / f"{name}-answer.txt", work("fresh"))
+    while not any((folder / name).glob(f"srinv-checkpoint-{stage}*.h5")):
+        request_stop()
+        with suppress(sr.Checkpointed):
+            work(folder / name)
+            raise AssertionError(f"{name} ended without saving {stage}")

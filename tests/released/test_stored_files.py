@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from tests.released import samples
-from tests.released.samples import CHECKPOINTS, FACTORS, MODELS, NOISE, QUERIES, K, X, Y
+from tests.released.samples import CHECKPOINTS, FACTORS, MODELS, NOISE, K, X, Y
 from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, on_root, request_stop
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
@@ -33,14 +33,14 @@ def stored(request, tmp_path_factory):
 def test_a_model_predicts_as_it_did(stored, name):
     pickled = pickle.loads((stored / f"{name}.pickle").read_bytes())
     for model in (sr.GaussianProcess.load(stored / f"{name}.h5"), pickled):
-        found = model.predict(QUERIES, return_std=True)
-        assert_allclose(found, np.loadtxt(stored / f"{name}.txt"), rtol=1e-8)
+        assert_allclose(samples.mean_and_sd(model), np.loadtxt(stored / f"{name}.txt"), rtol=1e-8)
     assert pickled.get_params() == MODELS[name].get_params()
 
 
 def test_a_model_of_the_command_keeps_its_columns(stored, srinv):
     on_root(samples.write_inputs)
-    model = srinv(f"predict {stored}/command.h5 {samples.FULL_PREDICTION} -o found.txt")["model"]
+    asked = f"{samples.FULL_PREDICTION} {samples.WITHOUT_TREND_ERROR}"
+    model = srinv(f"predict {stored}/command.h5 {asked} -o found.txt")["model"]
     assert_allclose(np.loadtxt("found.txt"), np.loadtxt(stored / "command.txt"), rtol=1e-7)
     assert (model["x"], model["covariates"], model["lonlat"]) == (["a", "b"], ["c"], True)
 

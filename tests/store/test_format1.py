@@ -1,23 +1,23 @@
 """What format 1 stored, beyond the samples in tests/released."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from numpy.testing import assert_allclose
 
-import srinv_mpi as sr
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.identity import differences, near
 
 
-@pytest.mark.parametrize("block_rows", [None, 500])
-def test_a_pickled_qr_finds_its_classes(block_rows):
-    rows = np.random.default_rng(0).standard_normal((3000, 64))
-    today = pickle.dumps(sr.tsqr(rows, MPI.COMM_SELF, block_rows=block_rows), protocol=2)
-    qr = pickle.loads(today.replace(b"csrinv_mpi.linalg.", b"csrinv_mpi.parallel."))
-    assert_allclose(qr.apply_q(qr.r), rows, atol=1e-11)
+@pytest.mark.parametrize("name", ["default", "chain"])
+def test_a_pickled_qr_finds_its_classes(name):
+    """Commit 3ee180f wrote it, with its least width for the fast chain lowered to 4 columns."""
+    rows = (np.arange(60)[:, None] * np.array([23, 37, 11, 29]) % 64) / 64
+    qr = pickle.loads((Path(__file__).parents[1] / "released/format1/qr.pickle").read_bytes())[name]
+    assert_allclose(qr.apply_q(qr.r), rows, atol=1e-13)
+    assert_allclose(qr.lstsq(np.ones(60)), np.linalg.lstsq(rows, np.ones(60), rcond=None)[0])
 
 
 @pytest.mark.parametrize("kind", [np.float16, np.float32, np.float64])
