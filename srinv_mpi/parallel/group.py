@@ -121,8 +121,9 @@ class Group(Channel):
             self.threads = whole_number(threads, "threads")
             total, source = resources.node_memory()
             budget = total // len(cores_on_node) if memory is None else parse_bytes(memory)
-        self.memory = -int(self.max(-budget))
-        self._memory_source = source if memory is None else "the memory option"
+            allowed = budget, source if memory is None else "the memory option"
+            budget, source = min(allowed, resources.fit_address_space(self.threads) or allowed)
+        self.memory, self._memory_source = -int(self.max(-budget)), source
 
     def grid(self) -> ProcessGrid:
         """Collective."""

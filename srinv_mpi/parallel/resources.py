@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use."""
 
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,9 @@ from pathlib import Path
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+# Address space that is mapped but hardly used: by the libraries that load later, and by each
+# thread for its stack, its allocator's arena and its BLAS buffers.
+_LIBRARY_SPACE, _THREAD_SPACE, _SPACE_STEP = 2**28, 136 * 2**20, 2**26
 
 
 def usable_cores() -> frozenset[int]:
@@ -60,6 +64,23 @@ def resident_bytes() -> int:
     import psutil
 
     return int(psutil.Process().memory_info().rss)
+
+
+def fit_address_space(threads: int) -> tuple[int, str] | None:
+    """The memory that `ulimit -v` or `ulimit -d` leaves to this process, and which of them does.
+
+    Under such a limit, this also stops Arrow's allocator from reserving 1 GiB at its first use."""
+    import psutil
+
+    kinds = {"ulimit -v": resource.RLIMIT_AS, "ulimit -d": resource.RLIMIT_DATA}
+    limits = [(resource.getrlimit(kind)[0], name) for name, kind in kinds.items()]
+    if not (limits := [each for each in limits if each[0] != resource.RLIM_INFINITY]):
+        return None
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    (limit, name), used = min(limits), psutil.Process().memory_info()
+    left = limit - (used.vms - used.rss) - _LIBRARY_SPACE - threads * _THREAD_SPACE
+    # Whole steps keep the choice of a method the same from run to run.
+    return max(left // _SPACE_STEP * _SPACE_STEP, limit // 4), f"what {name} leaves"
 
 
 def node_memory() -> tuple[int, str]:
