@@ -12,7 +12,9 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.native import core
 
-MOST_FILL = 2**30  # SuperLU counts in 32 bits
+# SuperLU counts in 32 bits: the factor's nonzeros, its first guess at them, which is 30 times the
+# matrix's, and the bytes of its work array, which are up to 108 for each row at our panel size.
+MOST_FILL, MOST_NONZEROS, MOST_ROWS = 2**30, (2**31 - 1) // 30, (2**31 - 1) // 108
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _CROWDED = 10  # a row with this many times √n nonzeros goes last, since it would stall the ordering
 _MESH_BAND, _FIRST_PART, _GROWTH = 3.0, 2000, 1.6
@@ -25,6 +27,15 @@ class Fill:
     nonzeros: int  # of one triangle
     flops: float
     is_complete: bool = True
+    obstacle: str = ""  # why SuperLU cannot take the matrix, whatever the memory
+
+
+def size_obstacle(n: int, nonzeros: int) -> str:
+    """Why SuperLU cannot index a matrix of this size, or nothing if it can."""
+    for count, most, what in ((n, MOST_ROWS, "rows"), (nonzeros, MOST_NONZEROS, "nonzeros")):
+        if count > most:
+            return f"SuperLU's 32-bit sizes allow {most:,} {what}, and the matrix has {count:,}"
+    return ""
 
 
 def fill_reducing_order(matrix: Any) -> Array:
@@ -93,18 +104,23 @@ def hopeless_fill(matrix: Any, most: int, most_flops: float) -> Fill | None:
 
 class SparseCholesky:
     """Of A, given as `ordered` = A[order][:, order]. `failed_row` is None if A is positive
-    definite, and -1 if it is not and SuperLU does not say where."""
+    definite, and -1 if it is not and SuperLU does not say where.
 
-    def __init__(self, ordered: Any, order: Array) -> None:
+    SuperLU reserves far more than it fills, and under a limit on address space it may take all
+    that is left. `headroom` is the bytes that are kept from it, for the work that follows."""
+
+    def __init__(self, ordered: Any, order: Array, headroom: int = 0) -> None:
         from scipy.sparse.linalg import splu
 
         self.failed_row: int | None = -1
+        reserved = np.empty(headroom, np.uint8)
         try:
             self._lu = lu = splu(ordered.T.tocsc(), "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
         except RuntimeError as error:
             if "singular" in str(error):
                 return
             raise MemoryError(str(error)) from None
+        del reserved
         places = np.argsort(lu.perm_c)
         self._given_order, self._order, self.pivots = order, order[places], lu.U.diagonal()
         # A zero on the diagonal makes it pivot on another row.

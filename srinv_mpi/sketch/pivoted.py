@@ -17,6 +17,7 @@ from srinv_mpi.parallel import pick_rows
 EXHAUSTED = 2e-13
 PROPOSALS = 192
 _BLOCK_ROWS = 2048
+_GROWTH = 3  # of the array that holds the columns
 
 
 def _accept(remainder: Array, drawn_with: Array, luck: Array, most: int) -> tuple[Array, Array]:
@@ -44,8 +45,7 @@ class PivotedCholesky:
         self, matrix: RowMatrix, seed: int, capacity: int, start: Array | None = None
     ) -> None:
         self._matrix, self._seed, self.capacity = matrix, seed, capacity
-        # Columns that are never written take no memory.
-        self._store = np.empty((capacity, matrix.layout.count))
+        self._store = np.empty((0, matrix.layout.count))
         self.rank, self.rounds, self.is_exhausted = 0, 0, False
         self.residual = matrix.diagonal.copy()
         self.pivots: list[int] = []
@@ -58,8 +58,20 @@ class PivotedCholesky:
     def columns(self) -> Array:
         return self._store[: self.rank]
 
+    def _reserve(self, rank: int) -> None:
+        """Makes room for this many columns. Unwritten ones take no memory, but they count against
+        a limit on address space. The sizes divide the capacity, so that the last copy is small."""
+        if rank > len(self._store):
+            size = self.capacity
+            while size // _GROWTH >= rank:
+                size //= _GROWTH
+            store = np.empty((size, self._store.shape[1]))
+            store[: self.rank] = self.columns
+            self._store = store
+
     def room(self, count: int) -> Array:
         """Where the next `count` columns go."""
+        self._reserve(self.rank + count)
         return self._store[self.rank : self.rank + count]
 
     def adopt(self, count: int) -> None:
@@ -86,6 +98,8 @@ class PivotedCholesky:
     def grow(self, most: int) -> None:
         """Collective: add one block of at most `most` columns."""
         matrix, group = self._matrix, self._matrix.group
+        with group.together():
+            self._reserve(min(self.rank + most, self.capacity))
         draws = randomness.generator(self._seed, "pivots", self.rounds).random((2, PROPOSALS))
         self.rounds += 1
         proposals = self._propose(draws[0])

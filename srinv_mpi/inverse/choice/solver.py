@@ -138,7 +138,9 @@ def _times(ratio: float) -> str:
 def for_lack_of_room(load: Workload, fill: Fill | None) -> Choice:
     size = format_bytes(memory.dense_bytes(load))
     reason = f"a dense factorisation, of {size} for a process, would leave too little memory"
-    if fill:
+    if fill and fill.obstacle:
+        reason += f"; {fill.obstacle}"
+    elif fill:
         over = "" if fill.is_complete else "over "
         reason += f", and a sparse one would have {over}{fill.nonzeros:.2g} nonzeros"
     return Choice(ITERATIVE, reason)

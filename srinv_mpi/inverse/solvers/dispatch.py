@@ -129,6 +129,8 @@ class Dispatcher:
             problem.require_positive_diagonal()
             return DenseSolver.of(problem, self.settings)
         fill = self._analysed().fill
+        if fill.obstacle:
+            raise InputError(f"the sparse method cannot take it, since {fill.obstacle}: {_CURE}")
         what = f"a sparse factorisation, with at least {fill.nonzeros:,} nonzeros,"
         if self.settings.method == SPARSE:
             needed = load.costs.held_bytes + memory.sparse_bytes(fill, load.n)

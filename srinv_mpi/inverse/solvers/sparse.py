@@ -20,6 +20,7 @@ from srinv_mpi.linalg.sparse_cholesky import (
     count_fill,
     fill_reducing_order,
     hopeless_fill,
+    size_obstacle,
 )
 from srinv_mpi.parallel import Layout, gather_to_root, scatter_from_root
 
@@ -57,8 +58,12 @@ def analyse(problem: Problem, most_flops: float) -> Analysis:
     group, most = problem.group, memory.largest_fill(problem.workload)
     with group.costs.phase("read"):
         ours = problem.matrix.sparse_rows()
-        if (least := (int(group.sum(ours.nnz)) + problem.n) // 2) > most:
-            return Analysis(Fill(least, math.inf, is_complete=False))
+        # The noise fills any gaps in the diagonal.
+        gaps = np.count_nonzero(problem.matrix.diagonal == 0)
+        nonzeros = int(group.sum(ours.nnz + gaps))
+        least, obstacle = (nonzeros + problem.n) // 2, size_obstacle(problem.n, nonzeros)
+        if obstacle or least > most:
+            return Analysis(Fill(least, math.inf, is_complete=False, obstacle=obstacle))
         whole = _whole_on_root(problem, ours)
 
     def on_root() -> Analysis:
@@ -85,10 +90,10 @@ def _factored(
 
     def on_root() -> SparseCholesky:
         ordered, order = analysis.ordered, analysis.order
+        headroom = memory.sparse_bytes(analysis.fill, problem.n) // 2
         try:
-            return SparseCholesky(
-                ordered if added is None else ordered + diags_array(added[order]), order
-            )
+            lifted = ordered if added is None else ordered + diags_array(added[order])
+            return SparseCholesky(lifted, order, headroom)
         except MemoryError:
             raise InputError(
                 "the sparse factorisation ran out of memory: use the iterative method"
