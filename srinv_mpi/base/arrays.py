@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
@@ -16,6 +17,11 @@ Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 
 
+def is_sparse(values: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")  # importing it is slow
+    return sparse is not None and bool(sparse.issparse(values))
+
+
 def real_array(values: Any, name: str) -> Array:
     """`values` as finite float64. It may be the caller's own memory: never write to it."""
     if values is None:
@@ -23,7 +29,7 @@ def real_array(values: Any, name: str) -> Array:
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values: fill them or leave those rows out")
     try:
-        array = np.asarray(values)
+        array = np.asarray(values.toarray() if is_sparse(values) else values)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
         array = array.astype(np.float64, copy=False)

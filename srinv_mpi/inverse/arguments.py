@@ -1,11 +1,13 @@
 """Arguments that hold something for each point, and results in the same form."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, real_array, row_labels
-from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.base.arrays import is_sparse
+from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.columns import column_names
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.opening import is_in_blocks, labels_of
@@ -16,7 +18,7 @@ RESULT_BYTES = 24  # for each entry of our rows, with its copies
 
 def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
     """Collective: our rows of one number, or of one for each point, as a column."""
-    if not isinstance(values, RowBlocks) and np.asanyarray(values).ndim == 0:
+    if not isinstance(values, RowBlocks) and np.ndim(values) == 0:
         with group.together():
             value = float(real_array(values, name))
         group.require_same(value, name)
@@ -25,8 +27,7 @@ def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
 
 
 def warn_if_tol_is_idle(group: Group, settings: Settings, tol: float | None) -> None:
-    if settings.approx and tol not in (None, DEFAULT_TOL):
-        group.warn("tol does not apply with approx, which does not iterate")
+    settings.refuse_idle_tol(tol)
 
 
 class Arguments:
@@ -62,7 +63,7 @@ class Arguments:
                 raise InputError(
                     f"noise is a variance, and cannot be negative ({rows[bad[0], 0]:g}{where})"
                 )
-        return rows[:, 0]
+        return rows[:, 0].copy()  # the user may go on to change their array
 
     def means(self, mean: Any, columns: int) -> Array:
         self._refuse_other_order(mean, "mean")
@@ -75,6 +76,10 @@ class Arguments:
         """The argument, and our rows of it less their mean."""
         with self._group.call():
             self._refuse_other_order(values, name)
+            rows = values.rows if isinstance(values, RowBlocks) else values
+            if entries := int(self._group.max(math.prod(rows.shape) if is_sparse(rows) else 0)):
+                what = f"the sparse {name}, which is made dense,"
+                self._group.require_memory(RESULT_BYTES * entries, what, "pass fewer columns")
             given = GivenRows(self._group, values, name, self._layout)
             return given, given.rows - self.means(mean, given.rows.shape[1])
 

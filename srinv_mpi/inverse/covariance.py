@@ -5,13 +5,13 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate, InputError, positive, whole_number
-from srinv_mpi.base.choices import DENSE
+from srinv_mpi.base.choices import DENSE, SPARSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Demand
@@ -39,10 +39,14 @@ class SolveInfo:
 
     residual: ‖b - A x‖ / ‖b‖ for each column, recomputed; None for an approximate answer.
     iterations: the most that any column took.
+    scaled_residual: the same as `residual` for A scaled to a unit diagonal, where A's largest
+        variance is over 100 times its least; otherwise None. It then is what meets the tolerance,
+        and `residual` does too unless the units put that beyond rounding.
     """
 
     residual: Array | None
     iterations: int
+    scaled_residual: Array | None = None
 
 
 def _cutoff(pseudo: bool, rcond: float | None, tol: float | None) -> float | None:
@@ -61,7 +65,7 @@ class Covariance:
     arguments, and none of the work.
 
     K: a `Matrix`, such as a `KernelMatrix` or the result of `open_matrix`; or a dense or sparse
-        array, which must stay unchanged while this is in use.
+        array. A dense one is not copied, and a call after it has changed is refused.
     noise: a variance, or one for each point.
     rank: the columns of the factor, or "pilot" for the paper's rule.
     rank_tol, norm: in place of a rank, the least with ‖K - K̂‖ ≤ rank_tol ‖K‖.
@@ -108,6 +112,8 @@ class Covariance:
         with group.call():
             with group.together():
                 self._settings, variance = Settings.of(given), positive(variance, "variance")
+                if method in (DENSE, SPARSE) and tree != Settings.tree:
+                    raise InputError(f"the {method} method takes no tree: that is a sketch's")
                 saves = Checkpoint.of(group, checkpoint, checkpoint_every)
             group.require_same((self._settings, variance), "the options")
             backend_name(group)
@@ -120,8 +126,6 @@ class Covariance:
             given["K"] = K._snapshot() if isinstance(K, Matrix) else K
             given["noise"] = copy.deepcopy(noise)
         self._whitener: Solver | None = None
-        if self._work.settled_method and tree != Settings.tree:
-            group.warn("the tree has no effect on a factorisation, unless a sketch is named")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_given": self._given}
@@ -175,6 +179,7 @@ class Covariance:
 
         b: n long, or n x m.
         tol: `NotConverged` is raised unless each column's true relative residual is at most this.
+            Rows in very different units are first scaled alike: see `SolveInfo`.
         return_info: also return a `SolveInfo`.
         mean: a number, or one for each row.
         pseudo: for a singular K with no noise, K̂⁺(b - mean), whose residual need not be small.
@@ -189,7 +194,10 @@ class Covariance:
                 demand = Demand(rows.shape[1], tol)
                 found = self._work.run(demand, lambda solver: answers.solve(solver, rows, tol))
             x = given.alike(found.x)
-        return (x, SolveInfo(found.relative_residuals, found.iterations)) if return_info else x
+            plain, scaled = astuple(found.norms) if found.norms else (None, None)
+            is_scaled = not rcond and self._work.has_mixed_units
+        info = SolveInfo(plain, found.iterations, scaled if is_scaled else None)
+        return (x, info) if return_info else x
 
     def logdet(
         self, tol: float | None = None, *, pseudo: bool = False, rcond: float | None = None
@@ -304,11 +312,11 @@ class Covariance:
         """
         group, count = self._group, whole_number(count, "count")
         seed = None if seed is None else whole_number(seed, "seed", least=0)
+        needed = self._arguments.result_bytes(count, in_blocks)
+        group.require_memory(needed, f"{count} draws", "draw fewer")
         means = self._arguments.means(mean, count)
         options = {"count": count, "seed of the draws": seed, "tol": positive(tol, "tol")}
         with self._work.task("sample", options, **{"mean of the draws": means}):
-            needed = self._arguments.result_bytes(count, in_blocks)
-            group.require_memory(needed, f"{count} draws", "draw fewer")
             if seed is None:
                 remember = self._problem.checkpoint.remember
                 seed = remember(lambda: group.broadcast(secrets.randbits(48)), "seed")

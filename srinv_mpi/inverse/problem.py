@@ -15,6 +15,8 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.shifted import Shifted
 from srinv_mpi.parallel import gather_to_root
 
+_MIXED_UNITS = 100.0  # the largest variance over the least, beyond which rows are scaled
+
 
 def singular(evidence: str) -> NotPositiveDefinite:
     return NotPositiveDefinite(
@@ -89,6 +91,27 @@ class Problem:
     @property
     def diagonal(self) -> Array:
         return self.matrix.diagonal + self.noise
+
+    @cached_property
+    def _diagonal_range(self) -> tuple[float, float]:
+        diagonal = self.diagonal
+        negated, most = self.group.max([-diagonal.min(initial=np.inf), diagonal.max(initial=0)])
+        return -float(negated), float(most)
+
+    @property
+    def has_mixed_units(self) -> bool:
+        """Collective: whether A's diagonal varies so much that residuals are judged for A scaled
+        to a unit diagonal. Otherwise the rows in large units would hide the errors of the rest."""
+        least, most = self._diagonal_range
+        return most > _MIXED_UNITS * least > 0
+
+    def row_weights(self, diagonal: Array | None = None) -> Array | float:
+        """Collective: a column that does that scaling, at most 1; or just 1 if there is none. It
+        is for our rows, or for those with this `diagonal`."""
+        if not self.has_mixed_units:
+            return 1.0
+        diagonal = self.diagonal if diagonal is None else diagonal
+        return np.asarray(np.sqrt(self._diagonal_range[0] / diagonal)).reshape(-1, 1)
 
     def with_diagonal(self) -> "Problem":
         """Collective: the same A, for work that reads all of K anyway."""

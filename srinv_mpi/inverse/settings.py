@@ -74,6 +74,11 @@ class Settings:
                 "those are the iterative method's"
             )
 
+    def refuse_idle_tol(self, tol: float | None) -> None:
+        """A residual cannot be asked of an approximate answer."""
+        if self.approx and tol not in (None, DEFAULT_TOL):
+            raise InputError("tol does not apply with approx, which does not iterate")
+
     @property
     def fixes_rank(self) -> bool:
         return self.rank is not None or self.rank_tol is not None

@@ -10,7 +10,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, NotConverged, positive
 from srinv_mpi.base.choices import AUTO, DCT, DENSE, SPARSE
 from srinv_mpi.files.store.identity import Identity, run_identity
-from srinv_mpi.inverse.arguments import warn_if_tol_is_idle
+from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import LEAST_RANK, choose_method
 from srinv_mpi.inverse.choice.solver import Demand
@@ -35,6 +35,7 @@ class KeptWork:
         self._problem, self._settings, self._group = problem, settings, problem.group
         self._reused = None if factor is None else reused_factor(problem, settings, factor)
         self._dispatcher = Dispatcher(problem, settings)
+        self._borrowed = BorrowedArrays(problem.matrix)
         self._exported: Factor | None = None
         self._calls = 0
         self.notes: dict[str, Any] = {}  # what the last call adds to the description
@@ -44,6 +45,12 @@ class KeptWork:
         """The factorisation that will be taken whatever is asked, if any."""
         solver = choose_method(self._problem.workload, self._settings).solver
         return solver if solver in (DENSE, SPARSE) and self._reused is None else None
+
+    @property
+    def has_mixed_units(self) -> bool:
+        """As the latest solver saw it, which may know more of the diagonal than we do."""
+        solver = self._dispatcher.solver
+        return solver is not None and solver.problem.has_mixed_units
 
     def describe(self) -> dict[str, Any]:
         problem, settings, reused = self._problem, self._settings, self._reused
@@ -85,7 +92,8 @@ class KeptWork:
                     if options.get(name) is not None:
                         positive(options[name], name)
                 if task != "logdet":
-                    warn_if_tol_is_idle(self._group, self._settings, options.get("tol"))
+                    self._settings.refuse_idle_tol(options.get("tol"))
+                self._borrowed.require_unchanged()
                 with self._problem.checkpoint.run(
                     lambda: self._identity(task, options, rows), subfolder
                 ):

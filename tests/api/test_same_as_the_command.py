@@ -262,13 +262,14 @@ def test_fresh_draws_can_be_repeated():
     assert a.info["seed"] == 7
 
 
-def test_a_tolerance_that_approx_ignores_is_pointed_out(srinv):
-    with warnings_given() as messages:
+def test_a_tolerance_that_approx_ignores_is_refused(srinv):
+    message = "tol does not apply with approx, which does not iterate"
+    with pytest.raises(sr.InputError, match=message):
         sr.Covariance(sr.KernelMatrix(X, KERNEL), 0.1, approx=True).solve(Y, tol=1e-12)
+    with pytest.raises(sr.InputError, match=message):
         sr.GaussianProcess(KERNEL, 0.1, approx=True, tol=1e-12).fit(X, Y)
-    assert messages == ["tol does not apply with approx, which does not iterate"] * 2
     refusal = srinv(f"solve {NOISY} --y y --approx --tol 1e-12", 2)["message"]
-    assert refusal.replace("--", "") == messages[0]
+    assert refusal.replace("--", "") == message
 
 
 def test_a_failed_fit_leaves_nothing_to_predict_with():

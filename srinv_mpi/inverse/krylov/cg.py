@@ -61,6 +61,13 @@ class BatchedCG:
         self.steps = np.zeros(width, np.int64)
         self.history: list[Array] | None = None  # if a list, it gets each split residual
 
+    def residual_lengths(self, is_scaled: bool) -> Array:
+        """Of the right-hand sides during the run, by recurrence."""
+        rows = self.residual[:, self.rhs]
+        if is_scaled:
+            rows = rows * self._problem.row_weights(self._diagonal)
+        return np.asarray(np.sqrt(self._problem.dots(rows, rows)))
+
     def tridiagonal(self, column: int) -> tuple[Array, Array]:
         """Lanczos's diagonal and off-diagonal; the latter has one entry more than the matrix."""
         alphas, betas = (v[: self.steps[column], column] for v in (self.alphas, self.betas))

@@ -10,7 +10,7 @@ from srinv_mpi.base import Array, Estimate, InputError, combine, power_of_two
 from srinv_mpi.base.choices import AUTO
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import Pseudoinverse
-from srinv_mpi.inverse.solvers.contract import Solution, Solver, relative_norms
+from srinv_mpi.inverse.solvers.contract import ResidualNorms, Solution, Solver, relative_norms
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def solve(
     found, solver = solver.solve(b / units, tol, with_logdet)
     residual = None if found.residual is None else found.residual * units
     x = np.multiply(found.x, units / solver.problem.matrix.scale, out=found.x)
-    return Solution(x, residual, found.relative_residuals, found.iterations), solver
+    return Solution(x, residual, found.norms, found.iterations), solver
 
 
 def pseudo_solve(problem: Problem, inverse: Pseudoinverse, b: Array) -> Solution:
@@ -51,7 +51,8 @@ def pseudo_solve(problem: Problem, inverse: Pseudoinverse, b: Array) -> Solution
     with problem.group.costs.phase("iterate"):
         x = inverse.solve(b := b / units)
         residual = b - problem.passes.apply(problem.matrix.scale * x, 0.0)
-    return Solution(x * units, residual * units, relative_norms(problem, residual, b))
+    plain = relative_norms(problem, residual, b)
+    return Solution(x * units, residual * units, ResidualNorms(plain, plain))
 
 
 def logdet(solver: Solver, tol: float | None) -> tuple[Estimate, Solver]:

@@ -15,13 +15,43 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.parallel import gather_to_root
 
 _BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**23, 256  # of the inverse
+_MOST_TIGHTENING = 1e3  # of a scaled residual, for the sake of the plain one
+
+
+@dataclass(frozen=True)
+class ResidualNorms:
+    """Each column's relative residual: as it is, and with the rows weighed by
+    `Problem.row_weights`. The scaled one must meet the tolerance."""
+
+    plain: Array
+    scaled: Array
+
+    @classmethod
+    def of(cls, problem: Problem, residual: Array, b: Array) -> "ResidualNorms":
+        plain = relative_norms(problem, residual, b)
+        if not problem.has_mixed_units:
+            return cls(plain, plain)
+        weights = problem.row_weights()
+        return cls(plain, relative_norms(problem, weights * residual, weights * b))
+
+    @classmethod
+    def unknown(cls, columns: int) -> "ResidualNorms":
+        return cls(np.full(columns, np.inf), np.full(columns, np.inf))
+
+    def record(self, columns: slice | Array, part: "ResidualNorms") -> None:
+        self.plain[columns], self.scaled[columns] = part.plain, part.scaled
+
+    @property
+    def pursued(self) -> Array:
+        """What a solver tries to bring within the tolerance: both, as far as that is in reach."""
+        return np.asarray(np.clip(self.plain, self.scaled, _MOST_TIGHTENING * self.scaled))
 
 
 @dataclass(frozen=True)
 class Solution:
     x: Array
     residual: Array | None  # b - A x, recomputed; None if it is approximate, or was only sketched
-    relative_residuals: Array | None = None
+    norms: ResidualNorms | None = None
     iterations: int = 0
 
 

@@ -154,6 +154,8 @@ class DenseSolver(DirectSolver):
         is_mirrored = memory.inverse_fits(problem.workload, self._block_columns)
         sketch, kept = ResidualSketch(problem), list[Array]()
         probes, images = (gather_to_root(group, v, layout) for v in (sketch.probes, sketch.images))
+        # The lengths of the identity's columns, scaled as their residuals are.
+        units = gather_to_root(group, np.ones((layout.count, 1)) * problem.row_weights(), layout)
 
         def rows_of_inverse(some: slice) -> Array:
             top, own = some.start * is_mirrored, overlap(layout.mine, some)
@@ -168,9 +170,9 @@ class DenseSolver(DirectSolver):
             )
             block: Any = group.on_root(lambda: _joined(left, below))
             missed = group.decide(
-                lambda: sketch.lengths(tiles.product(block, images) - probes[some]).max()
+                lambda: sketch.lengths((tiles.product(block, images) - probes[some]) / units[some])
             )
-            if not missed <= tol:
+            if not missed.max() <= tol:
                 return self._solved_rows(some, tol)
             return block if group.is_root else np.empty((some.stop - some.start, 0))
 

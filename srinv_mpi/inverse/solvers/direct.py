@@ -17,7 +17,7 @@ from srinv_mpi.inverse.passes import NO_PRODUCT
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
+from srinv_mpi.inverse.solvers.contract import ResidualNorms, Solution, Solver, beyond_rounding
 
 # A norm that this many normal probes show is too low by more than the margin once in 10⁷ times.
 _PROBES, _MARGIN = 8, 10.0
@@ -55,11 +55,12 @@ def breakdown(
 
 class ResidualSketch:
     """Collective to make. For normal G, Gᵀ(b - A x) = Gᵀb - (A G)ᵀx shows the length of any
-    column's residual, with no further pass over K."""
+    column's scaled residual, with no further pass over K."""
 
     def __init__(self, problem: Problem) -> None:
         columns = range(_RESIDUAL_PROBES)
         self.probes = randomness.normal_columns(0, "residuals", problem.layout.mine, columns)
+        self.probes *= problem.row_weights()
         self.images = problem.passes.apply(self.probes, 0.0)
 
     @staticmethod
@@ -130,7 +131,8 @@ class DirectSolver(Solver):
         rounding = Rounding(around(value, error), root * of_error / of_inverse, relative_error)
         return replace(self, rounding=rounding)
 
-    def _refined(self, b: Array, x: Array, tol: float) -> Solution:
+    def _refined(self, b: Array, x: Array, tol: float) -> tuple[Array, Array, ResidualNorms, int]:
+        """x, its residual and that one's norms, and the refinements that it took."""
         problem = self.problem
         for refinements in range(_MOST_REFINEMENTS + 1):
             if refinements or self.rounding.relative_error > tol:
@@ -138,35 +140,38 @@ class DirectSolver(Solver):
                 residual = problem.matrix.residual(b - problem.noise[:, None] * x, x)
             else:
                 residual = b - problem.passes.apply(x, 0.0)
-            relative = relative_norms(problem, residual, b)
-            if (relative <= tol).all() or refinements == _MOST_REFINEMENTS:
+            norms = ResidualNorms.of(problem, residual, b)
+            if (norms.pursued <= tol).all() or refinements == _MOST_REFINEMENTS:
                 break
-            x = x + self.precondition(residual) * (relative > tol)
-        return Solution(x, residual, relative, refinements)
+            x = x + self.precondition(residual) * (norms.pursued > tol)
+        return x, residual, norms, refinements
 
     def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
         """Recomputing very many residuals would cost as much as the solve, so they are sketched,
-        unless a likelihood needs them. Those that may be too long are still recomputed."""
+        unless a likelihood needs them or they have two norms. Those that may be too long are
+        still recomputed."""
         problem, width, steps = self.problem, b.shape[1], 0
-        is_sketched = width > EXACT_RESIDUALS_UP_TO and not with_logdet
+        is_sketched = width > EXACT_RESIDUALS_UP_TO and not (with_logdet or problem.has_mixed_units)
         with problem.group.costs.phase("iterate"):
-            x, relative = self.precondition(b), np.full(width, np.inf)
+            x, norms = self.precondition(b), ResidualNorms.unknown(width)
             residual = None if is_sketched else np.empty_like(b)
             if is_sketched:
                 sketch, lengths = ResidualSketch(problem), np.sqrt(problem.dots(b, b))
                 sketched = problem.group.sum(b.T @ sketch.probes - x.T @ sketch.images)
                 relative = sketch.lengths(sketched) / np.where(lengths > 0, lengths, 1.0)
-            doubtful = np.flatnonzero(~(relative <= tol))
+                norms.record(slice(None), ResidualNorms(relative, relative))
+            doubtful = np.flatnonzero(~(norms.scaled <= tol))
             for some in spans(0, len(doubtful), min(self.batch, EXACT_RESIDUALS_UP_TO)):
                 columns = doubtful[some]
-                found = self._refined(b[:, columns], np.ascontiguousarray(x[:, columns]), tol)
-                x[:, columns], relative[columns] = found.x, found.relative_residuals
-                steps = max(steps, found.iterations)
+                start = np.ascontiguousarray(x[:, columns])
+                x[:, columns], left, reached, taken = self._refined(b[:, columns], start, tol)
+                norms.record(columns, reached)
+                steps = max(steps, taken)
                 if residual is not None:
-                    residual[:, columns] = found.residual
-        if not (relative <= tol).all():
-            raise beyond_rounding(relative, tol)
-        return Solution(x, residual, relative, steps), self
+                    residual[:, columns] = left
+        if not (norms.scaled <= tol).all():
+            raise beyond_rounding(norms.scaled, tol)
+        return Solution(x, residual, norms, steps), self
 
     def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
         if tol is not None and self.rounding.logdet.error > tol:

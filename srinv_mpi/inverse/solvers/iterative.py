@@ -37,7 +37,13 @@ from srinv_mpi.inverse.precond.bounds import Bounds
 from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.settings import DEFAULT_PROBES
-from srinv_mpi.inverse.solvers.contract import Solution, Solver, beyond_rounding, relative_norms
+from srinv_mpi.inverse.solvers.contract import (
+    ResidualNorms,
+    Solution,
+    Solver,
+    beyond_rounding,
+    relative_norms,
+)
 from srinv_mpi.parallel import overlap
 
 MAX_PROBES = 20_000
@@ -255,28 +261,26 @@ class IterativeSolver(Solver):
         return self._probed(min(max(needed - len(self.probes), 8), self._batch), tol)
 
     def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
-        x, residual, relative = np.empty_like(b), np.empty_like(b), np.empty(b.shape[1])
+        x, residual, norms = np.empty_like(b), np.empty_like(b), ResidualNorms.unknown(b.shape[1])
         solver, steps = self, 0
         for some in spans(0, b.shape[1], self._batch):
             probes = solver._first_probes(None) if with_logdet else 0
             if probes and b.shape[1] <= 4:  # a few probes fewer keep the block at 16 columns
                 probes -= b.shape[1] - 1
             part, solver = solver._solve_batch(np.ascontiguousarray(b[:, some]), tol, probes)
+            assert part.norms is not None
+            norms.record(some, part.norms)
             x[:, some], residual[:, some] = part.x, part.residual
-            relative[some], steps = part.relative_residuals, max(steps, part.iterations)
-        return Solution(x, residual, relative, steps), solver
+            steps = max(steps, part.iterations)
+        return Solution(x, residual, norms, steps), solver
 
     def _solve_batch(self, b: Array, tol: float, probes: int) -> tuple[Solution, Self]:
         """The recurrence drifts from the true residual, so that is recomputed and solved for."""
-        problem, passes, solver, x, steps = (
-            self.problem,
-            self.problem.passes,
-            self,
-            np.zeros_like(b),
-            0,
-        )
-        lengths, nothing = np.sqrt(problem.dots(b, b)), np.zeros(b.shape[1])
-        found, relative = Residual(b, nothing, nothing), relative_norms(problem, b, b)
+        problem, passes, is_mixed = self.problem, self.problem.passes, self.problem.has_mixed_units
+        solver, x, steps, nothing = self, np.zeros_like(b), 0, np.zeros(b.shape[1])
+        lengths = [np.sqrt(problem.dots(v, v)) for v in (b, b * problem.row_weights())]
+        of_b, of_scaled_b = (np.where(each > 0, each, 1.0) for each in lengths)
+        found, norms = Residual(b, nothing, nothing), ResidualNorms.of(problem, b, b)
 
         def rule(state: BatchedCG) -> Array:
             goal = np.full(b.shape[1], max((0.7 if state.tolerance else 0.9) * tol, EPS / 4))
@@ -284,10 +288,13 @@ class IterativeSolver(Solver):
                 reach = passes.reach(state.tolerance) * relative_norms(
                     problem, state.x[:, state.rhs], b
                 )
-                goal = np.maximum(goal, np.minimum(reach, relative / 1000))
-            return relative_norms(problem, state.residual[:, state.rhs], b) / goal
+                goal = np.maximum(goal, np.minimum(reach, norms.pursued / 1000))
+            plain = state.residual_lengths(is_scaled=False) / of_b
+            scaled = state.residual_lengths(is_scaled=True) / of_scaled_b if is_mixed else plain
+            # Below rounding the recurrence gains nothing, however large the plain residual is.
+            return np.minimum(ResidualNorms(plain, scaled).pursued / goal, scaled / (EPS / 4))
 
-        while probes or (relative > tol).any():
+        while probes or (norms.pursued > tol).any():
             cg, solver = solver._iterate(found.rows, rule, probes)
             step, tolerance, is_first = cg.x[:, cg.rhs].copy(), cg.tolerance, found.rows is b
             x += step
@@ -295,15 +302,20 @@ class IterativeSolver(Solver):
             del cg
             with problem.group.costs.phase("iterate"):
                 found = passes.residual(
-                    b, x, 0.25 * tol * lengths, None if is_first else (found, step)
+                    b, x, 0.25 * tol * lengths[1], None if is_first else (found, step)
                 )
-            before, relative = relative, relative_norms(problem, found.rows, b)
-            relative += found.allowance / np.where(lengths > 0, lengths, 1.0)
-            if (~(relative <= np.maximum(tol, before / 1.5))).any():
+            before, seen = norms, ResidualNorms.of(problem, found.rows, b)
+            norms = ResidualNorms(
+                seen.plain + found.allowance / of_b, seen.scaled + found.allowance / of_scaled_b
+            )
+            is_stalled = ~(norms.pursued <= np.maximum(tol, before.pursued / 1.5))
+            if is_stalled.any() and (norms.scaled <= tol).all():
+                break
+            if (is_stalled & ~(norms.scaled <= tol)).any():
                 if not tolerance:
-                    raise beyond_rounding(relative, tol)
+                    raise beyond_rounding(norms.scaled, tol)
                 passes.tighten(tolerance, "stalled the iteration")
-        return Solution(x, found.rows, relative, steps), solver
+        return Solution(x, found.rows, norms, steps), solver
 
     def quadratics(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
