@@ -104,23 +104,18 @@ def hopeless_fill(matrix: Any, most: int, most_flops: float) -> Fill | None:
 
 class SparseCholesky:
     """Of A, given as `ordered` = A[order][:, order]. `failed_row` is None if A is positive
-    definite, and -1 if it is not and SuperLU does not say where.
+    definite, and -1 if it is not and SuperLU does not say where."""
 
-    SuperLU reserves far more than it fills, and under a limit on address space it may take all
-    that is left. `headroom` is the bytes that are kept from it, for the work that follows."""
-
-    def __init__(self, ordered: Any, order: Array, headroom: int = 0) -> None:
+    def __init__(self, ordered: Any, order: Array) -> None:
         from scipy.sparse.linalg import splu
 
         self.failed_row: int | None = -1
-        reserved = np.empty(headroom, np.uint8)
         try:
             self._lu = lu = splu(ordered.T.tocsc(), "NATURAL", relax=1, panel_size=10, **_SYMMETRIC)
         except RuntimeError as error:
             if "singular" in str(error):
                 return
             raise MemoryError(str(error)) from None
-        del reserved
         places = np.argsort(lu.perm_c)
         self._given_order, self._order, self.pivots = order, order[places], lu.U.diagonal()
         # A zero on the diagonal makes it pivot on another row.

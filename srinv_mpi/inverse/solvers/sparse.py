@@ -90,10 +90,9 @@ def _factored(
 
     def on_root() -> SparseCholesky:
         ordered, order = analysis.ordered, analysis.order
-        headroom = memory.sparse_bytes(analysis.fill, problem.n) // 2
         try:
             lifted = ordered if added is None else ordered + diags_array(added[order])
-            return SparseCholesky(lifted, order, headroom)
+            return SparseCholesky(lifted, order)
         except MemoryError:
             raise InputError(
                 "the sparse factorisation ran out of memory: use the iterative method"
