@@ -1,18 +1,23 @@
-"""The units of columns, as the CF conventions write them, and converting between two."""
+"""The units of columns, as the CF conventions write them, and converting between two.
 
-import math
+Pint knows the sizes of units, and cftime the calendars. Both load only when two units differ."""
+
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.errors import InputError
 
 DAYS, DATES = "days", "days since 1970-01-01 00:00:00 UTC"
 TIME_UNITS = {"M": DATES, "m": DAYS}  # by NumPy's kind
-_DAY = 86400.0
-_TIME = re.compile(r"(.+?)\s+since\s+(.+?)(?: \((\w+) calendar\))?", re.IGNORECASE)
+_TIME = re.compile(
+    r"(?P<step>.+?)\s+since\s+(?P<epoch>.+?)"
+    r"(?: \((?P<calendar>\w+) calendar\))?(?: \((?P<time_scale>\w+) time scale\))?",
+    re.IGNORECASE,
+)
 _EPOCH = re.compile(
     r"([+-]?\d{1,5})(?:-(\d\d?)(?:-(\d\d?))?)?"
     r"(?:(?:T|\s+)(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
@@ -20,120 +25,139 @@ _EPOCH = re.compile(
     re.IGNORECASE,
 )
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
-
-
-class _Size(NamedTuple):
-    """A value v in this unit is `factor` v + `zero` in the base unit of its `kind`."""
-
-    kind: str
-    factor: float
-    zero: float = 0.0
-
-
-# Each size has its symbols, whose case matters, and then its words in the singular.
-_UNITS = {
-    _Size("length", 1e-9): "nm; nanometer nanometre",
-    _Size("length", 1e-6): "um µm μm; micron micrometer micrometre",
-    _Size("length", 1e-3): "mm; millimeter millimetre",
-    _Size("length", 1e-2): "cm; centimeter centimetre",
-    _Size("length", 1.0): "m; meter metre",
-    _Size("length", 1e3): "km; kilometer kilometre",
-    _Size("length", 0.3048): "ft; foot feet",
-    _Size("length", 1609.344): "mi; mile",
-    _Size("length", 3.0856775814913674e16): "pc; parsec",
-    _Size("length", 3.0856775814913674e19): "kpc; kiloparsec",
-    _Size("length", 3.0856775814913674e22): "Mpc; megaparsec",
-    _Size("time", 1e-9): "ns; nanosecond",
-    _Size("time", 1e-6): "us µs μs; microsecond",
-    _Size("time", 1e-3): "ms; millisecond msec",
-    _Size("time", 1.0): "s; second sec",
-    _Size("time", 60.0): "; minute min",
-    _Size("time", 3600.0): "h; hour hr",
-    _Size("time", _DAY): "d; day",
-    _Size("time", 7 * _DAY): "; week",
-    # Months and years have no fixed length in days.
-    _Size("months", 1.0): "; month",
-    _Size("months", 12.0): "; year yr",
-    _Size("angle", 1 / 3600): "; arcsec arcsecond",
-    _Size("angle", 1 / 60): "; arcmin arcminute",
-    _Size("angle", 1.0): "°; deg degree degreeeast degreenorth degreee degreen",
-    _Size("angle", 180 / math.pi): "; rad radian",
-    _Size("temperature", 1.0): "K; kelvin degk degreek degreekelvin",
-    _Size("temperature", 1.0, 273.15): "°C C; celsius degc degreec degreecelsius",
-    _Size("temperature", 5 / 9, 459.67 * 5 / 9): "°F F; fahrenheit degf degreef degreefahrenheit",
-    _Size("pressure", 1.0): "Pa; pascal",
-    _Size("pressure", 1e2): "hPa mb; hectopascal mbar millibar",
-    _Size("pressure", 1e3): "kPa; kilopascal",
-    _Size("pressure", 1e4): "; dbar decibar",
-    _Size("pressure", 1e5): "; bar",
-    _Size("mass", 1e-3): "g; gram",
-    _Size("mass", 1.0): "kg; kilogram",
+_POWER = re.compile(r"\s*(/?)[\s*.]*([A-Za-z_µμ%]+)(?:\s*(?:\^|\*\*)\s*)?(-?\d)?")
+# Where scientists' files and Pint differ. To Pint, C is a coulomb and mb a millibarn.
+_SPELLINGS = {
+    r"(?i)(?:deg(?:rees?)?|°)[ _]?([CFK])(?:elsius|ahrenheit|elvin)?\b": r"deg\1",
+    r"(?i)degrees?[ _]?(?:east|north|[EN])\b|°": "degree",
+    r"(?i)^rads$": "rad",
+    r"^([CF])$": r"deg\1",
+    r"^mb$": "mbar",
+    "²": "2",
 }
 
 
-def with_calendar(unit: str, calendar: str | None) -> str:
-    """One text for both attributes. The default calendar, and what equals it, goes unsaid."""
+class _Size(NamedTuple):
+    """A value v in this unit is `factor` v + `zero` in the base units, whose powers are `kind`."""
+
+    kind: Counter[str]
+    factor: float = 1.0
+    zero: float = 0.0
+
+
+def with_calendar(unit: str, calendar: str | None, time_scale: str | None = None) -> str:
+    """One text for these attributes. The default calendar and UTC go unsaid."""
     calendar, time = (calendar or "standard").strip().lower(), _TIME.fullmatch(unit)
-    if not time or calendar in ("standard", "gregorian"):
+    if not time:
         return unit
-    if calendar == "proleptic_gregorian" and re.match(r"1[6-9]\d\d|2\d\d\d", time[2]):
-        return unit
-    return f"{unit} ({calendar} calendar)"
+    is_modern = calendar == "proleptic_gregorian" and re.match(r"1[6-9]\d\d|2\d\d\d", time["epoch"])
+    if calendar not in ("standard", "gregorian") and not is_modern:
+        unit += f" ({calendar} calendar)"
+    return unit if time_scale in (None, "UTC") else f"{unit} ({time_scale} time scale)"
 
 
 def cf_attributes(unit: str) -> dict[str, str]:
-    if (time := _TIME.fullmatch(unit)) and time[3]:
-        return {"units": unit[: time.end(2)], "calendar": time[3]}
-    return {"units": unit}
+    if not (time := _TIME.fullmatch(unit)):
+        return {"units": unit}
+    others = {name: time[name] for name in ("calendar", "time_scale") if time[name]}
+    return {"units": unit[: time.end("epoch")], **others}
 
 
 def has_epoch(unit: str | None) -> bool:
     return bool(unit and _TIME.fullmatch(unit))
 
 
+def step_of(unit: str) -> str:
+    """The unit of a difference of two values."""
+    return time["step"] if (time := _TIME.fullmatch(unit)) else unit
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _size_of_name(name: str) -> _Size:
+    """A name that Pint does not know is a kind of its own."""
+    units = _registry()
+    # Case tells Mpc from mpc and MJy from mJy, but not PSU from psu, Min from min or Km from km.
+    is_word = len(name) > (2 if name.isupper() else 3) and (name.isupper() or name.istitle())
+    is_known = bool(units.parse_unit_name(name)) or len(name) == 1 or name[0] == "M"
+    prefixes = [prefix for prefix, _, _ in units.parse_unit_name(name.lower())]
+    if is_word or (prefixes and not is_known) or (len(name) > 2 and "" in prefixes):
+        name = name.lower()
+    name = re.sub("^deg([cfk])$", lambda found: "deg" + found[1].upper(), name)
+    if not units.parse_unit_name(name):
+        return _Size(Counter([name]))
+    full = units.get_name(name)
+    if full in ("month", "year"):  # they have no fixed length in days
+        return _Size(Counter(["months"]), 12 if full == "year" else 1)
+    zero, one = (units.Quantity(value, full).to_root_units() for value in (0.0, 1.0))
+    factor = float(units.get_root_units(full)[0])
+    if not abs(one.magnitude - zero.magnitude - factor) < 1e-9 * factor:  # such as decibels
+        return _Size(Counter([full]))
+    return _Size(Counter(dict(one.unit_items())), factor, zero.magnitude)
+
+
 @cache
 def _size(unit: str) -> _Size:
-    """A unit that is not known is a kind of its own."""
+    """Of a product of powers, such as m s-1, km/h or the square (K)^2."""
+    for spelling, pints in _SPELLINGS.items():
+        unit = re.sub(spelling, pints, unit)
     if multiple := re.fullmatch(r"([1-9]\d{0,8}) (\w+)", unit):
-        one = _size(multiple[2])
-        return one._replace(factor=one.factor * int(multiple[1]))
-    word = re.sub(r"[\s_]", "", unit.casefold()).replace("degrees", "degree")
-    for size, spellings in _UNITS.items():
-        symbols, words = (each.split() for each in spellings.split(";"))
-        if unit in symbols or word in words or (len(word) > 2 and word.removesuffix("s") in words):
-            return size
-    # Case tells mJy from MJy, but not PSU from psu.
-    is_word = word.isalpha() and len(word) > (2 if unit.islower() or unit.isupper() else 5)
-    return _Size(f"unknown {word if is_word else unit}", 1.0)
+        return (one := _size(multiple[2]))._replace(factor=one.factor * int(multiple[1]))
+    if square := re.fullmatch(r"\((.+)\)(?:\^|\*\*)?2", unit):
+        return _product([(_size(square[1]), 2)])
+    if _POWER.sub("", unit) or len(unit) > 60:
+        return _Size(Counter([unit]))
+    powers = [
+        (_size_of_name(name), int(power or 1) * (-1 if over else 1))
+        for over, name, power in _POWER.findall(unit)
+    ]
+    return powers[0][0] if [power for _, power in powers] == [1] else _product(powers)
 
 
-def _epoch(text: str, calendar: str) -> tuple[str, int, float]:
-    """The count that its days belong to, the day, and the seconds into it in UTC."""
+def _product(powers: list[tuple[_Size, int]]) -> _Size:
+    kind, factor = Counter[str](), 1.0
+    for size, power in powers:
+        kind.update({base: own * power for base, own in size.kind.items()})
+        factor *= size.factor**power
+    return _Size(kind, factor)
+
+
+def _epoch(time: re.Match[str]) -> tuple[str, int, float]:
+    """The count that its days belong to, the day, and the seconds into it."""
     import cftime
 
-    if not (found := _EPOCH.fullmatch(text)):
-        raise ValueError(text)
+    # cftime's own parser passes over what it cannot read, such as the hour of 2000-01-01T06.
+    if not (found := _EPOCH.fullmatch(time["epoch"])):
+        raise ValueError(time["epoch"])
     year, month, day_of_month = (int(each or 1) for each in found.groups()[:3])
-    day = cftime.datetime(year, month, day_of_month, calendar=cast(Any, calendar))
+    calendar: Any = time["calendar"] or "standard"
+    day = cftime.datetime(year, month, day_of_month, calendar=calendar)
     hours, minutes, seconds = (float(each or 0) for each in found.groups()[3:6])
     zone = (60 * int(found[8] or 0) + int(found[9] or 0)) * (-1 if found[7] == "-" else 1)
-    count = "real" if day.calendar in _REAL_CALENDARS else day.calendar
+    count = f"{'real' if day.calendar in _REAL_CALENDARS else day.calendar} {time['time_scale']}"
     return count, day.toordinal(), 60 * (60 * hours + minutes - zone) + seconds
 
 
 def _seconds_between(first: re.Match[str], second: re.Match[str]) -> float | None:
-    """From the second epoch to the first. None if their calendars cannot be compared."""
+    """From the second epoch to the first. None if their calendars or time scales differ."""
     if first.groups()[1:] == second.groups()[1:]:
         return 0.0
     try:
-        ours, theirs = (_epoch(time[2], time[3] or "standard") for time in (first, second))
+        ours, theirs = _epoch(first), _epoch(second)
     except (ValueError, KeyError, OverflowError):
         return None
-    return (ours[1] - theirs[1]) * _DAY + ours[2] - theirs[2] if ours[0] == theirs[0] else None
+    return (ours[1] - theirs[1]) * 86400 + ours[2] - theirs[2] if ours[0] == theirs[0] else None
 
 
 def convert(values: Array, given: str, wanted: str, are_differences: bool = False) -> Array | None:
     """None if the units cannot be converted. Differences do not depend on where a zero lies."""
+    if given == wanted:
+        return values
     times = _TIME.fullmatch(given), _TIME.fullmatch(wanted)
     ours, theirs = _size(step_of(given)), _size(step_of(wanted))
     if ours.kind != theirs.kind or bool(times[0]) != bool(times[1]):
@@ -141,7 +165,7 @@ def convert(values: Array, given: str, wanted: str, are_differences: bool = Fals
     shift = ours.zero - theirs.zero
     if times[0] and times[1]:
         seconds = _seconds_between(times[0], times[1])
-        if seconds is None or (seconds and ours.kind != "time"):
+        if seconds is None or (seconds and ours.kind != {"second": 1}):
             return None
         shift = seconds
     shift = 0.0 if are_differences else shift
@@ -150,9 +174,17 @@ def convert(values: Array, given: str, wanted: str, are_differences: bool = Fals
     return (values * ours.factor + shift) / theirs.factor
 
 
-def step_of(unit: str) -> str:
-    """The unit of a difference of two values."""
-    return time[1] if (time := _TIME.fullmatch(unit)) else unit
+def noise_factor(stated: str | None, y_unit: str | None, is_variance: bool, name: str) -> float:
+    """What takes a column of errors to the unit of y, or one of variances to its square."""
+    if not stated or not y_unit or (stated == y_unit and (stated == "1" or not is_variance)):
+        return 1.0
+    ours, theirs = _size(step_of(stated)), _product([(_size(step_of(y_unit)), 1 + is_variance)])
+    if ours.kind != theirs.kind:
+        raise InputError(
+            f"{name} is in {stated}, which cannot be converted to {'the square of ' * is_variance}"
+            f"y's {y_unit}: convert it, or, if a stated unit is wrong, correct that with --units"
+        )
+    return ours.factor / theirs.factor
 
 
 def in_model_units(

@@ -231,9 +231,6 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
     text += text_columns(table, categories, selection.missing_rule)
     chunk = _read(part, numeric, id_names, rows, selection, columns, text)
     columns.count, columns.text = len(chunk.values), chunk.text
-    columns.levels = {
-        name: each for name, each in columns.levels.items() if name in names["covariates"]
-    }
     columns.names = names | {
         "kernel": named,
         "default": [name for name in default if name not in labels],

@@ -1,5 +1,6 @@
 """A trait and its covariates for every row of stored matrices, and predictions for those rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from srinv_mpi.base import Array, InputError
@@ -32,7 +33,9 @@ class Traits:
         with group.costs.phase("read"):
             self.y, self.covariates = group.decide(read)
 
-    def write(self, path: str, blups: Array, verbatim: bool) -> None:
+    def write(
+        self, path: str, blups: Array, verbatim: bool, names: Sequence[str] = ("blup",)
+    ) -> None:
         """Collective. A format that has no room for text gets no ids."""
 
         def write() -> None:
@@ -41,8 +44,8 @@ class Traits:
                 if path.lower().endswith(".npy")
                 else self._text or {"id": list(map(str, range(len(blups))))}
             )
-            with open_output(path, ["blup"], text_names=[*text], verbatim=verbatim) as out:
-                out.write(blups[:, None], text)
+            with open_output(path, names, text_names=[*text], verbatim=verbatim) as out:
+                out.write(blups.reshape(len(blups), -1), text)
             announce(out.warnings)
 
         with self._group.costs.phase("write"):
