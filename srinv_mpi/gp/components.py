@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, combine, one_of, positive, row_labels, whole_number
+from srinv_mpi.base.arrays import is_sparse
 from srinv_mpi.base.choices import LIKELIHOOD, REML
 from srinv_mpi.files.ids import match_present_ids
 from srinv_mpi.files.store.checkpoint import Checkpoint
@@ -14,12 +15,14 @@ from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.ascent import CONVERGED_BELOW, Ascent, Summit
+from srinv_mpi.gp.identifiability import require_identifiable
+from srinv_mpi.gp.left_out import left_out_blups
 from srinv_mpi.gp.training import Observations, Training
-from srinv_mpi.inverse.choice.method import DENSE_LIMIT
+from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.derivatives import Derivative
-from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.problem import Problem, indefinite
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.algebra import MatrixSum, as_matrix
 from srinv_mpi.matrices.contract import RowMatrix
@@ -31,15 +34,20 @@ _ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3  # nats left to gain
 
 
 class _Surface:
-    """A position holds each term's mean variance, and last the noise, over the variance of y."""
+    """A position holds each term's mean variance, and last the noise, over the variance of y.
 
-    def __init__(self, terms: list[RowMatrix], checkpoint: Checkpoint) -> None:
+    `spreads` has what each term's K gives the rows' variance about their mean: its mean diagonal
+    less its mean entry. A constant added to K changes only the mean, which the intercept takes."""
+
+    def __init__(self, terms: list[RowMatrix], names: list[str], checkpoint: Checkpoint) -> None:
         self._terms, self._checkpoint, group = terms, checkpoint, terms[0].group
         self.means = np.array(
             [t.scale * float(group.sum((t.diagonal - t.shift).sum())) / t.n for t in terms]
         )
         if len(bad := np.flatnonzero(~(self.means > 0))):
-            raise InputError(f"matrix {bad[0] + 1} has no positive diagonal on the observed rows")
+            raise InputError(f"{names[bad[0]]} has no positive diagonal on the observed rows")
+        ones = np.ones(terms[0].n)
+        self.spreads = self.means - [_product(term, ones).mean() / term.n for term in terms]
         self.lower, self.upper = (
             np.append(np.zeros(len(terms)), _LEAST_NOISE),
             np.full(len(terms) + 1, np.inf),
@@ -53,6 +61,11 @@ class _Surface:
     def derivatives(self, position: Array) -> list[Derivative]:
         pairs = zip(self.means.tolist(), self._terms, strict=True)
         return [*(Derivative([(1 / mean, term)]) for mean, term in pairs), Derivative(diagonal=1.0)]
+
+
+def _name_of(matrix: Any, number: int) -> str:
+    path = getattr(matrix, "path", None)
+    return f"matrix {number}" + (f" ({path})" if path else "")
 
 
 def _in_order(
@@ -70,6 +83,7 @@ def _in_order(
 def _with_gaps(values: Any, name: str) -> Array:
     if isinstance(values, RowBlocks):
         raise InputError(f"{name} must be whole, and not in RowBlocks")
+    values = values.toarray() if is_sparse(values) else values
     try:
         array: Array = np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
     except (TypeError, ValueError) as error:
@@ -100,16 +114,22 @@ def _table_in_order(
 class VarianceComponents:
     """y ~ N(Xβ, Σ vᵢKᵢ + noise · I), with an intercept. `fit` is collective.
 
-    After it: `parameters_`, `shares_` and `coefficient_table_`, with standard errors; `blup_` and
-    `ids_`, for every row; `restricted_loglik_`, `loglik_`, `aic_`, `gain_left_`, `converged_`,
-    `n_samples_fit_` and `info_`.
+    After it: `parameters_`, `shares_` and `coefficient_table_`, with standard errors;
+    `restricted_loglik_`, `loglik_`, `aic_`, `gain_left_`, `converged_`, `n_samples_fit_`,
+    `n_missing_covariate_` (rows with a y that were left out) and `info_`. For every row there are
+    `ids_`, each component's prediction in `blups_` ("blup1", ...), and their sum, `blup_`.
 
     matrices: each a `Matrix` or an array. The rows are those of the first that has ids.
     objective: "reml" or "likelihood".
     refine: the most Newton steps.
+    leave_one_out: also give `loo_blup_`, each observed row's blup from the other rows, and
+        `adjusted_y_`, which is y less Xβ. Both are NaN elsewhere. Without a dense factorisation,
+        the first is known only at 512 random rows.
     method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
         checkpoint_every, progress: as in `Covariance` and its `loglik`.
     """
+
+    leave_one_out = False  # for pickles from before the option
 
     def __init__(
         self,
@@ -117,6 +137,7 @@ class VarianceComponents:
         objective: str = REML,
         *,
         refine: int = 40,
+        leave_one_out: bool = False,
         method: str = "auto",
         sketch: str = "auto",
         rank: int | None = None,
@@ -132,6 +153,7 @@ class VarianceComponents:
         progress: bool = False,
     ) -> None:
         self.matrices, self.objective, self.refine = matrices, objective, refine
+        self.leave_one_out = leave_one_out
         self.method, self.sketch, self.rank, self.tree = method, sketch, rank, tree
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
@@ -161,13 +183,12 @@ class VarianceComponents:
                 logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
                 checkpoint = Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
                 tol = positive(self.tol, "tol")
-            group.require_same((settings, steps, self.objective, tol, logdet_tol), "the options")
+            options = settings, steps, self.objective, tol, logdet_tol, self.leave_one_out
+            group.require_same(options, "the options")
             n, ids = group.decide(lambda: (total.n, total.ids))
             table, coded = _table_in_order(group, y, covariates, n, ids)
             if not len(observed := np.flatnonzero(~np.isnan(table).any(axis=1))):
                 raise InputError("no row has both its y and its covariates")
-            if lost := int(np.isfinite(table[:, 0]).sum()) - len(observed):
-                group.warn(f"{lost} row(s) with a known y are left out, for a missing covariate")
             with group.costs.phase("read"):
                 terms = total.distributed_terms(
                     group, True, observed if len(observed) < n else None
@@ -197,7 +218,17 @@ class VarianceComponents:
                     "reml", settings, objective=self.objective, matrices=matrices, y=data
                 )
 
-            surface, values = _Surface(terms, checkpoint), training.values
+            names = [_name_of(term, number) for number, term in enumerate(total.terms, 1)]
+            surface, values = _Surface(terms, names, checkpoint), training.values
+            require_identifiable(terms, values[:, 1:], names)
+            if len(bad := np.flatnonzero(~(surface.spreads > 0))):
+                raise indefinite(f"the mean entry of {names[bad[0]]} is above its mean diagonal")
+
+            def for_every_row(ours: Array, elsewhere: float) -> Array:
+                whole = np.full(n, elsewhere)
+                whole[observed] = gather_everywhere(group, ours, layout)
+                return whole
+
             demand = Demand(values.shape[1], tol, True, logdet_tol)
             ascent = Ascent(
                 group, surface, values, settings, checkpoint, demand, self.objective == REML
@@ -205,19 +236,28 @@ class VarianceComponents:
             with checkpoint.run(identify):
                 start = ascent.first_slope(np.append(np.full(len(terms), 0.5 / len(terms)), 0.5))
                 found = ascent.summit(
-                    start, steps, _ENOUGH_IF_SMALL if layout.n <= DENSE_LIMIT else _ENOUGH
+                    start, steps, _ENOUGH_IF_SMALL if layout.n <= choice.DENSE_LIMIT else _ENOUGH
                 )
+                info, unit = found.solved.dispatcher.describe(), training.y_scale
+                if self.leave_one_out:
+                    adjusted = values @ found.solved.weights[:, 0]
+                    left_out = left_out_blups(found.solved, values)
+                    self.adjusted_y_ = for_every_row(unit * adjusted, np.nan)
+                    self.loo_blup_ = for_every_row(unit * left_out, np.nan)
             self._summarise(
                 training, surface, found, regressors.regressor_names(coded.names, levels)
             )
-            weights = np.zeros(n)
-            weights[observed] = gather_everywhere(group, found.solved.solution.x[:, 0], layout)
-            multiples = (training.y_scale * found.slope.position[:-1] / surface.means).tolist()
+            self.info_ = info | {"passes": group.costs.passes}
+            self.n_missing_covariate_ = int(np.isfinite(table[:, 0]).sum()) - len(observed)
+            weights = for_every_row(found.solved.solution.x[:, 0], 0.0)
+            multiples = (unit * found.slope.position[:-1] / surface.means).tolist()
             del found, ascent
             if len(observed) < n:
                 with group.costs.phase("read"):
                     terms = total.distributed_terms(group, True, None)
-            self.ids_, self.blup_ = ids, _product(SumRows(terms, multiples), weights)
+            blups = [each * _product(t, weights) for each, t in zip(multiples, terms, strict=True)]
+            self.blups_ = {f"blup{number}": blup for number, blup in enumerate(blups, 1)}
+            self.ids_, self.blup_ = ids, np.sum(blups, axis=0)
         return self
 
     def _summarise(
@@ -233,7 +273,8 @@ class VarianceComponents:
         self.parameters_ = {name: entry | {"held": False} for name, entry in table.items()}
 
         def shares(at: Array) -> Array:
-            return np.append(at[:-1], at[:-1].sum()) / at.sum()
+            parts = at[:-1] * surface.spreads / surface.means
+            return np.append(parts, parts.sum()) / (parts.sum() + at[-1])
 
         errors = summary.delta_errors(shares, position, covariance)
         is_known = np.append(is_free[:-1], is_free[:-1].any()) & (errors > 1e-9)
@@ -251,7 +292,6 @@ class VarianceComponents:
         self.aic_ = summary.aic(self.loglik_.value, len(position) + training.regressors)
         self.gain_left_, self.converged_ = found.gain_left, found.gain_left < CONVERGED_BELOW
         self.n_samples_fit_ = training.n
-        self.info_ = found.solved.dispatcher.describe() | {"passes": group.costs.passes}
         if at_bound := [name for name, free in zip(table, is_free, strict=True) if not free]:
             group.warn(
                 f"the estimate of {', '.join(at_bound)} is at its bound, "

@@ -66,13 +66,20 @@ def plot_chain(path: str, columns: dict[str, Array]) -> None:
 def plot_components(
     path: str, shares: dict[str, dict[str, Any]], y: Array, blups: Array, name: str
 ) -> None:
-    """`y` is NaN where it was not observed."""
-    shown = {key: each for key, each in shares.items() if key != "total" or len(shares) > 2}
+    """`y` is the trait less its fixed effects, and `blups` predict each row from the others. Rows
+    where those are NaN are not shown."""
+    shown = {key: each for key, each in shares.items() if key != "total"}
     shown["noise"] = {"value": 1 - shares["total"]["value"], "se": shares["total"]["se"]}
     values, errors = ([each[key] or 0 for each in shown.values()] for key in ("value", "se"))
+    y, blups = y[np.isfinite(blups)], blups[np.isfinite(blups)]
+    title = f"{len(y):,} rows, each left out"
+    if len(y) > 2 and shares["total"]["value"] > 0:
+        title += f": correlation {np.corrcoef(y, blups)[0, 1]:.2f}"
     with panels(path, [["shares", "blups"]]) as (bars, dots):
         bars.bar(list(shown), values, 0.5, yerr=NORMAL_975 * np.array(errors), capsize=5)
         bars.set(ylim=(0, 1), ylabel=literal(f"share of the variance of {name}"))
         bars.set_title("Shares, with 95% intervals")
-        dots.scatter(y, blups, s=6, linewidths=0, rasterized=True)
-        dots.set(xlabel=literal(f"observed {name}"), ylabel="blup", title="The observed rows")
+        dots.scatter(blups, y, s=6, linewidths=0, rasterized=True)
+        dots.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+        dots.set(xlabel="blup from the other rows", title=title)
+        dots.set_ylabel(literal(f"observed {name}, less the fixed effects"))

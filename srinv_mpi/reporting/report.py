@@ -18,6 +18,7 @@ _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
     *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd", "product", "product_error"),
+    "missing_covariate",
     *("reason", "io_messages", "all_bytes_sent", "all_messages", "latency", "bandwidth"),
 )
 
@@ -63,7 +64,9 @@ def _with_error(entry: dict[str, Any]) -> str:
 def _summary(report: Report) -> dict[str, str]:
     lines = {}
     if "n" in report:
-        dropped = f" ({report['dropped']} more left out)" if report.get("dropped") else ""
+        lost = report.get("missing_covariate")
+        why = f", {lost} of them for a missing covariate" if lost else ""
+        dropped = f" ({report['dropped']} more left out{why})" if report.get("dropped") else ""
         lines["rows"] = f"{report['n']}{dropped}"
     if "model" in report:
         model = jsonable(report["model"])

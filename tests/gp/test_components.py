@@ -56,7 +56,10 @@ def test_two_components_matched_by_id(objective):
     assert_allclose(
         model.blup_, (values[0] * KS[0] + values[1] * KS[1])[:, SEEN] @ weights, atol=1e-8
     )
-    parts = values * [np.diagonal(KS[0])[SEEN].mean(), 1, 1]
+    for name, variance, K in zip(["blup1", "blup2"], values, KS, strict=False):
+        assert_allclose(model.blups_[name], variance * K[:, SEEN] @ weights, atol=1e-8)
+    centring = np.eye(SEEN.sum()) - 1 / SEEN.sum()
+    parts = values * [*(np.diagonal(centring @ K[SEEN][:, SEEN]).mean() for K in KS), 1]
     assert model.shares_["total"]["value"] == pytest.approx(1 - parts[2] / parts.sum())
     assert model.ids_ == list(IDS) and model.converged_ and model.n_samples_fit_ == SEEN.sum()
 
@@ -98,6 +101,77 @@ def test_a_component_that_the_data_deny_is_at_its_bound():
 def test_refusals(y, cause):
     with pytest.raises(sr.InputError, match=cause):
         sr.VarianceComponents(KS).fit(y)
+
+
+@pytest.mark.parametrize("change", ["constant", "row effects"])
+def test_shares_and_their_errors_do_not_depend_on_centring(change):
+    """Beside an intercept, K + u1ᵀ + 1uᵀ is the same model as K."""
+    moved = 3.0 + KS[0]
+    if change == "row effects":
+        moved = (GENES + 0.7) @ (GENES + 0.7).T / 20
+    y = np.where(SEEN, Y, np.nan)
+    plain, other = (sr.VarianceComponents([K, KS[1]]).fit(y).shares_ for K in (KS[0], moved))
+    for key in ("value", "se"):
+        assert_allclose(numbers(other, key), numbers(plain, key), rtol=1e-3)
+
+
+MALES = 1.0 * (SEX[:, None] == SEX)
+
+
+@pytest.mark.parametrize(
+    ("matrices", "cause"),
+    [
+        ([np.eye(N)], "tell matrix 1 from the noise"),
+        ([KS[0], 2 * np.eye(N) + MALES], "tell matrix 2 from the noise:"),
+        ([np.eye(N) + 1e-6 * KS[0]], "tell matrix 1 from the noise"),
+        ([KS[0], KS[1], np.float32(3 * KS[0])], "tell matrix 3 from matrix 1:"),
+        ([KS[0], KS[1], KS[0] + 5 * KS[1]], "tell matrix 3 from matrix 1 and matrix 2"),
+        ([KS[0], MALES], "matrix 2 varies only as"),
+        ([np.float32(0.3 * MALES + 0.1)], "matrix 1 varies only as"),
+        ([np.ones((N, N))], "matrix 1 varies only as"),
+    ],
+)
+def test_components_that_the_data_cannot_tell_apart(matrices, cause):
+    with pytest.raises(sr.InputError, match=cause):
+        sr.VarianceComponents(matrices).fit(Y, SEX == "m")
+
+
+def test_relatives_tell_a_matrix_from_the_noise_only_if_they_are_observed():
+    twins = np.eye(N)
+    twins[0, 1] = twins[1, 0] = 0.5
+    with warnings_given():
+        sr.VarianceComponents([twins]).fit(Y)
+    with pytest.raises(sr.InputError, match="from the noise"):
+        sr.VarianceComponents([twins]).fit(np.append(np.nan, Y[1:]))
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "iterative", "rank": 40}])
+def test_each_row_is_predicted_as_if_it_had_not_been_observed(options):
+    model = fitted(leave_one_out=True, **options)
+    A, y = a(numbers(model.parameters_, "value")), Y[SEEN]
+    for row in (0, 77, len(y) - 1):
+        rest = np.arange(len(y)) != row
+        _, coefficients, _ = profile(A[rest][:, rest], y[rest], DESIGN[rest])
+        weights = np.linalg.solve(A[rest][:, rest], y[rest] - DESIGN[rest] @ coefficients)
+        assert model.loo_blup_[SEEN][row] == pytest.approx(A[row, rest] @ weights, abs=1e-5)
+    assert_allclose(model.adjusted_y_[SEEN], y - DESIGN @ profile(A, y, DESIGN)[1], atol=1e-6)
+    assert np.isnan(model.loo_blup_[~SEEN]).all()
+
+
+def test_the_command_writes_each_component_and_counts_missing_covariates(srinv, folder):
+    if WORLD.rank == 0:
+        np.save("genes.npy", KS[0])
+        np.save("cages.npy", KS[1])
+        sex = np.where(np.arange(N) < 3, "NA", SEX)
+        pd.DataFrame({"y": np.where(SEEN, Y, np.nan), "sex": sex}).to_csv("t.csv", index=False)
+    WORLD.barrier()
+    report = srinv("reml genes.npy cages.npy --rhs t.csv --y y --covariates sex -o b.csv")
+    assert (report["dropped"], report["missing_covariate"]) == ((~SEEN).sum() + 3, 3)
+    written = read_table("b.csv")
+    assert_allclose(written["blup"], written["blup1"] + written["blup2"], atol=1e-12)
+    assert np.ptp(written["blup2"][CAGES == 0]) < 1e-12 < np.ptp(written["blup1"][CAGES == 0])
+    refusal = srinv("reml genes.npy genes.npy --rhs t.csv --y y", 2)["message"]
+    assert "matrix 2 (genes.npy) from matrix 1 (genes.npy)" in refusal
 
 
 def numbers(table, key):

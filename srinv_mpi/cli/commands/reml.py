@@ -1,4 +1,5 @@
 import click
+import numpy as np
 
 import srinv_mpi as sr
 from srinv_mpi.cli import options
@@ -21,7 +22,7 @@ from srinv_mpi.reporting.run import Run
 @click.option("--refine", type=click.IntRange(0), help="The most Newton steps.  [default: 40]")
 @options.bundle(options.method, options.sketch, options.tol, options.logdet_tol)
 @options.bundle(options.verbatim, options.plot, options.running)
-@options.output("For every row of the matrices: its id, and its blup.")
+@options.output("For every row of the matrices: its id, its blup, and each matrix's part.")
 @reported
 def command(run: Run, line: Options) -> Report:
     """Variance components of stored matrices, such as a heritability.
@@ -35,13 +36,16 @@ def command(run: Run, line: Options) -> Report:
     matrices = list(map(sr.open_matrix, paths))
     traits = Traits(run.group, selection_of(line), matrices)
     given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
+    given["leave_one_out"] = bool(line.plot)
     model = sr.VarianceComponents(matrices, **given, **run.shared).fit(traits.y, traits.covariates)
     if line.output:
-        traits.write(line.output, model.blup_, line.verbatim)
+        blups = {"blup": model.blup_} | (model.blups_ if len(paths) > 1 else {})
+        traits.write(line.output, np.column_stack([*blups.values()]), line.verbatim, [*blups])
     if line.plot:
-        shown = model.shares_, traits.y.values[:, 0], model.blup_, traits.y.columns[0]
+        shown = model.shares_, model.adjusted_y_, model.loo_blup_, traits.y.columns[0]
         run.group.on_root(lambda: plot_components(line.plot, *shown))
     counts = {"n": model.n_samples_fit_, "dropped": len(model.blup_) - model.n_samples_fit_}
+    counts["missing_covariate"] = model.n_missing_covariate_
     tables = {"parameters": model.parameters_, "shares": model.shares_}
     found: Report = {"coefficients": model.coefficient_table_, "objective": model.objective}
     found |= {
@@ -51,4 +55,22 @@ def command(run: Run, line: Options) -> Report:
     }
     found |= {"gain_left": model.gain_left_, "converged": model.converged_}
     described = {"matrices": paths, "y": traits.y.columns[0]}
-    return {**counts, "model": described, **model.info_, **tables, **found}
+    return {
+        **counts,
+        "model": described,
+        **model.info_,
+        **tables,
+        **found,
+        "table": _legend(paths, line),
+    }
+
+
+def _legend(paths: list[str], line: Options) -> dict[str, str]:
+    """With several matrices, a total must not be taken for the genetic part alone."""
+    if len(paths) == 1:
+        return {}
+    lines = {f"component {number}": path for number, path in enumerate(paths, 1)}
+    lines["total"] = "the sum over all components; a heritability is the genetic ones' share alone"
+    if line.output:
+        lines["blup"] = "the sum of " + ", ".join(f"blup{at + 1}" for at in range(len(paths)))
+    return lines
