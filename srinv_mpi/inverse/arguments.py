@@ -7,6 +7,8 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, real_array, row_labels
 from srinv_mpi.base.arrays import is_sparse
+from srinv_mpi.base.conversion import noise_factor
+from srinv_mpi.base.quantities import stated_unit
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.columns import column_names
 from srinv_mpi.matrices.contract import RowMatrix
@@ -30,6 +32,10 @@ def warn_if_tol_is_idle(group: Group, settings: Settings, tol: float | None) -> 
     settings.refuse_idle_tol(tol)
 
 
+def _unit_of(values: Any) -> str | None:
+    return stated_unit(values.rows if isinstance(values, RowBlocks) else values)
+
+
 class Arguments:
     """Those that go with one matrix. Every method is collective."""
 
@@ -38,6 +44,7 @@ class Arguments:
         self._labels = self._group.on_root(lambda: labels_of(K))
         points = getattr(K, "X", None)
         self.column_names = column_names(getattr(points, "rows", points))
+        self._noise_unit: str | None = None
 
     def _refuse_other_order(self, values: Any, name: str) -> None:
         """Rows are paired by position, so labels must not say otherwise."""
@@ -52,7 +59,18 @@ class Arguments:
 
         self._group.on_root(check)
 
+    def _refuse_other_units(self, values: Any, name: str, mean: Any) -> None:
+        """K states no unit, so nothing can be converted to it. Only y must be in A's own."""
+        unit, noise_unit = _unit_of(values), self._noise_unit if name == "y" else None
+        with self._group.together():
+            for other, theirs in (("mean", _unit_of(mean)), ("noise", noise_unit)):
+                if not math.isclose(noise_factor(theirs, unit, other == "noise", other), 1):
+                    raise InputError(
+                        f"{other} is in {theirs}, but {name} is in {unit}: convert one of them"
+                    )
+
     def noise(self, noise: Any) -> Array:
+        self._noise_unit = _unit_of(noise)
         self._refuse_other_order(noise, "noise")
         rows = per_point(self._group, self._layout, noise, "noise")
         with self._group.together():
@@ -76,6 +94,7 @@ class Arguments:
         """The argument, and our rows of it less their mean."""
         with self._group.call():
             self._refuse_other_order(values, name)
+            self._refuse_other_units(values, name, mean)
             rows = values.rows if isinstance(values, RowBlocks) else values
             if entries := int(self._group.max(math.prod(rows.shape) if is_sparse(rows) else 0)):
                 what = f"the sparse {name}, which is made dense,"

@@ -59,3 +59,15 @@ def test_a_matrix_that_changes_is_refused(is_summed):
 def test_a_tree_does_not_go_with_a_factorisation(method):
     with pytest.raises(sr.InputError, match="takes no tree"):
         sr.Covariance(K, method=method, tree="binary")
+
+
+def test_noise_or_a_mean_in_another_unit_than_y_is_refused():
+    units = pytest.importorskip("astropy.units")
+    y, noise = B[:, 0] * units.m, np.full(N, 0.5)
+    with pytest.raises(sr.InputError, match="noise is in cm2, but y is in m"):
+        sr.Covariance(K, noise * units.cm**2).loglik(y)
+    A = sr.Covariance(K, noise * units.m**2)
+    with pytest.raises(sr.InputError, match="mean is in cm, but b is in m"):
+        A.solve(y, mean=3 * units.cm)
+    truth = stats.multivariate_normal(np.full(N, 3), K + np.diag(noise)).logpdf(B[:, 0])
+    assert_holds(A.loglik(y, mean=3 * units.m), truth, 1e-10)
