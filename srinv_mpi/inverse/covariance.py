@@ -22,6 +22,7 @@ from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solver
+from srinv_mpi.inverse.solvers.iterative import MAX_PROBES
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.inverse.work import KeptWork
 from srinv_mpi.matrices.matrix import Matrix
@@ -361,6 +362,11 @@ class Covariance:
         """
         if probes is not None:
             probes = whole_number(probes, "probes", least=_LEAST_DIAGONAL_PROBES)
+            if probes > max(self.n, MAX_PROBES):
+                raise InputError(
+                    f"{probes} probes would take longer than the exact diagonal, which is "
+                    f"{self.n} solves: leave probes out"
+                )
         with self._work.task("inverse_diagonal", {"probes": probes, "tol": positive(tol, "tol")}):
             demand = Demand(probes or self.n, tol)
             rows = self._work.run(

@@ -1,4 +1,4 @@
-"""Limits other than the memory itself: address space, and SuperLU's 32-bit sizes."""
+"""Limits on a job: address space, SuperLU's 32-bit sizes, and absurd counts."""
 
 import json
 import subprocess
@@ -58,3 +58,12 @@ def test_a_matrix_beyond_them_goes_another_way_or_is_refused(monkeypatch, limit)
     assert taken() != "sparse"
     with pytest.raises(sr.InputError, match=r"32-bit.*iterative"):
         sr.Covariance(chain(2000), method="sparse").logdet()
+
+
+def test_absurd_counts_are_refused_before_any_work():
+    A = sr.Covariance(chain(50), method="iterative")
+    with pytest.raises(sr.InputError, match="draw fewer"):
+        A.sample(10**12)
+    with pytest.raises(sr.InputError, match="leave probes out"):
+        A.inverse_diagonal(probes=10**11)
+    assert A.info["passes"] == 0
