@@ -20,7 +20,7 @@ RESULT_BYTES = 24  # for each entry of our rows, with its copies
 
 def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
     """Collective: our rows of one number, or of one for each point, as a column."""
-    if not isinstance(values, RowBlocks) and np.ndim(values) == 0:
+    if not (isinstance(values, RowBlocks) or is_sparse(values) or np.asanyarray(values).ndim):
         with group.together():
             value = float(real_array(values, name))
         group.require_same(value, name)
