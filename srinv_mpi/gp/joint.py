@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base import Array, InputError, positive, randomness, whole_number
+from srinv_mpi.base import Array, InputError, positive, randomness, spans, whole_number
 from srinv_mpi.base.choices import DENSE
 from srinv_mpi.gp.predict.predictor import Request, sample_of
 from srinv_mpi.gp.predict.variances import SdMethod
@@ -15,8 +15,6 @@ from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.parallel import Group, Layout, RowBlocks, gather_everywhere
-
-_LATENT_WORTH_A_WARNING = 0.25
 
 
 def _seed(group: Group, random_state: Any) -> int:
@@ -103,7 +101,7 @@ class JointRegressor(Regressor):
         known_noise: Any = None,
         *,
         return_cov: bool = False,
-        trend_error: bool = False,
+        trend_error: bool = True,
         sd_tol: float | None = None,
         check_points: int | None = None,
     ) -> Array | tuple[Array, Array]:
@@ -116,8 +114,9 @@ class JointRegressor(Regressor):
         covariates: as in `fit`. Named ones are matched by name.
         known_noise: a further variance of each new observation.
         trend_error: include the uncertainty of the trend's coefficients (universal kriging).
-        sd_tol: the relative error that sd may have at 95% of the points. By default 0.05, with a
-            warning if that is out of reach; one that is given raises `NotConverged`.
+            False takes their estimates as known.
+        sd_tol: the relative error that sd may have at 95% of the points. By default 0.05, and
+            none for an approximate model. One that is out of reach raises `NotConverged`.
         check_points: how many exact solves check sd; by default 32. 0 leaves it unchecked.
         """
         if return_std and return_cov:
@@ -144,7 +143,7 @@ class JointRegressor(Regressor):
         covariates: Any = None,
         known_noise: Any = None,
         *,
-        trend_error: bool = False,
+        trend_error: bool = True,
         sd_tol: float | None = None,
         check_points: int | None = None,
         sd_method: SdMethod | None = None,
@@ -156,9 +155,8 @@ class JointRegressor(Regressor):
         """
         options = {"sd_tol": sd_tol, "check_points": check_points, "sd_method": sd_method}
         wanted = ("mean", "sd", "sd_latent")
-        return self._predict(
-            X, covariates, known_noise, wanted, trend_error=bool(trend_error), **options
-        )
+        how = {"trend_error": bool(trend_error), "with_latent": True}
+        return self._predict(X, covariates, known_noise, wanted, **how, **options)
 
     def _coordinates(self, group: Group, X: Any) -> Array:
         """Our rows, whether or not the covariates come with them."""
@@ -189,13 +187,8 @@ class JointRegressor(Regressor):
             sample, count = sample_of(group, predictor.located(group, ours))
             total = count if total is None else whole_number(total, "total", least=count)
             method: SdMethod = predictor.choose_sd(
-                group, sample, total, self._request(group, sd_tol, check_points)
+                group, sample, total, self._request(group, sd_tol, check_points, with_latent=True)
             )
-            if (method.latent_gap or 0) > _LATENT_WORTH_A_WARNING:
-                group.warn(
-                    f"sd_latent is up to {method.latent_gap:.0%} from its exact value at the "
-                    "points checked: the noise hides that in sd, so tighten the tolerance"
-                )
         self.info_.update(method.describe())
         return method
 
@@ -219,7 +212,7 @@ class JointRegressor(Regressor):
         *,
         covariates: Any = None,
         known_noise: Any = None,
-        trend_error: bool = False,
+        trend_error: bool = True,
     ) -> Array:
         """Collective: joint draws given the data, with a row for each of X and the draws last.
 
@@ -238,10 +231,10 @@ class JointRegressor(Regressor):
             ):
                 own = seed + at * 2**64
                 draws, lacking = predictor.draws(group, points.rows, extra, request, own, count)
-                if not latent:
-                    rows, columns = points.layout.mine, range(count)
+                for some in spans(0, 0 if latent else count, 16):
+                    rows, columns = points.layout.mine, range(count)[some]
                     normals = randomness.normal_columns(own, "new noise", rows, columns)
-                    draws += np.sqrt(noise[:, [at]]) * normals
+                    draws[:, some] += np.sqrt(noise[:, [at]]) * normals
                 info.update(draw_seed=seed, draw_error=lacking)
                 each.append(self._alike(group, points, draws))
         return self._stacked(each, axis=1)
@@ -253,10 +246,10 @@ class JointRegressor(Regressor):
         weights: Any = None,
         *,
         covariates: Any = None,
-        trend_error: bool = False,
+        trend_error: bool = True,
     ) -> tuple[Array, Array]:
-        """Collective: the mean of the latent function over each group of rows, and its exact sd.
-        Both are whole, in the order of `np.unique(groups)`.
+        """Collective: the mean of the latent function over each group of rows, and its sd, which
+        is within 1% of the exact one. Both are whole, in the order of `np.unique(groups)`.
 
         groups: a label for each row of X.
         weights: one for each row, such as its area. Only their ratios within a group matter.

@@ -10,7 +10,7 @@ from srinv_mpi.base import EPS, Array, InputError
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.gp.fit.summary import entries
 from srinv_mpi.gp.model import Inputs
-from srinv_mpi.gp.trend import Trend, centre_and_spread, orthonormal_basis, regress
+from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.features import on_sphere
@@ -60,7 +60,8 @@ class Observations:
 class Training:
     """Collective to make. Arrays are our rows, but for `samples`.
 
-    `values` holds y, less its least-squares trend and over `y_scale`, and then the regressors."""
+    `values` holds y, less its least-squares trend and over `y_scale`, and then the regressors.
+    Those are the trend's design times `basis`: orthogonal, and without dependent columns."""
 
     def __init__(
         self,
@@ -79,8 +80,8 @@ class Training:
             sloped = trend_columns(kernel, points) if kernel and trend == "linear" else points
         self.trend = Trend.of(group, trend, sloped, given.covariates)
         design = self.trend.design(sloped, given.covariates)
-        basis = orthonormal_basis(group, design)
-        self.regressors, self._identified = basis.shape[1], basis / np.linalg.norm(basis, axis=0)
+        self.basis, self._undetermined = self.trend.orthogonal_basis(group, design)
+        design, self.regressors = design @ self.basis, self.basis.shape[1]
         varying = np.count_nonzero(self.trend.inverse_spread) + (trend != "none")
         if self.regressors < min(varying, self.n):
             group.warn(
@@ -92,7 +93,7 @@ class Training:
         gram = group.sum(both.T @ both)
         fitted = group.decide(lambda: regress(gram))
         residual = (both[:, :1] - design @ fitted[:, None]) * spread
-        self.coefficients = fitted * spread + centre * np.eye(1, len(fitted))[0]
+        self.coefficients = self.basis @ fitted * spread + centre * np.eye(1, len(self.basis))[0]
         size = abs(centre) + spread
         (self.y_scale,) = centre_and_spread(group, residual, centred=False)[1].tolist()
         # Then the trend explains everything, and there is nothing to estimate.
@@ -115,13 +116,16 @@ class Training:
         shares = pick_rows(group, self.noise_shares, self.layout, strided[-1])
         self.usual_share = float(np.median(shares))
 
-    def at(self, rows: Array, with_regressors: bool = True) -> list[Array]:
-        """Collective: the points, values and known noise of any global rows, and their shares of
-        the noise if they are weighted."""
-        parts = [self.points, self.values[:, : None if with_regressors else 1], self.known_noise]
-        return fetch_rows(
-            self.group, self.layout, rows, *parts, *[self.noise_shares] * self.is_weighted
-        )
+    def at(self, rows: Array) -> list[Array]:
+        """Collective: the points and known noise of any global rows, and their shares of the noise
+        if they are weighted."""
+        parts = [self.points, self.known_noise, *[self.noise_shares] * self.is_weighted]
+        return fetch_rows(self.group, self.layout, rows, *parts)
+
+    def values_at(self, rows: Array, with_regressors: bool = True) -> Array:
+        """Collective: `values` at any global rows."""
+        values = self.values[:, : None if with_regressors else 1]
+        return fetch_rows(self.group, self.layout, rows, values)[0]
 
     def require_spare_rows(self) -> None:
         if self.n <= self.regressors:
@@ -132,19 +136,20 @@ class Training:
 
     def coefficients_with(self, weights: Array) -> Array:
         """Of the trend's design, where `values @ weights` is what it leaves of y."""
-        return np.asarray(self.coefficients - self.y_scale * weights[1:, 0])
+        return np.asarray(self.coefficients - self.y_scale * self.basis @ weights[1:, 0])
 
     def coefficient_table(
         self, names: list[str], weights: Array, covariance: Array | None
     ) -> dict[str, Any]:
-        """In the user's units. `covariance` is in ours."""
+        """In the user's units. `covariance` is in ours, and of our regressors' coefficients."""
         size, errors = len(names), np.full(len(names), np.nan)
         if covariance is not None:
             turned = np.reshape(
                 [self.trend.in_user_units(unit) for unit in np.eye(size)], (size, size)
             )
-            errors = self.y_scale * np.sqrt(np.sum(turned * (covariance @ turned), axis=0))
-            beyond = turned - self._identified @ (self._identified.T @ turned)
+            ours = self.basis.T @ turned
+            errors = self.y_scale * np.sqrt(np.sum(ours * (covariance @ ours), axis=0))
+            beyond = self._undetermined @ (self._undetermined.T @ turned)
             errors[np.abs(beyond).sum(axis=0) > 1e-4 * np.abs(turned).sum(axis=0)] = np.nan
         values = self.trend.in_user_units(self.coefficients_with(weights))
         return entries(names, values, np.where(errors > 0, errors, np.nan))

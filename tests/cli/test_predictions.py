@@ -13,7 +13,7 @@ import srinv_mpi as sr
 from srinv_mpi.data import grid, query_reader
 from tests.support import WORLD, dense_kernel, on_root, read_table, write_table
 
-pytestmark = pytest.mark.filterwarnings("ignore:(the uncertainty of the trend|X does not have)")
+pytestmark = pytest.mark.filterwarnings("ignore:X does not have")
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.random((2, 80))
 HELD = "--nu 1.5 --lengthscale 0.5 --variance 1 --noise 0.1"
@@ -93,9 +93,9 @@ def test_units_come_from_the_training_file(srinv):
 def test_averages(srinv, gp):
     zone, area = np.array(["10", "9", "9.0", "north", "NA"] * 4), np.arange(1.0, 21)
     write_table("new.csv", a=A[:20], b=B[:20], zone=zone, area=area)
-    line = "predict m.h5 new.csv --average-by zone --weight area --trend-error --drop-missing"
+    line = "predict m.h5 new.csv --average-by zone --weight area --drop-missing"
     assert srinv(f"{line} -o out.csv")["groups"] == 3
-    mean, covariance = gp.predict(np.c_[A, B][:20], latent=True, return_cov=True, trend_error=True)
+    mean, covariance = gp.predict(np.c_[A, B][:20], latent=True, return_cov=True)
     shares = np.array([np.isin(zone, each) for each in (["9", "9.0"], "10", "north")]) * area
     shares /= shares.sum(axis=1, keepdims=True)
     found = read_table("out.csv")
@@ -157,7 +157,7 @@ def test_the_error_of_a_trend(srinv, approx):
     write_table("new.csv", x=new)
     srinv(f"fit t.csv --x x --y y --trend linear {HELD} {approx} -o m.h5")
     _, known, added = dense_kriging(A, y, new, np.vander(A, 2), np.vander(new, 2), 0.1)
-    for flag, covariance in (("", known), ("--trend-error", known + added)):
+    for flag, covariance in (("--no-trend-error", known), ("", known + added)):
         srinv(f"predict m.h5 new.csv {flag} -o out.csv")
         assert_allclose(read_table("out.csv")["sd_latent"] ** 2, np.diagonal(covariance), rtol=1e-6)
 

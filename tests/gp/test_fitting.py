@@ -78,7 +78,9 @@ def test_trend_covariates_and_known_noise_agree_with_a_dense_process(path, appro
     )
     beta = np.linalg.solve(design.T @ np.linalg.solve(a, design), design.T @ np.linalg.solve(a, y))
     mean, sd = gp.predict(NEW, return_std=True, covariates=new_design[:, 3])
-    exact_sd = np.sqrt(2.05 - np.sum(k * np.linalg.solve(a, k), axis=0))
+    left = new_design.T - design.T @ np.linalg.solve(a, k)
+    of_trend = left * np.linalg.solve(design.T @ np.linalg.solve(a, design), left)
+    exact_sd = np.sqrt(2.05 - np.sum(k * np.linalg.solve(a, k), axis=0) + of_trend.sum(axis=0))
     assert_allclose(gp.coefficients_, beta, atol=0.1 if approx else 1e-6)
     assert_allclose(
         mean,

@@ -14,7 +14,7 @@ from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.parallel import Group
 from tests.support import WORLD, dense_kernel, uneven_rows, warnings_given
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:the uncertainty of the trend")]
+pytestmark = pytest.mark.mpi
 RANDOM = np.random.default_rng(0)
 N = 700
 X, NEW = RANDOM.random((N, 2)), 1.3 * RANDOM.random((60, 2))
@@ -40,7 +40,7 @@ MODELS = {
 }
 
 
-def dense_posterior(k, noise, new, trend_error=False, x=X, y=Y):
+def dense_posterior(k, noise, new, trend_error=True, x=X, y=Y):
     """With a linear trend."""
     a, cross = k(x, x) + noise * np.eye(len(x)), k(x, new)
     design, new_design = (np.column_stack([np.ones(len(p)), p]) for p in (x, new))
@@ -153,7 +153,9 @@ def test_sd_meets_its_tolerance_in_any_order_and_batching(poor_neighbours, name,
     sd = gp.predict(new, True, sd_tol=tol, **known)[1]
     gaps = np.abs(sd / exact - 1)
     assert gp.info_["sd_method"] == "neighbours" and np.quantile(gaps, 0.95) < (tol or 0.05)
-    assert gp.info_["sd_gap_median"] == pytest.approx(np.median(gaps), rel=1, abs=1e-4)
+    # The median of 32 points is between these quantiles, to the accuracy of their exact solves.
+    low, high = np.quantile(gaps, [0.3, 0.7])
+    assert low - 1e-5 <= gp.info_["sd_gap_median"] <= high + 1e-5
     assert gp.sd_gap(new[:9]) == pytest.approx(gaps[:9].max(), rel=0.05, abs=2e-4)
     how, order = gp.choose_sd(new, sd_tol=tol), np.random.default_rng(3).permutation(400)
     for rows in (order, order[:1], order[:50]):
@@ -174,12 +176,12 @@ def test_many_exact_variances_are_priced_at_their_arithmetic():
     assert 1 < flops / (N**3 / 3 + count * N**2) < 2
 
 
-def test_a_tolerance_out_of_reach_is_said(poor_neighbours, monkeypatch):
+def test_a_tolerance_out_of_reach_is_an_error_also_by_default(poor_neighbours, monkeypatch):
     monkeypatch.setattr(variances, "_SHARED_SIZES", (8,))
     gp, new = fitted("smooth"), np.random.default_rng(2).random((400, 2))
-    with warnings_given() as said:
+    with pytest.raises(sr.NotConverged, match="more than 5% from its exact value"):
         gp.predict(new, True)
-    assert any("from its exact value" in each for each in said) and gp.info_["sd_gap"] > 0.05
+    assert gp.info_["sd_gap"] > 0.05
     with pytest.raises(sr.NotConverged, match="more than 2% from its exact value"):
         gp.predict(new, True, sd_tol=0.02)
 
@@ -237,18 +239,17 @@ def test_sd_gap_is_that_of_the_way_that_predictions_take():
     assert gp.sd_gap(NEW) == 0
 
 
-def test_sd_is_given_with_a_warning_where_its_check_fails(as_if_large, monkeypatch):
+def test_sd_comes_with_an_error_where_its_check_fails(as_if_large, monkeypatch):
     def stall(*_):
         raise sr.NotConverged("it stalled")
 
     monkeypatch.setattr(variances.Solves, "variances", stall)
     monkeypatch.setattr(variances.Solves, "variance_flops", lambda _, count: 1e8 * count**3)
     gp = fitted("rough")
-    with warnings_given() as said:
-        sd = gp.predict(NEW, True)[1]
-    assert any("could not be checked" in each for each in said) and gp.info_["sd_gap"] is None
-    with pytest.raises(sr.NotConverged, match="it stalled") as raised:
-        gp.predict(NEW, True, sd_tol=0.1)
+    sd = gp.predict(NEW, True, check_points=0)[1]
+    with pytest.raises(sr.NotConverged, match=r"could not be checked.*it stalled") as raised:
+        gp.predict(NEW, True)
+    assert gp.info_["sd_gap"] is None
     assert_allclose(raised.value.results["sd"], sd)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from srinv_mpi.base import Array, Estimate, NotConverged, NotPositiveDefinite, combine
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.fit.steps import step_with_rises
-from srinv_mpi.gp.trend import gls_weights, orthonormal_basis
+from srinv_mpi.gp.trend import gls_weights
 from srinv_mpi.inverse.choice.solver import Choice, Demand
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.problem import Problem
@@ -123,7 +123,7 @@ def _with_secant(information: Array, step: Array, fall: Array) -> Array:
 
 
 class Ascent:
-    """`values` holds our rows of y and of the regressors."""
+    """`values` holds our rows of y and of the regressors, which are orthogonal up to rounding."""
 
     def __init__(
         self,
@@ -137,29 +137,29 @@ class Ascent:
     ) -> None:
         self._group, self._surface, self._values, self._settings = group, surface, values, settings
         self._checkpoint, self._demand, self._is_restricted = checkpoint, demand, is_restricted
-        self._basis = orthonormal_basis(group, values[:, 1:])
+        gram = group.sum(values[:, 1:].T @ values[:, 1:])
+        self._design_logdet = group.decide(lambda: np.linalg.slogdet(gram)[1])
         self._latest: Solved | None = None
         self._fallback: Choice | None = None
 
     def _solve(self, position: Array, is_differentiated: bool = True) -> Slope:
         self._latest = None  # its memory is needed
-        group, values, basis = self._group, self._values, self._basis
+        group, values, design = self._group, self._values, self._values[:, 1:]
         dispatcher = Dispatcher(self._surface.problem(position), self._settings)
         derivatives = self._surface.derivatives(position)
-        design = values[:, 1:] @ basis
 
         def work(solver: Solver) -> tuple[Slope, Solver]:
             is_exact = isinstance(solver, DirectSolver)
             found, solver = answers.solve(
                 solver, values, self._demand.tol, is_exact or not is_differentiated
             )
-            weights, spread = gls_weights(group, values, found.x), found.x[:, 1:] @ basis
+            weights, spread = gls_weights(group, values, found.x), found.x[:, 1:]
             solution = Solution(found.x @ weights, np.asarray(found.residual) @ weights)
             gram = group.sum(design.T @ spread)
             inverse, logdet = group.decide(
                 lambda: (np.linalg.inv(gram), np.linalg.slogdet(gram)[1])
             )
-            restriction = (len(gram) * math.log(2 * math.pi) - logdet) / 2
+            restriction = (len(gram) * math.log(2 * math.pi) - logdet + self._design_logdet) / 2
             slope, diagonal = Slope(position, None, np.empty(0), np.empty((0, 0)), 0.0), None
             kept = slice(None if self._is_restricted else 1)
             solved = np.hstack([solution.x, spread])[:, kept]
@@ -179,16 +179,8 @@ class Ascent:
                 height = whole.value + self._is_restricted * restriction
                 rounding = solver.rounding.logdet.error
                 slope = group.broadcast(replace(slope, height=height, rounding=rounding))
-            covariance = basis @ inverse @ basis.T
             self._latest = Solved(
-                position,
-                dispatcher,
-                weights,
-                solution,
-                found.x[:, 1:],
-                covariance,
-                restriction,
-                diagonal,
+                position, dispatcher, weights, solution, spread, inverse, restriction, diagonal
             )
             return slope, solver
 

@@ -66,9 +66,10 @@ class Estimation:
             needed = 12.0 * n * n
         else:  # a search's sample lives on beside that of the leave-one-out check
             samples = (self._sample(objective, is_fine=True) for objective in _FINE)
-            places = sum(min(size, n) * (count + 1) for size, count in samples)
-            each = 8 * (len(training.spreads) + training.values.shape[1] + 4)
-            needed = each * places * training.layout.longest / n
+            places: float = sum(min(size, n) * (count + 1) for size, count in samples)
+            places *= training.layout.longest / n
+            rows = min(places, n) + 2 * min(_FINE["likelihood"][0], training.layout.longest)
+            needed = 8 * (places * (len(training.spreads) + 5) + rows * training.values.shape[1])
         training.group.require_spare(needed + _WORK_BYTES, f"a fit to {n} points", "take fewer")
 
     def _search(self, objective: str, position: Array, is_fine: bool) -> FisherScoring:

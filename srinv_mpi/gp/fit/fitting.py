@@ -99,6 +99,17 @@ class _LocalApproximation:
             self.rows, self.lower, triangle, self.preconditioner.coefficients(residuals)[:, 0]
         )
 
+    def trend_error(self, training: Training, scale: float) -> TrendError:
+        """`scale` is that of the matrix, in the user's units."""
+        regressors = solved = np.ascontiguousarray(training.values[:, 1:])
+        means = np.empty((len(self.rows), 0))
+        if training.regressors:
+            solved = self.preconditioner.solve(regressors) / scale
+            means = self.preconditioner.coefficients(regressors)
+        return TrendError.provisional(
+            training.group, training.layout, training.basis, regressors, solved, scale, means
+        )
+
 
 def _solve_approximately(
     solver: Solver, local: Preconditioner, values: Array
@@ -140,7 +151,7 @@ def fit(
     y_scale, values = training.y_scale, training.values
     demand = Demand(values.shape[1], wanted.tol, True, wanted.logdet_tol)
     found = Refinement(training, space, settings, checkpoint, demand, wanted.objective)
-    weights, local, trend_error = None, None, None
+    weights, local = None, None
     if settings.approx:
         dispatcher = Dispatcher(found.surface.problem(found.estimates.position), settings)
         dispatcher.run(Demand(needs_logdet=True), lambda solver: solver.logdet(wanted.logdet_tol))
@@ -148,14 +159,15 @@ def fit(
         of_columns, loglik = _solve_approximately(
             dispatcher.ready(demand), local.preconditioner, values
         )
+        trend_error = local.trend_error(training, dispatcher.problem.matrix.scale * y_scale**2)
     else:
         solved, loglik = found.refine(wanted.refine)
         dispatcher, of_columns = solved.dispatcher, solved.weights
         scaled = solved.solution.x[:, 0] * (dispatcher.problem.matrix.scale * y_scale)
         weights = share_whole(group, scaled, layout)
         units = dispatcher.problem.matrix.scale * y_scale**2
-        trend_error = TrendError.of(
-            group, layout, values[:, 1:], solved.solved_design / y_scale**2, units
+        trend_error = (TrendError.provisional if wanted.tol > DEFAULT_TOL else TrendError.of)(
+            group, layout, training.basis, values[:, 1:], solved.solved_design / y_scale**2, units
         )
         if not is_small(dispatcher.problem.workload):
             local = _LocalApproximation.of(dispatcher.problem, settings, dispatcher.factor)

@@ -15,7 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from srinv_mpi.base import Array, map_threads, randomness, shares
 from srinv_mpi.gp.fit.space import Candidate
 from srinv_mpi.gp.training import Training
-from srinv_mpi.gp.trend import regress
+from srinv_mpi.gp.trend import regress, weighted_rows
 from srinv_mpi.inverse.precond.vecchia import ABSENT
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.cholesky import cholesky_upper
@@ -42,11 +42,12 @@ class ExactObjective(Objective):
     def __init__(self, training: Training, name: str, rows: Array | None = None) -> None:
         super().__init__(training, name)
         rows = np.arange(training.n) if rows is None else rows
-        self._given = training.at(rows[: len(rows) * training.group.is_root])
-        self.weights = np.ones(len(self._given[0]))
+        rows = rows[: len(rows) * training.group.is_root]
+        self._given, self._values = training.at(rows), training.values_at(rows)
+        self.weights = np.ones(len(rows))
 
     def predict(self, candidate: Candidate) -> tuple[Array, Array]:
-        points, values, known_noise, *shares = self._given
+        (points, known_noise, *shares), values = self._given, self._values
         width = None if self.name == "likelihood" else 1
         if not len(values):
             return values[:, :width], self.weights
@@ -88,9 +89,12 @@ class VecchiaObjective(Objective):
         del index, geometry
         sets = np.hstack([near, rows[:, None]])
         # Any point may stand in an empty place, since it gets no weight.
-        self._points, self._values, known, *shares = training.at(
-            np.where(sets < 0, rows[:, None], sets), name == "likelihood"
-        )
+        filled = np.where(sets < 0, rows[:, None], sets)
+        self._points, known, *shares = training.at(filled)
+        # A row of many regressors is held once, however many sets it is in.
+        distinct, places = np.unique(filled, return_inverse=True)
+        self._values = training.values_at(distinct, name == "likelihood")
+        self._places = places.reshape(sets.shape).astype(np.int32)
         self._known_noise, self._shares = (
             np.where(sets < 0, ABSENT, known),
             shares[0] if shares else None,
@@ -98,14 +102,13 @@ class VecchiaObjective(Objective):
 
     def predict(self, candidate: Candidate) -> tuple[Array, Array]:
         kernel = candidate.evaluator
-        errors, variances = np.empty(self._values[:, 0].shape), np.empty(len(self.weights))
+        errors, variances = self._values[self._places[:, -1]], np.empty(len(self.weights))
 
         def krige(some: slice) -> None:
             shares = 1.0 if self._shares is None else self._shares[some]
             noise = (self._known_noise[some] + candidate.noise * shares) / candidate.scale
             result = kernel.conditionals(kernel.prepare(self._points[some]), noise)[:, 0]
-            values = self._values[some]
-            errors[some] = values[:, -1] - np.einsum("ij,ijk->ik", result[:, :-1], values[:, :-1])
+            errors[some] -= weighted_rows(result[:, :-1], self._places[some, :-1], self._values)
             variances[some] = np.where(result[:, -1] > 1e-13, result[:, -1], np.nan)
 
         threads = self.training.group.threads if kernel.thread_safe else 1

@@ -60,8 +60,13 @@ def by_covariance(solves: Solves, queries: Array, seed: int, count: int, layout:
         is_kept = values > len(values) * EPS * values.max(initial=0)
         return np.asarray(modes[:, is_kept] * np.sqrt(values[is_kept]) @ modes[:, is_kept].T)
 
-    normals = randomness.normal_columns(seed, "posterior", slice(0, len(queries)), range(count))
-    return np.asarray(solves.group.decide(root)[layout.mine] @ normals)
+    ours, out = solves.group.decide(root)[layout.mine], np.empty((layout.count, count))
+    for some in spans(0, count, _COLUMNS):
+        columns = range(count)[some]
+        out[:, some] = ours @ randomness.normal_columns(
+            seed, "posterior", slice(0, layout.n), columns
+        )
+    return out
 
 
 def by_matheron(
@@ -89,6 +94,8 @@ def by_matheron(
     if settings.leaves_method_open and matrix.n > _MOST_DENSE_ROWS:
         settings = replace(settings, method=ITERATIVE)
     problem = Problem(matrix, noise, product=settings.product)
+    held = 8 * layout.longest * count
+    problem.workload = replace(problem.workload, memory=problem.workload.memory - held)
     dispatcher, draws = Dispatcher(problem, settings), np.empty((layout.count, count))
     tol = min(max(_ACCURACY * needs.residual / math.sqrt(prior or 1.0), 1e-8), _ACCURACY)
     demand = Demand(count, _ACCURACY)
@@ -116,4 +123,5 @@ def by_matheron(
         work = partial(given_the_data, range(count)[some])
         ours = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
         draws[:, some] = redistribute(group, ours[training.count :], asked, layout)
-    return math.sqrt(matrix.scale) * draws, added
+    draws *= math.sqrt(matrix.scale)
+    return draws, added

@@ -1,7 +1,7 @@
 """Kriging from neighbourhoods, in the units of the kernel's evaluator.
 
-Knots may carry the long range, and the neighbours then carry what the knots miss. A point's result
-depends on that point alone, and not on the others that are asked for with it."""
+Knots may carry the long range, or features the effects of groups, and the neighbours then carry
+what those miss. A point's result does not depend on the others that are asked for with it."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from srinv_mpi.base import Array, limit_blas, map_threads, randomness, spans
 from srinv_mpi.gp.model import Knots, Model
+from srinv_mpi.gp.predict.features import Features, GroupEffects, KnotFeatures
+from srinv_mpi.gp.trend import TrendError, weighted_rows
 from srinv_mpi.inverse.precond.vecchia import krige_sets
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
@@ -34,6 +36,7 @@ class Neighbourhood:
     size: int
     is_shared: bool
     has_knots: bool
+    has_effects: bool = False  # of groups, in place of the knots
 
 
 class LocalKriging:
@@ -44,7 +47,9 @@ class LocalKriging:
         self.kernel, layout = model.evaluator(), Layout.even(len(model.points), group)
         self.geometry = Geometry(group, layout, self.kernel, self.points(layout.mine))
         self.n, self.rank, self.dim = layout.n, len(self._knots.rows), self.geometry.dim
-        self._at_knots = self.points(self._knots.rows)
+        at_knots = self.points(self._knots.rows)
+        self._of_knots = KnotFeatures(self.kernel, at_knots, self._knots)
+        self._no_features = KnotFeatures(self.kernel, at_knots[:0], Knots())
         self._threads = group.threads if self.kernel.thread_safe else 1
         self._indices: dict[int, NearestIndex] = {}
 
@@ -75,26 +80,18 @@ class LocalKriging:
         """Not collective: of the prior variance, that the knots account for."""
         points = self.points(slice(None, None, max(1, self.n // 500)))
         total = self.kernel.diagonal(points).sum()
-        return float(np.sum(self._features(points, self._knots) ** 2) / total) if total else 0.0
+        return float(np.sum(self._of_knots.at(points) ** 2) / total) if total else 0.0
 
-    def _features(self, points: Array, knots: Knots) -> Array:
-        features = self.kernel.block(points, self._at_knots[: len(knots.rows)])
-        if not len(knots.rows):
-            return features
-        return np.asarray(
-            solve_triangular(
-                knots.lower, features.T, lower=True, overwrite_b=True, check_finite=False
-            ).T
-        )
+    @cached_property
+    def effects(self) -> GroupEffects:
+        return GroupEffects(self.geometry)
 
-    @staticmethod
-    def _variance_of_knots(unexplained: Array, knots: Knots) -> Array | float:
-        if not len(knots.rows):
-            return 0.0
-        spread = solve_triangular(knots.triangle, unexplained.T, "T", check_finite=False)
-        return np.asarray(np.sum(spread**2, axis=0))
+    def features(self, near: Neighbourhood) -> Features:
+        if near.has_effects:
+            return self.effects
+        return self._of_knots if near.has_knots else self._no_features
 
-    def _krige(self, queries: Array, near: Array, knots: Knots) -> tuple[Array, Array, Array]:
+    def _krige(self, queries: Array, near: Array, carried: Features) -> tuple[Array, Array, Array]:
         """As `krige_sets` gives it."""
         distinct, places = np.unique(near, return_inverse=True)
         everyone = np.vstack([self.points(distinct), queries])
@@ -102,26 +99,36 @@ class LocalKriging:
             [places.reshape(near.shape), len(distinct) + np.arange(len(near))[:, None]]
         )
         noise = np.hstack([self.noise(near), np.zeros((len(near), 1))])
-        features = self._features(everyone, knots)
-        return krige_sets(self.kernel, everyone[places], noise, features, places)
+        return krige_sets(self.kernel, everyone[places], noise, carried.at(everyone), places)
 
     def weights(self, queries: Array, size: int) -> tuple[Array, Array, Array]:
         """For a few queries that are whole: their neighbours, those points' weights without the
         knots, and the variances left."""
         group = self._group
         near = self._nearest(queries[: len(queries) * group.is_root], size)[1]
-        return group.decide(lambda: (near, *self._krige(queries, near, Knots())[:2]))
+        return group.decide(lambda: (near, *self._krige(queries, near, self._no_features)[:2]))
 
-    def moments(self, queries: Array, size: int = NEIGHBOURS) -> Array:
-        """The mean and the variance, from the knots and each query's own neighbours."""
-        out, order, knots = np.empty((len(queries), 2)), spatial_order(queries), self._knots
+    def moments(self, queries: Array, trend: TrendError | None = None) -> Array:
+        """The variance and the mean, from the knots and each query's own neighbours. With an
+        approximate model's `trend`, further columns hold the same kriging of its regressors."""
+        kriged = [(self._model.residuals[:, None], self._knots.mean[:, None])]
+        if trend and trend.regressors is not None and trend.knot_means is not None:
+            kriged.append((trend.regressors, trend.knot_means))
+        return self._by_own_neighbours(queries, NEIGHBOURS, self._of_knots, kriged)
+
+    def _by_own_neighbours(
+        self, queries: Array, size: int, carried: Features, kriged: list[tuple[Array, Array]]
+    ) -> Array:
+        """The variance, and then the kriging of each pair's columns. A pair holds their values at
+        the training points, and the means of u that those give."""
+        out = np.empty((len(queries), 1 + sum(values.shape[1] for values, _ in kriged)))
+        order = spatial_order(queries)
 
         def work(task: tuple[Array, Array]) -> None:
             some, near = task
-            weights, variances, unexplained = self._krige(queries[some], near, knots)
-            residuals = self._model.residuals[near]
-            out[some, 0] = unexplained @ knots.mean + np.sum(weights * residuals, axis=1)
-            out[some, 1] = variances + self._variance_of_knots(unexplained, knots)
+            weights, variances, unexplained = self._krige(queries[some], near, carried)
+            means = [unexplained @ u + weighted_rows(weights, near, values) for values, u in kriged]
+            out[some] = np.column_stack([variances + carried.variance(unexplained), *means])
 
         for batch in (order[part] for part in self._index(1).batches(len(queries), size)):
             near = self._nearest(queries[batch], size)[1]
@@ -162,29 +169,29 @@ class LocalKriging:
         upper, pivots, rank, _ = lapack.dpstrf(covariance(), _DETERMINED, overwrite_a=True)
         return upper[:rank, :rank], pivots[:rank] - 1
 
-    def _variances_given(self, rows: Array, queries: Array, knots: Knots) -> Array:
-        features = self._features(points := self.points(rows), knots)
+    def _variances_given(self, rows: Array, queries: Array, carried: Features) -> Array:
+        features = carried.at(points := self.points(rows))
         upper, kept = self._factored(points, self.noise(rows), features)
         points, features, out = points[kept], features[kept], np.empty(len(queries))
         for some in spans(0, len(queries), 4 * _BATCH):
-            own = self._features(queries[some], knots)
+            own = carried.at(queries[some])
             cross = self.kernel.block(queries[some], points).T - features @ own.T
             whitened = solve_triangular(upper, cross, "T", overwrite_b=True, check_finite=False)
             out[some] = self.kernel.diagonal(queries[some]) - np.sum(own**2, axis=1)
             out[some] -= np.einsum("ij,ij->j", whitened, whitened)
-            if len(knots.rows):
+            if carried.rank:
                 weights = solve_triangular(upper, whitened, overwrite_b=True, check_finite=False)
-                out[some] += self._variance_of_knots(own - weights.T @ features, knots)
+                out[some] += carried.variance(own - weights.T @ features)
         return out
 
     def _by_cells(self, queries: Array, centres: Array, near: Neighbourhood) -> Array:
-        out, knots = np.empty(len(queries)), self._knots if near.has_knots else Knots()
+        out, carried = np.empty(len(queries)), self.features(near)
         order, starts = _runs(centres)
         centres, members = centres[order[starts]], np.split(order, starts[1:])
 
         def work(task: tuple[Array, Array]) -> None:
             rows, some = task
-            out[some] = self._variances_given(np.unique(rows), queries[some], knots)
+            out[some] = self._variances_given(np.unique(rows), queries[some], carried)
 
         for cells in self._index(1).batches(len(centres), near.size):
             found = [
@@ -201,7 +208,7 @@ class LocalKriging:
         """The queries of a cell meet on one process, so that it is factored once. Those that are
         many enough to be worth that stay where they are."""
         if not near.is_shared:
-            return self.moments(queries, near.size)[:, 1]
+            return self._by_own_neighbours(queries, near.size, self.features(near), [])[:, 0]
         group, centres = self._group, self._cells(queries, near.size)
         keepers, (order, starts) = scattered_keepers(group, centres), _runs(centres)
         counts = np.diff(starts, append=len(order))

@@ -1,20 +1,23 @@
 """A fitted model's posterior at new points. Everything is in the user's units."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, NotConverged, NotPositiveDefinite, randomness
+from srinv_mpi.base import Array, InputError, NotConverged, NotPositiveDefinite, randomness, spans
 from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.predict import draws, variances
+from srinv_mpi.gp.predict.draws import Needs
 from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.predict.solves import Solves
 from srinv_mpi.gp.predict.variances import SdMethod, SdSearch
 from srinv_mpi.gp.trend import TrendError
-from srinv_mpi.inverse.choice.method import DENSE_LIMIT
+from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.inverse.choice.product import choose_product
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.kernels.features import on_sphere
@@ -23,7 +26,12 @@ from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.cross import fast_cross_product, shared_cross_product
 from srinv_mpi.parallel import Group, Layout, gather_everywhere, pick_rows
 
-_WORTH_A_WARNING = 1.1  # what the coefficients' uncertainty would multiply sd by
+_COPIES = 8  # of a column over the training points and the queries, that a product may hold
+_BLOCK_ENTRIES = 2**19
+_WITHOUT_TREND_ERROR = "leave that out with --no-trend-error, or trend_error=False in Python"
+
+# It takes some of the trend's independent errors, and what one sd of each adds at our queries.
+Absorb = Callable[[slice, Array], None]
 
 
 @dataclass(frozen=True)
@@ -32,8 +40,9 @@ class Request:
 
     settings: Settings = field(default_factory=Settings)
     tol: float = DEFAULT_TOL
-    trend_error: bool = False
+    trend_error: bool = True
     is_latent: bool = False  # whether the tolerance is on sd without the noise
+    with_latent: bool = False  # whether that sd is given beside the one with the noise
     sd_tol: float | None = None
     check_points: int | None = None
     sd_method: SdMethod | None = None
@@ -45,10 +54,8 @@ class Moments:
 
     means: Array
     variances: Array | None = None
-    # Each row is what one standard deviation of each of the trend's directions would add.
-    trend_spread: Array | None = None
     facts: dict[str, Any] = field(default_factory=dict)  # for the report
-    shortfall: str | None = None  # why a tolerance that was given was missed
+    shortfall: str | None = None  # why the tolerance on sd was missed
 
 
 def sample_of(group: Group, ours: Array) -> tuple[Array, int]:
@@ -56,6 +63,12 @@ def sample_of(group: Group, ours: Array) -> tuple[Array, int]:
     layout = Layout.of_blocks(len(ours), group)
     rows = randomness.shuffled_subset(0, "sd check", layout.n, variances.SAMPLED_POINTS)
     return pick_rows(group, ours, layout, rows), layout.n
+
+
+def _entries_at_once(group: Group) -> int:
+    """How many results the trend's error may be found for at a time, on each process."""
+    spare = max(group.memory - memory.BASE_BYTES, group.memory / 8)
+    return int(min(spare / 4, 2**30) / 8 / _COPIES)
 
 
 class Predictor(ABC):
@@ -89,7 +102,7 @@ class ModelPredictor(Predictor):
         self._place: Any = None
         self._local: LocalKriging | None = None
         self._solves: dict[Any, Solves] = {}
-        self._trend_error = model.trend_error
+        self._solved_trend: TrendError | None = None
         self._last_sd_method: SdMethod | None = None
 
     def forget_solvers(self) -> None:
@@ -117,20 +130,40 @@ class ModelPredictor(Predictor):
             group, Settings(product=product if product == DIRECT else "auto"), request.tol
         )
 
-    def _trend(self, group: Group, request: Request) -> TrendError:
-        """An approximate model, or one of format 1, did not keep it."""
-        if self._trend_error is None:
-            if self.inputs.covariates:
-                raise InputError(
-                    "this model did not keep what the trend's error needs of its covariates: fit "
-                    "it again, without approx"
-                )
+    def _trend(
+        self, group: Group, request: Request, method: SdMethod | None = None
+    ) -> TrendError | None:
+        """The trend's error, if it is asked for. It is solved for where the model did not keep it,
+        or kept only a provisional one. That serves the sd of single points, by `method`: a loose
+        fit's always, and an approximate model's where sd is rough and solves are costly."""
+        model, kept = self.model, self.model.trend_error
+        if not request.trend_error or not len(model.coefficients):
+            return None
+        is_rough = method and method.is_rough and len(model.points) > choice.DENSE_LIMIT
+        if kept and (kept.regressors is None or is_rough or (method and kept.weights is not None)):
+            return kept
+        if kept is None and self.inputs.covariates:
+            raise InputError(
+                "this model is from an earlier version, which did not keep what the trend's error "
+                f"needs of its covariates: fit it again, or {_WITHOUT_TREND_ERROR}"
+            )
+        if group.tally(self._solved_trend is None):
             solves = self._cheapest_solves(group, request)
-            with group.together():
-                ours = self.model.points[solves.layout.mine]
-                design = self.model.design(ours, ours[:, :0])
-            self._trend_error = solves.trend_error(design)
-        return self._trend_error
+            if kept and kept.regressors is not None:
+                basis, regressors = kept.root, np.array(kept.regressors[solves.layout.mine])
+            else:
+                with group.together():
+                    ours = model.points[solves.layout.mine]
+                    design = model.design(ours, ours[:, :0])
+                basis = model.trend.orthogonal_basis(group, design)[0]
+                regressors = design @ basis
+            try:
+                self._solved_trend = solves.trend_error(basis, regressors)
+            except (NotConverged, NotPositiveDefinite) as error:
+                raise NotConverged(
+                    f"the trend's error could not be found ({error}): {_WITHOUT_TREND_ERROR}"
+                ) from None
+        return self._solved_trend
 
     def _kernel_sums(
         self, group: Group, located: Array, columns: list[Array], product: str
@@ -149,35 +182,74 @@ class ModelPredictor(Predictor):
             return found[0], {"product": FAST, "product_error": found[1]}
         return shared_cross_product(geometry, weights, queries), {}
 
-    def _means(
-        self, group: Group, located: Array, covariates: Array, request: Request, with_trend: bool
-    ) -> Moments:
-        """An approximate model's come with unchecked variances."""
-        model, facts, rough = self.model, dict[str, Any](), None
-        is_quick = len(model.points) <= DENSE_LIMIT and not self.inputs.covariates
-        trend = self._trend_error if with_trend else None
-        if with_trend and (request.trend_error or is_quick):
-            trend = self._trend(group, request)
-        columns = [] if model.weights is None else [model.weights[:, None]]
-        columns += [trend.weights] if trend else []
-        sums = np.empty((len(located), 0))
-        if any(each.shape[1] for each in columns):
-            sums, facts = self._kernel_sums(group, located, columns, request.settings.product)
+    def _design_times(self, group: Group, located: Array, covariates: Array, by: Array) -> Array:
+        """The design of our queries times a matrix. A wide design is never held whole."""
+        out = np.empty((len(located), by.shape[1]))
         with group.together():
-            design = model.design(located, covariates)
-            queries = self.kernel.prepare(located if model.weights is None else located[:0])
+            for rows in spans(0, len(located), _BLOCK_ENTRIES // max(1, len(by))):
+                out[rows] = self.model.design(located[rows], covariates[rows]) @ by
+        return out
+
+    def _by_neighbours(
+        self, group: Group, located: Array, covariates: Array, trend: TrendError | None
+    ) -> tuple[Array, Array, Array]:
+        """An approximate model's kriged residuals, its variances, and what its own `trend` adds."""
+        found, width = np.zeros((3, len(located))), 2 + (trend.root.shape[1] if trend else 0)
+        for rows in spans(0, int(group.max(len(located))), _entries_at_once(group) // width):
+            with group.together():
+                queries = self.kernel.prepare(located[rows])
+            part = self._kriging(group).moments(queries, trend)
+            found[0, rows], found[1, rows] = part[:, 1], np.maximum(part[:, 0], 0)
+            if trend:
+                spread = self._design_times(group, located[rows], covariates[rows], trend.root)
+                found[2, rows] = np.sum((spread - part[:, 2:]) ** 2, axis=1)
+        return found[0], self.kernel.scale * found[1], found[2]
+
+    def _means(
+        self,
+        group: Group,
+        located: Array,
+        covariates: Array,
+        request: Request,
+        trend: TrendError | None = None,
+        absorb: Absorb | None = None,
+    ) -> tuple[Moments, Array]:
+        """The means, with an approximate model's unchecked variances, and the variance that the
+        trend's error adds. Its first columns share the means' product. `absorb` is given them all,
+        as many at a time as the memory allows."""
+        model, product, facts = self.model, request.settings.product, dict[str, Any]()
+        means = self._design_times(group, located, covariates, model.coefficients[:, None])[:, 0]
+        means += model.mean
         if model.weights is None:
-            found = self._kriging(group).moments(queries)
-            sums, rough = (
-                np.hstack([found[:, :1], sums]),
-                self.kernel.scale * np.maximum(found[:, 1], 0),
-            )
-        means = sums[:, 0] + (model.mean + design @ model.coefficients)
-        return Moments(means, rough, design @ trend.root - sums[:, 1:] if trend else None, facts)
+            own = trend if trend and trend.weights is None else None
+            kriged, rough, added = self._by_neighbours(group, located, covariates, own)
+            means += kriged
+        else:
+            rough, added = None, np.zeros(len(located))
+        if trend is None or trend.weights is None:
+            root, weights = np.empty((len(model.coefficients), 0)), model.points[:, :0]
+        else:
+            root, weights = trend.root, trend.weights
+        rows = int(group.max(len(located))) + len(model.points) // group.size
+        # With the means' column, a whole number of vectors.
+        width = max(1, _entries_at_once(group) // max(rows, 1) // 8) * 8 - 1
+        first = [] if model.weights is None else [model.weights[:, None]]
+        for some in [*spans(0, weights.shape[1], width)] or [slice(0, 0)] * len(first):
+            sums, facts = self._kernel_sums(group, located, [*first, weights[:, some]], product)
+            if first:
+                means, sums, first = means + sums[:, 0], sums[:, 1:], []
+            spread = self._design_times(group, located, covariates, root[:, some]) - sums
+            added += np.einsum("ij,ij->i", spread, spread)
+            if absorb and spread.shape[1]:
+                absorb(some, spread)
+        return Moments(means, rough, facts), added
 
     def _search(self, group: Group, request: Request, total: int) -> SdSearch:
         noise = 0.0 if request.is_latent else self.noise
-        return SdSearch(self._cheapest_solves(group, request), self._kriging(group), noise, total)
+        if self.model.noise_shares is not None:  # a new observation may have a large weight too
+            noise *= min(1.0, float(np.quantile(self.model.noise_shares, 0.05)))
+        solves = self._cheapest_solves(group, request)
+        return SdSearch(solves, self._kriging(group), noise, total, request.with_latent)
 
     def choose_sd(self, group: Group, sample: Array, total: int, request: Request) -> SdMethod:
         """`sample` is whole, located, and in a random order."""
@@ -193,9 +265,12 @@ class ModelPredictor(Predictor):
             elif total and count:
                 method = self._search(group, request, total).checked(method, sample[:count])
         except (NotConverged, NotPositiveDefinite) as error:
-            method = replace(method, shortfall=f"sd could not be checked, since {error}")
-        if method.shortfall and tol is None:
+            cure = "--check-points 0, or check_points=0 in Python, takes it unchecked"
+            method = replace(method, shortfall=f"sd could not be checked ({cure}), since {error}")
+        # An approximation was asked for, and its sd is that of its own means.
+        if method.shortfall and is_unimproved:
             group.warn(method.shortfall)
+            method = replace(method, shortfall=None)
         self._last_sd_method = method
         return method
 
@@ -211,61 +286,46 @@ class ModelPredictor(Predictor):
         return found.gap or 0.0
 
     def _variances(self, group: Group, method: SdMethod, ours: Array, request: Request) -> Array:
-        solves = None if method.near else self._cheapest_solves(group, request)
+        is_local = method.near and not method.near.has_effects
+        solves = None if is_local else self._cheapest_solves(group, request)
         return variances.variances_by(group, method, self._kriging(group), solves, ours)
-
-    def _spread(self, group: Group, spread: Array | None, latent: Array, request: Request) -> Array:
-        """What of it is to be added. Where it is left out and would matter, that is said."""
-        if spread is None or request.trend_error:
-            return np.empty((len(latent), 0)) if spread is None else spread
-        allowed = (_WORTH_A_WARNING**2 - 1) * latent + 1e-9 * self.kernel.scale
-        if group.max(float((np.sum(spread**2, axis=1) > allowed).any())):
-            group.warn(
-                "the uncertainty of the trend's coefficients would add over 10% to the latent sd "
-                "at some points: include it with --trend-error, or trend_error=True in Python"
-            )
-        return spread[:, :0]
 
     def moments(
         self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
     ) -> Moments:
         located = self.located(group, x)
-        found = self._means(group, located, covariates, request, with_variance)
         if not with_variance:
-            return found
+            return self._means(group, located, covariates, request)[0]
         method = request.sd_method
         if method is None:
             method = self.choose_sd(group, *sample_of(group, located), request)
+        trend = self._trend(group, request, method)
+        found, added = self._means(group, located, covariates, request, trend)
         latent = found.variances
         if latent is None or method.near != variances.unchecked(self._kriging(group)).near:
             latent = self._variances(group, method, located, request)
         self._last_sd_method = method
-        missed = method.shortfall if request.sd_tol is not None and not request.sd_method else None
-        spread = self._spread(group, found.trend_spread, latent, request)
-        facts = found.facts | method.describe()
-        return replace(
-            found, variances=latent + np.sum(spread**2, axis=1), facts=facts, shortfall=missed
-        )
+        missed = None if request.sd_method else method.shortfall
+        return Moments(found.means, latent + added, found.facts | method.describe(), missed)
 
-    def _whole(
-        self, group: Group, x: Array, covariates: Array, request: Request
-    ) -> tuple[Array, Array, Array | None, Layout]:
-        """The queries, their means and the trend's spread, whole, and the layout of ours."""
+    def _whole(self, group: Group, x: Array) -> tuple[Array, Array, Layout]:
+        """Our queries, all of them, and the layout of ours."""
         located, layout = self.located(group, x), Layout.of_blocks(len(x), group)
-        found = self._means(group, located, covariates, request, with_trend=True)
-        queries, means = (gather_everywhere(group, v, layout) for v in (located, found.means))
-        if (spread := found.trend_spread) is not None:
-            spread = gather_everywhere(group, spread, layout)
-        return queries, means, spread, layout
+        return located, gather_everywhere(group, located, layout), layout
 
     def covariance(
         self, group: Group, x: Array, covariates: Array, request: Request
     ) -> tuple[Array, Array]:
         """Our means, and our rows of the latent function's covariance."""
-        queries, means, spread, layout = self._whole(group, x, covariates, request)
-        latent = self.solves(group, request.settings, request.tol).covariance(queries)
-        spread = self._spread(group, spread, np.diagonal(latent), request)
-        return means[layout.mine], (latent + spread @ spread.T)[layout.mine]
+        (located, queries, layout), trend = self._whole(group, x), self._trend(group, request)
+        whole = self.solves(group, request.settings, request.tol).covariance(queries)
+
+        def absorb(_: slice, spread: Array) -> None:
+            spread = gather_everywhere(group, spread, layout)
+            np.add(whole, spread @ spread.T, out=whole)
+
+        found = self._means(group, located, covariates, request, trend, absorb)[0]
+        return found.means, whole[layout.mine]
 
     def averages(
         self,
@@ -276,39 +336,59 @@ class ModelPredictor(Predictor):
         codes: Array,
         weights: Array,
     ) -> tuple[Array, Array]:
-        """The mean and variance of Σ w f(x) for each code from 0. All of these are whole."""
-        queries, means, spread, _ = self._whole(group, x, covariates, request)
+        """The mean and variance of Σ w f(x) for each code from 0. All of these are whole, and each
+        code's weights add up to 1."""
+        (located, queries, layout), trend = self._whole(group, x), self._trend(group, request)
+        added = np.zeros(codes.max() + 1)
+
+        def averaged(ours: Array) -> Array:
+            sums = np.bincount(codes[layout.mine], weights[layout.mine] * ours, len(added))
+            return np.asarray(sums, float)
+
+        def absorb(_: slice, spread: Array) -> None:
+            added[:] += np.sum(group.sum([averaged(each) for each in spread.T]) ** 2, axis=0)
+
+        found = self._means(group, located, covariates, request, trend, absorb)[0]
         order = np.argsort(codes, kind="stable")
-        starts = np.searchsorted(codes[order], np.arange(codes.max() + 2))
+        starts = np.searchsorted(codes[order], np.arange(len(added) + 1))
         solves = self.solves(group, request.settings, request.tol)
         latent = solves.variances_of_sums(queries[order], weights[order], starts)
-        if spread is not None:
-            spread = np.add.reduceat((weights[:, None] * spread)[order], starts[:-1])
-        spread = self._spread(group, spread, latent, request)
-        return np.bincount(codes, weights * means), latent + np.sum(spread**2, axis=1)
+        return group.sum(averaged(found.means)), latent + added
 
     def draws(
         self, group: Group, x: Array, covariates: Array, request: Request, seed: int, count: int
     ) -> tuple[Array, float]:
         """Our rows, and the most variance that they lack in any direction."""
-        queries, means, spread, layout = self._whole(group, x, covariates, request)
-        solves, lacking = self.solves(group, request.settings, request.tol), 0.0
+        located, queries, layout = self._whole(group, x)
         group.require_spare(16.0 * layout.longest * count, f"{count} draws", "take fewer")
-        rows = randomness.shuffled_subset(0, "sd check", layout.n, variances.SAMPLED_POINTS)
-        share = Layout.even(len(rows), group)
-        rough = variances.unchecked(self._kriging(group)) if self.model.knots else SdMethod("dense")
-        latent = self._variances(group, rough, queries[rows[share.mine]], request)
-        latent = gather_everywhere(group, latent, share)
+        trend, lacking = self._trend(group, request), 0.0
+        solves = self.solves(group, request.settings, request.tol)
         if draws.is_by_covariance(len(self.model.points), layout.n, count):
             ours = draws.by_covariance(solves, queries, seed, count, layout)
         else:
+            needs = self._needs(group, queries, request)
             solves.free_dense_factor()
-            needs = group.broadcast(draws.Needs.of(self._kriging(group), queries[rows], latent))
             ours, lacking = draws.by_matheron(
                 solves, self.model, queries, seed, count, layout, request.settings, needs
             )
-        if spread is not None and self._spread(group, spread[rows], latent, request).size:
-            directions = slice(0, spread.shape[1])
-            normals = randomness.normal_columns(seed, "trend", directions, range(count))
-            ours += spread[layout.mine] @ normals
-        return ours + means[layout.mine, None], lacking
+
+        def absorb(directions: slice, spread: Array) -> None:
+            for some in spans(0, count, _BLOCK_ENTRIES // max(spread.shape)):
+                normals = randomness.normal_columns(seed, "trend", directions, range(count)[some])
+                ours[:, some] += spread @ normals
+
+        ours += self._means(group, located, covariates, request, trend, absorb)[0].means[:, None]
+        return ours, lacking
+
+    def _needs(self, group: Group, queries: Array, request: Request) -> Needs:
+        """How accurate draws at these whole queries must be, as a sample of them shows."""
+        kriging = self._kriging(group)
+        sample = queries[
+            randomness.shuffled_subset(0, "sd check", len(queries), variances.SAMPLED_POINTS)
+        ]
+        share = Layout.even(len(sample), group)
+        rough = variances.unchecked(kriging) if self.model.knots else SdMethod("dense")
+        latent = self._variances(group, rough, sample[share.mine], request)
+        found = Needs.of(kriging, sample, gather_everywhere(group, latent, share))
+        needs: Needs = group.broadcast(found)
+        return needs

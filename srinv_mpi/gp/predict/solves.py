@@ -2,11 +2,14 @@
 
 Everything here is collective, and in the user's units. Queries are whole, and not yet prepared."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from srinv_mpi.base import Array, spans
+from srinv_mpi.base import EPS, Array, NotConverged, spans
 from srinv_mpi.base.choices import DENSE, DIRECT, FAST
 from srinv_mpi.gp.model import Model
+from srinv_mpi.gp.predict.features import GroupEffects
 from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
@@ -15,7 +18,7 @@ from srinv_mpi.inverse.passes import Passes
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.contract import Solver
+from srinv_mpi.inverse.solvers.contract import Solution, Solver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.matrices.kernel_matrix import KernelRows
@@ -26,6 +29,11 @@ LEAST_VARIANCE = 1e-12  # over the kernel's scale: a relative error means nothin
 _START_NEIGHBOURS, _MOST_ROUNDS = 40, 4
 _ROUGH_TOL = 0.03  # about the residual that a variance needs, after that start
 _TIGHT_PRODUCT, _TIGHT_COST = 1e-12, 3.0
+_ACCURACY = 0.02  # of the variance of a sum, and so 1% of its sd
+_AIM, _LEAST_TOL = 0.005, 1e-13  # the relative error that solves aim at, and their least residual
+_EFFECTS_TOL = 1e-6  # the residual that the effects of groups start from
+_ROUNDING = 8 * EPS  # of a prior variance, in what the data explain of it
+_BLOCK_ROWS = 1024
 
 
 def stacked_matrix(group: Group, model: Model, queries: Array) -> KernelRows:
@@ -45,7 +53,8 @@ def halves(stacked: Layout, n: int) -> tuple[Layout, Layout]:
 
 
 class Solves:
-    """It keeps its solver from call to call. `tol` is the residual of a covariance's solves."""
+    """It keeps its solver from call to call. `tol` is the residual of a covariance's solves,
+    unless a small variance needs less."""
 
     def __init__(
         self, group: Group, model: Model, local: LocalKriging, settings: Settings, tol: float
@@ -71,17 +80,70 @@ class Solves:
         rank = solver.factor.rank if solver.factor else 0
         return [*spans(0, count, memory.iteration_columns(self.problem.workload, rank))]
 
-    def solve(self, b: Array, tol: float | None = None) -> Array:
-        """A⁻¹b, for our rows."""
-        tol = tol or self._tol
-
-        def work(solver: Solver) -> tuple[Array, Solver]:
+    def _solution(self, b: Array, tol: float) -> Solution:
+        def work(solver: Solver) -> tuple[Solution, Solver]:
             if isinstance(solver, DirectSolver):  # refinement would not change what x is used for
-                return solver.precondition(b) / self.problem.matrix.scale, solver
-            found, solver = answers.solve(solver, b, tol)
-            return found.x, solver
+                return Solution(solver.precondition(b) / self.problem.matrix.scale, None), solver
+            return answers.solve(solver, b, tol)
 
         return self._dispatcher.run(Demand(b.shape[1], tol), work)
+
+    def solve(self, b: Array, tol: float | None = None) -> Array:
+        """A⁻¹b, for our rows."""
+        return self._solution(b, tol or self._tol).x
+
+    def _judged(self, b: Array, prior: Array, found: Solution) -> tuple[Array, Array]:
+        """The variances prior - bᵀA⁻¹b, and how far the iteration may have left them off.
+
+        For any x with residual ρ, bᵀA⁻¹b = xᵀ(b + ρ) + ρᵀA⁻¹ρ. The last term is left out."""
+        problem, x, residual = self.problem, found.x, found.residual
+        # A sum along a contiguous row is pairwise, and so rounds far less.
+        terms = np.multiply(x.T, (b if residual is None else b + residual).T, order="C")
+        variances = prior - self.group.sum(terms.sum(axis=1))
+        if residual is None:
+            return variances, np.zeros(len(prior))
+        solver, scale = self._dispatcher.solver, problem.matrix.scale
+        assert solver is not None and found.norms is not None
+        longest = found.norms.plain * np.sqrt(problem.dots(b, b))
+        unseen = np.maximum(longest - np.sqrt(problem.dots(residual, residual)), 0)
+        left_out = 10 * problem.dots(residual, solver.precondition(residual)) / scale
+        if problem.has_noise:
+            left_out = np.minimum(left_out, longest**2 / (scale * problem.least_noise))
+        return variances, left_out + unseen * np.sqrt(problem.dots(x, x))
+
+    def _conditioned(
+        self, b: Array, prior: Array, floor: Array, tol: float
+    ) -> tuple[Solution, Array, Array]:
+        """Solves for the quantities whose covariances with the data are b. It also gives their
+        posterior variances v and the errors of those. Accuracy is relative to v + `floor`.
+
+        v may be a tiny part of the prior, and then needs a smaller residual ρ than `tol`. Since the
+        noise adds xᵀNx to v, ‖ρ‖ ≤ ε √(v noise) leaves each covariance within ε of two sds."""
+        problem, found = self.problem, self._solution(b, tol)
+        variances, errors = self._judged(b, prior, found)
+        noise = problem.matrix.scale * max(problem.least_noise, 0)
+        while found.norms is not None and tol > _LEAST_TOL:
+            lengths = np.maximum(np.sqrt(problem.dots(b, b)), 1e-150)
+            enough = _AIM * np.sqrt((np.maximum(variances, 0) + floor) * noise) / lengths
+            if not len(short := enough[found.norms.plain > enough]):
+                break
+            tol = max(min(short.min(), tol) / 2, _LEAST_TOL)
+            try:
+                found = self._solution(b, tol)
+            except NotConverged:  # the last solution may still pass, by its error of second order
+                break
+            variances, errors = self._judged(b, prior, found)
+        return found, variances, errors
+
+    @staticmethod
+    def _require_accuracy(what: str, sizes: Array, errors: Array, prior: Array) -> None:
+        if len(missed := np.flatnonzero(~(errors <= _ACCURACY * sizes))):
+            share = max(sizes[missed[0]], errors[missed[0]]) / prior[missed[0]]
+            raise NotConverged(
+                f"the sd of {what} cannot be found within 1%, since the data leave only about "
+                f"{share:.0e} of its prior variance: fit with more noise"
+                ", or with the dense method if that was not used"
+            )
 
     def expect(self, columns: int, tol: float | None = None) -> Solver:
         """Chooses the solver for this many solves, which may then come in batches."""
@@ -174,6 +236,29 @@ class Solves:
                 progress.update(done / len(queries))
         return kernel.scale * np.maximum(out, 0)  # only rounding can go below
 
+    def _posterior(
+        self,
+        out: Array,
+        cross: Callable[[slice], Array],
+        explained: Callable[[Array, int], Array],
+        tol: float,
+    ) -> Array:
+        """Overwrites the prior covariance of some quantities with their posterior one. `cross`
+        gives our rows of their covariances with the data. `explained` multiplies our rows of some
+        vectors by the transpose of those, from the given quantity on."""
+        group, prior = self.group, self.group.broadcast(np.diagonal(out).copy())
+        for some in self._batches(self.expect(len(out), tol), len(out)):
+            floor = LEAST_VARIANCE * prior[some] + 1e-300
+            found, variances, errors = self._conditioned(cross(some), prior[some], floor, tol)
+            self._require_accuracy("a point", np.maximum(variances, 0) + floor, errors, prior[some])
+            with group.together():
+                part = explained(found.x, some.start)
+                if found.residual is not None:
+                    part[: some.stop - some.start] += found.x.T @ found.residual
+            out[some.start :, some] -= group.sum(part)
+        out = np.tril(out, -1) + np.tril(out, -1).T + np.diag(np.maximum(np.diagonal(out), 0))
+        return np.asarray(group.broadcast(out))
+
     def covariance(self, queries: Array) -> Array:
         kernel, group, m = self._kernel, self.group, len(queries)
         group.require_spare(
@@ -181,16 +266,30 @@ class Solves:
         )
         with group.together():
             queries = kernel.prepare(queries)
-            out = kernel.block(queries, queries)
-        for some in self._batches(self.expect(m), m):
-            solved = self.solve(kernel.scale * self._cross(queries[some]))
-            with group.together():
-                part = direct_cross_product(
-                    kernel, self._ours, solved, queries[some.start :], group.threads
-                )
-            out[some.start :, some] -= group.sum(part)
-        out = np.tril(out, -1) + np.tril(out, -1).T + np.diag(np.maximum(np.diagonal(out), 0))
-        return np.asarray(group.broadcast(kernel.scale * out))
+            prior = kernel.block(queries, queries)
+            prior *= kernel.scale
+
+        def explained(x: Array, first: int) -> Array:
+            sums = direct_cross_product(kernel, self._ours, x, queries[first:], group.threads)
+            return kernel.scale * sums
+
+        return self._posterior(
+            prior, lambda some: kernel.scale * self._cross(queries[some]), explained, self._tol
+        )
+
+    def effects_covariance(self, effects: GroupEffects) -> Array:
+        """The posterior covariance of the standardised effects of the groups."""
+        ours, root = self._ours, np.sqrt(self._kernel.scale)
+        blocks = [*spans(0, len(ours), _BLOCK_ROWS)] or [slice(0, 0)]
+
+        def cross(some: slice) -> Array:
+            with self.group.together():
+                return np.vstack([root * effects.at(ours[rows])[:, some] for rows in blocks])
+
+        def explained(x: Array, first: int) -> Array:
+            return np.asarray(root * sum(effects.at(ours[r])[:, first:].T @ x[r] for r in blocks))
+
+        return self._posterior(np.eye(effects.rank), cross, explained, _EFFECTS_TOL)
 
     def _images_directly(self, queries: Array, weights: Array, groups: list[slice]) -> Array:
         """Our rows of K(training points, queries) w for each group, and below them our part of its
@@ -207,8 +306,10 @@ class Solves:
                 out[-1, at] = w[share, 0] @ image[len(self._ours) :]
         return kernel.scale * out
 
-    def _images_together(self, queries: Array, weights: Array, groups: list[slice]) -> Array:
-        """The same by one fast pass."""
+    def _images_together(
+        self, queries: Array, weights: Array, groups: list[slice]
+    ) -> tuple[Array, float]:
+        """The same by one fast pass, and the error of an entry of K in it."""
         first, n = groups[0].start, self.layout.n
         matrix = stacked_matrix(self.group, self._model, queries[first : groups[-1].stop])
         training, asked = halves(matrix.layout, n)
@@ -219,7 +320,9 @@ class Solves:
         passes = Passes(matrix, np.zeros(len(vectors)), 0.0, FAST)
         images = matrix.scale * passes.product(vectors, _TIGHT_PRODUCT)
         ours = redistribute(self.group, images[: training.count], training, self.layout)
-        return np.vstack([ours, np.einsum("ij,ij->j", vectors, images)])
+        largest = matrix.scale * float(self.group.max(matrix.diagonal.max(initial=0)))
+        error = largest * (passes.describe()["product_error"] or 0.0)
+        return np.vstack([ours, np.einsum("ij,ij->j", vectors, images)]), error
 
     def _is_quicker_together(self, groups: list[slice]) -> bool:
         costs, sizes = self.problem.matrix.costs, np.array([g.stop - g.start for g in groups])
@@ -232,22 +335,39 @@ class Solves:
             self._settings.product == FAST or fast < 2 * entry * float(sizes @ (n + sizes + 0.0))
         )
 
+    def _of_sums(self, both: Array, entry_error: float = 0.0) -> tuple[Array, Array, Array]:
+        """The variances, their errors and the prior ones, from images whose weights add up to 1."""
+        problem, images, prior = self.problem, both[:-1], self.group.sum(both[-1])
+        largest = problem.matrix.scale * self.group.max(problem.matrix.diagonal.max(initial=0))
+        size = np.maximum(prior, largest)
+        found, variances, errors = self._conditioned(images, prior, EPS * size, self._tol)
+        errors += _ROUNDING * size * (1 + problem.dots(found.x, found.x))
+        errors += entry_error * (1 + 2 * self.group.sum(np.abs(found.x).sum(axis=0)))
+        # Without noise, a sum over training points is known exactly.
+        floor = 0.0 if problem.least_noise > 0 else LEAST_VARIANCE * size
+        variances = np.maximum(variances, 0)
+        return variances, np.where(prior > 0, np.maximum(errors - floor, 0), 0), prior
+
     def variances_of_sums(self, queries: Array, weights: Array, starts: Array) -> Array:
-        """Of Σ w f(x) over each group of consecutive queries. `starts` ends with their number."""
+        """Of the weighted average of f over each group of consecutive queries. `starts` ends with
+        their number."""
         groups = list(map(slice, starts[:-1].tolist(), starts[1:].tolist()))
         out = np.empty(len(groups))
         with self.group.progress("averages") as progress:
             for some in self._batches(self.expect(len(groups)), len(groups)):
-                is_fast = self._is_quicker_together(groups[some])
-                way = self._images_together if is_fast else self._images_directly
-                both = way(queries, weights, groups[some])
-                images = np.ascontiguousarray(both[:-1])
-                explained = np.einsum("ij,ij->j", images, self.solve(images))
-                out[some] = self.group.sum(both[-1] - explained)
+                given, is_done = (queries, weights, groups[some]), False
+                if self._is_quicker_together(groups[some]):
+                    variances, errors, prior = self._of_sums(*self._images_together(*given))
+                    is_done = bool((errors <= _ACCURACY * variances).all())
+                if not is_done:
+                    variances, errors, prior = self._of_sums(self._images_directly(*given))
+                self._require_accuracy("an average", variances, errors, prior)
+                out[some] = variances
                 progress.update(some.stop / len(groups))
-        return np.maximum(out, 0)
+        return out
 
-    def trend_error(self, design: Array) -> TrendError:
-        """From our rows of the regressors."""
-        solved = self.solve(design) if design.shape[1] else design
-        return TrendError.of(self.group, self.layout, design, solved, self._kernel.scale)
+    def trend_error(self, basis: Array, regressors: Array) -> TrendError:
+        """From our rows of the regressors, which are the design times `basis`."""
+        solved = self.solve(regressors) if basis.size else regressors
+        scale = self._kernel.scale
+        return TrendError.of(self.group, self.layout, basis, regressors, solved, scale)

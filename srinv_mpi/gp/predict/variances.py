@@ -11,13 +11,16 @@ from srinv_mpi.base import Array
 from srinv_mpi.gp.predict import local
 from srinv_mpi.gp.predict.local import LocalKriging, Neighbourhood
 from srinv_mpi.gp.predict.solves import LEAST_VARIANCE, Solves
-from srinv_mpi.inverse.choice.method import DENSE_LIMIT, is_small
+from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.parallel import Group, Layout, gather_everywhere
 
 DEFAULT_SD_TOL, CHECK_POINTS, SAMPLED_POINTS = 0.05, 32, 512
 _MOST_ROUNDS = 6  # of checks, each at points of its own
 _SHARE_WITHIN = 0.95
+_LATENT_TOL = 0.25  # at least, for a latent sd that is given beside sd
+_SUSPECTS = 0.25  # of the points of a check: further ones, from the rarest groups
+_SOLVE_COST = 10  # of a group's effect, in exact variances
 # Of the tolerance: what a way must meet at the points that check it, and at those that choose it.
 _TO_ACCEPT, _TO_CHOOSE = 0.8, 0.6
 _ACCURACY = 0.01  # of the tolerance, for the exact variances
@@ -39,6 +42,7 @@ class SdMethod:
         the choice; None if it was not checked.
     latent_gap: the largest of the latent sd there.
     shortfall: why the tolerance was not met, or None.
+    is_rough: whether it was taken as it came, with no search for one that meets the tolerance.
     """
 
     name: str
@@ -48,6 +52,7 @@ class SdMethod:
     median: float | None = None
     latent_gap: float | None = None
     shortfall: str | None = None
+    is_rough: bool = False
 
     def describe(self) -> dict[str, object]:
         """Not collective: the keys of the command's JSON."""
@@ -57,13 +62,15 @@ class SdMethod:
 
 
 def unchecked(kriging: LocalKriging) -> SdMethod:
-    return SdMethod("neighbours", Neighbourhood(local.NEIGHBOURS, False, kriging.rank > 0))
+    near = Neighbourhood(local.NEIGHBOURS, False, kriging.rank > 0)
+    return SdMethod("neighbours", near, is_rough=True)
 
 
 def variances_by(
     group: Group, method: SdMethod, kriging: LocalKriging, solves: Solves | None, ours: Array
 ) -> Array:
-    """At our queries, in the user's units. Only an exact method needs `solves`."""
+    """At our queries, in the user's units. Only an exact method, or one that carries the
+    effects of groups, needs `solves`."""
     kernel = kriging.kernel
     if method.near is None:
         assert solves is not None
@@ -71,6 +78,10 @@ def variances_by(
         whole = gather_everywhere(group, ours, layout)
         solves.prepare_variances(layout.n)
         return solves.variances(whole, _ACCURACY * method.tol)[layout.mine]
+    if method.near.has_effects and not (effects := kriging.effects).covariance.size:
+        assert solves is not None
+        solves.prepare_variances(_SOLVE_COST * effects.rank)
+        effects.covariance = solves.effects_covariance(effects)
     with group.together():
         queries = kernel.prepare(ours)
     found = kriging.variances(queries, method.near)
@@ -78,26 +89,37 @@ def variances_by(
 
 
 class SdSearch:
-    """For `total` queries. sd is that of the latent function plus a variance of `noise`."""
+    """For `total` queries. sd is that of the latent function plus a variance of `noise`. If the
+    latent sd is given too, `with_latent` holds it to a looser tolerance of its own."""
 
-    def __init__(self, solves: Solves, kriging: LocalKriging, noise: float, total: int) -> None:
+    def __init__(
+        self, solves: Solves, kriging: LocalKriging, noise: float, total: int, with_latent: bool
+    ) -> None:
         self._solves, self._kriging, self._total, self._group = solves, kriging, total, solves.group
         self._added = LEAST_VARIANCE * kriging.kernel.scale + np.array([[noise], [0.0]])
+        self._with_latent = with_latent
 
     def _flops(self, near: Neighbourhood) -> float:
         n, dim = self._kriging.n, self._kriging.dim
-        size, rank = min(near.size, n), self._kriging.rank * near.has_knots
+        size, rank = min(near.size, n), self._kriging.features(near).rank
         factoring = size * (size * (size / 2 + rank + 200) + 1.5 * rank**2)
         if not near.is_shared:
             return self._total * (3e6 + size**2 * (size + 2 * rank + 200))
         cells = min(self._total, n / size * 2.0 * (1.7 * math.sqrt(dim)) ** dim)
-        each = 2e5 + (1 + near.has_knots) * (size + rank) ** 2 + 200 * size
+        each = 2e5 + (1 + (rank > 0)) * (size + rank) ** 2 + 200 * size
         return float(cells * (1.5e7 + factoring) + self._total * each)
 
-    def _ladder(self) -> list[Neighbourhood]:
+    def _effects_flops(self) -> float:
+        """Of the solves that carry the effects of groups; infinite if there are none to carry."""
+        effects = self._kriging.effects
+        if not effects.rank or effects.covariance.size:
+            return 0.0 if effects.rank else math.inf
+        return self._solves.variance_flops(_SOLVE_COST * effects.rank)
+
+    def _ladder(self, has_effects: bool) -> list[Neighbourhood]:
         """The one most likely to serve, and then others by their cost. Knots help little ones
         most, and only those without knots tend to the exact variances."""
-        kriging, has_knots = self._kriging, self._kriging.rank > 0
+        kriging, has_knots = self._kriging, self._kriging.rank > 0 and not has_effects
         own = Neighbourhood(local.NEIGHBOURS, False, has_knots)
         kinds = {False, has_knots}
         ladder = [
@@ -106,10 +128,13 @@ class SdSearch:
         ]
         first = own
         if kriging.dim <= MOST_DIMENSIONS:
-            are_useful = self._group.decide(lambda: kriging.knots_share >= _IDLE_SHARE)
+            are_useful = self._group.decide(
+                lambda: has_knots and kriging.knots_share >= _IDLE_SHARE
+            )
             first = min(own, Neighbourhood(_SHARED_SIZES[0], True, are_useful), key=self._flops)
         later = (each for each in ladder if each != first and each.size >= first.size)
-        return [first, *sorted(later, key=self._flops)]
+        ordered = first, *sorted(later, key=self._flops)
+        return [replace(each, has_effects=has_effects) for each in ordered]
 
     def _stated(self, method: SdMethod, points: Array) -> Array:
         group, layout = self._group, Layout.even(len(points), self._group)
@@ -129,18 +154,24 @@ class SdSearch:
         self._solves.prepare_variances(len(points))
         return self._solves.variances(points, _ACCURACY * tol)
 
-    @staticmethod
-    def _measured(method: SdMethod, gaps: Array, why: str) -> SdMethod:
-        gaps, latent = gaps
-        method = replace(method, gap=float(gaps.max()), median=float(np.median(gaps)))
-        method = replace(method, latent_gap=float(latent.max()))
-        if (missed := int(np.sum(~(gaps <= method.tol)))) <= (1 - _SHARE_WITHIN) * len(gaps):
-            return method
-        shortfall = (
-            f"sd is more than {100 * method.tol:.3g}% from its exact value at {missed} of "
-            f"{len(gaps)} points checked, and by up to {100 * gaps.max():.3g}%: {why}"
+    def _misses(self, gaps: Array, tol: float) -> Array:
+        """Each point's error over what is allowed of it."""
+        return np.asarray(
+            np.maximum(gaps[0] / tol, self._with_latent * gaps[1] / max(tol, _LATENT_TOL))
         )
-        return replace(method, shortfall=shortfall)
+
+    def _measured(self, method: SdMethod, gaps: Array, why: str) -> SdMethod:
+        method = replace(method, gap=float(gaps[0].max()), median=float(np.median(gaps[0])))
+        method = replace(method, latent_gap=float(gaps[1].max()))
+        judged = [("sd", gaps[0], method.tol), ("sd_latent", gaps[1], max(method.tol, _LATENT_TOL))]
+        for name, errors, tol in judged[: 1 + self._with_latent]:
+            if (missed := int(np.sum(~(errors <= tol)))) > (1 - _SHARE_WITHIN) * len(errors):
+                shortfall = (
+                    f"{name} is more than {100 * tol:.3g}% from its exact value at {missed} of "
+                    f"{len(errors)} points checked, and by up to {100 * errors.max():.3g}%: {why}"
+                )
+                return replace(method, shortfall=shortfall)
+        return method
 
     def _exactly(self, sample: Array, tol: float) -> SdMethod:
         method = SdMethod(self._solves.prepare_variances(self._total), None, tol, 0.0, 0.0, 0.0)
@@ -165,8 +196,8 @@ class SdSearch:
             *(each for each in ladder[1:] if self._flops(each) < min(rival, most)),
         ]:
             gaps = self.gaps(SdMethod("neighbours", near), points, exact)
-            errors[near] = float(np.quantile(gaps[0], _SHARE_WITHIN))
-            if errors[near] <= _TO_CHOOSE * tol and near != ladder[0]:
+            errors[near] = float(np.quantile(self._misses(gaps, tol), _SHARE_WITHIN))
+            if errors[near] <= _TO_CHOOSE and near != ladder[0]:
                 return near
         return None if rival <= most else min(errors, key=errors.__getitem__)
 
@@ -184,38 +215,42 @@ class SdSearch:
         """`sample` holds some of the queries, in a random order. `count` of them check each way.
         A model that `was_small` has exact variances, unless a tolerance allows others."""
         solves, goal = self._solves, tol or DEFAULT_SD_TOL
-        if tol is None and was_small and solves.layout.n <= DENSE_LIMIT:
-            if not is_small(solves.problem.workload):  # an iteration would hardly take less memory
+        if tol is None and was_small and solves.layout.n <= choice.DENSE_LIMIT:
+            if not choice.is_small(solves.problem.workload):  # iterating would save little memory
                 solves.hold_dense_factor()
             return self._exactly(sample, goal)
-        ladder = self._ladder()
-        least = self._flops(ladder[0]) + solves.variance_flops(min(count, self._total))
+        cores = max(2, self._group.size * int(self._group.max(self._group.threads)))
+        affordable, set_up = _MOST_FLOPS_FOR_A_CORE * cores, self._effects_flops()
+        ladder = self._ladder(has_effects := set_up <= affordable)
+        least = self._flops(ladder[0])
+        least += max(solves.variance_flops(min(count, self._total)), set_up if has_effects else 0)
         if solves.variance_flops(self._total) <= max(_PREFERENCE * least, _QUICK_FLOPS):
             return self._exactly(sample, goal)
-        cores = max(2, self._group.size * int(self._group.max(self._group.threads)))
-        most = max(_MOST_FLOPS_FOR_A_CORE * cores, _MOST_TIMES_THE_LEAST * least)
-        near, exact, used, sample = (
-            ladder[0],
-            np.empty(0),
-            0,
-            self._stratified(ladder[0], sample, count),
-        )
+        most, near, used = max(affordable, _MOST_TIMES_THE_LEAST * least), ladder[0], 0
+        # Twice the neighbours hardly change the error in a rare group, so those join every check.
+        with self._group.together():
+            prepared = self._kriging.kernel.prepare(sample)
+        suspects = sample[self._kriging.effects.rarest(prepared, int(_SUSPECTS * count))]
+        sample, exact = self._stratified(near, sample, count), np.empty(0)
         while True:
             method, fresh = SdMethod("neighbours", near, goal), sample[used : used + count]
-            exact, used = np.append(exact, self.exact(fresh, goal)), used + len(fresh)
-            gaps = self.gaps(method, fresh, exact[-len(fresh) :])
-            if gaps[0].max() <= _TO_ACCEPT * goal:
+            solved = fresh if used else np.vstack([suspects, fresh])
+            exact, used = np.append(exact, self.exact(solved, goal)), used + len(fresh)
+            known = np.append(exact[: len(suspects)], exact[-len(fresh) :])
+            gaps = self.gaps(method, np.vstack([suspects, fresh]), known)
+            if self._misses(gaps, goal).max() <= _TO_ACCEPT:
                 break
             # The next way must be checked at points that did not choose it.
             ladder = ladder[ladder.index(near) :][: None if used + count <= len(sample) else 1]
-            if (better := self._better(ladder, goal, sample[:used], exact, most)) is None:
+            seen = np.vstack([suspects, sample[:used]])
+            if (better := self._better(ladder, goal, seen, exact, most)) is None:
                 return self._exactly(sample, goal)
             if better == near:
                 break
             near = better
         flops = solves.variance_flops(self._total)
         why = (
-            f"exact variances would take about {flops:.0e} flops, so loosen the tolerance, predict "
-            "fewer points, or use more cores and memory"
+            f"exact variances would take about {flops:.0e} flops, so loosen the tolerance "
+            "(--sd-tol, or sd_tol in Python), predict fewer points, or use more cores and memory"
         )
         return self._measured(method, gaps, why)
