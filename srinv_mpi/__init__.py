@@ -4,6 +4,7 @@ import gc as _gc
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from srinv_mpi import moved_classes as _moved_classes
 from srinv_mpi.base import Checkpointed, Estimate, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.choices import CHOICES
 from srinv_mpi.base.errors import InputError, SrinvError, SrinvWarning
@@ -78,6 +79,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
+_moved_classes.register()
 if _launch.is_launched():
     _launch.claim_task()
     _library.steady_srun_start()

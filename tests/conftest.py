@@ -42,13 +42,6 @@ def shared_data():
 
 
 @pytest.fixture
-def cases(shared_data):
-    if not (folder := shared_data.parent / "cases").is_dir():
-        pytest.skip("there are no cases beside the data")
-    return folder
-
-
-@pytest.fixture
 def srinv(capsys, folder):
     """Runs a command line on these processes, and gives its JSON, after checking the status."""
 

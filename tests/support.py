@@ -53,10 +53,11 @@ def with_spectrum(values, seed=0):
 
 
 def assert_holds(estimate, truth, accuracy=None):
-    """The truth, known to `accuracy`, is within the bounds and within the stated error."""
+    """The truth, known to `accuracy`, is within the bounds and within a finite stated error."""
     if isinstance(estimate, dict):
         estimate = sr.Estimate(**estimate)
     accuracy = 1e-11 * abs(truth) + 1e-11 if accuracy is None else accuracy
+    assert np.isfinite([estimate.value, estimate.error, truth, accuracy]).all(), estimate
     assert estimate.lower is None or estimate.lower - accuracy <= truth, estimate
     assert estimate.upper is None or truth <= estimate.upper + accuracy, estimate
     assert abs(estimate.value - truth) <= estimate.error + accuracy, estimate

@@ -13,19 +13,20 @@ from srinv_mpi.reporting.run import Run
 _INPUT_OPTIONS = ("input_path", "model_path", "rhs", "noise_file", "factor")
 
 
+def _inputs(line: Options) -> list[str]:
+    return [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files, *(line.further or ())]
+
+
 def check_outputs(run: Run, line: Options, kind: str = outputs.TABLE, size: int = 0) -> None:
-    """Collective, before the work. `kind` and `size` are those of -o."""
+    """Collective, before the work. `kind` is that of -o, and `size` that of -o and of --chain."""
     kinds = {"output": kind, "projection": kind, "chain": outputs.TABLE, "plot": outputs.OTHER}
     listed = [
-        (path, kinds[name], size if name == "output" else 0)
+        (path, kinds[name], size if name in ("output", "chain") else 0)
         for name, path in line.picked(*kinds).items()
     ]
 
     def check() -> None:
-        outputs.check_outputs(
-            listed,
-            [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files, *(line.further or ())],
-        )
+        outputs.check_outputs(listed, _inputs(line), line.checkpoint, bool(line.overwrite))
         if line.plot:
             check_plot(line.plot)
 
@@ -39,7 +40,7 @@ def reported(work: Callable[[Run, Options], Report]) -> Callable[..., None]:
     def command(**parsed: Any) -> None:
         line = Options(parsed)
         run = Run(line.threads, line.memory, not line.quiet, line.checkpoint, line.checkpoint_every)
-        report = run.report_of(lambda: work(run, line))
+        report = run.report_of(lambda: work(run, line), _inputs(line))
         if run.group.is_root:
             print_report(report, line.as_json)
 

@@ -1,25 +1,34 @@
 """Output files: their checks before the work, their size, and small tables."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import InputError
-from srinv_mpi.files.atomic import check_output
+from srinv_mpi.files.atomic import check_output, is_same_file
 from srinv_mpi.files.outputs import check_format, open_output
+from srinv_mpi.files.store.folder import is_needed_for_checkpoints
 
 # The kinds of output: a table, one with text columns, one of our own HDF5 files, or any other.
 TABLE, TABLE_WITH_TEXT, STORED, OTHER = "table", "table with text", "stored", "other"
 PREDICTIONS = "predictions"  # a table that may also be netCDF
 
 
-def check_outputs(outputs: Sequence[tuple[str, str, int]], inputs: Sequence[str]) -> None:
-    """Each output is a path, its kind and about its size in bytes."""
-    if len({path for path, _, _ in outputs}) < len(outputs):
-        raise InputError("two outputs have the same path")
+def check_outputs(
+    outputs: Sequence[tuple[str, str, int]], inputs: Sequence[str], checkpoint: Any, overwrite: bool
+) -> None:
+    """Each output is a path, its kind and about its size in bytes. `checkpoint` is a folder."""
+    for (first, *_), (second, *_) in combinations(outputs, 2):
+        if is_same_file(first, second):
+            raise InputError(f"two outputs have the same path, {first} and {second}: rename one")
     for path, kind, size in outputs:
-        check_output(path, inputs, size)
+        if checkpoint and is_needed_for_checkpoints(path, checkpoint):
+            raise InputError(
+                f"--checkpoint {checkpoint} needs the path {path}: name another output"
+            )
+        check_output(path, inputs, size, overwrite)
         if kind in (TABLE, TABLE_WITH_TEXT, PREDICTIONS):
             check_format(path, has_text=kind == TABLE_WITH_TEXT, allows_netcdf=kind == PREDICTIONS)
         elif kind == STORED and not path.lower().endswith((".h5", ".hdf5")):

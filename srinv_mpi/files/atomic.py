@@ -12,25 +12,30 @@ from pathlib import Path
 from srinv_mpi.base import InputError, format_bytes
 from srinv_mpi.files.failures import cause
 from srinv_mpi.files.locate import source_files
+from srinv_mpi.files.overwriting import check_replaceable
+from srinv_mpi.files.version import FileVersion
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
 _unfinished: set[Path] = set()
+_inputs: list[FileVersion] = []
 
 
-def check_output(path: str, inputs: Sequence[str] = (), size: int = 0) -> None:
-    """Refuses a path that cannot take `size` bytes, or that is one of the inputs."""
-    with _writing(path):
-        target = _target(path)
-        for spec in inputs:
-            if target.exists() and any(
-                map(target.samefile, filter(Path.exists, source_files(spec)))
-            ):
+def check_output(
+    path: str, inputs: Sequence[str] = (), size: int = 0, overwrite: bool = True
+) -> None:
+    """Refuses a path that cannot take `size` bytes, or that is one of the inputs. Without
+    `overwrite`, it also refuses an HDF5 or netCDF file of other data."""
+    with _writing(path) as target:
+        for spec in inputs if target.exists() else ():
+            if any(file.exists() and target.samefile(file) for file in source_files(spec)):
                 raise InputError(f"the output {path} would overwrite the input {spec}")
         if target.exists() and _is_mounted(target):
             raise InputError(
                 f"cannot write {path}: the file is a mount of its own, which cannot be replaced. "
                 "Mount its folder instead, or name another file"
             )
+        if not overwrite:
+            check_replaceable(target)
         # Permission bits mislead for root, on read-only mounts and under quotas: only trying tells.
         with _temporary_beside(target) as probe:
             probe.write_bytes(b"\0")
@@ -41,14 +46,38 @@ def check_output(path: str, inputs: Sequence[str] = (), size: int = 0) -> None:
         )
 
 
+def real_path(path: str | Path) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def is_same_file(*paths: str | Path) -> bool:
+    """Neither need exist. Names that differ only in case are one file on many disks."""
+    first, second = map(real_path, paths)
+    if first.exists() and second.exists():
+        return first.samefile(second)
+    is_alike = first.name.casefold() == second.name.casefold()
+    return is_alike and is_same_file(first.parent, second.parent)
+
+
+@contextmanager
+def written_from(inputs: FileVersion) -> Iterator[None]:
+    """Within this block, no output or checkpoint appears once one of the inputs has changed."""
+    _inputs.append(inputs)
+    try:
+        yield
+    finally:
+        _inputs.remove(inputs)
+
+
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """An empty temporary file, which takes the place of `path` if the block succeeds."""
-    with _writing(path):
-        target = _target(path)
+    with _writing(path) as target:
         with _temporary_beside(target) as temporary:
             yield temporary
             _sync(temporary)
+            for inputs in _inputs:
+                inputs.check()
             with suppress(OSError):  # there may be no earlier file, or no modes on this disk
                 temporary.chmod(stat.S_IMODE(target.stat().st_mode))
             temporary.replace(target)
@@ -57,25 +86,21 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _writing(path: str | Path) -> Iterator[None]:
+def _writing(path: str | Path) -> Iterator[Path]:
+    """Gives where the bytes go: a link stays, and what it points to is replaced."""
     try:
-        yield
+        target = real_path(path)
+        if target.is_dir() or os.fspath(path).endswith(os.sep):
+            raise OSError("it is a folder")
+        if target.exists() and not target.is_file():
+            raise OSError("it is a pipe or a device, not a file")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError("it is read-only")
+        yield target
     except OSError as error:
         raise InputError(f"cannot write {path}: {cause(error)}") from error
-
-
-def _target(path: str | Path) -> Path:
-    """Where the bytes go: a link stays, and what it points to is replaced."""
-    target = Path(os.path.realpath(os.path.expanduser(path)))
-    if target.is_dir() or os.fspath(path).endswith(os.sep):
-        raise InputError(f"cannot write {path}: it is a folder")
-    if target.exists() and not target.is_file():
-        raise InputError(f"cannot write {path}: it is a pipe or a device, not a file")
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise InputError(f"cannot write {path}: it is read-only")
-    return target
 
 
 def _is_mounted(target: Path) -> bool:
@@ -91,9 +116,7 @@ def _temporary_beside(target: Path) -> Iterator[Path]:
     # Not mkstemp, whose files only their owner can read.
     temporary = target.with_name(f".{target.name[:50]}.{os.urandom(6).hex()}.part")
     is_main = threading.current_thread() is threading.main_thread()
-    ours = [
-        each for each in _ENDING_SIGNALS if is_main and signal.getsignal(each) == signal.SIG_DFL
-    ]
+    ours = [s for s in _ENDING_SIGNALS if is_main and signal.getsignal(s) == signal.SIG_DFL]
     _unfinished.add(temporary)
     try:
         for number in ours:

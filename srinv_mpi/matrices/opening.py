@@ -45,7 +45,8 @@ class MatrixFile(Matrix):
         if is_streamed(self.path):
             return open_stored_matrix(self.path)
         if "_parsed" not in memo:
-            version, parsed = FileVersion(self.path), open_stored_matrix(self.path)
+            version = FileVersion(self.path)
+            parsed = version.checked(open_stored_matrix, self.path)
             memo.update(_version=version, _outline=(parsed.n, parsed.ids), _parsed=parsed)
         return memo["_parsed"]
 
@@ -71,6 +72,7 @@ class MatrixFile(Matrix):
         return {"path": self.path}
 
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+        version = FileVersion(self.path)
         is_parsed = not group.decide(lambda: is_streamed(self.path))
         with group.together():
             opened: Any = self._open() if group.is_root or not is_parsed else None
@@ -78,13 +80,13 @@ class MatrixFile(Matrix):
         layout = Layout.even(group.decide(lambda: opened.n) if kept is None else len(kept), group)
         if is_parsed:
             return stored_rows(group, layout, _scattered(group, opened, kept, layout), True)
-        source: EntrySource = FileSource(opened)
+        source: EntrySource = FileSource(opened, version)
         if (
             opened.is_single_triangle
             and 4 * layout.longest * layout.n <= _HELD_SHARE * group.memory
         ):
             with group.together():
-                source = held_in_single(opened, kept, layout.mine)
+                source = version.checked(held_in_single, opened, kept, layout.mine)
         elif kept is not None:
             source = SubsetSource(source, kept)
         return stored_rows(group, layout, source, checked)

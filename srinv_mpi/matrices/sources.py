@@ -8,6 +8,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.matrices import StoredMatrix
+from srinv_mpi.files.version import FileVersion
 from srinv_mpi.matrices.contract import BLOCK_ENTRIES, READ_FLOPS
 
 _MOST_SKIPPED = 4  # rows
@@ -54,19 +55,21 @@ class FunctionSource(EntrySource):
 
 
 class FileSource(EntrySource):
+    """A file that is read again in every pass, and so must stay as it was at `version`."""
+
     read_flops = 2 * READ_FLOPS
 
-    def __init__(self, stored: StoredMatrix) -> None:
-        self._stored, self.roundoff = stored, stored.roundoff
+    def __init__(self, stored: StoredMatrix, version: FileVersion) -> None:
+        self._stored, self._version, self.roundoff = stored, version, stored.roundoff
 
     def __del__(self) -> None:
         self._stored.close()
 
     def block(self, rows: slice, columns: slice) -> Array:
-        return self._stored.block(rows, columns)
+        return self._version.checked(self._stored.block, rows, columns)
 
     def diagonal(self, rows: slice) -> Array:
-        return np.asarray(self._stored.diagonal(rows), dtype=np.float64)
+        return np.asarray(self._version.checked(self._stored.diagonal, rows), dtype=np.float64)
 
 
 class SubsetSource(EntrySource):

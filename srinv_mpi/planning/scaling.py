@@ -45,6 +45,7 @@ _OF_A_SKETCH = {"way": SKETCH, "passes": 1, "solve_seconds": 0.0, "nodes": None,
 
 def _problem(group: Group, n: int, way: str) -> Problem:
     layout, dim = Layout.even(n, group), _DIM if way == SKETCH else 2
+    group.require_memory(32 * dim * layout.longest, f"making {n:,} points", "take a smaller size")
     points = np.stack(
         [randomness.uniforms(0, "points", layout.my_rows, at) for at in range(dim)], 1
     )

@@ -3,13 +3,15 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from srinv_mpi.base import format_bytes
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.base.version import VERSION
+from srinv_mpi.files.atomic import written_from
 from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.version import FileVersion
 from srinv_mpi.parallel import Group
 from srinv_mpi.parallel.backend import backend_name
 from srinv_mpi.reporting.report import Report
@@ -35,15 +37,19 @@ class Run:
         self.shared: dict[str, Any] = {"comm": self.group, "checkpoint": self._checkpoint}
         self._warnings: list[str] = []
 
-    def report_of(self, work: Callable[[], Report]) -> Report:
+    def report_of(self, work: Callable[[], Report], inputs: Sequence[str] = ()) -> Report:
         """Collective: the keys that `work` gives, and those that all reports have. The checkpoint
-        outlasts the work, so that a failure to write the output loses nothing."""
+        outlasts the work, so that a failure to write the output loses nothing. The run is refused
+        if one of the files `inputs` changes meanwhile."""
         with warnings.catch_warnings(), self.group.call():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = self._show_warning
             backend = backend_name(self.group)
-            with self._checkpoint.held():
+            version = FileVersion(*inputs if self.group.is_root else ())
+            with self._checkpoint.held(), written_from(version), version.blamed():
                 own = work()
+                with self.group.costs.phase("read"):
+                    self.group.on_root(version.check)
             costs = {key: value for key, value in self._costs(backend).items() if key not in own}
         return {"status": 0, "version": VERSION, **own, "warnings": self._warnings, **costs}
 

@@ -1,12 +1,13 @@
-"""Real and small files on which fits once went wrong, with their dense answers."""
+"""Real and made-up data on which fits are apt to go wrong, with their dense answers."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import srinv_mpi as sr
-from tests.support import assert_holds, dense_answers, dense_kernel
+from tests.support import assert_holds, dense_answers, dense_kernel, on_root, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 
@@ -24,51 +25,85 @@ def test_eight_dimensions_reach_the_maximum_and_their_own_loo(shared_data, srinv
     assert report["loo_rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-6)
 
 
-@pytest.mark.mpi
-def test_the_higher_of_two_maxima(cases, srinv):
-    report = srinv(f"fit {cases}/two_optima.csv --x t --y y --kernel se")
-    assert report["loglik"]["value"] == pytest.approx(95.188, abs=0.01)
+def generalised_least_squares(a, design, y):
+    """The coefficients, and the log-likelihood at them."""
+    weighted = np.linalg.solve(a, design)
+    coefficients = np.linalg.solve(design.T @ weighted, weighted.T @ y)
+    return coefficients, dense_answers(a, y - design @ coefficients)[1]
+
+
+def dense_maximum(covariance, y, start):
+    """The local maximum over positive parameters, with a constant mean, and those parameters."""
+
+    def cost(logs):
+        return -generalised_least_squares(covariance(*np.exp(logs)), np.ones((len(y), 1)), y)[1]
+
+    found = minimize(cost, np.log(start), method="Nelder-Mead", options={"xatol": 1e-6})
+    return -found.fun, np.exp(found.x)
 
 
 @pytest.mark.mpi
-def test_a_simulator_without_noise(cases, srinv):
-    report = srinv(f"fit {cases}/simulator.csv --x a --y out --noise 0 -o m.h5")
-    assert (
-        report["at_bound"] and srinv(f"predict m.h5 {cases}/simulator.csv --y out")["rmse"] < 1e-7
-    )
+def test_the_higher_of_two_maxima(srinv):
+    """A ripple is noise to a long lengthscale, and signal to a short one."""
+    random = np.random.default_rng(1)
+    t = random.random(100)
+    y = np.sin(4 * t) + 0.15 * np.sin(60 * t) + 0.05 * random.normal(size=100)
+    write_table("t.csv", t=t, y=y)
+
+    def covariance(lengthscale, variance, noise):
+        return dense_kernel(t, t, np.inf, lengthscale, variance) + noise * np.eye(100)
+
+    long, short = (dense_maximum(covariance, y, [scale, 0.5, 0.01])[0] for scale in (0.5, 0.04))
+    assert short > long + 3
+    report = srinv("fit t.csv --x t --y y --kernel se")
+    assert report["loglik"]["value"] == pytest.approx(short, abs=0.01)
 
 
 @pytest.mark.mpi
-def test_a_kinship_matrix_goes_to_reml(cases, srinv):
-    files = f"{cases}/kin.sXX.txt --rhs {cases}/trait.txt"
-    assert "reml" in srinv(f"fit {files}", 2)["message"]
-    report = srinv(f"reml {files} --objective likelihood")
-    assert_allclose(
-        [each["value"] for each in report["parameters"].values()], [0.3000, 0.3526], atol=6e-5
-    )
-    assert_holds(report["loglik"], -34.9492, 6e-5)
+def test_a_simulator_without_noise(srinv):
+    a = np.linspace(0, 1, 15)
+    write_table("runs.csv", a=a, out=np.sin(6 * a))
+    assert srinv("fit runs.csv --x a --y out --noise 0 -o m.h5")["at_bound"]
+    srinv("predict m.h5 runs.csv -o out.npy")
+    assert_allclose(np.load("out.npy")[:, 0], np.sin(6 * a), atol=1e-6)
 
 
 @pytest.mark.mpi
-def test_groups_as_text_and_as_numbered_categories(cases, srinv):
+def test_a_kinship_matrix_goes_to_reml(srinv):
+    random = np.random.default_rng(2)
+    markers = random.normal(size=(30, 40)) / np.sqrt(40)
+    kinship, y = markers @ markers.T, markers @ random.normal(size=40) + random.normal(size=30)
+    on_root(lambda: (np.savetxt("kin.sXX.txt", kinship, delimiter="\t"), np.savetxt("y.txt", y)))
+    assert "reml" in srinv("fit kin.sXX.txt --rhs y.txt", 2)["message"]
+    report = srinv("reml kin.sXX.txt --rhs y.txt --objective likelihood")
+    height, best = dense_maximum(lambda v, noise: v * kinship + noise * np.eye(30), y, [1, 1])
+    assert_allclose([each["value"] for each in report["parameters"].values()], best, rtol=1e-3)
+    assert_holds(report["loglik"], height, 1e-6)
+
+
+@pytest.mark.mpi
+def test_groups_as_text_and_as_numbered_categories(srinv):
+    random, places = np.random.default_rng(3), np.arange(12) % 3
+    frame = pd.DataFrame(random.random((12, 2)), columns=["x", "z"])
+    y = np.array([1.0, 6.0, 2.0])[places] + 0.3 * random.normal(size=12)
+    write_table("t.csv", **frame, group=np.array(["clay", "loam", "sand"])[places], y=y)
+    k, design = dense_kernel(frame.values, frame.values, 1.5, 0.5), np.eye(3)[places]
+    levels, truth = generalised_least_squares(a := k + 0.1 * np.eye(12), design, y)
     held = "--nu 1.5 --lengthscale 0.5 --variance 1 --noise 0.1"
-    report = srinv(f"fit {cases}/groups.csv --x x,z --y y --covariates group {held} -o m.h5")
-    frame = pd.read_csv(cases / "groups.csv")
-    codes = frame.group.map({"clay": 10, "loam": 20, "sand": 70}).astype("category")
-    gp = sr.GaussianProcess(sr.Matern(1.5, 0.5, 1.0), 0.1).fit(frame[["x", "z"]], frame.y, codes)
+    report = srinv(f"fit t.csv --x x,z --y y --covariates group {held} -o m.h5")
+    codes = pd.Series(np.array([10, 20, 70])[places], dtype="category")
+    gp = sr.GaussianProcess(sr.Matern(1.5, 0.5, 1.0), 0.1).fit(frame, y, codes)
     for table, loglik in (
         (report["coefficients"], report["loglik"]),
         (gp.coefficient_table_, gp.loglik_),
     ):
         first, *others = (each["value"] for each in table.values())
-        assert_allclose(
-            [first, *np.add(first, others)], [0.78728329, 6.0060024, 1.8622073], rtol=1e-7
-        )
-        assert_holds(loglik, -7.468179671, 1e-9)
-    errors = gp.predict(frame[["x", "z"]], covariates=codes) - frame.y
-    assert srinv(f"predict m.h5 {cases}/groups.csv --y y")["rmse"] == pytest.approx(
-        np.sqrt(np.mean(errors**2))
-    )
+        assert_allclose([first, *np.add(first, others)], levels, rtol=1e-7)
+        assert_holds(loglik, truth, 1e-9)
+    means = design @ levels + k @ np.linalg.solve(a, y - design @ levels)
+    srinv("predict m.h5 t.csv -o out.npy")
+    assert_allclose(np.load("out.npy")[:, 0], means, rtol=1e-7)
+    assert_allclose(gp.predict(frame, covariates=codes), means, rtol=1e-7)
 
 
 def test_a_small_sampler_has_the_exact_posterior(shared_data, srinv):

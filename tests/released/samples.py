@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import srinv_mpi as sr
-from srinv_mpi.cli.main import load_command, main
+from srinv_mpi.cli.main import main
 
 # Arithmetic alone, so that every machine has the same bits, and so the same fingerprints.
 X = (np.arange(60)[:, None] * np.array([23, 37]) % 64) / 64
@@ -126,11 +126,7 @@ CHECKPOINTS = {
 }
 FULL_MODEL = "fit t.csv --x a,b --y y --lonlat --nu 0.5 --covariates c --noise-column e"
 FULL_PREDICTION = "t.csv --rows 0:3 --noise-column e"
-# The first releases have no such flag, and leave that error out by default.
-_FLAGS = {
-    flag for each in load_command("predict").params for flag in each.opts + each.secondary_opts
-}
-WITHOUT_TREND_ERROR = "--no-trend-error" * ("--no-trend-error" in _FLAGS)
+WITHOUT_TREND_ERROR = "--no-trend-error"
 
 
 def mean_and_sd(model):

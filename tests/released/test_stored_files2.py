@@ -84,5 +84,7 @@ def test_a_checkpoint_resumes(stored, name, folder, capsys):
     on_root(lambda: (samples2.write_inputs(), shutil.copytree(stored / name, "state")))
     work, _, resumed = CHECKPOINTS[name]
     assert_allclose(work("state"), np.loadtxt(stored / f"{name}-answer.txt"), rtol=1e-4, atol=1e-6)
-    assert not resumed or f"resuming the {resumed}" in WORLD.bcast(capsys.readouterr().err)
+    # On another number of processes, the iteration within that Newton step starts again.
+    if resumed and (WORLD.size == 1 or name != "in-newton-step"):
+        assert f"resuming the {resumed}" in WORLD.bcast(capsys.readouterr().err)
     assert not list(Path("state").iterdir())

@@ -249,7 +249,7 @@ OTHER_FLAGS = {
 }
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
-    *("quiet", "as_json", "output", "plot", "chain", "verbatim"),
+    *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
 }
 

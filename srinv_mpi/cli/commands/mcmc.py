@@ -30,7 +30,7 @@ def command(run: Run, line: Options) -> Report:
     --nu, --lengthscale or a grid on nu. The rank is by default the pilot's.
     """
     chain = sr.GaussianProcessMCMC(**sampler_options(line), **run.shared)
-    check_outputs(run, line, outputs.STORED)
+    check_outputs(run, line, outputs.STORED, outputs.output_bytes(line.chain, 3 * chain.iterations))
     data = Dataset.of_points(run.group, selection_of(line))
     chain.fit(data.table("x"), data.response())
     if line.output:

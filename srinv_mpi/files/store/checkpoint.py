@@ -16,7 +16,7 @@ from srinv_mpi.base import Checkpointed, InputError, positive
 from srinv_mpi.base.stopping import Interrupted, stop_requested
 from srinv_mpi.files.store.folder import PREFIX, RunFolder
 from srinv_mpi.files.store.format1 import NumberedStages
-from srinv_mpi.files.store.identity import Identity
+from srinv_mpi.files.store.identity import Identity, differences, plain
 from srinv_mpi.files.store.ownership import listening_for_stop, locked
 from srinv_mpi.files.store.stage import Stage
 from srinv_mpi.parallel import Group
@@ -124,11 +124,17 @@ class Checkpoint:
         `size` is the rank or the width by which format 1 told its stages apart."""
         words = (f"{each:.6g}" if isinstance(each, float) else str(each) for each in details)
         name, run = self._scope + "-".join([kind, *words]), self._current
-        stage = Stage(self.group, run, name, about() if run else {}, self._is_due, self._saved)
-        if run and self._numbered:
+        if run is None:
+            return Stage(self.group, None, name, {}, None, lambda: False, self._saved)
+        subject, saved = plain(about()), self.group.decide(lambda: run.manifest(name))
+        if saved and self.group.broadcast(differences(saved["about"], subject)):
+            saved = None
+        if self._numbered:
             earlier = self._numbered.next_name(self._scope, kind, details)
-            stage.adopt(earlier, self._numbered, kind, size)
-        return stage
+            if found := self.group.decide(lambda: run.manifest(earlier)):
+                migrated = self._numbered.migrated(found, kind, size)
+                saved = saved or migrated
+        return Stage(self.group, run, name, subject, saved, self._is_due, self._saved)
 
     def _is_due(self) -> bool:
         is_time = time.monotonic() - self._last_saved >= self.every

@@ -44,12 +44,22 @@ def open_stored(
     path: str | Path, kind: str, newest: int, cure: str = ""
 ) -> Iterator[tuple["h5py.File", dict[str, Any]]]:
     """The file and its header, which gains the key `format_version`. `cure` is for damage."""
+    import h5py
+
     from srinv_mpi.files.writers.hdf5 import raised_by_h5py
 
     with ExitStack() as stack:
-        with _advising(cure):
-            file, record = _open_with_record(stack, str(path), kind)
-        if (version := record["format_version"]) > newest:
+        with _advising(cure), reading(path := str(path)):
+            location = locate(path)
+            is_hdf5 = location.format == "hdf5" and not location.part
+            file: Any = stack.enter_context(h5py.File(location.file, "r")) if is_hdf5 else {}
+            if _HEADER not in file:
+                raise InputError(f"{path} is not a {kind} file written by srinv")
+            record = json.loads(file[_HEADER][()].tobytes())
+            if record["kind"] != kind:
+                raise InputError(f"{path} is a {record['kind']} file, not a {kind} file")
+            version = int(record["format_version"])
+        if version > newest:
             raise InputError(
                 f"{path} has format version {version}, newer than the {newest} that this "
                 f"srinv reads: upgrade to {record['written_by']} or later"
@@ -60,24 +70,7 @@ def open_stored(
             if isinstance(error, SrinvError) or not raised_by_h5py(error):
                 raise
             with _advising(cure):
-                raise read_failure(str(path), error) from error
-
-
-def _open_with_record(stack: ExitStack, path: str, kind: str) -> tuple["h5py.File", dict[str, Any]]:
-    import h5py
-
-    location = locate(path)
-    foreign = InputError(f"{path} is not a {kind} file written by srinv")
-    if location.format != "hdf5" or location.part:
-        raise foreign
-    with reading(path):
-        file = stack.enter_context(h5py.File(location.file, "r"))
-        if _HEADER not in file:
-            raise foreign
-        record = json.loads(file[_HEADER][()].tobytes())
-        if record["kind"] != kind:
-            raise InputError(f"{path} is a {record['kind']} file, not a {kind} file")
-        return file, record | {"format_version": int(record["format_version"])}
+                raise read_failure(path, error) from error
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from srinv_mpi.base import InputError
-from srinv_mpi.files.atomic import check_output
+from srinv_mpi.files.atomic import check_output, is_same_file, real_path
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.container import create_stored, open_stored
 from srinv_mpi.files.store.identity import Identity, differences
@@ -16,6 +16,13 @@ from srinv_mpi.files.store.ownership import in_use
 
 FORMAT_VERSION = 2
 PREFIX, _KIND = "srinv-checkpoint-", "checkpoint"
+
+
+def is_needed_for_checkpoints(path: str, folder: str) -> bool:
+    """Whether a run would make a folder at `path`, or delete a file there among its own."""
+    target, top = real_path(path), real_path(folder)
+    is_swept = PREFIX[:-1] in target.name and is_same_file(target.parent, top)
+    return is_swept or top.is_relative_to(target)
 
 
 @dataclass(frozen=True)
@@ -60,13 +67,18 @@ class RunFolder:
     @contextmanager
     def open(self, name: str) -> Iterator[tuple[Any, dict[str, Any]]]:
         with self._open_any(name) as (file, header):
-            if header.get("run") != self.token and name == "run":
-                raise in_use(self.folder)
             if header.get("run") != self.token:
-                raise InputError(
-                    f"{self.path(name)} is of another run than its folder: delete that folder"
-                )
+                stray = f"{self.path(name)} is of another run than its folder: delete that folder"
+                raise in_use(self.folder) if name == "run" else InputError(stray)
             yield file, header
+
+    def manifest(self, name: str) -> dict[str, Any] | None:
+        """What a stage has saved: what it is `about`, its `state` and its `pieces`."""
+        if not self.path(name).exists():
+            return None
+        with self.open(name) as (file, header):
+            header["state"] |= {key: file[key][()] for key in header["arrays"]}
+            return header
 
     def remove(self, pattern: str = "*", keep: frozenset[Path] = frozenset()) -> None:
         """Deletes the files whose names match, unfinished ones too."""

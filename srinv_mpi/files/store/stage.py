@@ -12,8 +12,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.base.stopping import stop_requested
 from srinv_mpi.files.store.container import add_array
 from srinv_mpi.files.store.folder import RunFolder
-from srinv_mpi.files.store.format1 import NumberedStages
-from srinv_mpi.files.store.identity import Identity, differences, plain
+from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.parallel import Group, overlap
 
 
@@ -23,14 +22,6 @@ class Piece(NamedTuple):
     key: str
     corner: tuple[int, int]
     values: Array
-
-
-def _read_manifest(run: RunFolder, name: str) -> dict[str, Any] | None:
-    if not run.path(name).exists():
-        return None
-    with run.open(name) as (file, header):
-        header["state"] |= {key: file[key][()] for key in header["arrays"]}
-        return header
 
 
 class Stage:
@@ -44,23 +35,14 @@ class Stage:
         run: RunFolder | None,
         name: str,
         about: Identity,
+        saved: dict[str, Any] | None,
         is_due: Callable[[], bool],
         on_saved: Callable[[bool], None],
     ) -> None:
-        self._group, self._run, self._name, self._about = group, run, name, plain(about)
-        self._is_due, self._on_saved = is_due, on_saved
-        self.state: dict[str, Any] | None = None
-        self._listed: list[dict[str, Any]] = []
-        found = group.decide(lambda: _read_manifest(run, name)) if run else None
-        if found and not group.broadcast(differences(found["about"], self._about)):
-            self.state, self._listed = found["state"], found["pieces"]
-
-    def adopt(self, name: str, numbered: NumberedStages, kind: str, size: int | None) -> None:
-        """Takes the state that format 1 saved under this name, if we have none newer."""
-        run = self._run
-        found = self._group.decide(lambda: _read_manifest(run, name)) if run else None
-        if found and (found := numbered.migrated(found, kind, size)) and self.state is None:
-            self.state, self._listed = found["state"], found["pieces"]
+        self._group, self._run, self._name, self._about = group, run, name, about
+        self.is_due, self._on_saved = is_due, on_saved
+        self.state: dict[str, Any] | None = saved["state"] if saved else None
+        self._listed: list[dict[str, Any]] = saved["pieces"] if saved else []
 
     def fill(self, key: str, corner: tuple[int, int], out: Array) -> list[tuple[slice, slice]]:
         """Copies what was saved of this part of a matrix into `out`, and lists where it went."""
@@ -85,9 +67,6 @@ class Stage:
                     for dataset, source, out, target in listed:
                         out[target] = file[dataset][source]
         return [(rows, columns) for each in copies.values() for *_, (rows, columns) in each]
-
-    def is_due(self) -> bool:
-        return self._run is not None and self._is_due()
 
     def save(
         self,

@@ -1,1 +1,1 @@
-"""One appending writer for each output format."""
+"""One module for each output format. Each has `appending`, a context that gives an `Append`."""

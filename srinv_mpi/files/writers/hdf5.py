@@ -3,13 +3,15 @@
 import errno
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from srinv_mpi.base import Array
-from srinv_mpi.files.writers.form import Append, Form, distinct
+from srinv_mpi.files.overwriting import MARK, contents_mark
+from srinv_mpi.files.writers.form import Append, Form, closed_after, distinct
 
 _CHUNK_VALUES = 1 << 15
 
@@ -23,13 +25,8 @@ def create_hdf5(path: Path) -> Iterator[h5py.File]:
         path, "w", libver=("v110", "v110"), locking=False, track_order=True, rdcc_nbytes=0
     )
     try:
-        try:
+        with closed_after(file):
             yield file
-        except BaseException:
-            with suppress(Exception):
-                file.close()
-            raise
-        file.close()
     except Exception as error:
         if isinstance(error, OSError) or not raised_by_h5py(error):
             raise
@@ -50,36 +47,32 @@ def raised_by_h5py(error: Exception) -> bool:
     return False
 
 
-def allocate_hdf5(path: Path, form: Form, rows: int) -> int:
+def _add_values(file: h5py.File, form: Form, rows: int, **storage: Any) -> h5py.Dataset:
+    """The last dataset of a result."""
+    numbers = file.create_dataset("values", form.shape(rows), "<f8", **storage)
+    numbers.attrs.update({} if form.plain else {"columns": form.names})
+    file.attrs[MARK] = contents_mark(file)
+    return numbers
+
+
+def allocate(path: Path, form: Form, rows: int) -> int:
     """A file whose values lie together, and are still to be written. Gives their place in it."""
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with create_hdf5(path) as file:
-        numbers = file.create_dataset(
-            "values", form.shape(rows), "<f8", dcpl=settings, fill_time="never"
-        )
-        if not form.plain:
-            numbers.attrs["columns"] = form.names
-        return int(numbers.id.get_offset())
+        return int(_add_values(file, form, rows, dcpl=settings, fill_time="never").id.get_offset())
 
 
 @contextmanager
-def append_hdf5(path: Path, form: Form) -> Iterator[Append]:
+def appending(path: Path, form: Form) -> Iterator[Append]:
+    labels = [name.replace("/", "_").strip(".") or "_" for name in form.text_names]
+    chunks = form.shape(max(min(_CHUNK_VALUES // len(form.names), 4096), 1))
     with create_hdf5(path) as file:
-        labels = [name.replace("/", "_").strip(".") or "_" for name in form.text_names]
         texts = [
             file.create_dataset(label, (0,), h5py.string_dtype(), maxshape=(None,), chunks=(4096,))
             for label in distinct(labels, ["values"])
         ]
-        numbers = file.create_dataset(
-            "values",
-            form.shape(0),
-            "f8",
-            maxshape=(None, *form.shape(0)[1:]),
-            chunks=form.shape(max(min(_CHUNK_VALUES // len(form.names), 4096), 1)),
-        )
-        if not form.plain:
-            numbers.attrs["columns"] = form.names
+        numbers = _add_values(file, form, 0, maxshape=(None, *chunks[1:]), chunks=chunks)
 
         def append(values: Array, text: list[Sequence[str]]) -> None:
             start = len(numbers)

@@ -4,7 +4,7 @@ import errno
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.base.version import VERSION
 from srinv_mpi.files.failures import import_extra
-from srinv_mpi.files.writers.form import Append, Form, distinct
+from srinv_mpi.files.overwriting import MARK, contents_mark
+from srinv_mpi.files.writers.form import Append, Form, closed_after, distinct
 
 _MOST_NAME_BYTES = 240
 
@@ -24,44 +25,32 @@ def library(path: str) -> Any:
 
 def _legal(name: str) -> str:
     """netCDF forbids slashes, control characters, a last space, and most marks at the start."""
-    name = (
-        re.sub(r"[/\x00-\x1f\x7f]", "_", name).encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
-    )
+    short = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", short)
     return ("" if re.match(r"\w", name) else "_") + name.rstrip()
 
 
-def _slabs(
-    start: int, stop: int, shape: tuple[int, ...]
-) -> Iterator[tuple[tuple[Any, ...], slice]]:
+def _slabs(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[Any, slice]]:
     """A range of an array's entries in C order, as blocks: the index and the entries of each."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     while start < stop:
         place = [int(at) for at in np.unravel_index(start, shape)]
-        axis = next(
-            a for a, size in enumerate(strides) if not start % size and size <= stop - start
-        )
+        axis = [start % size == 0 and start + size <= stop for size in strides].index(True)
         count = min((stop - start) // strides[axis], shape[axis] - place[axis])
         entries = slice(start, start := start + count * strides[axis])
         yield (*place[:axis], slice(place[axis], place[axis] + count)), entries
-
-
-@contextmanager
-def _failures_as_os_errors() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
-        raise OSError(errno.EIO, f"{error}: is the disk full?") from error
 
 
 class _File:
     def __init__(self, dataset: Any, form: Form) -> None:
         self._dataset, self._form, self._rows = dataset, form, 0
         axes = form.axes or {}
-        own = [*form.names, *(name for name in form.text_names if name not in form.names)]
         # The results keep their names, whatever the user's columns are called.
-        own.sort(key=lambda name: name in form.coordinates or name in form.text_names)
-        *legal, row = distinct([*map(_legal, dict.fromkeys([*own, *axes])), "row"], [])
-        self._names = dict(zip(dict.fromkeys([*own, *axes]), legal, strict=True))
+        beside = dict.fromkeys([*axes, *form.coordinates, *form.text_names])
+        own = sorted(dict.fromkeys([*form.names, *form.text_names]), key=beside.__contains__)
+        every = dict.fromkeys([*own, *axes])
+        *legal, row = distinct([*map(_legal, every), "row"], [])
+        self._names = dict(zip(every, legal, strict=True))
         dataset.setncatts({"Conventions": "CF-1.11", "source": f"srinv_mpi {VERSION}"})
         # An axis of one value is a scalar coordinate. The first axis is the last dimension.
         long = [name for name in reversed(axes) if len(axes[name]) > 1] or [*axes][:1]
@@ -71,21 +60,19 @@ class _File:
             dataset.createDimension(name, size)
         for name, values in axes.items():
             on = (self._names[name],) * (name in long)
-            stored = values.astype(object) if values.dtype.kind != "f" else values
             variable = self._variable(name, values.dtype.kind == "f", on, has_gaps=False)
-            variable[slice(None) if on else ...] = stored if on else values[0].item()
+            variable[...] = values.astype(object) if on else values[0].item()
         self._columns = {
             name: self._variable(name, name in form.names, dimensions, has_gaps=True)
             for name in own
             if name not in axes
         }
-        beside = [name for name in (*axes, *form.coordinates, *form.text_names) if name not in long]
         # CF lists them with spaces between, so a name with a space cannot be among them.
-        listed = " ".join(
-            n for name in dict.fromkeys(beside) if " " not in (n := self._names[name])
-        )
-        for name in (name for name in self._columns if listed and name not in beside):
-            self._columns[name].setncattr("coordinates", listed)
+        listed = [self._names[name] for name in beside if name not in long]
+        coordinates = " ".join(name for name in listed if " " not in name)
+        for name in self._columns.keys() - beside if coordinates else ():
+            self._columns[name].setncattr("coordinates", coordinates)
+        dataset.setncattr(MARK, contents_mark([*dataset.variables, *dimensions]))
 
     def _variable(self, name: str, is_number: bool, on: tuple[str, ...], has_gaps: bool) -> Any:
         fill = np.nan if is_number and has_gaps else None
@@ -102,23 +89,18 @@ class _File:
         columns = dict(zip(form.text_names, cells, strict=True))
         columns |= dict(zip(form.names, values.T, strict=True))
         self._rows += len(values)
-        with _failures_as_os_errors():
-            for index, entries in _slabs(first, self._rows, self._shape or (self._rows,)):
-                for name, variable in self._columns.items():
-                    part = columns[name][entries.start - first : entries.stop - first]
-                    variable[index] = part.reshape(-1, *self._shape[len(index) :])
+        for index, entries in _slabs(first, self._rows, self._shape or (self._rows,)):
+            for name, variable in self._columns.items():
+                part = columns[name][entries.start - first : entries.stop - first]
+                variable[index] = part.reshape(-1, *self._shape[len(index) :])
 
 
 @contextmanager
-def append_netcdf(path: Path, form: Form) -> Iterator[Append]:
-    dataset = library(form.path).Dataset(path, "w", format="NETCDF4")
+def appending(path: Path, form: Form) -> Iterator[Append]:
     try:
-        with _failures_as_os_errors():
-            file = _File(dataset, form)
-        yield file.append
-    except BaseException:
-        with suppress(Exception):
-            dataset.close()
-        raise
-    with _failures_as_os_errors():
-        dataset.close()
+        with closed_after(library(form.path).Dataset(path, "w", format="NETCDF4")) as dataset:
+            yield _File(dataset, form).append
+    except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise OSError(errno.EIO, f"{error}: is the disk full?") from error

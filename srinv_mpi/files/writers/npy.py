@@ -1,31 +1,26 @@
-"""Appending to a .npy file."""
+"""Writing a .npy file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from numpy.lib.format import write_array_header_1_0
 
-from srinv_mpi.base import Array
 from srinv_mpi.files.writers.form import Append, Form
 
 
-@contextmanager
-def append_npy(file: Path, form: Form) -> Iterator[Append]:
-    rows = 0
-
-    def write_header() -> None:
-        # NumPy pads the header so that the first dimension can grow in place.
-        header = {"descr": "<f8", "fortran_order": False, "shape": form.shape(rows)}
-        stream.seek(0)
+def allocate(path: Path, form: Form, rows: int) -> int:
+    """Writes the header for so many rows, and gives the place of the first value. NumPy pads the
+    header, so that place does not depend on `rows`."""
+    header = {"descr": "<f8", "fortran_order": False, "shape": form.shape(rows)}
+    with path.open("r+b") as stream:
         write_array_header_1_0(stream, header)
+        return stream.tell()
 
-    def append(values: Array, _: list[Sequence[str]]) -> None:
-        nonlocal rows
-        stream.write(values.astype("<f8", copy=False).data)
-        rows += len(values)
 
-    with file.open("wb") as stream:
-        write_header()
-        yield append
-        write_header()
+@contextmanager
+def appending(path: Path, form: Form) -> Iterator[Append]:
+    start = allocate(path, form, 0)
+    with path.open("ab") as stream:
+        yield lambda values, _: stream.write(values.data)
+    allocate(path, form, (path.stat().st_size - start) // (8 * len(form.names)))

@@ -3,9 +3,9 @@
 import gzip
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from srinv_mpi.base import Array, spans
 from srinv_mpi.files.failures import quoted
@@ -21,14 +21,17 @@ _NUMBER = re.compile(r" *[+-]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][+-]?[0-9]+)? *")
 _NEEDS_QUOTES = r'[",;|\t\r\n]|^ *(?:[#%`]|//)'
 
 
+def is_formula(cell: str) -> bool:
+    """Whether a spreadsheet would run this text, which is then written with an apostrophe."""
+    return bool(_FORMULA.match(cell)) and not _NUMBER.fullmatch(cell)
+
+
 @contextmanager
-def append_text(path: Path, form: Form) -> Iterator[Append]:
-    with ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("wb"))
-        if form.extension.endswith(".gz"):
-            # Digits hardly compress further at higher levels, which are several times slower.
-            stream = stack.enter_context(gzip.GzipFile("", "wb", 1, stream, mtime=0))
-        lines = _Lines(form)
+def appending(path: Path, form: Form) -> Iterator[Append]:
+    lines, is_packed = _Lines(form), form.extension.endswith(".gz")
+    # Digits hardly compress further at higher levels, which are several times slower.
+    packed = partial(gzip.GzipFile, "", "wb", 1, mtime=0)
+    with path.open("wb") as file, packed(file) if is_packed else nullcontext(file) as stream:
         if form.text_names or not form.plain:
             stream.write(lines.header())
 
@@ -48,7 +51,7 @@ class _Lines:
         self._template = self._separator.join(["%.17g"] * len(form.names))
 
     def header(self) -> bytes:
-        names = self._form.text_names + self._form.names
+        names = [*self._form.text_names, *self._form.names]
         # Quotes tell a reader that names such as 1 and 2 are not data.
         always = not all(map(is_word, names))
         line = self._separator.join(self._cell(name, always) for name in names)
@@ -68,17 +71,14 @@ class _Lines:
         return _encoded([line if line.strip(blank) else '""' + line.lstrip(" ") for line in lines])
 
     def _cell(self, cell: str, always_quote: bool = False) -> str:
-        is_guarded = not (self._form.verbatim or self._spaced)
-        if is_guarded and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
+        if not (self._form.verbatim or self._spaced) and is_formula(cell):
             if not self._form.warnings:
                 self._form.warnings.append(
                     f"{self._form.path}: text that a spreadsheet would take for a formula, such as "
                     f"{quoted(cell)}, got a leading apostrophe; --verbatim leaves it as it is"
                 )
             cell = "'" + cell
-        if always_quote or self._needs_quotes.search(cell):
-            return in_quotes(cell)
-        return cell
+        return in_quotes(cell) if always_quote or self._needs_quotes.search(cell) else cell
 
 
 def _encoded(lines: list[str]) -> bytes:

@@ -24,6 +24,7 @@ from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.parallel import Group, share_whole
 
 _ITERATIONS_BETWEEN_MEETINGS, _DRAWS_KEPT = 1000, 64
+_BYTES_OF_A_DRAW = 320  # as a list of floats, and in the arrays of its summary
 # What a checkpoint holds of each grid value.
 _FACTOR_KEYS = (
     *("eigenvalues", "projections", "transform", "squares", "gap"),
@@ -87,6 +88,8 @@ class Sampler:
             wanted.grid.base.check_on_sphere()
             if wanted.standardize:
                 raise InputError("longitude and latitude are not standardised: distances are in km")
+        needed, what = _BYTES_OF_A_DRAW * wanted.iterations, f"{wanted.iterations:,} iterations"
+        group.require_memory(needed, f"a chain of {what}", "ask for fewer", spreads=False)
         self._group, self._inputs, self._wanted = group, inputs, wanted
         self._settings, self._checkpoint = settings, checkpoint
         self._training = training = Training(group, given, "constant", 0.0, inputs.lonlat)
