@@ -1,14 +1,22 @@
+"""The public names are those that the user docs give, and each describes itself."""
+
 import inspect
+import re
 
 import pytest
 
 import srinv_mpi as sr
+from tests.released.interface import code_in_docs
 
 DESCRIBED = [
     value
     for value in (getattr(sr, name) for name in sr.__all__)
     if callable(value) and not (isinstance(value, type) and issubclass(value, Exception))
 ]
+
+
+def test_the_public_names_are_those_of_the_docs():
+    assert set(re.findall(r"\bsr\.(\w+)", code_in_docs())) == set(sr.__all__)
 
 
 def test_dir_lists_every_public_name():

@@ -1,39 +1,63 @@
-"""What programs can rely on: names, arguments, attributes, flags and JSON keys, as plain data."""
+"""What the user docs promise to programs: names, arguments, attributes, flags and JSON keys.
+
+A release stores `documented()` as `interface.json`. All that its docs do not name may change."""
 
 import inspect
+import re
 from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import numpy as np
 
 import srinv_mpi as sr
 from srinv_mpi.cli.main import srinv
-from tests.released.samples import NOISE, POINTS, K, X, Y, command
+from tests.released.samples import NOISE, POINTS, STORED, K, X, Y, command, write_inputs
 
+ROOT = Path(sr.__file__).parents[1]
 REPORTS = {
     "demo": "demo --size 100",
     "factor": f"factor {POINTS} -o F.h5",
     "solve": f"solve {POINTS} --y y",
     "logdet": f"logdet {POINTS} --lonlat --noise-column e",
     "loglik": "loglik K.npy --rhs t.csv --y y --noise 0.1",
+    "per column": f"loglik {POINTS} --y y,c --per-column",
+    "pseudo": "logdet K.npy --pseudo",
     "invert": f"invert {POINTS} -o out.npy",
     "sample": f"sample {POINTS} -o out.npy",
     "spectrum": "spectrum K.npy --rank 9",
     "fit": "fit t.csv --x a,b --y y --nu 1.5 -o M.h5",
-    "predict": "predict M.h5 t.csv --y y",
+    "reml": "reml K.npy --rhs t.csv --y y",
+    "predict": "predict M.h5 new.csv --y y --draws 2 -o out.npy",
+    "averages": "predict M.h5 new.csv --average-by site -o out.csv",
     "mcmc": "mcmc t.csv --x a,b --y y --grid theta2=1:2:2 --iterations 40 --rank 9 -o S.h5",
-    "predict from mcmc": "predict S.h5 t.csv --y y",
+    "predict from mcmc": "predict S.h5 new.csv --y y",
     "plan": f"plan loglik {POINTS} --y y",
     "plan of fit": "plan fit t.csv --x a,b --y y",
     "scale --here": "scale --here --sizes 200 --rank 9",
     "scale": "scale --processes 1 --sizes 200 --rank 9",
     "doctor": "doctor",
+    "example": "example co2 --size 100",
 }
 
 
+def code_in_docs():
+    """All that the README and the user's pages set as code."""
+    pages = [ROOT / "README.md", *set(ROOT.glob("docs/*.md")) - {ROOT / "docs/architecture.md"}]
+    pieces = (re.findall(r"```.*?```|`[^`]+`", page.read_text(), re.DOTALL) for page in pages)
+    return "\n".join(piece for each in pieces for piece in each)
+
+
 def _arguments(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-        if p.name != "self"
-    ]
+    """For each, its position, or None if it is a keyword; and its default, or None."""
+    listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    return {
+        p.name: [
+            at if p.kind == p.POSITIONAL_OR_KEYWORD else None,
+            None if p.default is p.empty else repr(p.default),
+        ]
+        for at, p in enumerate(listed)
+        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    }
 
 
 def _members(value):
@@ -55,6 +79,10 @@ def _instances():
         "Spectrum": covariance.spectrum(),
         "RowBlocks": sr.RowBlocks(Y),
         "tsqr": sr.tsqr(X),
+        "KernelMatrix": K,
+        "Matern": K.kernel,
+        "Table": sr.Table(X, ["a", "b"]),
+        "VarianceComponents": sr.VarianceComponents([STORED]).fit(Y),
         "GaussianProcess": sr.GaussianProcess(K.kernel, NOISE).fit(X, Y),
         "GaussianProcessMCMC": sr.GaussianProcessMCMC(None, "theta2=1:2:2", iterations=40).fit(
             X, Y
@@ -65,10 +93,6 @@ def _instances():
 def python():
     instances = _instances()
     attributes = {name: _members(value) for name, value in instances.items()}
-    attributes |= {"KernelMatrix": ["X", "kernel", "lonlat"]}
-    attributes |= dict.fromkeys(("Matern", "SquaredExponential"), ("lengthscale", "nu", "variance"))
-    instances |= {"KernelMatrix": K, "Matern": K.kernel}
-    instances |= {"SquaredExponential": sr.SquaredExponential()}
     calls, errors = {}, {}
     for name in sr.__all__:
         value = getattr(sr, name)
@@ -87,6 +111,8 @@ def python():
 
 
 def flags():
+    """All of them, since the docs leave it to `--help` to list them."""
+
     def of(parameter):
         choices = [str(choice) for choice in getattr(parameter.type, "choices", ())]
         takes_value = not getattr(parameter, "is_flag", False)
@@ -107,10 +133,33 @@ def _paths(value, prefix=""):
         return {path for item in value for path in _paths(item, f"{prefix}[]")} | {f"{prefix}:list"}
     if isinstance(value, dict):
         return {path for key, item in value.items() for path in _paths(item, f"{prefix}.{key}")}
-    is_number = type(value) in (int, float)
-    return {f"{prefix}:{'number' if is_number else type(value).__name__}"}
+    kind = "number" if type(value) in (int, float) else type(value).__name__
+    return {prefix} if value is None else {prefix, f"{prefix}:{kind}"}
 
 
 def json_keys():
-    """Each key of each report, with the kind of its value. It needs `write_inputs`' files."""
+    """Each key of each report, with the kind of its value. It writes files in this folder."""
+    write_inputs()
+    new = np.column_stack([X[:9] + 1 / 128, Y[:9], np.arange(9) % 2])
+    np.savetxt("new.csv", new, delimiter=",", header="a,b,y,site", comments="")
     return {name: sorted(_paths(command(line))) for name, line in REPORTS.items()}
+
+
+def documented():
+    """The part of all this that the docs name."""
+    code, found = code_in_docs(), python()
+    words = set(re.findall(r"\w+", f"{code} {code.replace('-', '_')}"))  # --burn-in is burn_in
+
+    def is_named(path):
+        return words.issuperset(re.findall(r"\w+", path.partition(":")[0]))
+
+    def named(lists):
+        return {name: [*filter(is_named, paths)] for name, paths in lists.items()}
+
+    found |= {part: named(found[part]) for part in ("attributes", "errors", "info")}
+    found["calls"] = {
+        call: {name: each for name, each in arguments.items() if is_named(name) or not each[1]}
+        for call, arguments in found["calls"].items()
+        if is_named(call)
+    }
+    return {"python": found, "flags": flags(), "json": named(json_keys())}
