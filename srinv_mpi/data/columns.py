@@ -8,12 +8,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, SrinvWarning
+from srinv_mpi.base.conversion import DATES, noise_factor
 from srinv_mpi.data.labels import text_columns, with_labels
-from srinv_mpi.data.pairing import joined, refuse_other_order, rows_by_id
+from srinv_mpi.data.pairing import counts_rows, joined, refuse_other_order, rows_by_id
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.failures import listing
 from srinv_mpi.files.locate import id_file, split_spec
-from srinv_mpi.files.source import PLINK_SENTINEL
-from srinv_mpi.files.tables import Chunk, TableFile, open_table
+from srinv_mpi.files.names import fold
+from srinv_mpi.files.sentinels import PLINK_SENTINEL
+from srinv_mpi.files.tables import Chunk, TableFile
 
 _EVERY_ROW = slice(None)
 
@@ -28,7 +31,9 @@ class Columns:
     text: dict[str, list[str]] = field(default_factory=dict)  # ids, for the output
     levels: dict[str, list[str]] = field(default_factory=dict)  # of the columns of labels
     units: dict[str, str] = field(default_factory=dict)  # of the columns of numbers
+    y_units: dict[str, str] = field(default_factory=dict)  # of the table that y is from
     y_is_named: bool = True
+    unused: int = 0  # rows of the right-hand side whose ids the input does not have
     rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
     tables: list[TableFile] = field(default_factory=list)  # those read so far
     count_input_rows: Callable[[], int] = int  # selected or not, which may take a pass
@@ -44,12 +49,19 @@ class Columns:
     def ids(self) -> list[str] | None:
         return joined(list(self.text.values())) if self.text else None
 
-    def add_noise(self, values: Array, source: str, is_sd: bool = False) -> None:
+    def add_noise(self, values: Array, table: TableFile, name: str, is_sd: bool = False) -> None:
+        """Adds a column of variances or of standard deviations, in the unit of y once y is read."""
+        source = f"column {name!r} of {table.path}"
         if len(bad := np.flatnonzero(values < 0)):
             raise InputError(
                 f"{source} has {len(bad)} negative value(s), the first ({values[bad[0], 0]:g}) in "
                 f"selected row {bad[0]}"
             )
+        y_units = [self.y_units.get(y) for y in self.names.get("y", ())] or [None]
+        factors = {noise_factor(table.units.get(name), y, not is_sd, source) for y in y_units}
+        if len(factors) > 1:
+            raise InputError(f"{source} cannot serve right-hand sides in different units")
+        values = values * factors.pop()
         self.values["noise"] = self.values.get("noise", 0.0) + (values**2 if is_sd else values)
 
 
@@ -94,101 +106,138 @@ def resolved(table: TableFile, names: Sequence[str] | str | None, flag: str) -> 
     return found
 
 
-def _counts_rows(column: Array) -> bool:
-    return len(column) > 4 and float(column[0]).is_integer() and bool((np.diff(column) == 1).all())
+def _refuse_counter(table: TableFile, names: list[str], cure: str) -> None:
+    """A column that counts the rows is as often an index as data, so it must be asked for."""
+    for name in names if names[1:] else ():
+        if len(cells := table.first_cells(name)) > 4 and counts_rows(cells):
+            raise InputError(
+                f"column {name!r} of {table.path} counts the rows, so it may be an index: {cure}"
+            )
+
+
+def measurements(table: TableFile, taken: Sequence[str]) -> list[str]:
+    """The columns of numbers and of dates, but for those that are `taken`."""
+    found = {*table.numeric_names(), *(n for n, unit in table.units.items() if unit == DATES)}
+    if not (found := found - set(taken)):
+        raise InputError(f"{table.path} has no numeric column left for the coordinates")
+    return [name for name in table.names if name in found]
+
+
+def rest_of(table: TableFile, taken: Sequence[str]) -> list[str]:
+    """The coordinates of `--x rest`. It refuses where they may not be those that are meant."""
+    rest, numeric = measurements(table, taken), set(table.numeric_names())
+    cure = f"name the coordinates with --x, from {listing(rest)}"
+    if rest[1:] and (dates := [name for name in rest if name not in numeric]):
+        raise InputError(
+            f"column {dates[0]!r} of {table.path} holds dates, which may be meant or not: {cure}"
+        )
+    _refuse_counter(table, rest, cure)
+    return rest
 
 
 def _coordinate_names(table: TableFile, selection: Selection, taken: list[str]) -> list[str]:
     if selection.x is not None and (selection.x != ["rest"] or "rest" in table.names):
         return resolved(table, selection.x, "--x")
-    spared = set(taken)
-    rest = [name for name in table.numeric_names() if name not in spared]
     if selection.x is None and table.named:
         raise InputError(
             f"{table.path} has named columns: choose the coordinates with --x, from "
-            f"{', '.join(rest[:30]) or 'none that is numeric'}, or take them all with --x rest"
+            f"{listing([name for name in table.names if name not in taken])}, or take all the "
+            "numeric ones with --x rest"
         )
-    if not rest:
-        raise InputError(f"{table.path} has no numeric column left for the coordinates")
-    return rest
+    return rest_of(table, taken)
 
 
-def _side_file(
-    path: str,
-    wanted: list[str] | None,
-    columns: Columns,
-    selection: Selection,
-    may_be_text: bool = False,
-) -> tuple[Array, list[str], TableFile]:
-    """Columns of another file, in the order of the input's rows."""
-    # The cells of two grids need not come in the same order.
-    table = open_table(path, wanted or (), may_be_grid=False)
-    ids, is_rhs = columns.ids, path == selection.rhs
-    is_beside_matrix = is_rhs and "x" not in columns.names
-    noise_names = (selection.noise_column, selection.noise_sd_column) if is_beside_matrix else ()
-    taken = [table.resolve(name) for name in noise_names if name]
-    taken += resolved(table, selection.covariates, "--covariates") if is_beside_matrix else []
-    names = resolved(table, wanted, "--y")
-    labels = text_columns(table, names, selection.missing_rule) if may_be_text else []
-    order = None
-    if is_beside_matrix:
-        resolved(table, selection.ids, "--id")  # a matrix has no column that it could name
-    if ids:
-        order, id_names = rows_by_id(
-            table, ids, selection.ids, names + taken, bool(selection.drop_missing)
-        )
-        taken += id_names
-    elif selection.ids:
-        raise InputError(
-            f"{selection.input_path} has no ids for --id to match: without --id, the rows of "
-            f"{path} are paired with it by position"
-        )
-    else:
-        for earlier in columns.tables:
-            refuse_other_order(earlier, table, columns.rows, names + taken)
-    columns.tables.append(table)
-    names = names or [name for name in table.numeric_names() if name not in taken]
-    if not names:
-        raise InputError(f"{path} has no numeric column")
-    if order is not None:
+class _SideFile:
+    """Another table, whose rows are paired with the input's. `wanted` are its columns of data."""
+
+    def __init__(
+        self, path: str, wanted: list[str], columns: Columns, selection: Selection
+    ) -> None:
+        # The cells of two grids need not come in the same order.
+        self.table = table = selection.open(path, wanted, may_be_grid=False)
+        self._columns, self._selection, self._order = columns, selection, None
+        self._taken = [table.resolve(name) for name in wanted]
+        if path == selection.rhs and "x" not in columns.names:
+            resolved(table, selection.id_names, "--id")  # a matrix has no column that it could name
+        if selection.pairs_by_position:
+            pass
+        elif ids := columns.ids:
+            how = selection.ids, self._taken, bool(selection.drop_missing)
+            self._order, id_names = rows_by_id(table, ids, *how)
+            self._taken += id_names
+            if self._order is None and table.names[1:]:
+                announce([f"{path} has no ids, so its rows are paired by position"])
+        elif selection.ids:
+            raise InputError(
+                f"{selection.input_path} has no ids for --id to match: without --id, the rows of "
+                f"{path} are paired with it by position"
+            )
+        else:
+            for earlier in columns.tables:
+                refuse_other_order(earlier, table, columns.rows, self._taken)
+        columns.tables.append(table)
+
+    def rest(self, cure: str) -> list[str]:
+        """The columns to read where none is named."""
+        if not (names := [n for n in self.table.numeric_names() if n not in set(self._taken)]):
+            raise InputError(f"{self.table.path} has no numeric column")
+        _refuse_counter(self.table, names, cure)
+        return names
+
+    def read(self, names: list[str], labels: Sequence[str] = ()) -> tuple[Array, list[str]]:
+        """These columns in the order of the input's rows, and their names."""
+        table, columns, selection = self.table, self._columns, self._selection
+        if self._order is None:
+            values = _read(table, names, [], columns.rows, selection, columns, labels).values
+            if values.shape == (1, columns.count) and not table.named and columns.count > 1:
+                values, names = values.T, names[:1]  # a vector written on one line
+            if len(values) != columns.count:
+                raise InputError(
+                    f"{table.path} has {len(values)} rows, but the input has {columns.count}"
+                )
+            return values, names
         # Only the rows that are matched may be refused for a missing value.
-        chunk = _read(
-            table, names, [], _EVERY_ROW, replace(selection, drop_missing=True), columns, labels
-        )
-        values = np.where(order[:, None] < 0, np.nan, chunk.values[order])
+        lenient = replace(selection, drop_missing=True)
+        whole = _read(table, names, [], _EVERY_ROW, lenient, columns, labels).values
+        values = np.where(self._order[:, None] < 0, np.nan, whole[self._order])
+        columns.unused = max(columns.unused, len(whole) - int((self._order >= 0).sum()))
         if not selection.drop_missing and len(bad := np.argwhere(np.isnan(values))):
             raise InputError(
-                f"{path} has {len(bad)} missing value(s), the first in column {names[bad[0, 1]]!r} "
-                f"for id {(ids or [])[bad[0, 0]]}: use --drop-missing to leave those rows out"
+                f"{table.path} has {len(bad)} missing value(s), the first in column "
+                f"{names[bad[0, 1]]!r} for id {(columns.ids or [])[bad[0, 0]]}: use --drop-missing "
+                "to leave those rows out"
             )
-        return values, names, table
-    chunk = _read(table, names, [], columns.rows, selection, columns, labels)
-    values = chunk.values
-    if values.shape == (1, columns.count) and not table.named and columns.count > 1:
-        values, names = values.T, names[:1]  # a vector written on one line
-    if len(values) != columns.count:
-        raise InputError(f"{path} has {len(values)} rows, but the input has {columns.count}")
-    if not wanted and len(names) > 1 and _counts_rows(values[:, 0]):
-        raise InputError(
-            f"column {names[0]!r} of {path} counts its rows, so it may be an index: "
-            + ("choose the right-hand sides with --y" if is_rhs else "remove it")
-        )
-    return values, names, table
+        return values, names
 
 
 def add_side_files(columns: Columns, selection: Selection) -> None:
+    """Completes `columns` with what other files hold, and then with the noise. Beside a stored
+    matrix, the covariates and the columns of noise are in the file of right-hand sides."""
+    is_beside_matrix = "x" not in columns.names
+    noise = {"noise": selection.noise_column, "noise_sd": selection.noise_sd_column}
     if selection.rhs:
-        columns.values["y"], columns.names["y"], table = _side_file(
-            selection.rhs, selection.y, columns, selection
-        )
-        columns.y_is_named = table.named
-    if selection.noise_file:
-        values, names, _ = _side_file(selection.noise_file, None, columns, selection)
+        others = [*(selection.covariates or ()), *filter(None, noise.values())] * is_beside_matrix
+        side = _SideFile(selection.rhs, [*(selection.y or ()), *others], columns, selection)
+        table, cure = side.table, "choose the right-hand sides with --y"
+        names = resolved(table, selection.y, "--y") or side.rest(cure)
+        columns.values["y"], columns.names["y"] = side.read(names)
+        columns.y_is_named, columns.y_units = table.named, table.units
+        for role, given in ({"covariates": selection.covariates} | noise).items():
+            if is_beside_matrix and (names := resolved(table, given, f"--{role}")):
+                labels = [] if role in noise else text_columns(table, names, selection.missing_rule)
+                columns.values[role], columns.names[role] = side.read(names, labels)
+    parts = {role: columns.values.pop(role) for role in noise if role in columns.values}
+    for role, values in parts.items():
+        columns.add_noise(values, columns.tables[0], columns.names[role][0], role == "noise_sd")
+    if path := selection.noise_file:
+        side = _SideFile(path, [], columns, selection)
+        values, names = side.read(side.rest("remove it"))
         if len(names) != 1:
-            raise InputError(
-                f"{selection.noise_file} must have one column of variances, not {len(names)}"
-            )
-        columns.add_noise(values, selection.noise_file)
+            raise InputError(f"{path} must have one column of variances, not {len(names)}")
+        columns.add_noise(values, side.table, names[0])
+    known = {fold(name) for table in columns.tables for name in (*table.names, *table.aliases)}
+    for name in (name for name in selection.units or () if fold(name) not in known):
+        raise InputError(f"--units names {name!r}, which is no column of the input")
 
 
 def _from_the_start(rows: slice | None, total: Callable[[], int]) -> slice:
@@ -199,7 +248,7 @@ def _from_the_start(rows: slice | None, total: Callable[[], int]) -> slice:
 
 
 def read_points(selection: Selection) -> Columns:
-    table = open_table(selection.input_path, selection.named_columns)
+    table = selection.open(selection.input_path, selection.named_columns)
     columns = read_input(selection, table, table, selection.rows or _EVERY_ROW)
     columns.rows = _from_the_start(selection.rows, table.count)
     add_side_files(columns, selection)
@@ -215,7 +264,7 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
         "noise": resolved(table, selection.noise_column, "--noise-column"),
         "noise_sd": resolved(table, selection.noise_sd_column, "--noise-sd-column"),
     }
-    id_names = resolved(table, selection.ids, "--id")
+    id_names = resolved(table, selection.id_names, "--id")
     taken = [name for group in names.values() for name in group]
     like_y = [name for name in table.names if name.lower() in map(str.lower, selection.y or ())]
     labels = [table.resolve(name) for name in selection.labels or ()]
@@ -235,17 +284,10 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
         "kernel": named,
         "default": [name for name in default if name not in labels],
     }
-    columns.tables, columns.count_input_rows = [table], table.count
-    for role, group in names.items():
-        values = _picked(chunk.values, numeric, group)
-        if group and role.startswith("noise"):
-            columns.add_noise(values, f"column {group[0]}", is_sd=role == "noise_sd")
-        elif group:
-            columns.values[role] = values
-    is_unasked = selection.x in (None, ["rest"]) and len(names["x"]) > 1
-    if is_unasked and _counts_rows(columns.values["x"][:, 0]):
-        first = names["x"][0]
-        announce([f"column {first!r} counts the rows, and is used as a coordinate: see --x"])
+    columns.tables, columns.count_input_rows, columns.y_units = [table], table.count, table.units
+    columns.values = {
+        role: _picked(chunk.values, numeric, group) for role, group in names.items() if group
+    }
     return columns
 
 
@@ -266,13 +308,4 @@ def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> C
     )
     columns.count_input_rows = lambda: n
     add_side_files(columns, selection)
-    if selection.covariates and selection.rhs:
-        found = _side_file(
-            selection.rhs, selection.covariates, columns, selection, may_be_text=True
-        )
-        columns.values["covariates"], columns.names["covariates"], _ = found
-    for name, is_sd in ((selection.noise_column, False), (selection.noise_sd_column, True)):
-        if name and selection.rhs:
-            values, _, _ = _side_file(selection.rhs, [name], columns, selection)
-            columns.add_noise(values, f"column {name}", is_sd)
     return columns

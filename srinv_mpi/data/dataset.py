@@ -37,8 +37,18 @@ class Dataset:
         self._id_columns, self._complete = held.text, held.complete
         self._selected_rows, self._count_rows = held.rows, held.count_input_rows
         widths = {role: values.shape[1] for role, values in held.values.items()}
-        facts = held.names, widths, held.y_is_named, list(held.text), held.levels, held.units
-        self.names, widths, self.y_is_named, ids, self._levels, self._units = group.broadcast(facts)
+        facts = (
+            held.names,
+            widths,
+            held.y_is_named,
+            list(held.text),
+            held.levels,
+            held.units,
+            held.unused,
+        )
+        self.names, widths, self.y_is_named, ids, self._levels, self._units, self.unused = (
+            group.broadcast(facts)
+        )
         self._text, self.has_ids = {name: held.text.get(name, []) for name in ids}, bool(ids)
         # Of the selected rows and of the complete ones, by the process that read them.
         self._as_read = Layout.of_blocks(held.count, group)
@@ -107,7 +117,7 @@ class Dataset:
 
         def match() -> tuple[Array, int]:
             ids, complete = Columns(0, text=self._id_columns).ids, np.flatnonzero(self._complete)
-            if ids and K.ids:
+            if ids and K.ids and not self._selection.pairs_by_position:
                 kept = match_ids([ids[row] for row in complete], K.ids, name)
             else:
                 if K.n != (total := self._count_rows()):
@@ -115,7 +125,7 @@ class Dataset:
                         f"{name} has {K.n} rows, but the input has {total}, and there are no "
                         "ids to match them by"
                     )
-                if ids or K.ids:
+                if bool(ids) != bool(K.ids):
                     self._group.warn(
                         f"only one of {name} and the input has ids, so rows are paired by position"
                     )
@@ -164,7 +174,7 @@ class Dataset:
         )
 
     def counts(self) -> dict[str, int]:
-        return {"n": self.n, "dropped": self.selected - self.n}
+        return {"n": self.n, "dropped": self.selected - self.n, "unused": self.unused}
 
     def write_rows(self, path: str | None, rows: Array, names: list[str], **forms: bool) -> None:
         """Writes our rows of a result, if there is a path. `forms` are `open_output`'s."""

@@ -1,125 +1,165 @@
-"""Pairing the rows of a second table with the input's. Pairing by position where the user meant
-ids would be a wrong answer, so every sign of ids is followed up."""
+"""Pairing the rows of a second table with the input's.
 
-import warnings
+A wrong pairing is a wrong answer that nothing later shows. So two sets of ids are never paired by
+position, and a column of ids is never chosen from among several that could be."""
+
+import re
 from collections import Counter
-from decimal import Decimal, InvalidOperation
 from itertools import product
 
-from srinv_mpi.base import Array, InputError, SrinvWarning
-from srinv_mpi.files.ids import match_ids, match_present_ids
-from srinv_mpi.files.names import fold
+import numpy as np
+
+from srinv_mpi.base import Array, InputError
+from srinv_mpi.files.failures import listing
+from srinv_mpi.files.ids import (
+    as_whole_number,
+    count_matches,
+    loosely,
+    match_ids,
+    match_present_ids,
+)
+from srinv_mpi.files.names import fold, is_id_name
 from srinv_mpi.files.tables import TableFile
 
-_COLUMNS_SEARCHED, _ROWS_SAMPLED = 64, 200
+_COLUMNS_SEARCHED = 64
+_OWN_ID = ("id", "ids", "iid")
+_RELATIVE = re.compile(r"(dam|sire|father|mother|parent|pat|mat|fam|family|f)[\W_]?(id)?\d?")
+_BY_POSITION = "or pair the rows by position with --id none"
 
 
 def joined(columns: list[list[str]]) -> list[str]:
     return [" ".join(cells) for cells in zip(*columns, strict=True)]
 
 
-def _as_integer(cell: str) -> str:
-    """1000.0 and 1e3 are how programs write the id 1000. Leading zeros are part of an id."""
-    try:
-        value = Decimal(cell)
-        is_whole = not cell.isdigit() and abs(value) < 2**53 and value == int(value)
-    except (InvalidOperation, ValueError, OverflowError):
-        return cell
-    return str(int(value)) if is_whole and "_" not in cell else cell
+def _are_whole(cells: list[str]) -> bool:
+    return all(as_whole_number(cell).isdecimal() for cell in cells)
+
+
+def counts_rows(cells: list[str]) -> bool:
+    """Whether these are consecutive whole numbers, in any order."""
+    if len(cells) < 2 or not _are_whole(cells):
+        return False
+    return bool((np.diff(sorted(float(cell) for cell in cells)) == 1).all())
+
+
+def _free(table: TableFile, data: list[str]) -> list[str]:
+    """The columns beside `data`. Of a wide table's numbers, only the first are searched."""
+    uses, passed_over = Counter(table.names), {*data, *table.numeric_names()[_COLUMNS_SEARCHED:]}
+    return [name for name in uses if name not in passed_over and uses[name] == 1 < len(uses)]
+
+
+def id_like(table: TableFile, data: list[str]) -> list[str]:
+    """The columns beside `data` that begin like ids: words or whole numbers that all differ."""
+    numeric = set(table.numeric_names())
+    samples = {name: table.first_cells(name) for name in _free(table, data)}
+    return [
+        name
+        for name, cells in samples.items()
+        if len(set(cells)) == len(cells) > 0 and (name not in numeric or _are_whole(cells))
+    ]
+
+
+def _is_index(table: TableFile, name: str) -> bool:
+    """Whether it only numbers the rows, as pandas and R do unasked."""
+    return fold(name) not in _OWN_ID and counts_rows(table.first_cells(name))
 
 
 def _candidates(
     table: TableFile, named: list[str] | None, data: list[str]
 ) -> tuple[list[list[str]], bool]:
-    """The columns that may hold ids, the likeliest first, and whether the user named them."""
+    """The columns that may hold the ids, and whether the user or the file says that they do."""
     if named and set(map(fold, named)) <= set(map(fold, table.names)):
         return [[table.resolve(name) for name in named]], True
-    if len(table.names) == 1:
-        return [], False
-    numeric = table.numeric_names()
-    free = [n for n in table.names[:_COLUMNS_SEARCHED] if n not in data]
+    free = _free(table, data)
+    stated = [name for name in free if fold(name).lstrip("#") in _OWN_ID or name == table.id_column]
+    singles = stated or [name for name in free if not _RELATIVE.fullmatch(fold(name).lstrip("#"))]
     # GCTA's files begin with the family, then the individual.
-    singles = sorted(free[1::-1] + free[2:], key=lambda name: name in numeric)
-    return [[name] for name in singles] + [free[:2]] * (len(free) > 1), False
+    pair = [free[:2]] if free[1:] and free[1] in singles else []
+    return [[name] for name in singles] + pair, bool(stated)
+
+
+def _least_matches(table: TableFile, names: list[str], ids: list[str], given: list[str]) -> int:
+    """That show ids in a column which nothing calls so. Numbers can match by chance, and an index
+    that starts at 0 nearly matches ids that start at 1."""
+    if is_id_name(names[0]) and not names[1:]:
+        return len(given)
+    return min(len(ids), len(given)) // 2 + 1 if set(names) <= set(table.numeric_names()) else 1
 
 
 def rows_by_id(
     table: TableFile, ids: list[str], named: list[str] | None, data: list[str], may_lack: bool
 ) -> tuple[Array | None, list[str]]:
     """The table's row for each id (None to pair by position), and the columns that are not data."""
-    candidates, is_named = _candidates(table, named, data)
-    if not candidates:
-        return None, []
+    candidates, is_stated = _candidates(table, named, data)
     cells = table.read([], list({name for names in candidates for name in names})).text
-    numeric, known, failures = table.numeric_names(), set(ids), []
-    for names in candidates:
-        given = joined([cells[name] for name in names])
-        if all(name.isdigit() for name in ids):
-            given = list(map(_as_integer, given))
-        # A numeric column counts as ids if most of its rows, or most ids, are different ones found.
-        is_ids = 2 * len(known & set(given)) > min(len(ids), len(given))
-        is_ids = is_ids or is_named or not set(names) & set(numeric)
-        try:
-            match = match_present_ids if may_lack and is_ids else match_ids
-            order = match(ids, given, table.path)
-        except InputError as error:
-            failures += [error] * is_ids
-            continue
-        before = table.names[:1] if not table.named and names[-1] == "1" else []
-        return order, [*names, *before]
-    if failures:
-        raise failures[0]
-    if named and table.named:
-        table.resolve(named[0])  # refuses it, with the names that there are
-    if table.named or data:
-        message = f"no column of {table.path} holds the input's ids, so rows are paired by position"
-        warnings.warn(message, SrinvWarning, stacklevel=1)
-    return None, []
-
-
-def _labels(table: TableFile, rows: slice, data: list[str]) -> list[str]:
-    """The columns that begin like ids: with words or whole numbers that all differ."""
-    numeric, uses = table.numeric_names(), Counter(table.names)
-    free = [
-        name for name in table.names[:_COLUMNS_SEARCHED] if name not in data and uses[name] == 1
+    found = [
+        (names, given)
+        for names in candidates
+        if (given := joined([cells[name] for name in names]))
+        and count_matches(ids, given)
+        >= (1 if is_stated else _least_matches(table, names, ids, given))
     ]
-    first = next(table.chunks([], free, rows=rows)).text if free else {}
-    samples = {name: cells[:_ROWS_SAMPLED] for name, cells in first.items()}
-    return [
-        name
-        for name, cells in samples.items()
-        if len(set(cells)) == len(cells)
-        and (name not in numeric or all(_as_integer(cell).isdigit() for cell in cells))
-    ]
-
-
-def may_hold_ids(table: TableFile) -> bool:
-    return len(table.names) > 1 and bool(_labels(table, slice(None), []))
+    # A column in which ids repeat cannot be the rows' own, and one column is likelier than a pair.
+    found = [(names, given) for names, given in found if len(set(given)) == len(given)] or found[:1]
+    found = [(names, given) for names, given in found if not names[1:]] or found
+    if not found:
+        if named and table.named and not is_stated:
+            table.resolve(named[0])  # refuses it, with the names that there are
+        others = [name for name in id_like(table, data) if not _is_index(table, name)]
+        if others := (candidates[0] if is_stated else others):
+            raise InputError(
+                f"the input's ids ({listing(ids, 3)}) are not those in column {others[0]!r} of "
+                f"{table.path} ({listing(table.first_cells(others[0]), 3)}), or it is not clear "
+                f"that they are its own: name the column of ids with --id, {_BY_POSITION}"
+            )
+        return None, []
+    order, *rivals = (match_present_ids(ids, given, table.path) for _, given in found)
+    if any((rival != order).any() for rival in rivals):
+        raise InputError(
+            f"several columns of {table.path} hold ids of the input "
+            f"({listing([names[-1] for names, _ in found])}): name the rows' own with --id"
+        )
+    taken = [name for names, _ in found for name in names]
+    family = table.names[:1] if not table.named and "1" in taken else []
+    if not may_lack and (order < 0).any():
+        match_ids(ids, found[0][1], table.path)  # refuses it, with those that are absent
+    return order, taken + family
 
 
 def refuse_other_order(first: TableFile, second: TableFile, rows: slice, data: list[str]) -> None:
-    """Tables that are about to be paired by position must agree in the ids that they share.
+    """Tables that are about to be paired by position must agree in the ids that they have.
 
     `data` are the columns of the second that are to be used as numbers."""
-    theirs = _labels(second, rows, data) if len(second.names) > 1 else []
-    ours = _labels(first, rows, []) if theirs else []
-    if not ours:
+    theirs = id_like(second, data)
+    if not (ours := id_like(first, []) if theirs else []):
         return
-    columns = [
-        table.read([], names, rows=rows).text for table, names in ((first, ours), (second, theirs))
+    keys = [
+        {
+            name: [*map(loosely, cells)]
+            for name, cells in table.read([], names, rows=rows).text.items()
+        }
+        for table, names in ((first, ours), (second, theirs))
     ]
-    numeric = set(first.numeric_names()), set(second.numeric_names())
-    for (name, cells), (other, other_cells) in product(*(text.items() for text in columns)):
-        is_same_name = first.named and second.named and fold(name) == fold(other)
-        is_same_name = is_same_name and not name.startswith("unnamed_")
-        are_numbers = name in numeric[0], other in numeric[1]
-        if any(are_numbers):
-            cells, other_cells = (list(map(_as_integer, each)) for each in (cells, other_cells))
+    numeric, agree, doubtful = (first.numeric_names(), second.numeric_names()), False, []
+    for (name, cells), (other, other_cells) in product(*(each.items() for each in keys)):
         if cells == other_cells or len(set(cells)) < len(cells):
+            agree |= cells == other_cells and not _is_index(first, name)
             continue
-        is_shuffled = set(cells) == set(other_cells) and len(cells) > 1
-        if is_same_name or (is_shuffled and not all(are_numbers)):
-            raise InputError(
-                f"{first.path} and {second.path} differ in their ids (columns {name!r} and "
-                f"{other!r}): match their rows with --id {name}, or remove one of those columns"
-            )
+        is_same_name = first.named and second.named and fold(name) == fold(other)
+        are_labels = [
+            each not in numbers and not _is_index(table, each)
+            for each, numbers, table in zip((name, other), numeric, (first, second), strict=True)
+        ]
+        is_shuffled = set(cells) == set(other_cells) and not (
+            name in numeric[0] and other in numeric[1]
+        )
+        if is_shuffled or (is_same_name and not name.startswith("unnamed_")):
+            doubtful, agree = [(name, other)], False
+            break
+        doubtful += [(name, other)] * all(are_labels)
+    if doubtful and not agree:
+        name, other = doubtful[0]
+        raise InputError(
+            f"{first.path} and {second.path} differ in their ids (columns {name!r} and {other!r}): "
+            f"match their rows with --id {name}, {_BY_POSITION}"
+        )

@@ -1,8 +1,9 @@
 """Which rows and columns of which files take part."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from srinv_mpi.files.tables import Missing
+from srinv_mpi.files.tables import Missing, TableFile, open_table
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Selection:
     grid: str | None = None
     average_by: str | None = None
     units: dict[str, str] | None = None
+    encoding: str | None = None
+    header: bool | None = None
     # From the kernel: the columns that it names, those of labels, and whether it takes --x.
     kernel_columns: list[str] | None = None
     labels: list[str] | None = None
@@ -33,13 +36,27 @@ class Selection:
     needs_x: bool = True
     sentinels: tuple[float, ...] = ()  # from the matrix: what its programs write for a gap
 
+    def open(self, path: str, wanted: Sequence[str] = (), may_be_grid: bool = True) -> TableFile:
+        return open_table(path, wanted, may_be_grid, self.encoding, self.header, self.units)
+
+    @property
+    def id_names(self) -> list[str] | None:
+        return None if self.pairs_by_position else self.ids
+
+    @property
+    def pairs_by_position(self) -> bool:
+        return self.ids == ["none"]
+
     @property
     def named_columns(self) -> list[str]:
         """Those of the input that are asked for by name."""
         listed = self.x, None if self.rhs else self.y, self.covariates, self.kernel_columns
         single = self.noise_column, self.noise_sd_column, self.weight, self.average_by
         return [
-            name for names in (*listed, self.ids, self.keep, single) for name in names or () if name
+            name
+            for names in (*listed, self.id_names, self.keep, single)
+            for name in names or ()
+            if name
         ]
 
     @property

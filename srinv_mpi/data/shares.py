@@ -14,10 +14,9 @@ import numpy as np
 from srinv_mpi.base import InputError, SrinvWarning
 from srinv_mpi.base.labels import sorted_levels
 from srinv_mpi.data.columns import Columns, add_side_files, read_input, selected_rows
-from srinv_mpi.data.pairing import may_hold_ids
+from srinv_mpi.data.pairing import id_like
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.locate import locate
-from srinv_mpi.files.tables import open_table
 from srinv_mpi.parallel import Group, Layout
 
 Result = TypeVar("Result")
@@ -48,11 +47,13 @@ def _readers(selection: Selection, processes: int) -> tuple[int, int | None]:
     readers = min(processes, location.file.stat().st_size // LEAST_SHARE_BYTES)
     if readers < 2 or (sides and selection.ids) or location.format not in (*_BY_ROWS, "text"):
         return 1, None
-    if any(locate(path).format not in _BY_ROWS or may_hold_ids(open_table(path)) for path in sides):
+    if any(
+        locate(path).format not in _BY_ROWS or id_like(selection.open(path), []) for path in sides
+    ):
         return 1, None
     if location.format == "text":
         return (1 if rows and 0 <= (rows.stop or -1) <= _FEW_ROWS else readers), None
-    return readers, open_table(selection.input_path, selection.named_columns).count()
+    return readers, selection.open(selection.input_path, selection.named_columns).count()
 
 
 def _read_shares(group: Group, selection: Selection) -> Columns | None:
@@ -62,7 +63,7 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
     if readers < 2:
         return None
     group.require_same(_quietly(group, lambda: _marks(selection)), "the files")
-    whole = _quietly(group, lambda: open_table(selection.input_path, selection.named_columns))
+    whole = _quietly(group, lambda: selection.open(selection.input_path, selection.named_columns))
     table, is_reader, first = whole, group.index < readers, 0
     rows: range | None = None  # ours, counted from the start of `table`
     if total is not None:
@@ -91,7 +92,7 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
     columns.rows, columns.count_input_rows = slice(first, first + columns.count), lambda: total
 
     def finish() -> Columns:
-        if any(open_table(path).count() != total for path in _side_files(selection)):
+        if any(selection.open(path).count() != total for path in _side_files(selection)):
             raise InputError("the files differ in length")
         add_side_files(columns, selection)
         return _without_rows(columns) if is_idle else columns

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from srinv_mpi.base import InputError
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import read_points
+from srinv_mpi.data.columns import measurements, read_points, resolved
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.parallel import Group
 
@@ -21,6 +22,10 @@ _IN_PYTHON = {
     r"--drop-missing": "drop_missing=True",
     r"--missing\b": "missing",
     r"--x\b": "columns",
+    r"--units (\S+)=(\w+)": r'units={"\1": "\2"}',
+    r"--no-header": "header=False",
+    r"--header": "header=True",
+    r"--encoding": "encoding",
 }
 
 
@@ -44,26 +49,34 @@ def read_table(
     *,
     rows: slice | None = None,
     id: Sequence[str] | str | None = None,
+    units: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
     comm: Any = None,
 ) -> Table:
     """Collective: a `Table`, read and checked as the command does it. Every process gets it whole.
 
     path: a file in any of the formats, such as points.csv or data.h5:/name.
-    columns: their names; by default all that hold measurements.
+    columns: their names; by default all that hold measurements or dates.
     missing: further marks of a missing value, or "none" if -9999 is a real one.
     drop_missing: leave out the rows with a missing value, in place of refusing them.
     rows: only this slice of them.
     id: the column, or columns, that give the table's `ids`.
+    units: of columns, in place of those that the file states; "date" or "none" for digits.
+    encoding: of a text file that is not in UTF-8, UTF-16 or Windows-1252.
+    header: whether a first row such as 0,1 numbers the columns, or is data.
     comm: an mpi4py communicator; by default the world under a launcher.
     """
 
     def read() -> Table:
         _check_rows(rows)
         choices: Any = {"rows": rows, "missing": _listed(missing), "drop_missing": drop_missing}
-        chosen = Selection(
-            os.fspath(path), _listed(columns) or ["rest"], ids=_listed(id), **choices
-        )
+        choices |= {"units": units, "encoding": encoding, "header": header}
+        chosen = Selection(os.fspath(path), _listed(columns), ids=_listed(id), **choices)
         try:
+            if columns is None:
+                table = chosen.open(chosen.input_path, chosen.named_columns)
+                chosen = replace(chosen, x=measurements(table, resolved(table, chosen.ids, "id")))
             found = read_points(chosen)
         except InputError as error:
             message = str(error)

@@ -16,7 +16,7 @@ class Traits:
     """Collective to make. `y` and `covariates` are whole, with NaN where they are missing."""
 
     def __init__(self, group: Group, selection: Selection, matrices: list[Matrix]) -> None:
-        def read() -> tuple[Table, Table | None]:
+        def read() -> tuple[Table, Table | None, int]:
             K = next((each for each in matrices if each.ids is not None), matrices[0])
             found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
             self._text = found.text
@@ -25,13 +25,16 @@ class Traits:
             y, extra = Table(found.values["y"], names), found.values.get("covariates")
             if names[0] in found.names.get("covariates", ()):
                 raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-            return y, None if extra is None else Table(
-                extra, found.names["covariates"], levels=found.levels
+            names = found.names.get("covariates", [])
+            return (
+                y,
+                None if extra is None else Table(extra, names, levels=found.levels),
+                found.unused,
             )
 
         self._group = group
         with group.costs.phase("read"):
-            self.y, self.covariates = group.decide(read)
+            self.y, self.covariates, self.unused = group.decide(read)
 
     def write(
         self, path: str, blups: Array, verbatim: bool, names: Sequence[str] = ("blup",)

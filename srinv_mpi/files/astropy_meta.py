@@ -1,20 +1,25 @@
 """What astropy's tables keep beside their columns, in any format: masks and units."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from srinv_mpi.base import InputError
 from srinv_mpi.files.source import Batch, Request
 
-# A column's entry in the YAML, which is written on one line or as a block.
-_UNIT = re.compile(r"- (?:\{name: ([^\n]+?), unit: ([^\n,}]+)|name: ([^\n]+)\n[# ]+unit: ([^\n]+))")
 
+def stated_units(text: str, path: str) -> dict[str, str]:
+    """From the YAML that describes a table's columns."""
+    if not text:
+        return {}
+    import yaml
 
-def stated_units(yaml: str) -> dict[str, str]:
-    pairs = (filter(None, found) for found in _UNIT.findall(yaml))
-    return {name.strip("'\""): unit.strip("'\"") for name, unit in pairs}
+    try:
+        columns = yaml.load(text, yaml.BaseLoader).get("datatype", ())  # it builds no objects
+        return {column["name"]: column["unit"].strip() for column in columns if column.get("unit")}
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError):
+        raise InputError(f"{path}: astropy's description of its columns is damaged") from None
 
 
 class Masks:

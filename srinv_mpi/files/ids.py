@@ -3,49 +3,92 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.files.failures import listing
+from srinv_mpi.files.failures import listing, quoted
+from srinv_mpi.files.names import unguarded
 
 _PAIR_SEPARATOR = re.compile(r"[\s:_]+")
+_WHOLE_NUMBER = re.compile(r"\d{1,40}(\.\d{0,40})?(e\+?\d\d?)?", re.IGNORECASE | re.ASCII)
 
 
-def match_ids(wanted: Sequence[str], given: Sequence[str], source: str) -> Array:
-    """Indices into `given`, in the order of `wanted`. `source` names the file of `given`.
+def as_whole_number(name: str) -> str:
+    """0070, 70.0 and 7e1 are how spreadsheets and programs write the id 70."""
+    if not _WHOLE_NUMBER.fullmatch(name) or (value := Decimal(name)) != int(value):
+        return name
+    return str(int(value)) if name.isdigit() or value < 2**53 else name
 
-    GCTA names a person by family and individual. An id "FID IID" also matches FID:IID and
-    FID_IID, and a wanted IID matches a given "FID IID", as long as no two become the same.
-    """
-    wanted, given = list(map(_tidy, wanted)), list(map(_tidy, given))
-    _refuse_repeats(wanted, f"cannot match the rows of {source}: the matrix")
-    _refuse_repeats(given, source)
-    spellings: list[tuple[Callable[[str], str], Callable[[str], str]]] = [(str, str)]
-    if all(" " in name for name in wanted):
-        spellings.append((_as_pair, _as_pair))
-    elif all(name.count(" ") == 1 for name in given):
-        spellings.append((str, lambda pair: pair.split(" ")[1]))
-    for spell_wanted, spell_given in spellings:
-        position = {spell_given(name): at for at, name in enumerate(given)}
-        found = [position.get(spell_wanted(name)) for name in wanted]
-        if None not in found and len(position) == len(given) and len(set(found)) == len(found):
-            return np.array(found, dtype=np.intp)
-    known = set(given)
-    absent = [name for name in wanted if name not in known]
-    raise InputError(
-        f"{source} has no row for {len(absent)} of the {len(wanted)} ids: {listing(absent, 5)} "
-        f"(its own ids are {listing(given, 3)})"
+
+def loosely(name: str) -> str:
+    """What is left of an id without its case, punctuation, leading zeros and R's leading X."""
+    words = re.findall(r"\d+|[^\W\d_]+", as_whole_number(name).casefold())
+    return (
+        "".join(word.lstrip("0") or "0" for word in words[words[:1] == ["x"] and bool(words[1:]) :])
+        or name
     )
 
 
-def match_present_ids(wanted: Sequence[str], given: Sequence[str], source: str) -> Array:
-    """The same, with -1 for those that are absent. It is refused if all are."""
-    is_given, order = np.isin(wanted, given), np.full(len(wanted), -1)
-    places = np.flatnonzero(is_given if is_given.any() else ~is_given)
-    order[places] = match_ids([wanted[place] for place in places.tolist()], given, source)
+def _spelt_alike(wanted: Sequence[str], given: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Both lists, in the spelling under which most ids match and no two become the same.
+
+    GCTA names a person by family and individual. An id "FID IID" also matches FID:IID and
+    FID_IID, and a wanted IID matches a given "FID IID"."""
+    options = [plain := (list(map(_tidy, wanted)), list(map(_tidy, given)))]
+    if set(plain[0]) <= set(plain[1]):
+        return plain
+    if all(" " in name for name in plain[0]):
+        options.append(([*map(_as_pair, plain[0])], [*map(_as_pair, plain[1])]))
+    elif all(name.count(" ") == 1 for name in plain[1]):
+        options.append((plain[0], [pair.split(" ")[1] for pair in plain[1]]))
+    for both in list(options):
+        ours, theirs = (
+            [" ".join(map(as_whole_number, n.split(" "))) for n in each] for each in both
+        )
+        options.append((ours, theirs))
+    distinct = [len(set(each)) for each in plain]
+    usable = [both for both in options if [len(set(each)) for each in both] == distinct]
+    return max(usable, key=lambda both: len(set(both[0]).intersection(both[1])))
+
+
+def count_matches(wanted: Sequence[str], given: Sequence[str]) -> int:
+    ours, theirs = _spelt_alike(wanted, given)
+    return len(set(ours).intersection(theirs))
+
+
+def match_present_ids(
+    wanted: Sequence[str], given: Sequence[str], source: str, least: int = 1
+) -> Array:
+    """Indices into `given`, in the order of `wanted`, with -1 for the ids that are absent.
+
+    `source` names the file of `given`. It is refused unless it has at least `least` of them."""
+    _refuse_repeats(list(map(_tidy, wanted)), f"cannot match the rows of {source}: the matrix")
+    _refuse_repeats(list(map(_tidy, given)), source)
+    ours, theirs = _spelt_alike(wanted, given)
+    unused = {name: at for at, name in enumerate(theirs)}
+    order = np.array([unused.pop(name, -1) for name in ours], np.intp)
+    absent = [wanted[at] for at in np.flatnonzero(order < 0).tolist()]
+    similar = {loosely(_tidy(given[at])): given[at] for at in unused.values()} if absent else {}
+    for name in absent if similar else ():
+        if other := similar.get(loosely(_tidy(name))):
+            raise InputError(
+                f"{source} has the id {quoted(other)}, which is nearly {quoted(name)}: spell them "
+                "alike, or delete that row if they are not the same"
+            )
+    if len(order) - len(absent) < least:
+        raise InputError(
+            f"{source} has no row for {len(absent)} of the {len(wanted)} ids: {listing(absent, 5)} "
+            f"(its own ids are {listing(given, 3)})"
+        )
     return order
+
+
+def match_ids(wanted: Sequence[str], given: Sequence[str], source: str) -> Array:
+    """The same, where every wanted id must be there."""
+    return match_present_ids(wanted, given, source, len(wanted))
 
 
 def align_columns(
@@ -71,7 +114,7 @@ def _are_stock(names: list[str]) -> bool:
 
 
 def _tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+    return " ".join(unicodedata.normalize("NFC", unguarded(str(name))).split())
 
 
 def _as_pair(name: str) -> str:

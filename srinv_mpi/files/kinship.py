@@ -1,13 +1,11 @@
 """What the relationship matrices of GCTA and PLINK share: a file of ids, and one triangle."""
 
-from pathlib import Path
-
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.locate import Location, id_file, locate
 from srinv_mpi.files.text.blocks import file_blocks
-from srinv_mpi.files.text.records import WHITESPACE, split, trimmed
+from srinv_mpi.files.text.records import WHITESPACE, split_untidy, trimmed
 
 _MIRRORED_ROWS = 256
 
@@ -19,7 +17,7 @@ def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
         if are_needed:
             raise InputError(f"{location.spec} needs its ids beside it, in {file}")
         return None
-    people = _people(file)
+    people = _people(locate(str(file), location.encoding))
     header = [name.lstrip("#").upper() for name in people[0]] if people else []
     if "IID" in header and header[0] in ("FID", "IID"):  # PLINK 2 may write one
         own, count, people = header.index("IID"), len(header), people[1:]
@@ -31,13 +29,13 @@ def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
     return [" ".join(person[:count]) for person in people]
 
 
-def _people(file: Path) -> list[list[str]]:
+def _people(file: Location) -> list[list[str]]:
     """Spaces or tabs part the cells, unless a spreadsheet has saved them as CSV."""
-    text = b"".join(block.data for block in file_blocks(locate(str(file)))).decode()
+    text = b"".join(block.data for block in file_blocks(file)).decode()
     lines = [line for line in map(str.strip, text.split("\n")) if line.strip(",;")]
     is_one_word = len(lines[0].split()) == 1 if lines else False
     separator = next((mark for mark in ";," if is_one_word and mark in lines[0]), WHITESPACE)
-    return [trimmed(split(line, separator)) or [""] for line in lines]
+    return [trimmed(split_untidy(line, separator)) or [""] for line in lines]
 
 
 def check_count(location: Location, ids: list[str] | None, n: int) -> None:

@@ -43,10 +43,15 @@ class Location:
     file: Path
     part: str
     format: str
+    encoding: str | None = None  # of text, if the user names it
 
 
-def locate(spec: str) -> Location:
+def locate(spec: str, encoding: str | None = None) -> Location:
     spec = os.fspath(spec)
+    try:
+        "".encode(encoding or "ascii")
+    except LookupError:
+        raise InputError(f"{encoding!r} is no encoding: name one such as cp1251") from None
     with reading(spec):
         file, part = split_spec(spec)
         if not file.exists():
@@ -59,7 +64,7 @@ def locate(spec: str) -> Location:
         found = _format_of(file, spec)
     if part and found not in _FORMATS_WITH_PARTS:
         raise InputError(f"{file} has no parts to choose from: leave out ':{part}'")
-    return Location(spec, file, part, found)
+    return Location(spec, file, part, found, encoding)
 
 
 def split_spec(spec: str) -> tuple[Path, str]:

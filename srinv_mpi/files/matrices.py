@@ -7,9 +7,9 @@ from srinv_mpi.files.matrix import StoredMatrix
 __all__ = ["StoredMatrix", "is_streamed", "open_stored_matrix", "source_files"]
 
 
-def open_stored_matrix(path: str) -> StoredMatrix:
+def open_stored_matrix(path: str, encoding: str | None = None) -> StoredMatrix:
     """`K.h5:/name`, `K.mat:name` and the like choose among several arrays."""
-    location = locate(path)
+    location = locate(path, encoding)
     with reading(location.spec):
         if location.format in ("text", "xlsx"):
             from srinv_mpi.files.text.matrix import read_text_matrix

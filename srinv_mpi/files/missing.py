@@ -1,5 +1,6 @@
 """Missing values and sentinels: which cells count as such, and what is said about them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import quoted
-from srinv_mpi.files.source import SENTINEL, Batch, Source
+from srinv_mpi.files.sentinels import is_fill_value
+from srinv_mpi.files.source import Batch, Source
 from srinv_mpi.files.text.cells import advice_on, parse_number
 
 
@@ -27,7 +29,7 @@ class _Tally:
     where: str = ""
 
 
-class Screen:
+class MissingValueCheck:
     """Looks over the batches of one read, and keeps count so that a refusal can give the total."""
 
     def __init__(self, path: str, source: Source, columns: Sequence[int], missing: Missing) -> None:
@@ -36,8 +38,7 @@ class Screen:
         with np.errstate(over="ignore"):  # a mark such as -999.9 may have been stored as float32
             self._marks = np.union1d(marks, marks.astype(np.float32))
         self._gaps, self._elsewhere, self._rows = _Tally(), _Tally(), 0
-        suspects = (SENTINEL, *source.sentinels, *missing.sentinels)
-        self._sentinels = {value: _Tally() for value in suspects}
+        self._sentinels: dict[float, _Tally] = defaultdict(_Tally)
 
     def look(self, batch: Batch) -> Array:
         """Writes NaN over what is missing, and returns which rows are complete."""
@@ -60,8 +61,9 @@ class Screen:
             if not self._missing.drop:
                 self._count(self._gaps, batch, gaps)
         if not self._missing.accept_sentinels:
-            for sentinel, tally in self._sentinels.items():
-                self._count(tally, batch, values == sentinel)
+            own = [*self._source.sentinels, *self._missing.sentinels]
+            for sentinel in np.unique(values[is_fill_value(values) | np.isin(values, own)]):
+                self._count(self._sentinels[float(sentinel)], batch, values == sentinel)
             kept = [row for row in batch.sentinels if complete[row]]
             if kept and not self._elsewhere.count:
                 self._elsewhere.where = self._where(batch, min(kept), batch.sentinels[min(kept)])
@@ -70,7 +72,7 @@ class Screen:
 
     @property
     def refuses(self) -> bool:
-        return any(tally.count for tally in (self._gaps, *self._sentinels.values()))
+        return bool(self._gaps.count or self._sentinels)
 
     def conclude(self) -> list[str]:
         """The warnings about all that was seen, unless it must be refused."""
@@ -80,19 +82,20 @@ class Screen:
                 f"{self._gaps.where}: --drop-missing leaves such rows out"
             )
         for sentinel, tally in self._sentinels.items():
-            if tally.count:
-                marks = ",".join((*self._missing.marks, f"{sentinel:g}"))
-                raise InputError(
-                    f"{self._path} has {tally.count} value(s) of {sentinel:g}, the first in "
-                    f"{tally.where}: if they are missing values, give --missing={marks}"
-                    f"{'' if self._missing.drop else ' --drop-missing'}; if they are real, "
-                    "--missing=none"
-                )
+            shown = str(sentinel).removesuffix(".0")
+            marks = ",".join((*self._missing.marks, shown))
+            raise InputError(
+                f"{self._path} has {tally.count} value(s) of {shown}, the first in {tally.where}: "
+                f"if they are missing values, give --missing={marks}"
+                f"{'' if self._missing.drop else ' --drop-missing'}; if they are real, "
+                "--missing=none"
+            )
         if not self._elsewhere.count:
             return []
         return [
-            f"{self._path}: {self._elsewhere.count} kept row(s) have -9999 in an unused column, "
-            f"the first in {self._elsewhere.where}; values derived from it would be wrong"
+            f"{self._path}: {self._elsewhere.count} kept row(s) have a mark such as -9999 in an "
+            f"unused column, the first in {self._elsewhere.where}; values derived from it would "
+            "be wrong"
         ]
 
     def _count(self, tally: _Tally, batch: Batch, found: Array) -> None:

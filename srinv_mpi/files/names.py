@@ -2,12 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import InputError
 from srinv_mpi.files.failures import listing, quoted
+from srinv_mpi.files.text.cells import is_integer, parse_number
 
 _ID_NAME = re.compile(r"ids?|[fi]id|index|unnamed[:_] ?0(\.\d+)?|__index_level_\d+__|row\.?names?")
 _ID_AFFIX = re.compile(r"id[\W_].*|.*id")
@@ -16,8 +15,13 @@ _ORDINARY_WORD = re.compile(
 )
 
 
+def unguarded(text: str) -> str:
+    """Without the apostrophe that our own outputs put before what looks like a formula."""
+    return text[1:] if re.match(r"'\s*[-+=@]", text) else text
+
+
 def fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", unguarded(name)).casefold().split())
 
 
 def find_name(name: str, names: Sequence[str], path: str, what: str = "column") -> int:
@@ -44,15 +48,13 @@ def is_id_name(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(fold(name)))
 
 
-def holds_ids(name: str, sample: Callable[[], Array], integers: bool) -> bool:
-    """Whether a column of numbers labels its rows, judging by its name and first values."""
+def holds_ids(name: str, cells: list[str]) -> bool:
+    """Whether a column of numbers labels its rows, judging by its name and first cells."""
     folded = fold(name)
-    if _ID_NAME.fullmatch(folded):
-        return True
-    named_so = bool(_ID_AFFIX.fullmatch(folded)) and not _ORDINARY_WORD.fullmatch(folded)
-    if not named_so and not integers:
-        return False
-    values = sample()
-    values = values[np.isfinite(values)]
-    too_long_for_a_float = integers and bool((np.abs(values) >= 2.0**53).any())
-    return too_long_for_a_float or (named_so and bool((values == np.round(values)).all()))
+    if _ID_AFFIX.fullmatch(folded) and not _ORDINARY_WORD.fullmatch(folded):
+        values = (parse_number(cell.replace(",", ".")) for cell in cells)
+        return is_id_name(name) or not any(value % 1 > 0 for value in values if value is not None)
+    is_too_long_for_a_float = any(
+        len(c) > 15 and is_integer(c) and abs(float(c)) >= 2**53 for c in cells
+    )
+    return is_id_name(name) or (is_too_long_for_a_float and all(map(is_integer, cells)))

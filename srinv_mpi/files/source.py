@@ -1,25 +1,25 @@
 """What a table format supplies; row ranges and missing values are handled above it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.files.text.cells import parse_value, plain_numbers
 
-SENTINEL, PLINK_SENTINEL = -9999.0, -9.0
+SAMPLE_ROWS, SAMPLE_CELLS = 200, 10_000
 
 
 @dataclass(frozen=True)
 class Request:
     numeric: list[int]
     text: list[int]
-    marks: frozenset[str]  # further spellings of a missing value, in lower case
-    start: int
-    stop: int | None
+    marks: frozenset[str] = frozenset()  # further spellings of a missing value, in lower case
+    start: int = 0
+    stop: int | None = None
+    accept_sentinels: bool = False
 
 
 class Unreadable(NamedTuple):
@@ -36,56 +36,46 @@ class Batch:
     text: list[list[str]]
     places: Array  # the line or row that a person would look at
     unreadable: dict[int, Unreadable] = field(default_factory=dict)  # by row
-    sentinels: dict[int, int] = field(default_factory=dict)  # row: an unused column with -9999
+    sentinels: dict[int, int] = field(default_factory=dict)  # row: an unused column with one
     warnings: list[str] = field(default_factory=list)
 
     def fill(
-        self, at: slice, columns: list[int], cells: list[str], decimal: str, marks: frozenset[str]
+        self, at: int, column: int, cells: list[str], decimal: str, marks: frozenset[str]
     ) -> None:
-        """Parses cells of the table's `columns`, given row by row, into the values `at`."""
+        """Parses the cells of the table's `column` into the values' column `at`."""
         plain: Any = plain_numbers(cells) if decimal == "." else None
-        values = plain or [parse_value(cell, decimal, marks) for cell in cells]
-        self.values[:, at] = np.array(values, float).reshape(len(self.values), len(columns))
+        self.values[:, at] = values = plain or [parse_value(cell, decimal, marks) for cell in cells]
         if None in values:
-            for place, value in enumerate(values):
-                if value is None:
-                    row, within = divmod(place, len(columns))
-                    self.unreadable.setdefault(row, Unreadable(columns[within], cells[place]))
-
-    def cut(self, start: int, stop: int) -> "Batch":
-        kept = range(start, stop)
-        return Batch(
-            self.values[start:stop],
-            [column[start:stop] for column in self.text],
-            self.places[start:stop],
-            {row - start: found for row, found in self.unreadable.items() if row in kept},
-            {row - start: found for row, found in self.sentinels.items() if row in kept},
-            self.warnings,
-        )
+            row = values.index(None)
+            self.unreadable.setdefault(row, Unreadable(column, cells[row]))
 
 
 class Source(ABC):
+    """A file's rows, and what the file states about its columns."""
+
     names: list[str]
     named = True
-    numbered = False  # whether 0, 1, ... are valid beside the names
+    aliases: Mapping[str, int] = MappingProxyType({})  # further names that choose a column
     why_unnamed = ""  # if there is something like a header that could not be used
     unit = "row"  # or "line"
-    units: dict[str, str]  # of the columns for which the file states them
-    sentinels: tuple[float, ...] = ()  # what users of the format write for a gap, besides -9999
-    warnings: list[str]
+    units: Mapping[str, str] = MappingProxyType({})
+    number_columns: Collection[int] | None = None  # None in a format that has no types
+    categories: Collection[int] = ()  # columns whose numbers are labels
+    id_column: int | None = None  # where the format says that the ids are
+    sentinels: tuple[float, ...] = ()  # what it may hold for a gap, besides the usual fill values
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def count(self) -> int:
         """The number of data rows, which may take a pass over the file."""
 
     @abstractmethod
-    def numeric_columns(self) -> list[int]:
-        """The columns that hold measurements, rather than text, dates or ids."""
-
-    @abstractmethod
-    def text_sample(self) -> dict[int, list[str]]:
-        """The first cells of each column that holds text."""
-
-    @abstractmethod
     def batches(self, request: Request) -> Iterator[Batch]:
         """The requested rows, or as many of them as there are."""
+
+    def sample(self) -> list[list[str]]:
+        """The first cells of each column, as text."""
+        columns = list(range(len(self.names)))
+        rows = min(SAMPLE_ROWS, max(8, SAMPLE_CELLS // len(columns)))
+        first = next(self.batches(Request([], columns, stop=rows)), None)
+        return [cells[:rows] for cells in first.text] if first else [[] for _ in columns]

@@ -3,9 +3,10 @@
 import copy
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ from srinv_mpi.files.date_columns import DateColumns
 from srinv_mpi.files.failures import quoted, reading
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location, locate
-from srinv_mpi.files.missing import Missing, Screen
-from srinv_mpi.files.names import find_name
+from srinv_mpi.files.missing import Missing, MissingValueCheck
+from srinv_mpi.files.names import find_name, fold, holds_ids
 from srinv_mpi.files.source import Request, Source
+from srinv_mpi.files.text.cells import is_missing, mostly_words, plain_numbers
 
 __all__ = ["Chunk", "Missing", "TableFile", "open_table"]
 
@@ -37,34 +39,66 @@ class Chunk:
 
 
 class TableFile:
-    """Holds no open file: each read starts afresh."""
+    """Holds no open file: each read starts afresh.
 
-    def __init__(self, path: str, source: Source) -> None:
+    `units` are those of the columns when they are read as numbers. The user's `stated` units come
+    before the file's, and "none" among them takes a unit away."""
+
+    def __init__(self, path: str, source: Source, stated: Mapping[str, str] | None = None) -> None:
         self.path, self.names, self.named = path, source.names, source.named
-        self._source, self._dates, self._masks = source, DateColumns(source), Masks(self.names)
-        uses = Counter(self.names)
+        self._source = self._whole = source
+        self.aliases = source.aliases
+        uses, folded = Counter(self.names), {fold(k): v for k, v in (stated or {}).items()}
         self._unique = {name: at for at, name in enumerate(self.names) if uses[name] == 1}
-        if source.numbered:
-            self._unique = {str(at): at for at in range(len(self.names))} | self._unique
-
-    @cached_property
-    def units(self) -> dict[str, str]:
-        """Of the columns that have any, when they are read as numbers."""
-        in_names = {
-            name: found[1] or found[2] for name in self.names if (found := _UNIT.search(name))
+        self._unique = {**source.aliases, **self._unique}
+        units = {name: found[1] or found[2] for name in self.names if (found := _UNIT.search(name))}
+        units |= source.units
+        units |= {
+            self.names[at]: folded[fold(k)] for k, at in self._unique.items() if fold(k) in folded
         }
-        with reading(self.path):
-            dated = {self.names[column]: DATES for column in self._dates.samples}
-        return in_names | self._source.units | dated
+        with reading(path):
+            sample = [
+                c if plain_numbers(c) else [*filterfalse(is_missing, c)] for c in source.sample()
+            ]
+            self._dates, self._masks = DateColumns(path, source, sample, units), Masks(self.names)
+        units |= {self.names[column]: DATES for column in self._dates.columns}
+        self.units = {name: unit for name, unit in units.items() if unit != "none"}
+        self.id_column = None if source.id_column is None else self.names[source.id_column]
+        self.categories = {self.names[column] for column in source.categories}
+        self._sample = sample
+        self._numeric_names: list[str] | None = None
 
     def resolve(self, name: str) -> str:
         """The table's own spelling of a column name."""
         return self.names[self._position(name)]
 
+    def first_cells(self, name: str) -> list[str]:
+        """Of a column, without those that are missing."""
+        return self._sample[self._position(name)]
+
     def numeric_names(self) -> list[str]:
-        """The columns that may become coordinates unasked: not text, dates or ids."""
+        """The columns that hold measurements: not text, dates, categories or ids."""
+        if self._numeric_names is None:
+            typed, sample = self._whole.number_columns, self._sample
+            if typed is None:
+                sample = self._filled_sample()
+                typed = {at for at, cells in enumerate(sample) if cells and not mostly_words(cells)}
+            numbers = set(typed).difference(self._dates.columns, self._whole.categories)
+            names = ((at, self.names[at]) for at in sorted(numbers))
+            self._numeric_names = [name for at, name in names if not holds_ids(name, sample[at])]
+        return self._numeric_names
+
+    def _filled_sample(self) -> list[list[str]]:
+        """Some cells of each column that are not missing, however far down they start."""
+        found = list(self._sample)
+        empty = [at for at, cells in enumerate(found) if not cells]
         with reading(self.path):
-            return [self.names[column] for column in self._source.numeric_columns()]
+            for batch in self._whole.batches(Request([], empty)) if empty else ():
+                for at, cells in zip(empty, batch.text, strict=True):
+                    found[at] = found[at] or [*filterfalse(is_missing, set(cells))]
+                if all(found):
+                    break
+        return found
 
     def stretch(self, index: int, count: int) -> "TableFile":
         """One of `count` parts of a text file. Its messages would have the wrong line numbers."""
@@ -91,19 +125,17 @@ class TableFile:
         columns = [self._position(name) for name in numeric]
         copied = [self._position(name) for name in text]
         marks = frozenset(mark.strip().lower() for mark in missing.marks)
-        screen = Screen(self.path, self._source, columns, missing)
+        check = MissingValueCheck(self.path, self._source, columns, missing)
         warnings = list(self._source.warnings)
         with reading(self.path):
             start, stop = self._bounds(rows)
             seen, held = 0, None
-            request = Request(columns, copied, marks, start, stop)
+            request = Request(columns, copied, marks, start, stop, missing.accept_sentinels)
             for batch in self._masks.batches(partial(self._dates.batches, self._source), request):
                 warnings += batch.warnings
-                if not len(batch.values):
-                    continue
                 seen += len(batch.values)
-                complete = screen.look(batch)
-                if screen.refuses:
+                complete = check.look(batch)
+                if check.refuses:
                     continue
                 # One chunk is held back, because the last carries the warnings about them all.
                 if held is not None:
@@ -111,7 +143,7 @@ class TableFile:
                 held = Chunk(batch.values, complete, dict(zip(text, batch.text, strict=True)), [])
             if not seen or (stop is not None and start + seen < stop):
                 raise self._range_error(rows, self._source.count())
-        warnings += screen.conclude()
+        warnings += check.conclude()
         assert held is not None
         held.warnings = warnings
         yield held
@@ -168,23 +200,35 @@ class TableFile:
         return InputError(f"rows {shown} {problem} {self.path}, which has {count} data rows")
 
 
-def open_table(path: str, wanted: Sequence[str] = (), may_be_grid: bool = True) -> TableFile:
+def open_table(
+    path: str,
+    wanted: Sequence[str] = (),
+    may_be_grid: bool = True,
+    encoding: str | None = None,
+    header: bool | None = None,
+    units: Mapping[str, str] | None = None,
+) -> TableFile:
     """Sniffs the layout. `file.h5:/name`, `file.npz:name` and the like choose a part.
 
     `wanted` are the columns that will be asked for, as far as they are known. They choose among a
-    file's grids, and tell a doubtful header from a title."""
-    location = locate(path)
+    file's grids and sheets, and tell a doubtful header from a title. The last three arguments are
+    the command's options."""
+    location = locate(path, encoding)
     with reading(location.spec):
-        source = _open_source(location, wanted, may_be_grid)
+        source = _open_source(location, wanted, may_be_grid, header)
     check_table_size(location.spec, 0, len(source.names))
-    return TableFile(location.spec, source)
+    return TableFile(location.spec, source, units)
 
 
-def _open_source(location: Location, wanted: Sequence[str], may_be_grid: bool) -> Source:
+def _open_source(
+    location: Location, wanted: Sequence[str], may_be_grid: bool, header: bool | None
+) -> Source:
     if location.format in ("text", "xlsx"):
+        from srinv_mpi.files.text.phenotypes import PLINK_SUFFIXES, PhenotypeSource
         from srinv_mpi.files.text.table import TextSource
 
-        return TextSource(location, wanted)
+        is_plinks = PLINK_SUFFIXES.intersection(map(str.lower, location.file.suffixes[-2:]))
+        return (PhenotypeSource if is_plinks else TextSource)(location, wanted, header)
     if location.format == "parquet":
         from srinv_mpi.files.binary.parquet import ParquetSource
 

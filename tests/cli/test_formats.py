@@ -132,9 +132,9 @@ def test_work_grows_linearly_with_the_columns(srinv, monkeypatch):
         def __reduce__(self):  # to reach the other processes
             return str, (str(self),)
 
-    def with_counting_names(table, path, source):
+    def with_counting_names(table, path, source, *others):
         source.names = list(map(Name, source.names))
-        construct(table, path, source)
+        construct(table, path, source, *others)
 
     monkeypatch.setattr(TableFile, "__init__", with_counting_names)
     values = np.random.default_rng(0).random((width, 3)).round(2)

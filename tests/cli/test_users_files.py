@@ -98,7 +98,7 @@ def test_gcta_rows_are_matched_by_id(srinv, method, ids, phenotypes):
             np.linalg.solve(GRM[np.ix_(kept, kept)], np.add(kept, 1)),
             rtol=1e-7,
         )
-    assert "no row for 4" in srinv("solve g.grm.bin --rhs strangers.txt", 2)["message"]
+    assert "(w, x, y and 1 more)" in srinv("solve g.grm.bin --rhs strangers.txt", 2)["message"]
 
 
 @pytest.mark.parametrize("method", ["", "--sketch dct"])
@@ -201,13 +201,14 @@ def test_ids_beside_a_chosen_array_are_matched(srinv, rhs, flag):
 
 
 def test_an_index_is_not_taken_for_data(srinv):
-    on_root(lambda: np.savetxt("indexed.csv", np.c_[np.arange(12), Y], "%.17g", ","))
+    on_root(lambda: np.savetxt("indexed.csv", np.c_[1 + np.arange(12), Y], "%.17g", ","))
     write_table("t.csv", x=X, y=Y)
     line = "loglik t.csv " + MODEL.replace("--y y", "")
     assert "--y" in srinv(f"{line} --rhs indexed.csv", 2)["message"]
     assert srinv(f"{line} --rhs indexed.csv --y 1")["loglik"] == srinv(f"{line} --y y")["loglik"]
-    report = srinv("logdet indexed.csv --kernel se --lengthscale 1 --noise 1")
-    assert "counts the rows" in report["warnings"][0]
+    line = "logdet indexed.csv --kernel se --lengthscale 1 --noise 1"
+    assert "counts the rows" in srinv(line, 2)["message"]
+    assert srinv(f"{line} --x 0,1")["model"]["x"] == ["0", "1"]
 
 
 def test_a_closing_total_is_refused(srinv):

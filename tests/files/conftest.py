@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from srinv_mpi.base.errors import InputError
-from srinv_mpi.files.text import blocks, bulk
+from srinv_mpi.files.text import blocks
 
 
 @pytest.fixture
@@ -36,12 +36,9 @@ def refused():
     return expect
 
 
-@pytest.fixture(params=["careful", "bulk"])
-def either_parser(request, monkeypatch):
-    """Small files go through the careful parser; this also sends them through pyarrow."""
-    if request.param == "bulk":
-        monkeypatch.setattr(bulk, "LEAST_BYTES", 0)
-        monkeypatch.setattr(blocks, "BLOCK_BYTES", 257)
+@pytest.fixture(params=[2**20, 7], ids=["whole", "in blocks"])
+def any_block_size(request, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", request.param)
 
 
 @pytest.fixture

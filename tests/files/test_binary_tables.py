@@ -96,14 +96,15 @@ def test_parts_are_chosen_after_a_colon(tmp_path, refused):
             open_table(f"{tmp_path / name}:Z")
 
 
-def test_the_first_of_several_sheets_is_read_with_a_warning(tmp_path):
+def test_the_sheet_that_has_the_columns_is_read(tmp_path, refused):
     path = tmp_path / "t.xlsx"
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"x": [1]}).to_excel(book, sheet_name="one")
-        pd.DataFrame({"x": [2]}).to_excel(book, sheet_name="two")
-    first, second = (open_table(f"{path}{part}").read(["x"]) for part in ("", ":Two"))
-    assert first.values == 1 and "two" in first.warnings[0]
-    assert second.values == 2 and not second.warnings
+        pd.DataFrame({"x": [2], "y": [3]}).to_excel(book, sheet_name="two")
+    with refused("several sheets", "one, two"):
+        open_table(str(path), ["x"])
+    assert open_table(str(path), ["x", "y"]).read(["x"]).values == 2
+    assert open_table(f"{path}:One").read(["x"]).values == 1
 
 
 def test_each_format_s_own_nulls_are_missing(tmp_path, refused):

@@ -241,7 +241,7 @@ def test_geoeas(save, refused):
             table.read(["y"])
 
 
-@pytest.mark.usefixtures("either_parser")
+@pytest.mark.usefixtures("any_block_size")
 def test_ipac_as_astropy_writes_it(tmp_path, save, refused):
     y = MaskedColumn(np.arange(40) - 0.5, mask=np.arange(40) == 1)
     names = ["NGC 1, a", "#2", *map(str, range(38))]

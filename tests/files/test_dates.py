@@ -25,7 +25,7 @@ def read(path, column="t", **options):
     return table.read([column], **options).values[:, 0]
 
 
-@pytest.mark.usefixtures("either_parser")
+@pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize(
     "form",
     [
@@ -68,7 +68,9 @@ def test_the_whole_column_tells_the_order_to_each_part(save):
         ("13/05/2022 05/14/2022", "line 3 cannot be read as a date: there is no such day"),
         ("13/05/22 14/05/22", "two digits"),
         ("2022-05-01 2022-02-30", "no such day"),
-        ("2022-05-01 2022-05-02T25:00", "no such time"),
+        ("2022-05-01 2022-05-02T25:00", "no such day or time"),
+        ("2022/05/01 2022/13/05", "no such day"),
+        ("2022-05-01T10:00EST 2022-05-02", "offset"),
         ("2022-05-01 2022-05-02 44684", "'44684'"),
         ("2022-05-01 2022-05-02+02:00", "line 3"),
     ],

@@ -43,7 +43,7 @@ def opened(save, name, content, ids="f a\nf b\nf c\nf d\n"):
     return open_stored_matrix(save(content, name))
 
 
-@pytest.mark.usefixtures("either_parser")
+@pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_matrix_and_its_ids(save, form):
     matrix = opened(save, *FORMS[form])

@@ -25,7 +25,8 @@ TABLES = {
     "2022-05-02,01/06/2022,May 2 2022\n",
     "geoeas.dat": "Soil\n2\nx\ny\n 0.5 1.5\n 2.5 3.5\n",
     "ipac.tbl": "\\a = 1\n|  a|   b|\n|int|real|\n|  m|    |\n| -1|null|\n  -1  2.5\n   2 null\n",
-    "a.ecsv": "# %ECSV 1.0\n# - {name: x, unit: km}\nx x.mask\n1.5 False\n2.5 True\n",
+    "a.ecsv": "# %ECSV 1.0\n# ---\n# datatype:\n# - {name: x, unit: km}\n"
+    "x x.mask\n1.5 False\n2.5 True\n",
 }
 MATRICES = {
     "named.csv": ",a,b,c\na,2,0.5,0\nb,0.5,3,1\nc,0,1,4\n",

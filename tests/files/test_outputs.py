@@ -34,7 +34,7 @@ def run_python(code, *arguments):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
-@pytest.mark.usefixtures("either_parser")
+@pytest.mark.usefixtures("any_block_size")
 @pytest.mark.parametrize("names", [["mean", "sd"], ["0", "1"], ["0"], ["x, y"]])
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_tables_are_read_back(tmp_path, extension, names):

@@ -1,4 +1,4 @@
-"""Seeded random files: right values or one clear refusal, from either parser."""
+"""Seeded random files: right values or one clear refusal."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from srinv_mpi.base.errors import InputError
 from srinv_mpi.files.matrices import open_stored_matrix
 from srinv_mpi.files.tables import Missing, open_table
-from srinv_mpi.files.text import bulk
+from srinv_mpi.files.text import blocks
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 CELLS = ["1", "2", "-2.5", "3,5", "1e3", "1D2", "-9999", "NA", "inf", "", " ", "x", "id", "é"]
@@ -65,19 +65,21 @@ def outcome(read, path, *, foreseen=False):
 
 @quick
 @given(messy_text())
-def test_both_parsers_agree_on_messy_text(scratch, text):
+def test_messy_text_reads_alike_in_any_blocks(scratch, text):
     scratch.write_bytes(text.encode())
     for read in (as_table, as_matrix):
-        careful = outcome(read, scratch, foreseen=True)
-        with mock.patch.object(bulk, "LEAST_BYTES", 0):
-            assert outcome(read, scratch, foreseen=True) == careful
+        whole = outcome(read, scratch, foreseen=True)
+        with mock.patch.object(blocks, "BLOCK_BYTES", 5):
+            pieced = outcome(read, scratch, foreseen=True)
+        # Of two faults in a file, either may be named.
+        assert pieced == whole or all(scratch.name in each for each in (pieced, whole))
 
 
 @quick
 @given(
     rows=st.lists(
         st.tuples(
-            st.floats(-9000, 1e300), st.text('ab1 ,;"\t\n#', max_size=5), st.floats(-1, 1, width=32)
+            st.floats(-9000, 1e19), st.text('ab1 ,;"\t\n#', max_size=5), st.floats(-1, 1, width=32)
         ),
         min_size=1,
         max_size=6,

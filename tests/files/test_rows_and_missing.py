@@ -3,7 +3,7 @@ import pytest
 
 from srinv_mpi.files.tables import Missing, open_table
 
-pytestmark = pytest.mark.usefixtures("either_parser")
+pytestmark = pytest.mark.usefixtures("any_block_size")
 
 GAPS = """\
 objid,x,y,flux

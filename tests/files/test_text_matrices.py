@@ -8,7 +8,7 @@ import pytest
 
 from srinv_mpi.files.matrices import is_streamed, open_stored_matrix
 
-pytestmark = pytest.mark.usefixtures("either_parser")
+pytestmark = pytest.mark.usefixtures("any_block_size")
 
 K = [[2.5, 0.5, -0.125], [0.5, 1500.25, 0.001], [-0.125, 0.001, 3]]
 BARE = "2.5,0.5,-0.125\n0.5,1500.25,0.001\n-0.125,0.001,3\n"

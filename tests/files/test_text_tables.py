@@ -8,8 +8,9 @@ import pytest
 
 from srinv_mpi.files import limits
 from srinv_mpi.files.tables import open_table
+from srinv_mpi.files.text import blocks
 
-pytestmark = pytest.mark.usefixtures("either_parser")
+pytestmark = pytest.mark.usefixtures("any_block_size")
 
 CLEAN = """\
 objid,site,lon,lat,temp
@@ -160,6 +161,13 @@ def test_named_columns(save, text, names, values):
         ('x,y\n"1"2,2\n3,4\n', ["line 2", "not a number"]),
         (CLEAN.encode("utf-16")[:-1], ["truncated"]),
         ("x,x\n1,2\n", ["ambiguous"]),
+        ("0,1\n0.5,0.6\n0.7,0.8\n", ["line 1", "--no-header"]),
+        ("0\n0.5\n0.7\n", ["line 1", "--no-header"]),
+        ("0,1,2\n5,0.6,1.5\n7,0.8,2.5\n", ["line 1", "--no-header"]),
+        ("Survey,,,\nx,z,y,\n1,.1,.2,.3\n2,.4,.5,.6\n", ["line 2", "a name too few"]),
+        ("x;y;\nOslo;0,1;0,2\nLima;0,4;0,5\n", ["line 1", "a name too few"]),
+        ("x,y\n1,0.5,\n2,0.6,\n", ["line 1", "a name too few"]),
+        ("x,y\né,1\n".encode("cp1252") + b"\x81,2\n", ["--encoding"]),
         ("<!DOCTYPE html>\n<p>1</p>\n", ["HTML"]),
         (bytes(range(256)), ["neither text"]),
         (gzip.compress(CLEAN.encode())[:-12], ["truncated"]),
@@ -175,13 +183,10 @@ def test_what_is_ambiguous_or_broken_is_refused(save, refused, text, phrases):
     ("text", "phrase"),
     [
         ("x,y\n1,2\n,\n3,4\n", "empty cells were skipped"),
-        ("0,1\n0.5,0.6\n0.7,0.8\n", "--rows 1:"),
-        ("0\n0.5\n0.7\n", "--rows 1:"),
         ("Points\n1 2 3\n", "title"),
-        ("x,y\n2,0.5,\n7,0.6,\n", "row names"),
     ],
 )
-def test_a_guess_gets_a_warning(save, text, phrase):
+def test_what_is_skipped_is_reported(save, text, phrase):
     table = open_table(save(text))
     (warning,) = table.read(table.names).warnings
     assert phrase in warning
@@ -226,3 +231,24 @@ def test_limits(save, refused, monkeypatch):
     monkeypatch.setattr(limits, "MAX_LINE_BYTES", 5000)
     with refused("line 2 is longer"):
         open_table(save("x\n" + "1" * 9000))
+
+
+@pytest.mark.parametrize(("header", "first"), [(True, [0.5, 0.6]), (False, [0, 1])])
+def test_the_user_settles_a_first_row_of_positions(save, header, first):
+    table = open_table(save("0,1\n0.5,0.6\n0.7,0.8\n"), header=header)
+    assert table.read(["0", "1"]).values[0].tolist() == first
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_accent_far_down_the_file(save, monkeypatch, encoding):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1000)
+    path = save(("site,x\n" + "Oslo,1\n" * 900 + "Zürich,2\n").encode(encoding))
+    assert open_table(path).read([], ["site"]).text["site"][-1] == "Zürich"
+
+
+@pytest.mark.parametrize(("encoding", "site"), [("cp1251", "Москва"), ("shift_jis", "東京")])
+def test_a_named_encoding(save, refused, encoding, site):
+    path = save(f"site,x\n{site},1\n".encode(encoding))
+    assert open_table(path, encoding=encoding).read([], ["site"]).text["site"] == [site]
+    with refused("no encoding"):
+        open_table(path, encoding="nonsense")

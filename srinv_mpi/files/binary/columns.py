@@ -6,12 +6,10 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.base.quantities import as_numbers
-from srinv_mpi.files.names import holds_ids
-from srinv_mpi.files.source import SENTINEL, Batch, Request
-from srinv_mpi.files.text.blocks import as_utf8
+from srinv_mpi.files.sentinels import is_fill_value
+from srinv_mpi.files.source import Batch, Request
 
 BATCH_CELLS = 1 << 20
-SAMPLE_ROWS = 200
 
 
 def make_batch(columns: Mapping[int, Array], rows: slice, request: Request) -> Batch:
@@ -27,10 +25,10 @@ def make_batch(columns: Mapping[int, Array], rows: slice, request: Request) -> B
         elif columns[column].dtype.kind in "Mm":
             batch.values[:, at] = as_numbers(columns[column])
         else:
-            batch.fill(slice(at, at + 1), [column], as_text(columns[column]), ".", request.marks)
+            batch.fill(at, column, as_text(columns[column]), ".", request.marks)
     for column in sorted(columns.keys() - set(request.numeric), reverse=True):
         if columns[column].dtype.kind in "if":
-            found = np.flatnonzero(as_floats(columns[column]) == SENTINEL)
+            found = np.flatnonzero(is_fill_value(as_floats(columns[column])))
             batch.sentinels |= dict.fromkeys(found.tolist(), column)
     return batch
 
@@ -51,10 +49,5 @@ def as_text(column: Array) -> list[str]:
 
 def _cell_text(cell: object) -> str:
     if isinstance(cell, bytes):
-        cell = as_utf8(cell).decode()
+        cell = cell.decode(errors="backslashreplace")
     return "" if cell is None else str(cell).strip(" ")
-
-
-def is_measurement(name: str, sample: Array) -> bool:
-    kind = sample.dtype.kind
-    return kind in "iuf" and not holds_ids(name, lambda: as_floats(sample), integers=kind != "f")

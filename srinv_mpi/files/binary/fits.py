@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.base.conversion import DAYS, convert
+from srinv_mpi.base.conversion import DAYS, convert, with_calendar
 from srinv_mpi.files.failures import import_extra
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.names import find_name
 from srinv_mpi.files.text.dates import parse_date
+
+_SAME_SCALES = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC"}  # by the standard
 
 
 @contextmanager
@@ -88,8 +90,10 @@ def _unit_of(column: Any, header: Any) -> str:
     shift = convert(np.array(offset), clock, DAYS) if offset else 0
     if shift is None or not abs(days := epoch + float(shift)) < 10**5:
         return str(column.unit or "")
-    step = column.unit.rpartition(", ")[2] if column.unit else header.get("TIMEUNIT")
-    return f"{step} since {np.datetime64(round(days * 86400e3), 'ms')}" if step else ""
+    step = column.unit.rpartition(", ")[2] if column.unit else clock
+    scale = str(header.get("TIMESYS", "UTC")).strip().upper().partition("(")[0] or "UTC"
+    start = np.datetime64(round(days * 86400e3), "ms")
+    return with_calendar(f"{step} since {start}", None, _SAME_SCALES.get(scale, scale))
 
 
 def _epoch_in(header: Any) -> float | None:

@@ -17,11 +17,7 @@ class _Spread:
     def __init__(self, variable: Any, sizes: dict[str, int]) -> None:
         self._variable, self._sizes = variable, sizes
         self.shape, self.dtype = (math.prod(sizes.values()),), variable.dtype
-        self.units = variable.units
-
-    def check_present(self) -> None:
-        if hasattr(self._variable, "check_present"):
-            self._variable.check_present()
+        self.units, self.conventions = variable.units, variable.conventions
 
     def __getitem__(self, rows: slice) -> Array:
         if not (cells := range(self.shape[0])[rows]):

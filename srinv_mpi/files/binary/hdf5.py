@@ -1,5 +1,6 @@
 """The arrays in an HDF5 file, MATLAB 7.3 and netCDF 4 included."""
 
+import math
 import os
 import re
 from contextlib import suppress
@@ -34,7 +35,9 @@ class Dataset(Variable):
         super().__init__(shape or (), stored.dtype, attributes, is_netcdf)
         self.column_names = attributes.get("columns")
         if self.dtype.names and (meta := stored.file.get(f"{stored.name}{_ASTROPY_META}")):
-            self.units = stated_units("\n".join(as_text(meta[:])))
+            self.units = stated_units("\n".join(as_text(meta[:])), path)
+        if stored.size:
+            self._check_written()
 
     @cached_property
     def dimensions(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -78,18 +81,35 @@ class Dataset(Variable):
                 return f"{code} ({listing([title])})" if title else str(code)
         return None
 
-    def check_present(self) -> None:
-        """HDF5 gives zeros, and no error, for data that are not there."""
-        stored = self.stored
+    def _check_written(self) -> None:
+        """HDF5 gives its fill value, and no error, for data that are not there."""
+        stored, found = self.stored, self.conventions
+        written, fill = (
+            float(bool(stored.external or stored.id.get_storage_size())),
+            stored.fillvalue,
+        )
         if stored.is_virtual:
-            folder = os.path.dirname(stored.file.filename)
-            for name in {source.file_name for source in stored.virtual_sources()} - {"."}:
+            folder, sources = os.path.dirname(stored.file.filename), stored.virtual_sources()
+            for name in {source.file_name for source in sources} - {"."}:
                 if not (os.path.exists(os.path.join(folder, name)) or os.path.exists(name)):
-                    raise InputError(f"{self._path} is a virtual dataset, and {name} is missing")
-        elif stored.size and not stored.external and not stored.id.get_storage_size():
-            is_number = self.dtype.kind in "iuf"
-            if not (is_number and np.isnan(self.decode(np.array([stored.fillvalue])))):
-                raise InputError(f"{self._path}: the dataset {stored.name} was never written")
+                    found.refusal = f"{stored.name} is a virtual dataset, and {name} is missing"
+            written = 1.0
+            with suppress(RuntimeError, ValueError):  # a source without an end cannot be counted
+                written = sum(each.vspace.get_select_npoints() for each in sources) / stored.size
+        elif stored.chunks:
+            counts = (
+                -(-size // side) for size, side in zip(stored.shape, stored.chunks, strict=True)
+            )
+            written = stored.id.get_num_chunks() / math.prod(counts)
+        if self.dtype.kind in "iuf" and np.isnan(self.decode(np.array([fill]))).all():
+            return
+        if written < 1:
+            found.refusal = found.refusal or (
+                f"{'part of ' * bool(written)}the dataset {stored.name} was never written: write "
+                "it, cut it off, or name its fill value in the attribute _FillValue"
+            )
+        elif self.dtype.kind in "iuf" and fill:  # part of a chunk may be unwritten too
+            found.sentinels = tuple(self.decode(np.array([fill])).tolist())
 
 
 class SparseGroup:

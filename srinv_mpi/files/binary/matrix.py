@@ -9,6 +9,7 @@ from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.binary.columns import as_text
 from srinv_mpi.files.binary.containers import Arrays, open_arrays
 from srinv_mpi.files.binary.matlab import refuse_objects_in
+from srinv_mpi.files.binary.variables import Conventions
 from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_matrix_shape
 from srinv_mpi.files.locate import Location
@@ -31,10 +32,11 @@ def open_array_matrix(location: Location) -> StoredMatrix:
         n = check_matrix_shape(path, array.shape)
         roundoff = dtype_roundoff(path, array.dtype)
         ids = _ids_beside(array, arrays, location)
+        if refusal := getattr(array, "conventions", Conventions()).refusal:
+            raise InputError(f"{path}: {refusal}")
         if location.format == "npy":
             return _NpyMatrix(path, n, roundoff, ids, array, stack.pop_all())
         if hasattr(array, "stored"):
-            array.check_present()
             return _Hdf5Matrix(path, n, roundoff, ids, array, stack.pop_all())
         if hasattr(array, "load"):
             array = array.load()

@@ -12,55 +12,47 @@ from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import DATES, DAYS
 from srinv_mpi.files.arrow import to_floats
 from srinv_mpi.files.astropy_meta import stated_units
-from srinv_mpi.files.binary.columns import BATCH_CELLS, SAMPLE_ROWS, as_text, make_batch
+from srinv_mpi.files.binary.columns import BATCH_CELLS, as_text, make_batch
 from srinv_mpi.files.ids import align_columns
 from srinv_mpi.files.limits import check_matrix_shape, check_table_size
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import ParsedMatrix
-from srinv_mpi.files.names import holds_ids, positions
-from srinv_mpi.files.source import SENTINEL, Batch, Request, Source
+from srinv_mpi.files.names import positions
+from srinv_mpi.files.source import Batch, Request, Source
+from srinv_mpi.files.tables import TableFile
 
 
 class ParquetSource(Source):
     def __init__(self, location: Location) -> None:
         self._location = location
-        self.warnings: list[str] = []
         with self._open() as file:
-            self.types, self.names = file.schema_arrow.types, file.schema_arrow.names
-            self._count = file.metadata.num_rows
-            stated = {
-                field.name: (field.metadata or {}).get(b"units") for field in file.schema_arrow
-            }
-            meta = (file.schema_arrow.metadata or {}).get(b"table_meta_yaml", b"")
-        self.units = stated_units(meta.decode(errors="replace"))
-        self.units |= {name: unit.decode(errors="replace") for name, unit in stated.items() if unit}
-        times = zip(self.names, map(_time_unit, self.types), strict=True)
-        self.units |= {name: unit for name, unit in times if unit}
+            schema, self._count = file.schema_arrow, file.metadata.num_rows
+        self.types, self.names = schema.types, schema.names
+        meta = (schema.metadata or {}).get(b"table_meta_yaml", b"").decode(errors="replace")
+        stated = {field.name: (field.metadata or {}).get(b"units") for field in schema}
+        units = {name: unit.decode(errors="replace") for name, unit in stated.items() if unit}
+        # What a column is to pandas, which stores categories and periods as plain numbers.
+        listed = (schema.pandas_metadata or {}).get("columns", ())
+        meant = {c.get("field_name"): f"{c['numpy_type']} {c['pandas_type']}" for c in listed}
+        self._periods = {
+            n: k[7 : k.index("]")] for n, k in meant.items() if k.startswith("period[")
+        }
+        units |= {field.name: unit for field in schema if (unit := _time_unit(field.type))}
+        self.units = stated_units(meta, location.spec) | units | dict.fromkeys(self._periods, DATES)
+        names = [*enumerate(self.names)]
+        self.categories = [
+            at
+            for at, name in names
+            if meant.get(name, "").endswith("categorical") or pa.types.is_dictionary(self.types[at])
+        ]
+        self.number_columns = [
+            at for at, name in names if _is_number(self.types[at]) and name not in self._periods
+        ]
         self.named = self.names != positions(len(self.names))
         check_table_size(location.spec, self._count, len(self.names))
 
     def count(self) -> int:
         return self._count
-
-    def numeric_columns(self) -> list[int]:
-        with self._open() as file:
-            sample = next(file.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-        found = []
-        for at, (name, kind) in enumerate(zip(self.names, self.types, strict=True)):
-            if _is_number(kind):
-                values = np.empty(0) if sample is None else _as_array(sample.column(at))
-                if not holds_ids(name, values.copy, integers=not pa.types.is_floating(kind)):
-                    found.append(at)
-        return found
-
-    def text_sample(self) -> dict[int, list[str]]:
-        kinds = (getattr(kind, "value_type", kind) for kind in self.types)  # of a category
-        if not (text := [at for at, kind in enumerate(kinds) if "string" in str(kind)]):
-            return {}
-        with self._open() as file:
-            names = [self.names[at] for at in text]
-            sample = next(file.iter_batches(SAMPLE_ROWS, columns=names, use_threads=False), None)
-        return {at: _as_text(sample[self.names[at]]) for at in text} if sample else {}
 
     def batches(self, request: Request) -> Iterator[Batch]:
         stop = self._count if request.stop is None else request.stop
@@ -75,23 +67,43 @@ class ParquetSource(Source):
                 wanted = sorted(numbers | {*request.text})
                 names = [self.names[at] for at in wanted]
                 size = max(BATCH_CELLS // max(len(wanted), 1), 1024)
+                size = min(size, stop - done)
                 for piece in file.iter_batches(size, [group], names, use_threads=False):
-                    rows = slice(done, done + piece.num_rows)
-                    columns = {at: _as_array(piece[self.names[at]]) for at in numbers}
-                    batch = make_batch(columns, rows, replace(request, text=[]))
-                    batch.text = [_as_text(piece[self.names[at]]) for at in request.text]
-                    yield batch.cut(max(request.start - done, 0), max(stop - done, 0))
-                    done = rows.stop
+                    first, done = done, done + piece.num_rows
+                    rows = slice(max(first, request.start), min(done, stop))
+                    if rows.start < rows.stop:
+                        piece = piece.slice(rows.start - first, rows.stop - rows.start)
+                        columns = {at: _as_array(self._column(piece, at)) for at in numbers}
+                        batch = make_batch(columns, rows, replace(request, text=[]))
+                        batch.text = [_as_text(self._column(piece, at)) for at in request.text]
+                        yield batch
+                    if done >= stop:
+                        return
+
+    def _column(self, piece: Any, at: int) -> Any:
+        """A period stands for its start."""
+        column = piece[name := self.names[at]]
+        if name not in self._periods:
+            return column
+        try:
+            import pandas as pd
+        except ImportError:
+            raise InputError(
+                f"{self._location.spec} has periods of pandas: install pandas"
+            ) from None
+        counts = getattr(column, "storage", column).fill_null(pd.NaT.value).to_numpy()
+        return pa.array(
+            pd.PeriodIndex.from_ordinals(counts, freq=self._periods[name]).to_timestamp()
+        )
 
     def _suspects(self, metadata: Any) -> Iterator[int]:
         """The columns whose statistics do not rule out a sentinel in this row group."""
         chunks = (metadata.column(at) for at in range(metadata.num_columns))
         statistics = {chunk.path_in_schema: chunk.statistics for chunk in chunks}
-        for at, (name, kind) in enumerate(zip(self.names, self.types, strict=True)):
-            if _is_number(kind):
-                known = None if kind == pa.float16() else statistics.get(name)  # its are bytes
-                if known is None or not known.has_min_max or known.min <= SENTINEL:
-                    yield at
+        for at in self.number_columns or ():
+            known = None if self.types[at] == pa.float16() else statistics.get(self.names[at])
+            if not (known and known.has_min_max and -9999 < known.min <= known.max < 1e20):
+                yield at
 
     def _open(self) -> Any:
         # In nanoseconds, Spark's INT96 times would wrap round outside the years 1677 to 2262.
@@ -106,13 +118,14 @@ def read_parquet_matrix(location: Location) -> ParsedMatrix:
     n, columns = source.count(), list(range(len(source.names)))
     labels = []
     if len(columns) == n + 1:
-        labels = sorted(set(columns) - set(source.numeric_columns()))[:1]
+        numbers = TableFile(location.spec, source).numeric_names()
+        labels = [at for at in columns if source.names[at] not in numbers][:1]
     columns = [at for at in columns if at not in labels]
     check_matrix_shape(location.spec, (n, len(columns)))
     if not all(_is_number(source.types[at]) for at in columns):
         raise InputError(f"{location.spec} has columns of text, so it is not a matrix")
     matrix, ids = np.empty((n, n)), []
-    for batch in source.batches(Request(columns, labels, frozenset(), 0, None)):
+    for batch in source.batches(Request(columns, labels)):
         matrix[batch.places - 1] = batch.values
         ids += batch.text[0] if labels else []
     matrix, names = align_columns(matrix, ids or None, [source.names[at] for at in columns])

@@ -9,16 +9,11 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.conversion import TIME_UNITS
-from srinv_mpi.files.binary.columns import (
-    BATCH_CELLS,
-    SAMPLE_ROWS,
-    as_text,
-    is_measurement,
-    make_batch,
-)
+from srinv_mpi.files.binary.columns import BATCH_CELLS, as_text, make_batch
 from srinv_mpi.files.binary.containers import Arrays, open_arrays
 from srinv_mpi.files.binary.gridded import on_grid
 from srinv_mpi.files.binary.matlab import refuse_objects_in
+from srinv_mpi.files.binary.variables import Conventions
 from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location
@@ -30,16 +25,19 @@ from srinv_mpi.files.source import Batch, Request, Source
 class ArraySource(Source):
     def __init__(self, location: Location, wanted: Sequence[str], may_be_grid: bool) -> None:
         self._location, self._wanted, self._may_be_grid = location, wanted, may_be_grid
-        self.warnings: list[str] = []
         with self._open() as arrays:
             first = next(iter(arrays.values()))
             self._count = int(first.shape[0])
             self.named = len(arrays) > 1 or bool(first.dtype.names or _given_names(first))
             self.names = [name for item in arrays.items() for name in _column_names(*item)]
             self.units = {k: v for item in arrays.items() for k, v in _column_units(*item).items()}
-            types = [array.dtype for array in arrays.values()]
-            types += [each[field].base for each in types for field in each.names or ()]
-            self._has_text = any(each.kind in "OSU" for each in types)
+            first_row = _columns(arrays, slice(0, 1))
+            self.number_columns = [at for at, c in enumerate(first_row) if c.dtype.kind in "iuf"]
+            owners = [array for name, array in arrays.items() for _ in _column_names(name, array)]
+            stated = [getattr(array, "conventions", Conventions()) for array in owners]
+        self._refusals = [each.refusal for each in stated]
+        self.categories = [at for at, each in enumerate(stated) if each.is_category]
+        self.sentinels = tuple({value for each in stated for value in each.sentinels})
         if not self.named:
             numbered = dict(zip(self.names, positions(len(self.names)), strict=True))
             self.units = {numbered[name]: unit for name, unit in self.units.items()}
@@ -50,29 +48,19 @@ class ArraySource(Source):
         self._ids = None if self.named else _ids_beside(location, self._count)
         self.names += [] if self._ids is None else ["id"]
 
-    def _read(self, arrays: Arrays, rows: slice) -> list[Array]:
-        return _columns(arrays, rows) + ([] if self._ids is None else [self._ids[rows]])
-
-    def _sample(self) -> list[Array]:
-        with self._open() as arrays:
-            return self._read(arrays, slice(0, min(SAMPLE_ROWS, self._count)))
-
     def count(self) -> int:
         return self._count
 
-    def numeric_columns(self) -> list[int]:
-        sample = self._sample()
-        return [at for at, name in enumerate(self.names) if is_measurement(name, sample[at])]
-
-    def text_sample(self) -> dict[int, list[str]]:
-        sample = enumerate(self._sample() if self._has_text else ())
-        return {at: as_text(column) for at, column in sample if column.dtype.kind in "OSU"}
-
     def batches(self, request: Request) -> Iterator[Batch]:
+        for refusal in filter(
+            None, (self._refusals[at] for at in request.numeric if at < len(self._refusals))
+        ):
+            raise InputError(f"{self._location.spec}: {refusal}")
         stop = self._count if request.stop is None else min(request.stop, self._count)
         with self._open() as arrays:
             for rows in spans(request.start, stop, max(BATCH_CELLS // len(self.names), 64)):
-                yield make_batch(dict(enumerate(self._read(arrays, rows))), rows, request)
+                columns = _columns(arrays, rows) + ([] if self._ids is None else [self._ids[rows]])
+                yield make_batch(dict(enumerate(columns)), rows, request)
 
     @contextmanager
     def _open(self) -> Iterator[Arrays]:
@@ -123,8 +111,8 @@ def _as_table(array: Any, location: Location) -> Any:
     is_matlab = location.format == "mat" or location.file.suffix.lower() == ".mat"
     is_row_vector = is_matlab and len(array.shape) == 2 and array.shape[0] == 1
     check_table_size(location.spec, *(*array.shape, 1)[:2][:: -1 if is_row_vector else 1])
-    if hasattr(array, "check_present"):
-        array.check_present()
+    if (refusal := getattr(array, "conventions", Conventions()).refusal) and is_row_vector:
+        raise InputError(f"{location.spec}: {refusal}")
     if hasattr(array, "load"):
         array = array.load()
     if hasattr(array, "toarray"):

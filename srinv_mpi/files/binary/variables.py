@@ -1,9 +1,12 @@
 """An array as the attributes of netCDF and the CF conventions define it: unpacked and masked."""
 
+import re
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +18,20 @@ from srinv_mpi.files.binary.columns import as_text
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36}
 _DEFAULT_FILLS |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
 _DEFAULT_FILLS |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
-_MARKS = "_FillValue", "missing_value", "MissingValue"  # the last is HDF-EOS's
+_MARKS = "_FillValue", "missing_value"
+# HDF-EOS and others spell these attributes otherwise, as in ScaleFactor or MissingValue.
+_CF_NAMES = (
+    *_MARKS,
+    "scale_factor",
+    "add_offset",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "units",
+)
+_BY_LETTERS = {name.replace("_", "").lower(): name for name in _CF_NAMES}
+# Packing whose formula differs between products, with the values at which it does nothing.
+_OTHER_PACKING = {"offset": 0, "intercept": 0, "slope": 1, "scale": 1}
 _NOT_A_TIME = -(2**63)  # as xarray stores it
 
 
@@ -32,6 +48,28 @@ def _numbers(attributes: Mapping[str, Any], name: str) -> Array:
     with suppress(ValueError, AttributeError):
         return np.array((text_attribute(attributes, name) or "").replace(",", " ").split(), float)
     return np.empty(0)
+
+
+@dataclass
+class Conventions:
+    """What an array's metadata say of it, beyond how to decode it."""
+
+    refusal: str = ""  # why its numbers cannot be trusted
+    is_category: bool = False
+    sentinels: tuple[float, ...] = ()
+
+
+def _unknown_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> str:
+    """An offset is added after scaling in some products, and subtracted before it in others."""
+    idle = _OTHER_PACKING | ({"add_offset": 0} if "calibrated_nt" in attributes else {})
+    if dtype.kind in "iu" or "scale_factor" in attributes:
+        for name in attributes:
+            if name.lower() in idle and (_numbers(attributes, name) != idle[name.lower()]).any():
+                return (
+                    f"its numbers are packed with the attribute {name}, whose formula differs "
+                    "between products: unpack them, or state CF's scale_factor and add_offset"
+                )
+    return ""
 
 
 class Decoder:
@@ -106,12 +144,20 @@ class Variable(ABC):
     def __init__(
         self, shape: Any, dtype: np.dtype, attributes: Mapping[str, Any], is_netcdf: bool
     ) -> None:
+        others = {_BY_LETTERS.get(re.sub("[_ ]", "", name).lower()): name for name in attributes}
+        respelt = {
+            cf: attributes[name] for cf, name in others.items() if cf and cf not in attributes
+        }
+        attributes = ChainMap(respelt, cast(Any, attributes))
+        is_category = "flag_meanings" in attributes or "enum" in (dtype.metadata or ())
+        self.conventions = Conventions(_unknown_packing(attributes, dtype), is_category)
         self._is_letters = is_netcdf and dtype == "S1" and len(shape) > 1
         self.shape = shape[:-1] if self._is_letters else shape
         self.dtype = np.dtype(f"S{shape[-1] or 1}") if self._is_letters else dtype
         self.bounds = text_attribute(attributes, "bounds")  # names another variable
         unit = text_attribute(attributes, "units")
-        self.units: Any = unit and with_calendar(unit, text_attribute(attributes, "calendar"))
+        clock = (text_attribute(attributes, name) for name in ("calendar", "time_scale"))
+        self.units: Any = unit and with_calendar(unit, *clock)
         self._decoder = Decoder(dtype, attributes, is_netcdf) if dtype.kind in "iuf" else None
 
     @abstractmethod

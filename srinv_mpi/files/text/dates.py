@@ -1,95 +1,71 @@
-"""Dates and times as people write them, in days since 1970."""
+"""Dates and times as people write them, in days since 1970.
+
+dateutil reads them. It would also guess at nearly anything, so only known shapes get to it."""
 
 import re
+from contextlib import suppress
 from datetime import datetime
 
 from srinv_mpi.base.quantities import days_of
 
 DAY_FIRST, MONTH_FIRST = "day first", "month first"
-# Not the locale's names, so that a file reads the same everywhere.
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_DAY_FORMS = (
+    r"\d{4}(?:[-/.]\d\d?[-/.]\d\d?|-\d\d$)",
+    r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)(?:\d{4}|\d\d)",
+    rf"\d\d?\.?[- /]?{_MONTH}[- /,.]{{0,2}}(?:\d{{4}}|\d\d)",
+    rf"{_MONTH}\.? \d\d?,? \d{{4}}",
 )
-_MONTHS = {
-    spelling: number
-    for number, name in enumerate(_MONTH_NAMES.split(), 1)
-    for spelling in (name, name[:3], name[:4])
-}
-_CLOCK = (
-    r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? *"
-    r"(?P<half>[ap]m)? *(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?"
+_DATE = re.compile(
+    rf"(?P<day>{'|'.join(_DAY_FORMS)})(?:(?:T|,? +)(?P<hour>\d\d?)"
+    r"(?P<clock>:\d\d(?::\d\d(?:[.,]\d{1,12})?)?(?: *[ap]m)?) *"
+    r"(?:Z|UTC|GMT|(?P<zone>[a-z]{3,4}))?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
+    re.IGNORECASE | re.ASCII,
 )
-_FORMS = (
-    r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
-    r"(?P<year>\d{4})-(?P<month>\d\d)$",
-    r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)",
-    r"(?P<day>\d\d?)\.?[- /]?(?P<month>[a-z]{3,9})[- /,.]{0,2}(?P<year>\d{4}|\d\d)",
-    r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
-)
-
-
-def _parts(cell: str) -> dict[str, str] | None:
-    cell = " ".join(cell.split())
-    if not 7 <= len(cell) <= 60 or cell[:5].isdigit():
-        return None
-    for form in _FORMS:
-        if found := re.fullmatch(form + _CLOCK, cell, re.IGNORECASE | re.ASCII):
-            parts = {name: text.lower() for name, text in found.groupdict().items() if text}
-            month = parts.get("month", "1")
-            return parts if month.isdigit() or month in _MONTHS else None
-    return None
 
 
 def is_date(cell: str) -> bool:
     """Whether it is written like one, even if it cannot be read."""
-    return _parts(cell) is not None
+    return bool(_DATE.fullmatch(" ".join(cell.split())))
 
 
-def order_shown_by(cell: str) -> str | None:
-    """For a date such as 13/05/2022, which allows only one reading."""
-    parts = _parts(cell) or {}
-    first, second = int(parts.get("first", 0)), int(parts.get("next", 0))
-    return None if (first > 12) == (second > 12) else DAY_FIRST if first > 12 else MONTH_FIRST
-
-
-def needs_order(cell: str) -> bool:
-    return "first" in (_parts(cell) or ())
+def orders_allowed_by(cell: str) -> list[str]:
+    """For a date such as 13/05/2022; none for one in any other form."""
+    found = _DATE.fullmatch(" ".join(cell.split()))
+    months = {DAY_FIRST: found["second"], MONTH_FIRST: found["first"]} if found else {}
+    return [order for order, month in months.items() if month and int(month) <= 12]
 
 
 def parse_date(cell: str, order: str | None = None) -> float:
     """Raises a ValueError that says what is wrong with the cell."""
     if cell[4:8:3] == "--" and cell[10:11] in ("", "T", " "):
-        try:
+        with suppress(ValueError):
             return days_of(datetime.fromisoformat(cell))
-        except ValueError:
-            pass
-    if (parts := _parts(cell)) is None:
+    from dateutil.parser import parse
+
+    if not (found := _DATE.fullmatch(" ".join(cell.split()))):
         raise ValueError("correct it, or declare it with --missing")
-    if len(parts["year"]) < 4:
+    if not re.search(r"\d{4}", found["day"]):
         raise ValueError("its year has only two digits; write dates as YYYY-MM-DD")
-    if "first" in parts:
-        if order is None and int(parts["first"]) != int(parts["next"]):
+    if found["zone"]:
+        raise ValueError("a zone's name is ambiguous; write its offset, such as -05:00")
+    if found["first"] and int(found["first"]) != int(found["second"]):
+        if order is None and len(orders_allowed_by(cell)) == 2:
             raise ValueError("its day and month could be swapped; write dates as YYYY-MM-DD")
-        names = ("day", "month") if order == DAY_FIRST else ("month", "day")
-        parts |= dict(zip(names, (parts["first"], parts["next"]), strict=True))
-    month = _MONTHS.get(parts["month"]) or int(parts["month"])
+        if order and order not in orders_allowed_by(cell):
+            raise ValueError(f"there is no such day, in a column that has the {order}")
+    is_next_day = found["hour"] == "24"
+    clock = f"{'00' if is_next_day else found['hour'] or '00'}{found['clock'] or ':00'}"
+    day = " ".join(re.findall(r"\d+|[a-z]+", found["day"].lower()))
     try:
-        day = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
-    except ValueError:
-        why = f", in a column that has the {order}" if "first" in parts and order else ""
-        raise ValueError(f"there is no such day{why}") from None
-    return days_of(day) + _seconds(parts) / 86400
-
-
-def _seconds(parts: dict[str, str]) -> float:
-    """Into the day, in UTC."""
-    hour, minute = int(parts.get("hour", 0)), int(parts.get("minute", 0))
-    second = float(parts.get("second", "0").replace(",", "."))
-    if hour > (12 if "half" in parts else 24) or minute > 59 or second >= 61:
-        raise ValueError("there is no such time")
-    if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    if zone := parts.get("zone"):
-        ahead = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
-        minute -= ahead if zone[0] == "+" else -ahead
-    return 60 * (60 * hour + minute) + second
+        is_day_first = bool(found["first"]) and order == DAY_FIRST
+        moment = parse(
+            f"{day} {clock}{found['offset'] or ''}",
+            default=datetime(1970, 1, 1),
+            dayfirst=is_day_first,
+        )
+        if day[:4].isdigit() and int(day.split()[1]) != moment.month:
+            raise ValueError
+        return days_of(moment) + is_next_day
+    except (ValueError, OverflowError):
+        raise ValueError("there is no such day or time") from None

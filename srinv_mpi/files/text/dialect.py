@@ -1,9 +1,12 @@
-"""Finding the separator and the decimal mark from the first lines."""
+"""Finding the separator and the decimal mark from the first lines.
+
+The sniffer of Python's csv module does not serve: titles, comments and blank rows defeat it."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from srinv_mpi.files.source import SAMPLE_CELLS, SAMPLE_ROWS
 from srinv_mpi.files.text.blocks import Block
 from srinv_mpi.files.text.cells import is_number, is_numeral, is_word
 from srinv_mpi.files.text.dates import is_date
@@ -12,13 +15,12 @@ from srinv_mpi.files.text.records import (
     Record,
     is_blank,
     is_comment,
-    record_texts,
-    split,
+    lines_of,
+    record,
+    tidy,
 )
 
 _SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
-_SAMPLE_RECORDS = 200
-_SAMPLE_CELLS = 10_000
 _SAMPLE_COMMENTS = 20_000
 _CELLS_JUDGED = 40
 _UNQUOTED_SEPARATOR = re.compile(r'(?:"[^"]*+"|[^",;|\t])*+[,;|\t]')
@@ -27,16 +29,16 @@ _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def sample_records(head: Block, separator: str) -> list[Record]:
-    """The first records, comments included, blank rows left out."""
+    """The first records of a tidy block, comments included, blank rows left out."""
     sample: list[Record] = []
     count = cells = 0
-    for line, text in record_texts(head, separator):
+    for line, text in lines_of(head):
         if is_blank(text, separator):
             continue
-        sample.append(Record(line, text, split(text, separator)))
+        sample.append(record(line, text, separator))
         if not is_comment(text):
             count, cells = count + 1, cells + len(sample[-1].cells)
-        enough = count >= _SAMPLE_RECORDS or (count >= 8 and cells >= _SAMPLE_CELLS)
+        enough = count >= SAMPLE_ROWS or (count >= 8 and cells >= SAMPLE_CELLS)
         if enough or len(sample) > _SAMPLE_COMMENTS:
             break
     return sample
@@ -71,7 +73,7 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
 
 
 def _merit(head: Block, separator: str) -> tuple[int, ...]:
-    sample = sample_records(head, separator)
+    sample = sample_records(tidy(head, separator), separator)
     rows = [row for row in sample if not is_comment(row.text)] or sample
     width = usual_width(rows)
     agreeing = [row for row in rows if len(row.cells) == width]

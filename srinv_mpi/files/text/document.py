@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from srinv_mpi.base import InputError
 from srinv_mpi.files.limits import check_table_size
@@ -10,7 +10,7 @@ from srinv_mpi.files.locate import Location
 from srinv_mpi.files.text.blocks import Block, file_blocks, stretch_of
 from srinv_mpi.files.text.dialect import find_decimal, find_separator, sample_records
 from srinv_mpi.files.text.preambles import find_preamble
-from srinv_mpi.files.text.records import is_comment, whole_records
+from srinv_mpi.files.text.records import is_comment, tidy, tidy_blocks
 
 _SEPARATOR_LINE = re.compile(rb'"?sep=([,;\t|])"?[,;]*\n', re.IGNORECASE)
 _MARKUP = re.compile(rb'\s*(<!doctype|<html|<\?xml|\{\s*"|\[\s*[\[{])', re.IGNORECASE)
@@ -18,33 +18,39 @@ _HEAD_LINES = 8
 
 
 class Document:
-    def __init__(self, location: Location, is_table: bool = False) -> None:
+    """`wanted` are the columns that the user names, and None for a matrix."""
+
+    def __init__(self, location: Location, wanted: Sequence[str] | None = None) -> None:
         self.path, self._location = location.spec, location
         self.is_cut_short = False  # whether it is a stretch that more of the file follows
-        self.warnings: list[str] = []
         self._blocks: Callable[[], Iterable[Block]] = lambda: file_blocks(location)
         self.unit, separator = "line", None
         if location.format == "xlsx":
             from srinv_mpi.files.text.workbook import sheet_as_csv
 
-            blocks, self.warnings = sheet_as_csv(location)
+            blocks = sheet_as_csv(location, wanted or ())
             self._blocks, self.unit, separator = lambda: blocks, "row", ","
         head = self._head()
+        self.raw_top = head.data.decode()
         if _MARKUP.match(head.data):
             raise InputError(f"{self.path} is HTML, XML or JSON, not rows of numbers")
         if declared := _SEPARATOR_LINE.match(head.data):
             separator, head = declared[1].decode(), head.from_line(2)
         longest = max(head.data.split(b"\n", 2 * _HEAD_LINES)[: 2 * _HEAD_LINES], key=len)
         check_table_size(self.path, 0, max(map(longest.count, (b",", b";", b"\t"))) + 1)
-        self._rewrite: Callable[[Block], Block] = lambda block: block
-        self.preamble = find_preamble(head, self.path) if is_table else None
+        self._as_csv = self._rewrite = lambda block: block
+        self.preamble = None if wanted is None else find_preamble(head, self.path)
         if self.preamble:
             head = head.from_line(self.preamble.first_line)
             if self.preamble.as_csv:
-                self._rewrite, separator = self.preamble.as_csv, ","
-        self._top = head
+                self._as_csv, separator = self.preamble.as_csv, ","
         self.separator = separator or find_separator(head)
+        self._top = tidy(self._as_csv(head), self.separator)
         self._take_sample()
+
+    def at(self, line: int) -> str:
+        """The start of a message about a line."""
+        return f"{self.path}: {self.unit} {line}"
 
     def _take_sample(self) -> None:
         self.sample = sample_records(self._rewrite(self._top), self.separator)
@@ -54,14 +60,14 @@ class Document:
         self.decimal = find_decimal(cells, self.separator)
 
     def blocks(self, first_line: int) -> Iterator[Block]:
-        """Blocks of whole records, from this line on."""
+        """Tidy blocks, from this line on."""
         wanted = (block.from_line(first_line) for block in self._blocks())
-        filled = (block for block in wanted if block.data)
-        whole = whole_records(filled, self.separator, self.path, self.is_cut_short)
+        filled = (self._as_csv(block) for block in wanted if block.data)
+        whole = tidy_blocks(filled, self.separator, self.path, self.is_cut_short)
         return map(self._rewrite, whole)
 
     def rewritten(self, rewrite: Callable[[Block], Block]) -> "Document":
-        """With each block changed, in a way that keeps the line numbers."""
+        """With each tidy block changed, in a way that keeps the line numbers."""
         changed = copy.copy(self)
         changed._rewrite = rewrite
         changed._take_sample()

@@ -7,20 +7,11 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.failures import quoted
-from srinv_mpi.files.text import bulk
 from srinv_mpi.files.text.cells import advice_on, is_missing, is_numeral, parse_number
 from srinv_mpi.files.text.document import Document
 from srinv_mpi.files.text.layout import is_remark
-from srinv_mpi.files.text.records import (
-    WHITESPACE,
-    Record,
-    in_quotes,
-    is_blank,
-    is_comment,
-    record_texts,
-    split,
-    trimmed,
-)
+from srinv_mpi.files.text.parser import parse_numbers
+from srinv_mpi.files.text.records import is_blank, is_comment, lines_of, record, split
 
 Lines = list[tuple[int, str]]
 
@@ -39,7 +30,7 @@ def read_grid(document: Document, first_line: int, width: int, has_names: bool) 
             first, rest, count = first_and_rest(text, document.separator)
             if count != width:
                 raise InputError(
-                    f"{document.path}: {document.unit} {line} has {count} cell(s), not {width}: "
+                    f"{document.at(line)} has {count} cell(s), not {width}: "
                     "is the file cut short, or an upper triangle? Only a lower one is read"
                 )
             grid.firsts.append((line, first))
@@ -61,7 +52,7 @@ def read_flat(document: Document, first_line: int) -> Array:
 
 def numbers_in(document: Document, lines: Lines) -> Array:
     separator = document.separator
-    values = bulk.parse_numbers("\n".join(text for _, text in lines), separator, document.decimal)
+    values = parse_numbers("\n".join(text for _, text in lines), separator, document.decimal)
     if values is not None:
         return values
     return np.array(
@@ -73,7 +64,7 @@ def number_at(document: Document, line: int, cell: str) -> float:
     value = parse_number(cell, document.decimal)
     if value is not None:
         return value
-    where = f"{document.path}: {document.unit} {line}"
+    where = document.at(line)
     if is_missing(cell):
         raise InputError(f"{where} has a missing value ({quoted(cell)}); a matrix must be complete")
     advice = (
@@ -89,24 +80,22 @@ def data_lines(document: Document, first_line: int, width: int, has_names: bool)
 
     def is_data(line: int, text: str) -> bool:
         if is_comment(text):
-            return not is_remark(Record(line, text, split(text, separator)), width, has_names)
+            return not is_remark(record(line, text, separator), width, has_names)
         return not is_blank(text, separator)
 
     for block in document.blocks(first_line):
-        texts = record_texts(block, separator)
-        if lines := [(n, text.rstrip(separator + " \t")) for n, text in texts if is_data(n, text)]:
+        texts = (each for each in lines_of(block) if is_data(*each))
+        if lines := [(line, _without_empty_cells(text, separator)) for line, text in texts]:
             yield lines
+
+
+def _without_empty_cells(text: str, separator: str) -> str:
+    while (text := text.rstrip(separator + " \t")).endswith(separator + '""'):
+        text = text[:-2]
+    return text
 
 
 def first_and_rest(text: str, separator: str) -> tuple[str, str, int]:
     """A row's first cell, the text of the others, and the number of cells."""
-    if '"' in text:
-        first, *others = trimmed(split(text, separator)) or [""]
-        rest = separator.join(others)
-        if rest.count(separator) >= len(others) or not all(others):
-            rest = separator.join(map(in_quotes, others))
-        return first, rest, 1 + len(others)
-    if separator == WHITESPACE and ("  " in text or "\t" in text or text.startswith(" ")):
-        text = " ".join(split(text, separator))
     first, _, rest = text.partition(separator)
-    return first.strip(" "), rest, text.count(separator) + 1
+    return split(first, separator)[0], rest, text.count(separator) + 1

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from srinv_mpi.base import InputError
 from srinv_mpi.files.astropy_meta import stated_units
@@ -12,7 +13,7 @@ from srinv_mpi.files.text.cells import is_integer, is_missing, is_numeral, is_wo
 from srinv_mpi.files.text.dates import is_date
 from srinv_mpi.files.text.dialect import usual_width
 from srinv_mpi.files.text.document import Document
-from srinv_mpi.files.text.records import WHITESPACE, Record, is_comment, split, trimmed
+from srinv_mpi.files.text.records import WHITESPACE, Record, fits, is_comment, split_untidy, trimmed
 
 _COLUMNS_JUDGED = 1000
 _UNIT_OR_RULE = re.compile(r"[\[(][^\d].*[\])]|:?[-=]{3,}:?|")
@@ -25,13 +26,10 @@ class TextLayout:
     first_line: int  # of the data
     starts_with_text: bool
     warnings: list[str] = field(default_factory=list)
-    numbered: bool = False  # the names come from a comment, so 0, 1, ... stay valid too
+    aliases: dict[str, int] = field(default_factory=dict)
+    sentinels: tuple[float, ...] = ()
     units: dict[str, str] = field(default_factory=dict)  # from a row below the names
     why_unnamed: str = ""
-
-
-def fits(cells: list[str], width: int) -> bool:
-    return len(cells) >= width and not any(cells[width:])
 
 
 def is_remark(record: Record, width: int, starts_with_text: bool) -> bool:
@@ -55,14 +53,18 @@ def has_quoted_names(first: Record, below: list[Record]) -> bool:
     return not any(is_numeral(cell) for row in below for cell in row.cells)
 
 
-def find_layout(document: Document, wanted: Sequence[str] = ()) -> TextLayout:
-    """`wanted` are columns that the user names."""
-    if declared := document.preamble:
-        return TextLayout(declared.names, True, declared.first_line, False, units=declared.units)
-    layout = _Top(document, wanted).layout()
+def find_layout(document: Document, wanted: Sequence[str], header: bool | None) -> TextLayout:
+    """`wanted` are columns that the user names. `header` settles a doubtful first row."""
+    if top := document.preamble:
+        stated = top.aliases, top.sentinels, top.units
+        return TextLayout(top.names, True, top.first_line, False, [], *stated)
+    layout = _Top(document, wanted).layout(header)
     if document.sample[0].text.startswith("# %ECSV"):
-        comments = (row.text for row in document.sample if row.line < layout.first_line)
-        layout.units |= stated_units("\n".join(comments))
+        comments = document.raw_top.partition("\n")[2].split("\n")
+        yaml = takewhile(lambda line: line.startswith("#"), comments)
+        layout.units |= stated_units(
+            "\n".join(line[2:] for line in yaml if line[1:2] != "#"), document.path
+        )
     return layout
 
 
@@ -94,37 +96,56 @@ class _Top:
         if not self.rows:
             raise InputError(f"{document.path} has no data rows, only comments")
 
-    def layout(self) -> TextLayout:
+    def layout(self, has_header: bool | None) -> TextLayout:
         header = self._find_header()
         if header is not None:
-            row = self.rows[header]
-            layout = self._below(header, row.cells[: self.width])
-            is_short = self.is_padded and len(row.cells) == self.width
-            if is_short and _number_rows(self.rows[header + 1 :], row.cells[0]):
-                layout.warnings.append(
-                    f"{self._at(row)} has a name too few; the empty last column was taken for the "
-                    "one without, and not the first for row names"
-                )
-            return layout
+            self._refuse_shifted_names(self.rows[header], self.rows[header + 1 :])
+            return self._below(header, self.rows[header].cells[: self.width])
         first = next((at for at, row in enumerate(self.rows) if not self._is_title(row)), 0)
         if first:
             return self._after_titles(first)
         layout = TextLayout(positions(self.width), False, self.rows[0].line, self.starts_with_text)
         if names := self._commented_names():
-            layout.names, layout.named, layout.numbered = names, True, True
+            layout.names, layout.named = names, True
+            layout.aliases = {str(at): at for at in range(self.width)}
             return layout
         for row, names in self._comments_above():
             if len(names) > 1 and all(map(_is_name, names)):
                 layout.why_unnamed = layout.why_unnamed or self._mismatch(row, names)
-        if self._starts_with_positions():
-            # pandas writes such a header, but a short one is as likely to be a point.
-            skipped = self.width > 2
-            layout.first_line = self.rows[skipped].line
-            verdict = "a header" if skipped else "data; if it is a header, give --rows 1:"
-            layout.warnings.append(
-                f"{self._at(self.rows[0])} numbers the columns; read as {verdict}"
-            )
+        if len(self.rows) > 1 and self.rows[0].cells == positions(self.width):
+            is_header = self._numbers_the_columns() if has_header is None else has_header
+            layout.first_line = self.rows[is_header].line
         return layout
+
+    def _numbers_the_columns(self) -> bool:
+        """pandas heads unnamed columns with 0, 1, ..., and writes no float as a whole number."""
+        columns = zip(*(row.cells for row in self.rows[1:]), strict=False)
+        has_integers = [any(map(is_integer, column)) for column in columns][: self.width]
+        if all(has_integers) or (self.width > 2 and not any(has_integers)):
+            return not any(has_integers)
+        raise InputError(
+            f"{self._at(self.rows[0])} may number the columns, or be data: say which with "
+            "--header or --no-header"
+        )
+
+    def _refuse_shifted_names(self, header: Record, rows: list[Record]) -> None:
+        """R writes no name above its row names. Empty cells at the end of a line hide that."""
+        rows = [row for row in rows if fits(row.cells, self.width)]
+        firsts = [row.cells[0] for row in rows]
+        if not header.cells[0] or len(rows) < 2 or len(set(firsts)) < len(rows):
+            return
+        if header.cells[self.width - 1]:
+            is_short = self.is_padded and len(header.cells) == self.width
+            are_rs = _count_up(firsts) or (rows[0].text[:1] == '"' and _number_rows(rows, ""))
+            is_doubtful = is_short and are_rs and not is_id_name(header.cells[0])
+        else:
+            are_labels = self.starts_with_text or all(map(str.isdigit, firsts))
+            is_doubtful = are_labels and all(header.cells[: self.width - 1])
+        if is_doubtful:
+            raise InputError(
+                f"{self._at(header)} has a name too few, for the first column (as above R's row "
+                "names) or for the last: give every column a name"
+            )
 
     def _find_header(self) -> int | None:
         """The fullest row of names before the data; above it may stand titles or group names."""
@@ -238,7 +259,7 @@ class _Top:
     def _comments_above(self) -> Iterator[tuple[Record, list[str]]]:
         """The last few before the data, the nearest first, each with its words."""
         for row in [row for row in self.document.sample if row.line < self.rows[0].line][::-1][:3]:
-            yield row, trimmed(split(row.text.lstrip("#%/ "), self.document.separator))
+            yield row, trimmed(split_untidy(row.text.lstrip("#%/ "), self.document.separator))
 
     def _commented_names(self) -> list[str] | None:
         """A header behind a comment mark, as numpy.savetxt writes it."""
@@ -251,13 +272,8 @@ class _Top:
                     return names
         return None
 
-    def _starts_with_positions(self) -> bool:
-        if len(self.rows) < 3 or self.rows[0].cells != positions(self.width):
-            return False
-        return not any(is_integer(cell) for row in self.rows[1:3] for cell in row.cells)
-
     def _at(self, row: Record) -> str:
-        return f"{self.document.path}: {self.document.unit} {row.line}"
+        return self.document.at(row.line)
 
 
 def _is_name(cell: str) -> bool:

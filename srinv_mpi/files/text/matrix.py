@@ -29,10 +29,6 @@ from srinv_mpi.files.text.triangles import (
 
 def read_text_matrix(location: Location) -> ParsedMatrix:
     document = Document(location)
-    if document.warnings:  # about other sheets; a matrix has no way to pass a warning on
-        raise InputError(
-            f"{document.path} has several sheets: choose one with {document.path}:NAME"
-        )
     is_sparse = ".grm.sp" in location.file.name.lower()
     ids = ids_beside(location, are_needed=is_sparse)
     rows = [row for row in _trimmed_rows(document) if row.cells and not is_comment(row.text)]

@@ -5,7 +5,7 @@ from srinv_mpi.files.text.blocks import Block
 from srinv_mpi.files.text.cells import is_missing, is_word, mostly_words
 from srinv_mpi.files.text.dialect import usual_width
 from srinv_mpi.files.text.document import Document
-from srinv_mpi.files.text.records import is_comment, joined, records, trimmed
+from srinv_mpi.files.text.records import is_comment, trimmed
 
 
 def with_names_first(document: Document) -> Document:
@@ -31,16 +31,15 @@ def with_names_first(document: Document) -> Document:
     top = next(row.line for row in plain if row.cells is rows[0])
 
     def rewrite(block: Block) -> Block:
-        lines, line = [], block.first_line
-        for record in records(block, document.separator):
-            cells, own = record.cells, record.text
-            if record.line == top and len(cells) == length - 1:  # R has no name above its names
-                cells = ["", *cells]
-            if len(cells) == length and sum(map(bool, cells)) > 1 and not is_comment(own):
-                own = joined([cells[at] for at in order], document.separator)
-            lines.append("\n" * (record.line - line) + own)
-            line = record.line + own.count("\n")
-        return Block(block.first_line, ("".join(lines) + "\n").encode())
+        lines = block.data.decode().split("\n")
+        for at, text in enumerate(lines):
+            cells = text.split(document.separator)
+            if block.first_line + at == top and len(cells) == length - 1:  # R's has no corner
+                cells = ['""', *cells]
+            if len(cells) == length and sum(map(bool, cells)) > 1 and not is_comment(text):
+                cells = [f'"{cell}"' if is_comment(cell) else cell for cell in cells]
+                lines[at] = document.separator.join(cells[place] for place in order)
+        return Block(block.first_line, "\n".join(lines).encode())
 
     return document.rewritten(rewrite)
 

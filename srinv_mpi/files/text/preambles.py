@@ -1,6 +1,7 @@
 """Text tables that declare their columns above the data: GeoEAS (GSLIB) and IPAC."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -8,10 +9,10 @@ from itertools import pairwise
 from srinv_mpi.base import InputError
 from srinv_mpi.files.text.blocks import Block
 from srinv_mpi.files.text.cells import is_numeral, is_word
-from srinv_mpi.files.text.records import joined
+from srinv_mpi.files.text.records import in_quotes
 
 _GEOEAS_COUNT = re.compile(rb"[^\n]*\n[ \t]*([1-9]\d{0,5})(?:[ \t]+[-+.\deE]+)*[ \t,;]*\n")
-_GEOEAS_SENTINELS = (-999.0, 1e21, -1e21, 1e31)
+_GEOEAS_SENTINELS = (-999.0, 1e21, -1e21)
 _IPAC_TOP = re.compile(rb"((?:\\[^\n]*\n|[ \t]*\n)*+)((?:\|[^\n]*\|[ \t]*\n){1,4})")
 _IPAC_TYPES = ("char", "date", "double", "float", "integer", "long", "real")
 
@@ -22,6 +23,7 @@ class Preamble:
     first_line: int  # of the data
     units: dict[str, str] = field(default_factory=dict)
     sentinels: tuple[float, ...] = ()
+    aliases: dict[str, int] = field(default_factory=dict)
     as_csv: Callable[[Block], Block] | None = None  # for data in columns of fixed width
 
 
@@ -41,7 +43,10 @@ def _geoeas(head: Block) -> Preamble | None:
     is_named = len(names) == count and all(map(is_word, names))
     if not is_named or len(first_row) != count or not any(map(is_numeral, first_row)):
         return None
-    return Preamble(names, count + 3, sentinels=_GEOEAS_SENTINELS)
+    firsts = [name.split()[0].rstrip(":,") for name in names]  # a description may follow a name
+    uses = Counter(firsts)
+    aliases = {first: at for at, first in enumerate(firsts) if uses[first] == 1}
+    return Preamble(names, count + 3, sentinels=_GEOEAS_SENTINELS, aliases=aliases)
 
 
 def _ipac(head: Block, path: str) -> Preamble | None:
@@ -70,8 +75,8 @@ def _ipac(head: Block, path: str) -> Preamble | None:
         if len(line) <= bars[-2] + 1 and kinds[-1][:1] != "c":
             raise InputError(f"{path}: line {number} lacks its last cell: is the file cut short?")
         cells = (line[first + 1 : stop].strip() for first, stop in pairwise(bars))
-        kept = ["" if cell == null else cell for cell, null in zip(cells, nulls, strict=True)]
-        return joined(kept, ",")
+        kept = ("" if cell == null else cell for cell, null in zip(cells, nulls, strict=True))
+        return ",".join(map(in_quotes, kept))
 
     def as_csv(block: Block) -> Block:
         texts = enumerate(block.data.decode().split("\n")[:-1], block.first_line)

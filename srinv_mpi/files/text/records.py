@@ -1,9 +1,14 @@
-"""Splitting lines into cells, under a known separator."""
+"""Bringing text into a tidy form, in which each line is a record and each separator parts cells.
+
+Real files have line breaks inside quotes, quotes that never close, padding around quotes and runs
+of spaces. `tidy` takes these away. It hides the characters that only belong to a cell behind
+Unicode's noncharacters, until `revealed` gives them back."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from srinv_mpi.base import InputError
 from srinv_mpi.files import limits
@@ -11,7 +16,9 @@ from srinv_mpi.files.text.blocks import Block
 
 WHITESPACE = " "  # as a separator: any run of spaces and tabs
 COMMENT_MARKS = ("#", "%", "//", "```")
-_QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
+_HIDDEN = {mark: chr(0xFDD0 + at) for at, mark in enumerate('"\n \t,;|')}
+_REVEAL = str.maketrans({hidden: mark for mark, hidden in _HIDDEN.items()})
+_STRAY_QUOTE, _LINE_BREAK = _HIDDEN['"'], _HIDDEN["\n"]
 
 
 class Record(NamedTuple):
@@ -20,34 +27,84 @@ class Record(NamedTuple):
     cells: list[str]
 
 
-def records(block: Block, separator: str) -> Iterator[Record]:
-    """Every record but empty lines. One with a line break inside quotes spans several lines."""
-    for line, text in record_texts(block, separator):
-        yield Record(line, text, split(text, separator))
+def tidy(block: Block, separator: str) -> Block:
+    """Each record stays on the line where it began."""
+    data = _with_plain_quotes(block.data, separator) if b'"' in block.data else block.data
+    if separator == WHITESPACE:
+        codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+        is_surplus = codes == ord(" ")
+        is_surplus[:-1] &= is_surplus[1:] | (codes[1:] == ord("\n"))
+        data = codes[~is_surplus].tobytes().replace(b"\n ", b"\n").removeprefix(b" ")
+    return Block(block.first_line, data)
 
 
-def record_texts(block: Block, separator: str) -> Iterator[tuple[int, str]]:
-    content = block.data.decode()
-    line = block.first_line
-    if '"' in content:
-        texts = _record_pattern(separator).findall(content)
-    else:
-        texts = content.split("\n")[:-1]
-    for text in texts:
-        if text.strip(" "):
-            yield line, text
-        line += 1 + text.count("\n")
+def _cell_ends(separator: str) -> str:
+    return " \t\n" if separator == WHITESPACE else separator + "\n"
+
+
+def _with_plain_quotes(data: bytes, separator: str) -> bytes:
+    """A quote counts only if it opens a cell, and closes at the end of one."""
+    ends, padding = _cell_ends(separator), "" if separator == WHITESPACE else " *+"
+    if re.fullmatch(f'(?:[^"]*+(?<![^{ends}])"[^"{ends}]*+"(?=[{ends}]))*+[^"]*+'.encode(), data):
+        return data
+    hide = str.maketrans({mark: _HIDDEN[mark] for mark in ends})
+    quoted = f'(?<![^{ends}]){padding}("[^"]*+(?:""[^"]*+)*+"){padding}(?=[{ends}])'
+    text = re.sub(
+        f'(?m)(^# .*)|{quoted}|"',
+        lambda found: found[1] or (found[2] or _STRAY_QUOTE).translate(hide),
+        data.decode(),
+    )
+    if _LINE_BREAK in text:
+        text = "\n".join(line + "\n" * line.count(_LINE_BREAK) for line in text.split("\n"))
+    return text.encode()
+
+
+def tidy_blocks(
+    blocks: Iterable[Block], separator: str, path: str, is_cut_short: bool = False
+) -> Iterator[Block]:
+    """Joins blocks that would part inside a quoted cell. With `is_cut_short`, more follows them."""
+    ends, stray, held = _cell_ends(separator), _STRAY_QUOTE, None
+    open_cell = re.compile(rf'(?<![^{ends}]) *+{stray}(?:[^"{stray}]|{stray}{stray}|"")*+\Z')
+    for block in blocks:
+        block = Block(held.first_line, held.data + block.data) if held else block
+        done, held = tidy(block, separator), None
+        if b'"' not in block.data or done == block or not open_cell.search(done.data.decode()):
+            yield done
+        elif len((held := block).data) > limits.MAX_LINE_BYTES:
+            raise InputError(f"{path}: a quote after line {block.first_line} is never closed")
+    if held and is_cut_short:
+        raise InputError(f"{path} has been cut inside a quoted cell")
+    if held:
+        yield tidy(held, separator)
+
+
+def lines_of(block: Block) -> Iterator[tuple[int, str]]:
+    """Those of a tidy block that are not empty, with their numbers."""
+    lines = enumerate(block.data.decode().split("\n"), block.first_line)
+    return ((line, text) for line, text in lines if text.strip(" "))
+
+
+def record(line: int, text: str, separator: str) -> Record:
+    return Record(line, revealed(text), split(text, separator))
 
 
 def split(text: str, separator: str) -> list[str]:
-    """Cells without their quotes, and without the spaces that pad them."""
-    if '"' in text:
-        found = _cell_pattern(separator).findall(text + separator)
-        return [(bare or inside.replace('""', '"')).strip(" ") for inside, bare in found]
-    if separator == WHITESPACE:
-        return [cell for cell in text.replace("\t", " ").split(" ") if cell]
+    """The cells of a tidy line, without their quotes and the spaces that pad them."""
     cells = text.split(separator)
-    return [cell.strip(" ") for cell in cells] if " " in text else cells
+    if '"' in text:
+        cells = [c[1:-1].replace('""', '"') if c[:1] == '"' == c[1:][-1:] else c for c in cells]
+    is_plain = text.isascii() and (separator == WHITESPACE or " " not in text)
+    return cells if is_plain else [revealed(cell).strip(" ") for cell in cells]
+
+
+def split_untidy(text: str, separator: str) -> list[str]:
+    return split(
+        tidy(Block(1, text.encode() + b"\n"), separator).data.decode().rstrip("\n"), separator
+    )
+
+
+def revealed(text: str) -> str:
+    return text if text.isascii() else text.translate(_REVEAL)
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -58,20 +115,12 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
+def fits(cells: list[str], width: int) -> bool:
+    return len(cells) >= width and not any(cells[width:])
+
+
 def in_quotes(cell: str) -> str:
     return '"' + cell.replace('"', '""') + '"'
-
-
-def joined(cells: Sequence[str], separator: str) -> str:
-    """A record that splits into these cells, and is neither a comment nor blank."""
-    marks = ('"', "\n", separator, "\t" if separator == WHITESPACE else separator)
-    quotes_gaps = separator == WHITESPACE or not any(cells)
-    return separator.join(
-        in_quotes(cell)
-        if any(mark in cell for mark in marks) or (is_comment(cell) if cell else quotes_gaps)
-        else cell
-        for cell in cells
-    )
 
 
 def is_blank(text: str, separator: str) -> bool:
@@ -81,51 +130,3 @@ def is_blank(text: str, separator: str) -> bool:
 
 def is_comment(text: str) -> bool:
     return text.lstrip(" ").startswith(COMMENT_MARKS)
-
-
-def whole_records(
-    blocks: Iterable[Block], separator: str, path: str, is_cut_short: bool = False
-) -> Iterator[Block]:
-    """Joins blocks that would part inside a quoted cell. With `is_cut_short`, more follows them."""
-    held: Block | None = None
-    for block in blocks:
-        if held:
-            block = Block(held.first_line, held.data + block.data)
-        held = None
-        if b'"' in block.data and _ends_inside_quotes(block.data, separator):
-            held = block
-            if len(block.data) > limits.MAX_LINE_BYTES:
-                raise InputError(f"{path}: a quote after line {block.first_line} is never closed")
-        else:
-            yield block
-    if held and is_cut_short:
-        raise InputError(f"{path} has been cut inside a quoted cell")
-    if held:
-        yield held
-
-
-def _ends_inside_quotes(data: bytes, separator: str) -> bool:
-    if data.count(b'"') % 2 == 0:
-        return False
-    before = data[: data.replace(b'""', b"xx").rfind(b'"')]
-    if separator == WHITESPACE:
-        return before[-1:] in b" \t\n"
-    return before.rstrip(b" ")[-1:] in (separator.encode(), b"\n", b"")
-
-
-# The csv module is not used: it has no notion of runs of whitespace, and after a stray quote
-# it swallows the rows that follow. Here a quote counts only if it closes at the end of a cell.
-@cache
-def _cell_pattern(separator: str) -> re.Pattern[str]:
-    if separator == WHITESPACE:
-        return re.compile(rf"{_QUOTED}(?=[ \t])|([^ \t]+)")
-    mark = re.escape(separator)
-    return re.compile(rf"(?: *+{_QUOTED} *+|([^{mark}]*+)){mark}")
-
-
-@cache
-def _record_pattern(separator: str) -> re.Pattern[str]:
-    ends = r" \t" if separator == WHITESPACE else re.escape(separator)
-    padding = "" if separator == WHITESPACE else " *+"
-    cell = rf'(?>{padding}"[^"]*+(?:""[^"]*+)*+"{padding}(?=[{ends}\n])|[^{ends}\n]*+)'
-    return re.compile(rf"((?:# |#(?=\n))[^\n]*+|{cell}(?:[{ends}]{cell})*+)\n")

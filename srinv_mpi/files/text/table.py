@@ -1,48 +1,34 @@
 """A text file or a sheet as a source of table rows."""
 
 import copy
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from itertools import filterfalse
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.locate import Location
-from srinv_mpi.files.names import holds_ids
-from srinv_mpi.files.source import PLINK_SENTINEL, SENTINEL, Batch, Request, Source
-from srinv_mpi.files.text import bulk
+from srinv_mpi.files.sentinels import SENTINEL_DIGITS, is_fill_value
+from srinv_mpi.files.source import Batch, Request, Source
 from srinv_mpi.files.text.blocks import Block
-from srinv_mpi.files.text.cells import (
-    is_integer,
-    is_missing,
-    mostly_words,
-    parse_number,
-    plain_numbers,
-)
+from srinv_mpi.files.text.cells import parse_number
 from srinv_mpi.files.text.document import Document
-from srinv_mpi.files.text.layout import find_layout, fits, is_remark
-from srinv_mpi.files.text.records import is_blank, records
+from srinv_mpi.files.text.layout import find_layout, is_remark
+from srinv_mpi.files.text.parser import parse_rows
+from srinv_mpi.files.text.records import fits, is_blank, is_comment, record, split
 
-_PLINK_TABLES = (".phen", ".pheno", ".fam", ".psam", ".covar", ".qcovar")
 _TOTAL = re.compile(rb'^"?(grand )?totals?:?"? *[,;|\t ]', re.IGNORECASE | re.MULTILINE)
+_ODD_STARTS = b"\n#%/` \t\0\xc2"  # the first bytes of lines that may be blank or comments
 
 
 class TextSource(Source):
-    def __init__(self, location: Location, wanted: Sequence[str] = ()) -> None:
-        self._document = Document(location, is_table=True)
-        self._layout = find_layout(self._document, wanted)
-        if preamble := self._document.preamble:
-            self.sentinels = preamble.sentinels
-        elif location.file.name.lower().endswith(_PLINK_TABLES):
-            self.sentinels = (PLINK_SENTINEL,)
-        self.names, self.named = self._layout.names, self._layout.named
-        self.numbered, self.units = self._layout.numbered, self._layout.units
-        self.unit, self.why_unnamed = self._document.unit, self._layout.why_unnamed
-        self.warnings = self._document.warnings + self._layout.warnings
+    def __init__(self, location: Location, wanted: Sequence[str], header: bool | None) -> None:
+        self._document = Document(location, wanted)
+        self._layout = layout = find_layout(self._document, wanted, header)
+        self.names, self.named, self.aliases = layout.names, layout.named, layout.aliases
+        self.units, self.sentinels, self.warnings = layout.units, layout.sentinels, layout.warnings
+        self.unit, self.why_unnamed = self._document.unit, layout.why_unnamed
 
     def stretch(self, index: int, count: int) -> "TextSource":
         """One of `count` parts of the file. Its line numbers are its own."""
@@ -52,130 +38,89 @@ class TextSource(Source):
         return part
 
     def count(self) -> int:
-        request = Request([], [], frozenset(), 0, None)
-        return sum(len(batch.values) for batch in self.batches(request))
+        blocks = self._document.blocks(self._layout.first_line)
+        return sum(len(self._data_rows(block)[0]) for block in blocks)
 
-    def numeric_columns(self) -> list[int]:
-        def is_measurement(name: str, cells: list[str]) -> bool:
-            def values() -> Array:
-                return np.array([parse_number(c, self._document.decimal) for c in cells], float)
-
-            is_numeric = bool(cells) and not mostly_words(cells)
-            return is_numeric and not holds_ids(name, values, all(map(is_integer, cells)))
-
-        columns = enumerate(self._filled_cells())
-        return [at for at, cells in columns if is_measurement(self.names[at], cells)]
-
-    def text_sample(self) -> dict[int, list[str]]:
-        columns = enumerate(self._sampled_cells)
-        return {at: cells for at, cells in columns if cells and not plain_numbers(cells)}
-
-    def batches(self, request: Request) -> Iterator[Batch]:
-        done, first_blank = 0, math.inf
-        stop = math.inf if request.stop is None else request.stop
-        warned = False
-        for block in self._document.blocks(self._layout.first_line):
-            batch = self._parse_in_bulk(block, request)
-            if batch is None:
-                batch, blank = self._parse_with_care(block, request, stop - done)
-                first_blank = min(first_blank, blank)
-            count = len(batch.values)
-            is_followed = self._document.is_cut_short or (count and batch.places[-1] > first_blank)
-            if is_followed and first_blank < math.inf and not warned:
-                warned = True
-                batch.warnings.append(
-                    f"{self._document.path}: rows of empty cells were skipped, "
-                    f"the first in {self.unit} {first_blank}"
-                )
-            batch = batch.cut(max(request.start - done, 0), int(min(stop - done, count)))
-            if request.numeric and len(batch.places):
-                self._refuse_total(block, int(batch.places[-1]))
-            yield batch
-            done += count
-            if done >= stop:
-                return
-
-    def _refuse_total(self, block: Block, last_line: int) -> None:
-        """A spreadsheet's closing row. Where several rows begin so, it names a category."""
-        head, _, last = block.data.rstrip(b"\n,;\t ").rpartition(b"\n")
-        if not _TOTAL.match(last) or _TOTAL.search(head):
-            return
-        if last_line == block.first_line + head.count(b"\n") + bool(head):
-            raise InputError(
-                f"{self._document.path}: {self.unit} {last_line} looks like a total, not an "
-                "observation: delete it, or leave it out with --rows :-1"
-            )
-
-    @cached_property
-    def _sampled_cells(self) -> list[list[str]]:
-        """Those of each column that are not missing."""
-        width = len(self.names)
+    def sample(self) -> list[list[str]]:
+        width, layout = len(self.names), self._layout
         rows = [
             row.cells
             for row in self._document.sample
-            if row.line >= self._layout.first_line
+            if row.line >= layout.first_line
             and fits(row.cells, width)
-            and not is_remark(row, width, self._layout.starts_with_text)
+            and not is_remark(row, width, layout.starts_with_text)
         ]
-        columns = ([row[at] for row in rows] for at in range(width))
-        return [c if plain_numbers(c) else [*filterfalse(is_missing, c)] for c in columns]
+        return [[row[at] for row in rows] for at in range(width)]
 
-    def _filled_cells(self) -> list[list[str]]:
-        """Some cells of each column that are not missing, however far down they start."""
-        found = list(self._sampled_cells)
-        if empty := [at for at, cells in enumerate(found) if not cells]:
-            for batch in self.batches(Request([], empty, frozenset(), 0, None)):
-                for at, cells in zip(empty, batch.text, strict=True):
-                    found[at] = found[at] or [c for c in set(cells) if not is_missing(c)]
-                if all(found):
-                    break
-        return found
+    def batches(self, request: Request) -> Iterator[Batch]:
+        done, blanks, has_warned = 0, list[int](), False
+        for block in self._document.blocks(self._layout.first_line):
+            rows, edges, empty_rows = self._data_rows(block)
+            blanks, start, done = blanks[:1] or empty_rows, done, done + len(rows)
+            stop = done if request.stop is None else request.stop
+            if len(rows := rows[max(request.start - start, 0) : stop - start]):
+                batch = self._parse(block, rows, edges, request)
+                is_inside = blanks and (self._document.is_cut_short or batch.places[-1] > blanks[0])
+                if is_inside and not has_warned:
+                    has_warned, where = True, self._document.at(blanks[0])
+                    batch.warnings.append(f"{where} and any other rows of empty cells were skipped")
+                yield batch
+            if request.stop is not None and done >= request.stop:
+                return
 
-    def _parse_in_bulk(self, block: Block, request: Request) -> Batch | None:
-        if len(block.data) < bulk.LEAST_BYTES:
-            return None
-        separator, decimal = self._document.separator, self._document.decimal
-        parsed = bulk.parse_rows(block, separator, decimal, len(self.names), request)
-        if parsed is None:
-            return None
-        batch, suspects = parsed
-        batch.sentinels = self._find_sentinels(suspects, request)
+    def _data_rows(self, block: Block) -> tuple[Array, Array, list[int]]:
+        """Which of the block's lines hold data; where each line starts, and the last one ends;
+        and the numbers of the lines that have nothing but separators."""
+        separator, width = self._document.separator, len(self.names)
+        codes, empty_rows = np.frombuffer(block.data, np.uint8), []
+        edges = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
+        is_data = ~np.isin(codes[edges[:-1]], list(_ODD_STARTS + separator.encode()))
+        for at in np.flatnonzero(~is_data).tolist():
+            text, line = block.data[edges[at] : edges[at + 1] - 1].decode(), block.first_line + at
+            if is_blank(text, separator):
+                empty_rows += [line] * (text.count(separator) + 1 >= width > 1)
+            else:
+                is_data[at] = not is_comment(text) or not is_remark(
+                    record(line, text, separator), width, self._layout.starts_with_text
+                )
+        return np.flatnonzero(is_data), edges, empty_rows
+
+    def _parse(self, block: Block, rows: Array, edges: Array, request: Request) -> Batch:
+        document, width, lines = self._document, len(self.names), block.first_line + rows
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        data = b"".join(block.data[edges[run[0]] : edges[run[-1] + 1]] for run in runs)
+        dialect = document.separator, document.decimal, width, request
+        mark = document.separator.encode()
+        surplus = mark * (data.count(mark, 0, data.index(b"\n")) + 1 - width)
+        batch = parse_rows(
+            data.replace(surplus + b"\n", b"\n") if surplus else data, lines, *dialect
+        )
+        batch = batch or parse_rows(self._cut_to_width(data, lines), lines, *dialect)
+        assert batch is not None
+        hits = [found.start() for found in SENTINEL_DIGITS.finditer(block.data)]
+        for at in np.intersect1d(np.searchsorted(edges, hits, "right") - 1, rows).tolist():
+            cells = split(block.data[edges[at] : edges[at + 1] - 1].decode(), document.separator)
+            values = np.array([parse_number(cell, document.decimal) for cell in cells], float)
+            if unused := set(np.flatnonzero(is_fill_value(values))) - set(request.numeric):
+                batch.sentinels[int(np.searchsorted(rows, at))] = int(min(unused))
+        # A spreadsheet's closing row. Where several rows begin so, it names a category.
+        is_last = not block.data[edges[rows[-1] + 1] :].strip(b"\n,;\t ")
+        is_total = request.numeric and is_last and _TOTAL.match(block.data, edges[rows[-1]])
+        if is_total and len(_TOTAL.findall(block.data)) == 1:
+            raise InputError(
+                f"{document.at(lines[-1])} looks like a total, not an observation: delete it, or "
+                "leave it out with --rows :-1"
+            )
         return batch
 
-    def _parse_with_care(self, block: Block, request: Request, most: float) -> tuple[Batch, float]:
-        """Up to `most` rows, and the line of the first row of bare separators among them."""
-        separator, width = self._document.separator, len(self.names)
-        rows: list[list[str]] = []
-        lines, suspects, first_blank = [], {}, math.inf
-        for record in records(block, separator):
-            if len(rows) >= most:
-                break
-            if is_blank(record.text, separator):
-                if width > 1 and len(record.cells) >= width:
-                    first_blank = min(first_blank, record.line)
-            elif not is_remark(record, width, self._layout.starts_with_text):
-                if not fits(record.cells, width):
-                    raise InputError(
-                        f"{self._document.path}: {self.unit} {record.line} has {len(record.cells)} "
-                        f"cell(s), not {width}: is the file cut short, or a separator misplaced?"
-                    )
-                if "999" in record.text:
-                    suspects[len(rows)] = record.cells
-                rows.append(record.cells)
-                lines.append(record.line)
-        text = [[row[column] for row in rows] for column in request.text]
-        batch = Batch(np.empty((len(rows), len(request.numeric))), text, np.array(lines, int))
-        cells = [row[column] for row in rows for column in request.numeric]
-        batch.fill(slice(None), request.numeric, cells, self._document.decimal, request.marks)
-        batch.sentinels = self._find_sentinels(suspects, request)
-        return batch, first_blank
-
-    def _find_sentinels(self, rows: dict[int, list[str]], request: Request) -> dict[int, int]:
-        used, decimal = set(request.numeric), self._document.decimal
-        unused = [column for column in reversed(range(len(self.names))) if column not in used]
-        return {
-            row: column
-            for row, cells in rows.items()
-            for column in unused
-            if "999" in cells[column] and parse_number(cells[column], decimal) == SENTINEL
-        }
+    def _cut_to_width(self, data: bytes, lines: Array) -> bytes:
+        """Without the empty cells beyond the last column. Any other wrong length is refused."""
+        separator, width, kept = self._document.separator, len(self.names), []
+        for line, text in zip(lines, data.decode().split("\n"), strict=False):
+            if not fits(cells := split(text, separator), width):
+                raise InputError(
+                    f"{self._document.at(line)} has {len(cells)} cell(s), not {width}: is the file "
+                    "cut short, or a separator misplaced?"
+                )
+            kept.append((separator.join(text.split(separator)[:width]) or '""') + "\n")
+        return "".join(kept).encode()

@@ -33,7 +33,7 @@ def read_ragged(document: Document, first_line: int, has_names: bool) -> tuple[A
             first, rest, count = first_and_rest(text, document.separator)
             if count - has_names != (n := n + 1):
                 raise InputError(
-                    f"{document.path}: {document.unit} {line} has {count - has_names} number(s), "
+                    f"{document.at(line)} has {count - has_names} number(s), "
                     f"where a lower triangle has {n}: is the file cut short?"
                 )
             if has_names:
@@ -56,8 +56,7 @@ def _records(document: Document, first_line: int, width: int) -> tuple[Array, Ar
         for line, text in lines:
             if (count := first_and_rest(text, document.separator)[2]) != width:
                 raise InputError(
-                    f"{document.path}: {document.unit} {line} has {count} cell(s), not {width}: "
-                    "is the file cut short?"
+                    f"{document.at(line)} has {count} cell(s), not {width}: is the file cut short?"
                 )
         places.append(np.array([line for line, _ in lines]))
         pieces.append(numbers_in(document, lines).reshape(-1, width)[:, [0, 1, -1]])
@@ -71,7 +70,7 @@ def read_pairs(document: Document, first_line: int) -> Array:
         is_in_place = row * (row - 1) / 2 + column == np.arange(1, len(row) + 1)
     if not (is_in_place := is_in_place & (column >= 1) & (column <= row)).all():
         raise InputError(
-            f"{document.path}: {document.unit} {lines[is_in_place.argmin()]} is not the next pair "
+            f"{document.at(lines[is_in_place.argmin()])} is not the next pair "
             "of a lower triangle: is a line missing?"
         )
     n = math.isqrt(2 * len(entries))
@@ -88,7 +87,7 @@ def read_sparse_pairs(document: Document, first_line: int, n: int) -> Any:
     places = np.sort(records[:, :2], axis=1)
     if not (is_known := np.isin(places, np.arange(n)).all(axis=1)).all():
         raise InputError(
-            f"{document.path}: {document.unit} {lines[is_known.argmin()]} is not about two of its "
+            f"{document.at(lines[is_known.argmin()])} is not about two of its "
             f"{n} individuals, counted from 0"
         )
     column, row = places.astype(np.int64).T
