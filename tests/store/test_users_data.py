@@ -2,6 +2,7 @@
 
 import gzip
 import os
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -109,6 +110,16 @@ def test_results_of_earlier_releases_are_ours_until_data_is_added(path):
         check_output(copy, overwrite=False)
 
 
+def test_saving_in_python_replaces_other_data_only_on_request():
+    model = sr.GaussianProcess(sr.Matern(1.5, 1.0, 1.0), 0.1).fit(X[:, None], Y)
+    for name, result in {"m.h5": model, "f.h5": sr.Covariance(K, rank=5).factor}.items():
+        on_root(partial(add_data, name))
+        with pytest.raises(sr.InputError, match="overwrite=True"):
+            result.save(name)
+        result.save(name, overwrite=True)
+        result.save(name)
+
+
 def rewrite(path):
     if path == "K.npy":
         np.save(path, K / 2)
@@ -138,6 +149,15 @@ def test_an_input_that_changes_during_a_run_is_refused(srinv, monkeypatch, line,
     monkeypatch.setattr(Stage, "save", save_and_rewrite)
     assert f"{path} changed" in srinv(line, 2)["message"]
     assert not Path("out.csv").exists()
+
+
+@pytest.mark.mpi
+def test_queries_that_are_cut_short_leave_no_output(srinv, monkeypatch):
+    srinv(f"{FIT} -o m.h5")
+    write = outputs.Writer.write
+    monkeypatch.setattr(outputs.Writer, "write", lambda *given: (write(*given), rewrite("t.csv")))
+    assert "t.csv changed" in srinv("predict m.h5 t.csv -o out.csv", 2)["message"]
+    assert not list(Path().glob("*out.csv*"))
 
 
 @pytest.mark.mpi
