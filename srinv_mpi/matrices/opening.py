@@ -32,6 +32,7 @@ class MatrixFile(Matrix):
     `Covariance` takes it, so that it is parsed once. Nothing is kept of a file that has changed."""
 
     path: str
+    encoding: str | None = None
 
     def _memo(self) -> dict[str, Any]:
         memo = vars(self)
@@ -46,7 +47,7 @@ class MatrixFile(Matrix):
             return open_stored_matrix(self.path)
         if "_parsed" not in memo:
             version = FileVersion(self.path)
-            parsed = version.checked(open_stored_matrix, self.path)
+            parsed = version.checked(open_stored_matrix, self.path, self.encoding)
             memo.update(_version=version, _outline=(parsed.n, parsed.ids), _parsed=parsed)
         return memo["_parsed"]
 
@@ -68,8 +69,8 @@ class MatrixFile(Matrix):
         with closing(self._open()) as opened:
             return opened.block(rows, columns)
 
-    def __getstate__(self) -> dict[str, str]:
-        return {"path": self.path}
+    def __getstate__(self) -> dict[str, str | None]:
+        return {"path": self.path, "encoding": self.encoding}
 
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
         version = FileVersion(self.path)
@@ -92,14 +93,15 @@ class MatrixFile(Matrix):
         return stored_rows(group, layout, source, checked)
 
 
-def open_matrix(path: "str | os.PathLike[str]") -> Matrix:
+def open_matrix(path: "str | os.PathLike[str]", encoding: str | None = None) -> Matrix:
     """The `Matrix` in a file. Not collective: nothing is read until it is needed.
 
     Large binary files are streamed, each process reading its own rows.
 
     path: such as K.npy, K.h5:/name, K.mtx, K.mat, K.grm.bin or K.txt.
+    encoding: of a text file that is not in UTF-8, UTF-16 or Windows-1252.
     """
-    return MatrixFile(os.fspath(path))
+    return MatrixFile(os.fspath(path), encoding)
 
 
 def _is_sparse(values: Any) -> bool:
