@@ -31,6 +31,10 @@ def label_code(label: Any) -> float:
     return math.ldexp(2**52 + word % 2**52, 10 + (word >> 58))
 
 
+def is_text_code(codes: Any) -> Any:
+    return np.abs(codes) > 2.0**60
+
+
 def label_codes(labels: Iterable[Any]) -> Array:
     codes: dict[Any, float] = {}
     listed = [codes[x] if x in codes else codes.setdefault(x, label_code(x)) for x in labels]

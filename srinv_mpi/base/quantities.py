@@ -1,5 +1,6 @@
 """The dates and units that Python's arrays and tables carry."""
 
+import re
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
@@ -11,7 +12,7 @@ from srinv_mpi.base.table import Table
 
 _EPOCH, _DAY = datetime(1970, 1, 1), timedelta(1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
-_STEPS = {"Y": "years", "M": "months", "W": "weeks", "D": "days", "h": "hours", "m": "minutes"}
+_ISO_DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])(-\d\d([T ]\d.*)?)?")
 
 
 def days_of(moment: date | timedelta) -> float:
@@ -23,17 +24,27 @@ def days_of(moment: date | timedelta) -> float:
     return (moment - (_EPOCH if moment.tzinfo is None else _UTC_EPOCH)) / _DAY
 
 
-def time_unit(column: Any) -> str | None:
-    """That of `as_numbers`, if the column holds dates or durations."""
+def _as_time(cell: Any) -> Any:
+    """The start of a period of pandas, or the date that an ISO string gives."""
+    if isinstance(cell, str):
+        return datetime.fromisoformat(cell + "-01" * (len(cell) == 7))
+    return getattr(cell, "start_time", cell)
+
+
+def time_unit(column: Any, of_labels: bool = False) -> str | None:
+    """That of `as_numbers`, if it has dates or durations. As labels, text and periods are none."""
     kind = getattr(getattr(column, "dtype", None), "kind", None)
-    if kind == "O":
+    if kind in ("O", "U"):
         first = next((cell for cell in np.asarray(column).flat if not _is_null(cell)), None)
+        is_iso = isinstance(first, str) and _ISO_DATE.fullmatch(first)
+        if not of_labels and (is_iso or hasattr(first, "start_time")):
+            return DATES
         kind = "M" if isinstance(first, date) else "m" if isinstance(first, timedelta) else kind
     return TIME_UNITS.get(str(kind))
 
 
 def _is_null(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell is np.nan
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
 def as_numbers(column: Any) -> Array:
@@ -47,7 +58,7 @@ def as_numbers(column: Any) -> Array:
     if kind == "c":
         raise ValueError("they are complex")
     if time_unit(column):
-        return np.array([np.nan if _is_null(cell) else days_of(cell) for cell in column])
+        return np.array([np.nan if _is_null(cell) else days_of(_as_time(cell)) for cell in column])
     if np.ma.isMaskedArray(column):
         return np.asarray(np.ma.filled(column.astype(float), np.nan))
     return np.asarray(column, float)
@@ -64,33 +75,20 @@ def stated_unit(values: Any) -> str | None:
     return None if unit is None else str(unit) or None
 
 
-def _is_frame(table: Any) -> bool:
-    return hasattr(table, "iloc") and table.ndim == 2
-
-
 def column_units(table: Any) -> list[str | None]:
     """For each column of an array or a table, the unit of its `as_numbers`, if it has one."""
     if isinstance(table, Table):
         return [table.units.get(name) for name in table.columns]
-    if _is_frame(table):
-        kinds = (getattr(dtype, "kind", "") for dtype in table.dtypes)
-        return [time_unit(table.iloc[:, at]) if k in "MmO" else None for at, k in enumerate(kinds)]
+    if hasattr(table, "iloc") and table.ndim == 2:
+        kinds = enumerate(getattr(dtype, "kind", "") for dtype in table.dtypes)
+        return [time_unit(table.iloc[:, at]) if kind in "MmOU" else None for at, kind in kinds]
     shape = getattr(table, "shape", None)
     if shape is None or len(shape) not in (1, 2):
         return []
-    if len(shape) == 2 and isinstance(table, np.ndarray) and table.dtype.kind == "O":
+    if len(shape) == 2 and isinstance(table, np.ndarray) and table.dtype.kind in "OU":
         return [time_unit(column) for column in table.T]
     return [time_unit(table) or stated_unit(table)] * (*shape, 1)[1]
 
 
 def has_times(table: Any) -> bool:
     return not isinstance(table, Table) and bool({DATES, DAYS} & set(column_units(table)))
-
-
-def count_unit(table: Any) -> str | None:
-    """For an array of datetime64 or timedelta64, the unit of the whole numbers that it stores."""
-    if not isinstance(table, np.ndarray) or table.dtype.kind not in "Mm":
-        return None
-    code, count = np.datetime_data(table.dtype)
-    step = f"{count} " * (count > 1) + _STEPS.get(code, code)
-    return f"{step} since 1970-01-01" if table.dtype.kind == "M" else step

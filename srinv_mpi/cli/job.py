@@ -61,7 +61,7 @@ def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
     given = line.picked(
         "noise", "trend", "mean", "ard", "objective", "refine", "tol", "logdet_tol", "lonlat"
-    )
+    ) | line.picked("similar_labels")
     defaults = {"trend": "none"} if line.mean is not None else {}
     kernel = kernel_of(line, line.kernel or "matern")
     return {"kernel": kernel, **defaults, **given, **method_of(line)}
@@ -69,6 +69,7 @@ def fit_options(line: Options) -> dict[str, Any]:
 
 def sampler_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcessMCMC`."""
+    line.refuse("to the sampler, which takes no labels", "similar_labels")
     is_matern = line.given("nu", "lengthscale") or (line.grid or "").startswith("nu")
     kernel = kernel_of(line, line.kernel or ("matern" if is_matern else "se"))
     given = line.picked("grid", "noise", "iterations", "burn_in", "fitc", "standardize", "lonlat")
@@ -116,13 +117,14 @@ class Job:
                 )
                 raise click.UsageError(f"--kernel {wanted}")
         self.data, kernel = read_for_kernel(self._run.group, selection_of(line), kernel)
-        self.K = sr.KernelMatrix(self.data.table("x"), kernel, line.lonlat)
+        self.K = sr.KernelMatrix(self.data.table("x"), kernel, line.lonlat, line.similar_labels)
         lonlat = {"lonlat": True} if line.lonlat else {}
         return {"x": self.data.names["x"], **kernel.describe(), **lonlat}
 
     def _read_matrix(self) -> Report:
         line = self._line
         line.refuse("without --kernel, where INPUT is K itself", "x", "lonlat", "lengthscale", "nu")
+        line.refuse("to a stored matrix", "similar_labels")
         if not line.rhs:
             line.refuse("to a stored matrix without --rhs", "y", "noise_column", "noise_sd_column")
         if not line.rhs and not line.noise_file:

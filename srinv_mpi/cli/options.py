@@ -114,6 +114,11 @@ rows = bundle(
     option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
 )
 coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
+similar_labels = option(
+    "--similar-labels",
+    type=click.Choice(["same", "different"]),
+    help="Labels that differ only in case or a final stop.  [default: refused]",
+)
 matrix = bundle(
     input_path,
     option(
@@ -123,10 +128,11 @@ matrix = bundle(
         "table of points, and otherwise K itself.",
     ),
     coordinates,
-    option("--lonlat", is_flag=True, help="The columns are longitude and latitude in degrees."),
+    option("--lonlat", is_flag=True, help="The columns are longitude, then latitude."),
     option("--lengthscale", type=NUMBERS, help="One, or one for each column."),
     option("--nu", type=float, help="The Matérn kernel's smoothness."),
     option("--variance", type=_POSITIVE, help="Multiplies K."),
+    similar_labels,
     rows,
 )
 scalar_noise = option("--noise", type=_NOT_NEGATIVE, help="The noise variance.")

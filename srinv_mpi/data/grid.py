@@ -15,13 +15,15 @@ from srinv_mpi.files.text.dates import parse_date
 
 _BATCH_ROWS = 2**17
 _MOST_ON_AN_AXIS, _MOST_POINTS = 10**7, 10**12
-_DATES = re.compile(r"(\d{4}-\d\d-\d\d):(\d{4}-\d\d-\d\d):(\d+)")
+_DATE = r"(\d{4}-\d\d(?:-\d\d(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?)?)"
 _FORM = "NAME=FIRST:LAST:COUNT or NAME=VALUE, with commas between them"
 
 
 def _axis(name: str, text: str) -> Array:
     """A single value may be a label. Dates are given as text."""
-    if dates := _DATES.fullmatch(text):
+    if re.fullmatch(_DATE, text):
+        return np.array([text])
+    if dates := re.fullmatch(rf"{_DATE}:{_DATE}:(\d+)", text):
         try:
             days = _axis(name, f"{parse_date(dates[1])}:{parse_date(dates[2])}:{dates[3]}")
         except ValueError as error:

@@ -5,30 +5,27 @@ from dataclasses import replace
 from srinv_mpi.base import InputError
 from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.kernels.columns import named_columns, number_columns, takes_default_columns
-from srinv_mpi.kernels.contract import Kernel, changed
-from srinv_mpi.kernels.terms import Term
+from srinv_mpi.kernels import columns
+from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.parallel import Group
 
 
 def read_for_kernel(group: Group, selection: Selection, kernel: Kernel) -> tuple[Dataset, Kernel]:
     """Collective: the points, with the kernel's columns, and the kernel in the file's names."""
-    if not (named := list(map(str, named_columns(kernel)))):
+    if not (named := list(map(str, columns.named_columns(kernel)))):
         return Dataset.of_points(group, selection), kernel
     unused = set(map(str.casefold, selection.x or ())) - {"rest", *map(str.casefold, named)}
-    if unused and not takes_default_columns(kernel):
+    if unused and not columns.takes_default_columns(kernel):
         raise InputError(f"no term of the kernel uses the column {min(unused)} of --x")
-    labels = list(map(str, named_columns(kernel, labels_only=True)))
-    numbers, needs_x = list(map(str, number_columns(kernel))), takes_default_columns(kernel)
+    labels = list(map(str, columns.named_columns(kernel, labels_only=True)))
+    numbers, needs_x = (
+        list(map(str, columns.number_columns(kernel))),
+        columns.takes_default_columns(kernel),
+    )
     asked = replace(selection, kernel_columns=named, labels=labels, numbers=numbers)
     data = Dataset.of_points(group, replace(asked, needs_x=needs_x))
     spelling, default = dict(zip(named, data.names["kernel"], strict=True)), data.names["default"]
-
-    def renamed(leaf: Kernel) -> Kernel:
-        if not isinstance(leaf, Term):
-            return leaf
-        if leaf.on is None:
-            return changed(leaf, on=default) if default != data.names["x"] else leaf
-        return changed(leaf, on=[spelling[str(column)] for column in leaf.on])
-
-    return data, kernel._mapped(renamed)
+    kernel = columns.renamed(kernel, spelling)
+    return data, kernel if default == data.names["x"] else columns.with_default_columns(
+        kernel, default
+    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from srinv_mpi.base import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import has_epoch
 from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.files.tables import Chunk, Missing, TableFile
@@ -39,24 +39,33 @@ def text_columns(table: TableFile, names: Sequence[str], missing: Missing) -> li
     return [name for name, cells in samples.items() if 2 * sum(map(is_numeral, cells)) < len(cells)]
 
 
+def coded_labels(
+    cells: list[str], name: str, path: str, missing: Missing
+) -> tuple[Array, list[str]]:
+    """The codes of a column of labels, NaN where one is missing, and its levels."""
+    absent = {cell for cell in set(cells) if _is_absent(cell, missing)}
+    if absent and not missing.drop:
+        raise InputError(
+            f"{path} has a missing label in column {name!r}: "
+            "use --drop-missing to leave such rows out"
+        )
+    labels = [None if cell in absent else cell for cell in cells]
+    return label_codes(labels), sorted_levels(labels)
+
+
 def with_labels(
     chunk: Chunk, path: str, labels: Sequence[str], missing: Missing
 ) -> tuple[Chunk, dict[str, list[str]]]:
     """With these of its text columns appended to the values as codes, and the levels of each."""
-    columns, levels, warnings = [chunk.values], {}, list(chunk.warnings)
-    for name in labels:
-        absent = {cell for cell in set(chunk.text[name]) if _is_absent(cell, missing)}
-        cells = [None if cell in absent else cell for cell in chunk.text[name]]
-        if absent and not missing.drop:
+    coded = {name: coded_labels(chunk.text[name], name, path, missing) for name in labels}
+    for name, (_, levels) in coded.items():
+        if any(map(_is_none, levels)) and not missing.accept_sentinels:
             raise InputError(
-                f"{path} has a missing label in column {name!r}: "
-                "use --drop-missing to leave such rows out"
+                f"None in column {name!r} of {path} may be a label or a gap: give --missing=none "
+                "if it is a label, and write NA for a gap"
             )
-        columns.append(label_codes(cells)[:, None])
-        levels[name] = sorted_levels(cells)
-        warnings += [
-            f"{level} is taken as a label in column {name!r}: for a gap, write NA or nothing"
-            for level in filter(_is_none, levels[name])
-        ]
-    coded = replace(chunk, values=np.hstack(columns), warnings=warnings) if labels else chunk
-    return coded, levels
+    if labels:
+        chunk = replace(
+            chunk, values=np.column_stack([chunk.values, *(c for c, _ in coded.values())])
+        )
+    return chunk, {name: levels for name, (_, levels) in coded.items()}

@@ -1,17 +1,21 @@
 """The file of a prediction: its columns, with their meanings and units. This runs on the root."""
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import DATES, cf_attributes
+from srinv_mpi.base.labels import is_text_code
+from srinv_mpi.data.columns import announce
 from srinv_mpi.data.outputs import output_bytes
 from srinv_mpi.data.query_reader import QueryBlock, QueryReader
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.outputs import Writer, check_format, is_netcdf, open_output
 from srinv_mpi.files.text.dates import parse_date
+from srinv_mpi.files.writers.form import distinct
+from srinv_mpi.gp.columns import X, Y
+from srinv_mpi.kernels.angles import is_in_degrees
 
 RESULT_NAMES, AVERAGE_NAMES = ["mean", "sd", "sd_latent"], ["mean", "sd_latent"]
 _MEANINGS = {
@@ -23,29 +27,24 @@ _ANGLES = ({"units": "degrees_east", "standard_name": "longitude"},
            {"units": "degrees_north", "standard_name": "latitude"})  # fmt: skip
 
 
-class Meanings:
+class ColumnMetadata:
     """What is known of the columns, under the names of the queries' table.
 
     Results and pictures are in the model's units, and coordinates are copied in the table's."""
 
-    def __init__(self, reader: QueryReader, described: dict[str, Any]) -> None:
-        in_model, self.y = reader.names_in_model, reader.y
-        self.angles = [
-            name
-            for angle in described.get("angles") or ()
-            for name in in_model
-            if in_model[name] == angle
-        ]
-        self._units = reader.units | reader.model_units
-        copied = self._units | {k: unit for k, unit in reader.units.items() if k != self.y}
-        self.attributes: dict[str, dict[str, str]] = {
-            name: cf_attributes(copied[name]) if name in copied else {}
-            for name in [*in_model, self.y]
-        }
-        for name, own in zip(self.angles, _ANGLES, strict=False):
-            self._units[name] = own["units"]
-            if not copied.get(name, "").lower().startswith("rad"):
-                self.attributes[name] |= own
+    def __init__(self, reader: QueryReader) -> None:
+        model, (y,) = reader.model, reader.model.names[Y]
+        self.y = y or distinct(reader.names[Y] or ["y"], [*reader.in_model])[0]
+        self.x, own = reader.names[X], {**reader.in_model, self.y: y}
+        self.angles = [name for angle in model.angles for name in own if own[name] == angle]
+        stated = reader.units | {self.y: reader.units.get((reader.names[Y] or [y])[0], "")}
+        self._units = stated | {k: model.units[v] for k, v in own.items() if v in model.units}
+        copied = self._units | stated | {self.y: self._units[self.y]}
+        self.attributes = {name: cf_attributes(unit) for name, unit in copied.items() if unit}
+        for name, standard in zip(self.angles, _ANGLES, strict=False):
+            self._units[name] = standard["units"]
+            if is_in_degrees(copied.get(name)):
+                self.attributes[name] = standard
 
     def holds_dates(self, name: str) -> bool:
         return self._units.get(name) == DATES
@@ -61,40 +60,36 @@ class PredictionOutput:
     """Making one checks that `rows` results can be written."""
 
     def __init__(
-        self,
-        path: str,
-        reader: QueryReader,
-        meanings: Meanings,
-        rows: int,
-        draws: int,
-        verbatim: bool,
+        self, path: str, reader: QueryReader, rows: int, draws: int, verbatim: bool
     ) -> None:
-        self._path, self._reader, self._meanings, self._verbatim = path, reader, meanings, verbatim
+        self._path, self._reader, self._verbatim = path, reader, verbatim
         self._results = RESULT_NAMES + [f"draw{number + 1}" for number in range(draws)]
-        self._text = reader.copied
-        self._echoed = reader.echoed if reader.grid or is_netcdf(path) else []
-        if reader.averaged_by:
-            self._results, self._text, self._echoed, rows = AVERAGE_NAMES, reader.averaged_by, [], 0
+        self._text, self._echoed = (
+            reader.copied,
+            reader.echoed * bool(reader.grid or is_netcdf(path)),
+        )
+        if by := reader.averaged_by:
+            self._echoed = [name for name in by if reader.grid and name in reader.echoed]
+            self._results, self._text, rows = AVERAGE_NAMES, [] if self._echoed else by, 0
         if clash := [name for name in self._text + self._echoed if name in self._results]:
-            raise InputError(
-                f"the column {clash[0]} cannot be kept: the output has one of that name"
-            )
+            raise InputError(f"the output has a column {clash[0]}, so another cannot be kept")
         check_format(path, has_text=bool(self._text), allows_netcdf=True)
-        check_output(path, size=output_bytes(path, rows * len(self._results)))
+        check_output(path, size=output_bytes(path, rows * len(self._echoed + self._results)))
 
-    def open(self) -> AbstractContextManager[Writer]:
-        meanings, grid = self._meanings, None if self._reader.averaged_by else self._reader.grid
-        units = {k: v for k, v in meanings.attributes[meanings.y].items() if k == "units"}
-        attributes = meanings.attributes | {
-            name: units
-            | {"long_name": _MEANINGS.get(name, "posterior draw of {}").format(meanings.y)}
-            for name in self._results
-        }
+    def open(self, axes: dict[str, Array] | None = None) -> AbstractContextManager[Writer]:
+        """`axes` are those of a netCDF file; by default the grid's."""
+        metadata, grid = ColumnMetadata(self._reader), self._reader.grid
+        if axes is None:
+            axes = dict(grid.axes) if grid else {}
+            dated = [name for name in axes if self._reader.units.get(name) == DATES]
+            axes |= {name: np.array([*map(parse_date, axes[name])]) for name in dated}
         # Text has no units, even where it was copied from a column that has.
-        axes = dict(grid.axes) if grid else {}
-        dated = [name for name in axes if self._reader.units.get(name) == DATES]
-        axes |= {name: np.array([*map(parse_date, axes[name])]) for name in dated}
-        attributes |= {name: {} for name in self._text if name not in self._echoed + dated}
+        numeric = [*self._echoed, *(name for name in axes if axes[name].dtype.kind == "f")]
+        attributes = {name: metadata.attributes.get(name, {}) for name in numeric}
+        units = {k: v for k, v in metadata.attributes.get(metadata.y, {}).items() if k == "units"}
+        for name in self._results:
+            meaning = _MEANINGS.get(name, "posterior draw of {}").format(metadata.y)
+            attributes[name] = units | {"long_name": meaning}
         return open_output(
             self._path,
             self._echoed + self._results,
@@ -104,6 +99,14 @@ class PredictionOutput:
             axes=axes or None,
             attributes=attributes,
         )
+
+    def write_averages(self, labels: dict[float, str], means: Array, sds: Array) -> None:
+        """Labels that are numbers or dates make an axis."""
+        (name,), codes = self._reader.averaged_by, np.array([*labels])
+        with self.open({} if is_text_code(codes).any() else {name: codes}) as writer:
+            columns = [codes] * len(self._echoed) + [means, sds]
+            writer.write(np.column_stack(columns), {name: [*labels.values()]})
+        announce(writer.warnings)
 
     def rows(self, block: QueryBlock, results: Array) -> Array:
         """Rows that could not be used stay, with no results."""

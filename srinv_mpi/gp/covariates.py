@@ -1,94 +1,62 @@
 """Further regressors. One of text or categories gives an indicator for each level but the first."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.labels import label_codes, sorted_levels
-from srinv_mpi.base.quantities import as_numbers, has_times
-from srinv_mpi.base.table import Table
-from srinv_mpi.kernels.columns import column_names
+from srinv_mpi.base.quantities import time_unit
+from srinv_mpi.kernels.levels import Spellings
+from srinv_mpi.kernels.tables import CodedTable as Coded
+from srinv_mpi.kernels.tables import (
+    Levels,
+    as_cells,
+    coded_table,
+    column_at,
+    column_names,
+    columns_at,
+    text_levels,
+)
 from srinv_mpi.parallel import Group, RowBlocks
 
-Levels = list[list[str] | None]  # for each covariate; None for one of numbers
 MOST_LEVELS = 1000
 
 
-@dataclass(frozen=True)
-class Coded:
-    """Covariates as float64, in the form in which they came. Labels are `label_code`s."""
-
-    values: Any
-    names: list[str] | None
-    levels: Levels
-
-
-def _column_levels(column: Any) -> list[str] | None:
-    """All that its type allows, in their order."""
+def _holds_labels(column: Any) -> bool:
     if str(column.dtype) == "category":
-        return [str(level) for level in column.dtype.categories]
-    if getattr(column.dtype, "kind", "O") not in "OUS":
-        return None
-    cells = column.tolist()
-    is_text = any(isinstance(cell, str | bytes) for cell in cells)
-    return sorted_levels(cells) if is_text else None
+        return True
+    return not time_unit(column) and text_levels(column) is not None
 
 
-def _coded_rows(rows: Any) -> tuple[Any, Levels]:
-    if isinstance(rows, Table):
-        return rows.values, [rows.levels.get(name) for name in rows.columns]
-    cells: Any = (
-        rows
-        if hasattr(rows, "iloc")
-        else np.asanyarray(rows, object if isinstance(rows, list) else None)
-    )
-    if np.ndim(cells) not in (1, 2):
+def coded_rows(rows: Any, labels: Collection[int] = ()) -> Coded:
+    """The covariates as numbers. Text, categories and the columns at `labels` become codes."""
+    if np.ndim(cells := as_cells(rows)) != 2:
         raise InputError(f"covariates must have one or two dimensions, not shape {np.shape(cells)}")
-    if np.ndim(cells) == 1:
-        cells = cells.to_frame() if hasattr(cells, "iloc") else cells[:, None]
-    columns = [getattr(cells, "iloc", cells)[:, at] for at in range(cells.shape[1])]
-    levels = list(map(_column_levels, columns))
-    if all(each is None for each in levels) and not has_times(cells):
-        return rows, levels
-    coded = [
-        as_numbers(c) if each is None else label_codes(c.tolist())
-        for c, each in zip(columns, levels, strict=True)
-    ]
-    return np.column_stack(coded), levels
+    places = range(cells.shape[1])
+    labels = [at for at in places if at in labels or _holds_labels(column_at(cells, at))]
+    found = coded_table(rows, "covariates", labels)
+    return replace(found, levels=found.levels or [None] * len(places))
 
 
-def _offers(group: Group, levels: Levels) -> list[list[list[str]]]:
-    """Collective: for each covariate, the levels from each process that has any."""
-    columns = zip(*filter(None, group.allgather(levels)), strict=False)
-    return [[listed for listed in column if listed is not None] for column in columns]
-
-
-def _merged(offers: list[list[str]]) -> list[str] | None:
-    if all(listed == offers[0] for listed in offers):
-        return offers[0] if offers else None
-    return sorted_levels(level for listed in offers for level in listed)
-
-
-def coded(group: Group, covariates: Any) -> Coded:
-    """Collective."""
+def coded(group: Group, covariates: Any, similar_labels: str | None = None) -> Coded:
+    """Collective: the covariates of a fit as numbers, whole or in `RowBlocks` as they came."""
     is_in_blocks = isinstance(covariates, RowBlocks)
-    rows = covariates.rows if is_in_blocks else covariates
     with group.together():
-        values, levels = _coded_rows(rows)
+        found = coded_rows(covariates.rows if is_in_blocks else covariates)
     # A process whose labels all look like numbers learns from the others that they are labels.
-    is_text = [bool(offers) for offers in _offers(group, levels)]
+    everyones, levels = found.with_all_levels(group).levels, list(found.levels)
     with group.together():
-        if any(is_text) and len(values):
-            values = np.asarray(values, float).reshape(len(values), -1)
-            for at, (column, is_label) in enumerate(zip(values.T, is_text, strict=False)):
-                if is_label and levels[at] is None:
-                    levels[at] = sorted_levels(f"{x:.17g}" for x in set(column[~np.isnan(column)]))
-    merged = list(map(_merged, _offers(group, levels)))
-    names = column_names(rows)
-    return Coded(RowBlocks(values) if is_in_blocks else values, names and list(names), merged)  # type: ignore[arg-type]
+        for at, (ours, theirs) in enumerate(zip(levels, everyones, strict=False)):
+            if ours is None and theirs is not None and len(found.values):
+                column = np.asarray(found.values, float).reshape(-1, len(levels))[:, at]
+                levels[at] = sorted_levels(f"{x:.17g}" for x in set(column[~np.isnan(column)]))
+    found = replace(found, levels=levels).with_all_levels(group)
+    with group.together():
+        found = found.respelt(Spellings(similar_labels))
+    return replace(found, values=RowBlocks(found.values)) if is_in_blocks else found
 
 
 def levels_in_use(group: Group, rows: Array, levels: Levels) -> Levels:
@@ -136,31 +104,37 @@ def regressor_names(names: list[str] | None, levels: Levels) -> list[str]:
     return [name for listed in each for name in listed]
 
 
-def split_off(X: Any, chosen: Any, in_use: Sequence[str | int] = ()) -> tuple[Any, Any]:
-    """X without these columns, which are given by name or position, and then those. The positions
-    that are `in_use` must not move."""
-    if isinstance(X, RowBlocks):
-        rest, taken = split_off(X.rows, chosen, in_use)
-        return RowBlocks(rest), RowBlocks(taken)
-    is_table = hasattr(X, "iloc") or isinstance(X, Table)
-    cells = X if is_table else np.asanyarray(X, object if isinstance(X, list) else None)
-    if len(cells.shape) != 2:
+def chosen_places(X: Any, chosen: Any) -> list[int]:
+    """The places in X of the covariates that are `chosen` by name or position."""
+    names, places = column_names(X) or (), []
+    if len(shape := np.shape(X if hasattr(X, "shape") else np.array(X, object))) != 2:
         raise InputError("X must have two dimensions, to take covariates from its columns")
-    names, count = list(column_names(cells) or ()), cells.shape[1]
-    places = []
     for column in [chosen] if isinstance(chosen, str | int) else chosen:
-        if column not in names and (isinstance(column, str) or column not in range(count)):
+        if column not in names and (isinstance(column, str) or column not in range(shape[1])):
             raise InputError(
                 f"X has no column {column!r} for a covariate: "
-                f"it has {', '.join(names) or f'{count}, unnamed'}"
+                f"it has {', '.join(names) or f'{shape[1]}, unnamed'}"
             )
         places.append(names.index(column) if column in names else int(column))
-    if moved := [at for at in in_use if isinstance(at, int) and at >= min(places, default=at + 1)]:
+    return places
+
+
+def kept_places(X: Any, places: list[int], in_use: Sequence[str | int]) -> list[int]:
+    """Those of the covariates at `places` that stay in X, since the kernel names them too."""
+    names = column_names(X) or ()
+    folded = {each.casefold() for each in in_use if isinstance(each, str) and each not in names}
+    named = {at for at, name in enumerate(names) if name in in_use or name.casefold() in folded}
+    kept = [at for at in places if at in named or at in in_use]
+    first = min({*places} - {*kept}, default=np.inf)
+    if moved := [at for at in in_use if isinstance(at, int) and at > first]:
         raise InputError(
             f"the kernel's on={moved[0]} would count columns with the covariates taken out: "
             "put the covariates last in X, or name the columns"
         )
-    both = [at for at in range(count) if at not in places], places
-    if isinstance(cells, Table):
-        return cells[[names[at] for at in both[0]]], cells[[names[at] for at in places]]
-    return getattr(cells, "iloc", cells)[:, both[0]], getattr(cells, "iloc", cells)[:, places]
+    return kept
+
+
+def split_off(X: Any, places: list[int], kept: Collection[int]) -> tuple[Any, Any]:
+    """X without the covariates at `places`, but for those `kept`; and then the covariates."""
+    rest = [at for at in range(as_cells(X).shape[1]) if at in kept or at not in places]
+    return columns_at(X, rest), columns_at(X, places)

@@ -13,11 +13,11 @@ from srinv_mpi.gp.fit.fitting import DEFAULT_REFINE, Specification, fit
 from srinv_mpi.gp.joint import JointRegressor
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import Sampler, Sampling
-from srinv_mpi.gp.model import Inputs, Model
+from srinv_mpi.gp.model import Inputs, Model, point_names
 from srinv_mpi.gp.model_file import ModelFile
+from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
+from srinv_mpi.gp.observations import observations, split_covariates
 from srinv_mpi.gp.regressor import Regressor
-from srinv_mpi.gp.units import point_names
-from srinv_mpi.inverse.arguments import warn_if_tol_is_idle
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
@@ -27,7 +27,7 @@ from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.translation import translated
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import Group, RowBlocks, share_whole
 
 _STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
 _STATISTICS |= {"coefficient_table_": "coefficients"}
@@ -65,6 +65,14 @@ def _for_inputs(kernel: Any, inputs: Inputs) -> tuple[Any, bool]:
     return placed_on_sphere(kernel, inputs.lonlat, inputs.dim)
 
 
+def _one_noise(noise: Any, inputs: Inputs) -> Any:
+    """A noise that is a quantity, as a number in the square of the unit of y."""
+    if not (unit := noise_unit(noise)):
+        return noise
+    value = np.asarray(getattr(noise, "magnitude", noise))
+    return as_variances(value, unit, inputs.y_unit, "noise").item()
+
+
 class GaussianProcess(JointRegressor):
     """y = trend + f(X) + noise, where f has the covariance `kernel`, solved with the true matrix.
 
@@ -78,9 +86,12 @@ class GaussianProcess(JointRegressor):
     ard: estimate a lengthscale for each column.
     objective: "likelihood", "reml", or "loo" for the leave-one-out squared error.
     refine: the most steps on the true likelihood, after the cheap search; 0 only checks.
-    covariates: the columns of X, by name or position, that are regressors and not coordinates.
+    covariates: the columns of X, by name or position, that are regressors. They are no
+        coordinates, but for the terms of the kernel that name them. `kernel_columns_` lists the
+        columns that the fitted kernel has.
+    similar_labels: as in `KernelMatrix`, for the kernel's labels and those of covariates.
     mean: a known constant mean, with the trend "none".
-    lonlat: X holds longitude and latitude in degrees, and distances are chords in km.
+    lonlat: X holds longitude and latitude, as in `KernelMatrix`, and distances are chords in km.
     approx: make no pass over K, and predict from knots and neighbours.
     tol, logdet_tol: of the final solve and likelihood, as in `Covariance.loglik`.
     sketch, rank, rank_tol, norm, tree, method, neighbours, product, seed, comm, threads, memory,
@@ -97,6 +108,7 @@ class GaussianProcess(JointRegressor):
         objective: str = "likelihood",
         refine: int = DEFAULT_REFINE,
         covariates: Any = None,
+        similar_labels: str | None = None,
         mean: float = 0.0,
         lonlat: bool = False,
         sketch: str = "auto",
@@ -124,6 +136,7 @@ class GaussianProcess(JointRegressor):
         self.tree, self.approx, self.neighbours, self.product = tree, approx, neighbours, product
         self.method, self.refine, self.covariates = method, refine, covariates
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
+        self.similar_labels = similar_labels
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
@@ -166,9 +179,11 @@ class GaussianProcess(JointRegressor):
                 settings = settings_for_fit(Settings.of(vars(self)))
                 checkpoint = self._checkpoint(group)
                 kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
-            X, covariates = self._split(group, X, covariates, kernel)
+            kept: list[int] = []
+            if self.covariates is not None:
+                X, covariates, kernel, kept = split_covariates(group, X, self.covariates, kernel)
             data = X, y, covariates, known_noise, sample_weight
-            observed, is_vector = self._observations(group, *data, kernel)
+            observed, is_vector = observations(group, self, *data, kernel)
             with group.together():
                 kernel, lonlat = _for_inputs(kernel, observed[0][1])
                 forms = (
@@ -180,13 +195,14 @@ class GaussianProcess(JointRegressor):
                     self.logdet_tol,
                     self.refine,
                 )
-                wanted = Specification(kernel, noise, *forms)
-            group.require_same((run_identity("fit", wanted), settings, forms[4:]), "the options")
-            warn_if_tol_is_idle(group, settings, self.tol)
-            observed = [(given, replace(inputs, lonlat=lonlat)) for given, inputs in observed]
+                each = [Specification(kernel, _one_noise(noise, i), *forms) for _, i in observed]
+            group.require_same((run_identity("fit", each[0]), settings, forms[4:]), "the options")
+            settings.refuse_idle_tol(self.tol)
             models: list[Model] = []
             with checkpoint.held():
                 for column, (given, inputs) in enumerate(observed):
+                    wanted = each[column]
+                    inputs = replace(inputs, lonlat=lonlat, in_both_roles=kept or None)
                     identify = given.identifier(group, "fit", inputs, wanted, settings)
                     with checkpoint.run(identify, f"column{column}" if column else ""):
                         models.append(fit(group, given, inputs, wanted, settings, checkpoint))
@@ -202,6 +218,22 @@ class GaussianProcess(JointRegressor):
         for attribute, key in _STATISTICS.items():
             found = [(model.statistics or {}).get(key) for model in models]
             setattr(self, attribute, found if found[1:] else found[0])
+
+    def name_noise_columns(
+        self, variance: str | None = None, sd: str | None = None, weight: str | None = None
+    ) -> None:
+        """Not collective: records which columns of the training table held each row's noise.
+        Predictions then take the columns of those names from a new table that has them.
+
+        variance, sd: a variance and a standard deviation, which together were all of `known_noise`.
+        weight: the `sample_weight`.
+        """
+        check_is_fitted(self)
+        roles = {VARIANCE: variance, SD: sd, WEIGHT: weight}
+        names = {role: name for role, name in roles.items() if name}
+        inputs = (replace(model.inputs, noise_columns=names or None) for model in self._models)
+        pairs = zip(self._models, inputs, strict=True)
+        self._models = [replace(model, inputs=own) for model, own in pairs]
 
     def training_data(self) -> tuple[Array, Array] | None:
         """Not collective: the X and y of the fit. None where the model does not hold them: with
@@ -271,18 +303,20 @@ class GaussianProcessMCMC(Regressor):
             with group.together():
                 grid, asked = KernelGrid.parse(self.grid, self.kernel), Settings.of(vars(self))
                 forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
-                wanted = Sampling(grid, self.noise, *forms)
-                settings = settings_for_sampler(asked, wanted.fitc)
+                settings = settings_for_sampler(asked, bool(self.fitc))
                 checkpoint = self._checkpoint(group)
+            ((given, inputs), *others), is_vector = observations(group, self, X, y)
+            with group.together():
+                wanted = Sampling(grid, _one_noise(self.noise, inputs), *forms)
             group.require_same((wanted, settings), "the options")
-            ((given, inputs), *others), is_vector = self._observations(group, X, y)
             if others:
                 raise InputError(f"the sampler takes one column of y, not {len(others) + 1}")
             with checkpoint.run(
                 given.identifier(group, "mcmc", inputs, wanted, asked, **wanted.of_grid)
             ):
                 mixture = Sampler(group, given, inputs, wanted, settings, checkpoint).run()
-        self._adopt([mixture], is_vector)
+            observed = share_whole(group, given.y[:, 0].copy(), given.layout)
+        self._adopt([replace(mixture, observed=observed)], is_vector)
         return self
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:

@@ -8,10 +8,13 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate
 from srinv_mpi.gp.trend import Trend, TrendError
-from srinv_mpi.gp.units import point_names
 from srinv_mpi.kernels.columns import angle_places, label_places, trend_columns, with_lonlat
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.evaluators import Evaluator
+
+
+def point_names(names: list[str] | None, dim: int) -> list[str]:
+    return names or list(map(str, range(dim)))
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,12 @@ class Inputs:
     y_name: str | None = None
     levels: list[list[str] | None] | None = None  # of each covariate, if any is categorical
     units: dict[str, str] | None = None  # of the columns that had any; None in format 1
+    # The fields below are None in formats 1 and 2.
+    y_unit: str | None = None
+    groups: dict[str, list[str]] | None = None  # the labels of the kernel's columns of text
+    in_degrees: list[str] | None = None  # the angles that the fit converted from another unit
+    in_both_roles: list[int] | None = None  # places in the X of the fit: covariates left in it
+    noise_columns: dict[str, str] | None = None  # in the training table, by role
 
     def describe(self, own: dict[str, Any], angles: Sequence[int] = ()) -> dict[str, Any]:
         """`angles` are the places of a longitude and a latitude that the kernel takes as such."""

@@ -40,6 +40,7 @@ class Mixture:
     grid_name: str
     chain: Array
     method: dict[str, object]
+    observed: Array | None = None  # y at the points; None in formats 1 and 2
 
     def describe(self) -> dict[str, Any]:
         """The most visited kernel, and the posterior means of variance and noise."""

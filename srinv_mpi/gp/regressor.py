@@ -1,4 +1,4 @@
-"""What the two scikit-learn estimators share: their inputs, predictions and files."""
+"""What the two scikit-learn estimators share: their predictions and their files."""
 
 import inspect
 import os
@@ -9,36 +9,29 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base import Array, InputError, NotConverged
-from srinv_mpi.base.quantities import has_times
-from srinv_mpi.base.table import Table
+from srinv_mpi.base import Array, InputError, NotConverged, as_columns
+from srinv_mpi.base.quantities import as_numbers, column_units
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import RESOURCES
 from srinv_mpi.gp import covariates as regressors
-from srinv_mpi.gp import units
-from srinv_mpi.gp.model import Inputs, Model
+from srinv_mpi.gp.columns import COVARIATES, ModelColumns
+from srinv_mpi.gp.columns import X as COORDINATES
+from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
+from srinv_mpi.gp.noise import VARIANCE, WEIGHT, ObservationNoise, noise_unit
+from srinv_mpi.gp.observations import in_form_of, own_rows, validated
 from srinv_mpi.gp.predict.mixture import MixturePredictor
 from srinv_mpi.gp.predict.predictor import ModelPredictor, Request
-from srinv_mpi.gp.training import Observations
+from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.passes import NO_PRODUCT
-from srinv_mpi.kernels.columns import coded_points, column_names, named_columns
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.matern import Matern
-from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
-from srinv_mpi.parallel.backend import backend_name
-
-
-def _own_rows(table: Any) -> Any:
-    return table.rows if isinstance(table, RowBlocks) else table
-
-
-def _column_names(table: Any) -> list[str] | None:
-    names = column_names(_own_rows(table))
-    return None if names is None else list(names)
+from srinv_mpi.kernels.tables import CodedTable, as_cells, column_at, column_names, columns_at
+from srinv_mpi.parallel import GivenRows, Group, RowBlocks, gather_everywhere
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -69,158 +62,57 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _checkpoint(self, group: Group) -> Checkpoint:
         return Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
 
-    def _points(self, group: Group, X: Any, reset: bool, kernel: Any = None) -> GivenRows:
-        """`kernel` says which columns hold labels. With `reset` they are a fit's; otherwise the
-        model's kernel does, and they come in the model's units."""
-        inputs = None if reset else self._models[0].inputs
-        kernel = kernel if reset else getattr(self._models[0], "kernel", None)
-        in_blocks = isinstance(X, RowBlocks)
-        with group.together():
-            rows = _own_rows(X)
-            if np.ma.is_masked(rows):
-                raise InputError("X has masked values: fill them or leave those rows out")
-            rows = units.as_counts(rows)
-            # A model from before units were recorded took a DataFrame's dates as they are stored.
-            counts_dates = inputs and inputs.units is None and has_times(rows)
-            if not counts_dates and (points := coded_points(kernel, rows)[1]) is not rows:
-                names = _column_names(rows)
-                rows = Table(points, names) if names else points
-            if not isinstance(rows, Table):
-                checks = {"dtype": np.float64, "ensure_min_samples": int(not in_blocks)}
-                rows = validate_data(self, rows, reset=reset, **checks)
-            elif inputs and (
-                rows.shape[1] != inputs.dim or (inputs.x_names or rows.columns) != rows.columns
-            ):  # scikit-learn would not see its names
-                wanted = inputs.x_names or f"{inputs.dim} columns"
-                raise InputError(f"the model takes {wanted}, not {rows.columns}")
-        given = GivenRows(group, RowBlocks(rows) if in_blocks else rows, "X")
-        if inputs:
-            ours = units.of_points(group, _own_rows(X))
-            names = units.point_names(inputs.x_names, inputs.dim)
-            given.rows = units.converted(group, given.rows, names, ours, inputs.units)
-        return given
+    def _columns(self) -> ModelColumns:
+        """What the fitted model takes. Each use needs its own, which remembers new labels."""
+        return ModelColumns(self._models[0], vars(self).get("similar_labels"))
 
-    @staticmethod
-    def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Array:
-        noise = per_point(group, layout, given, "the known noise")
-        with group.together():
-            if noise.shape[1] not in (1, outputs):
-                raise InputError(
-                    f"the known noise has {noise.shape[1]} columns, but y has {outputs}"
-                )
-            if (noise < 0).any():
-                raise InputError("the known noise holds variances, which cannot be negative")
-        return noise
+    def _training_rows(self) -> TrainingRows:
+        return TrainingRows(self._models[0])
 
-    def _observations(
-        self,
-        group: Group,
-        X: Any,
-        y: Any,
-        covariates: Any = None,
-        known_noise: Any = None,
-        weights: Any = None,
-        kernel: Any = None,
-    ) -> tuple[list[tuple[Observations, Inputs]], bool]:
-        """One for each column of y, and whether y is a vector."""
-        backend_name(group)
-        group.require_same(bool(self.lonlat), "lonlat")
-        points = self._points(group, X, True, kernel)
-        if not (layout := points.layout).n:
-            raise InputError("X has no rows")
+    def _noises(self) -> list[ObservationNoise]:
+        pairs = zip(self._models, self._predictors, strict=True)
+        return [ObservationNoise(model, predictor.noise) for model, predictor in pairs]
+
+    def _conformed(
+        self, group: Group, columns: ModelColumns, role: str, table: Any, layout: Any = None
+    ) -> GivenRows:
+        """Our rows of the coordinates or the covariates, as the model takes them."""
         with group.together():
-            if y is None:
-                raise InputError(
-                    f"{type(self).__name__} requires y to be passed, but the target y is None"
-                )
-            if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
-                check_array(y, ensure_2d=False, input_name="y", estimator=self)
-        targets, nothing = GivenRows(group, y, "y", layout), points.rows[:, :0]
-        extra, noise, count = nothing, nothing, targets.rows.shape[1]
-        if weights is not None:
-            weights = per_point(group, layout, weights, "sample_weight")
-            with group.together():
-                if weights.shape[1] != 1 or (weights < 0).any():
-                    raise InputError(
-                        "sample_weight must be one number for each row, and not negative"
-                    )
-            weights = weights[:, 0]
-        is_used = np.ones(layout.count, bool) if weights is None else weights > 0
-        levels: regressors.Levels = []
+            coded = columns.coded(role, own_rows(table))
+            if role == COORDINATES:
+                coded = validated(self, table, coded, is_fit=False)
+        if columns.labels and isinstance(table, RowBlocks):
+            coded = coded.with_all_levels(group)
+        elif any(coded.levels):
+            coded = coded.with_levels_in_use()
+        name = "X" if role == COORDINATES else role
+        with group.together():
+            values = as_columns(coded.values, name)
+            columns.require_count(role, values.shape[1])
+            values = columns.conform(role, replace(coded, values=values))
+        return GivenRows(group, in_form_of(table, values), name, layout)
+
+    def _points(self, group: Group, X: Any, reset: bool = False) -> GivenRows:
+        """Our rows of the coordinates of a prediction, whether or not X has the covariates too."""
+        if np.shape(own_rows(X))[-1:] > (self.n_features_in_,):
+            X = self._split(group, X, None)[0]
+        return self._conformed(group, self._columns(), COORDINATES, X)
+
+    def _split(self, group: Group, X: Any, covariates: Any) -> tuple[Any, Any]:
+        """The coordinates and the covariates of a prediction. Unless those come apart, they are the
+        columns of X that have their names, or else those that the option `covariates` gives."""
+        inputs, chosen = self._models[0].inputs, vars(self).get("covariates")
+        names, wanted = column_names(own_rows(X)), inputs.covariate_names
         if covariates is not None:
-            coded = regressors.coded(group, covariates)
-            extra = GivenRows(group, coded.values, "covariates", layout).rows
-            levels = regressors.levels_in_use(group, extra[is_used], coded.levels)
-        with group.together():
-            used = regressors.indicators(extra[is_used], levels)
-        design = np.zeros((layout.count, used.shape[1]))
-        design[is_used] = used
-        if known_noise is not None:
-            noise = self._known_noise(group, layout, known_noise, count)
-        names, dim = _column_names(X), points.rows.shape[1]
-        extra_names = regressors.covariate_names(_column_names(covariates), extra.shape[1])
-        inputs = Inputs(
-            dim=dim,
-            covariates=extra.shape[1],
-            lonlat=bool(self.lonlat),
-            x_names=names,
-            levels=levels if any(levels) else None,
-            covariate_names=_column_names(covariates),
-            units=units.recorded(
-                (units.point_names(names, dim), units.of_points(group, _own_rows(X))),
-                (extra_names, units.of_columns(group, _own_rows(covariates))),
-                (_column_names(y) or (), units.of_columns(group, _own_rows(y))),
-            ),
-        )
-
-        def of_column(at: int) -> tuple[Observations, Inputs]:
-            own_noise = noise[:, [at]] if noise.shape[1] > 1 else noise
-            given = Observations(
-                layout, points.rows, targets.rows[:, [at]], design, own_noise, weights
-            ).without_weightless(group)
-            y_names = _column_names(y)
-            return given, replace(inputs, y_name=y_names[at] if y_names else None)
-
-        return [of_column(at) for at in range(count)], targets.is_vector
-
-    def _covariates(self, group: Group, covariates: Any, layout: Layout) -> Array | None:
-        """Our rows, with named columns in the model's order."""
-        inputs, names = self._models[0].inputs, _column_names(covariates)
-        rows = np.empty((layout.count, 0))
-        if covariates is not None:
-            coded = regressors.coded(group, covariates)
-            rows = GivenRows(group, coded.values, "covariates", layout).rows
-        if rows.shape[1] != inputs.covariates:
-            raise InputError(
-                f"the model has {inputs.covariates} covariate(s), but {rows.shape[1]} were passed"
-            )
-        if covariates is None:
-            return None
-        order = list(range(inputs.covariates))
-        if names and inputs.covariate_names and names != inputs.covariate_names:
-            if sorted(names) != sorted(set(inputs.covariate_names)):
-                raise InputError(
-                    f"the model's covariates are {inputs.covariate_names}, not {names}"
-                )
-            order = [names.index(name) for name in inputs.covariate_names]
-        in_model = regressors.covariate_names(inputs.covariate_names, len(order))
-        in_model = [in_model[at] for at in np.argsort(order)]
-        ours = units.of_columns(group, _own_rows(covariates))
-        rows = units.converted(group, rows, in_model, ours, inputs.units)
-        with group.together():
-            fitted = inputs.levels or [None] * len(order)
-            pairs = zip(order, fitted, strict=True)
-            numeric = [at for at, levels in pairs if not levels and coded.levels[at]]
-            if (np.abs(rows[:, numeric]) > 2.0**60).any():  # the code of a text
-                raise InputError("a covariate holds text, where the fit had numbers")
-            return regressors.indicators(rows[:, order], inputs.levels)
-
-    def _split(self, group: Group, X: Any, covariates: Any, kernel: Any = None) -> tuple[Any, Any]:
-        """Takes the columns that the option `covariates` names out of X, unless they come apart."""
-        if (chosen := getattr(self, "covariates", None)) is None or covariates is not None:
             return X, covariates
+        if names and inputs.x_names and wanted:
+            return X, X if {*wanted} & {*names} else None
+        if chosen is None:
+            return X, None
         with group.together():
-            return regressors.split_off(X, chosen, named_columns(kernel))
+            places = regressors.chosen_places(rows := own_rows(X), chosen)
+            rest, covariates = regressors.split_off(rows, places, inputs.in_both_roles or ())
+        return in_form_of(X, rest), in_form_of(X, covariates)
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         """Takes fitted models, and sets the attributes that end in an underscore."""
@@ -230,6 +122,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_samples_fit_, self.info_ = len(models[0].points), infos if infos[1:] else infos[0]
         if inputs.x_names is not None:
             self.feature_names_in_ = np.array(inputs.x_names, dtype=object)
+        self.kernel_columns_ = ModelColumns(models[0]).used
         kind = ModelPredictor if isinstance(models[0], Model) else MixturePredictor
         self._predictors: list[Any] = [kind(model) for model in models]
 
@@ -245,28 +138,70 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         described = [model.describe() for model in self._models]
         return described[0] if len(described) == 1 else described
 
+    def _new_noise(
+        self, group: Group, X: Any, points: GivenRows, arguments: dict[str, Any], is_needed: bool
+    ) -> Array:
+        """Our rows of the noise of a new observation of each y, from the `arguments` by role and
+        the columns of X that held it in the fit. Unless it `is_needed`, it may be NaN."""
+        layout, noises, names = points.layout, self._noises(), column_names(own_rows(X)) or ()
+        labels = {VARIANCE: "known_noise", WEIGHT: "sample_weight"}
+        arguments = {role: values for role, values in arguments.items() if values is not None}
+        rows = {r: per_point(group, layout, values, labels[r]) for r, values in arguments.items()}
+        with group.together():
+            given = {}
+            for role, name in noises[0].columns_among(names, arguments).items():
+                column = columns_at(own_rows(X), [names.index(name)])
+                values = as_numbers(column_at(as_cells(column), 0))
+                values = values if points.is_distributed else values[layout.mine]
+                given[role] = CodedTable(values, [name], [], column_units(column))
+            each = []
+            for at, noise in enumerate(noises):
+                for role, values in rows.items():
+                    if (width := values.shape[1]) not in (1, len(noises)):
+                        raise InputError(
+                            f"{labels[role]} has {width} columns, but y has {len(noises)}"
+                        )
+                    unit = noise_unit(arguments[role])
+                    given[role] = CodedTable(values[:, at % width], [labels[role]], [], [unit])
+                each.append(noise.variances(layout.count, given))
+                if is_needed and (noise.lacking(given) or np.isnan(each[-1]).any()):
+                    gap = "a row with a missing error, or a weight that is missing or 0, has no sd"
+                    raise InputError(
+                        f"{noise.lacking(given) or gap}. The function's own needs only latent=True"
+                    )
+        return np.column_stack(each)
+
     @contextmanager
     def _asking(
-        self, X: Any, covariates: Any, known_noise: Any, with_noise: bool
+        self,
+        X: Any,
+        covariates: Any,
+        known_noise: Any,
+        with_noise: bool,
+        sample_weight: Any = None,
+        needs_noise: bool = True,
     ) -> Iterator[tuple[Group, GivenRows, Array, Array]]:
-        """Wraps a prediction. It gives our rows of the points, of the covariates, and of the noise
-        of a new observation of each y."""
+        """Wraps a prediction. It gives our rows of the points, of the covariates' regressors, and,
+        `with_noise`, of the noise of a new observation of each y."""
         check_is_fitted(self)
-        group, predictors = self._group(), self._predictors
+        group = self._group()
         with group.call():
-            X, covariates = self._split(group, X, covariates)
-            points = self._points(group, X, reset=False)
-            extra, layout = self._covariates(group, covariates, points.layout), points.layout
-            noise = np.tile([predictor.noise for predictor in predictors], (layout.count, 1))
-            if known_noise is not None:
-                noise = noise + self._known_noise(group, layout, known_noise, len(predictors))
-            elif with_noise and any(predictor.has_known_noise for predictor in predictors):
-                group.warn(
-                    "sd leaves out the noise of each point: give it with --noise-column or "
-                    "--noise-sd-column, or as known_noise in Python"
-                )
+            coordinates, covariates = self._split(group, X, covariates)
+            with group.together():
+                columns = self._columns()
+                if covariates is None:
+                    columns.require_count(COVARIATES, 0)
+            points = self._conformed(group, columns, COORDINATES, coordinates)
+            extra, noise = points.rows[:, :0], np.zeros((len(points.rows), len(self._models)))
+            if covariates is not None:
+                extra = self._conformed(group, columns, COVARIATES, covariates, points.layout).rows
+                with group.together():
+                    extra = regressors.indicators(extra, self._models[0].inputs.levels)
+            if with_noise:
+                arguments = {VARIANCE: known_noise, WEIGHT: sample_weight}
+                noise = self._new_noise(group, X, points, arguments, needs_noise)
             with group.costs.phase("predict"):
-                yield group, points, points.rows[:, :0] if extra is None else extra, noise
+                yield group, points, extra, noise
 
     def _request(self, group: Group) -> Request:
         return Request()
@@ -276,9 +211,17 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return ours if points.is_distributed else gather_everywhere(group, ours, points.layout)
 
     def _predict(
-        self, X: Any, covariates: Any, known_noise: Any, wanted: tuple[str, ...], **options: Any
+        self,
+        X: Any,
+        covariates: Any,
+        known_noise: Any,
+        wanted: tuple[str, ...],
+        sample_weight: Any = None,
+        **options: Any,
     ) -> dict[str, Array]:
-        with self._asking(X, covariates, known_noise, "sd" in wanted) as asked:
+        """`sd` may be NaN only where `sd_latent` is wanted beside it."""
+        noise_options = "sd" in wanted, sample_weight, "sd_latent" not in wanted
+        with self._asking(X, covariates, known_noise, *noise_options) as asked:
             group, points, extra, noise = asked
             request, each = self._request(group, **options), []
             for predictor in self._predictors:
@@ -309,7 +252,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Array | tuple[Array, Array]:
         """Collective: the posterior mean at each row of X.
 
-        X: whole, or in `RowBlocks`. The result is alike.
+        X: whole, or in `RowBlocks`. Named columns are matched by name. The result is alike.
         return_std: also return the standard deviation of a new observation there.
         latent: leave the noise out of that.
         covariates: as in `fit`. Named ones are matched by name.
@@ -370,6 +313,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         names = [name for name in parameters if name.startswith("kernel__")]
         nested = {name.removeprefix("kernel__"): parameters.pop(name) for name in names}
         super().set_params(**parameters)
-        if nested:
-            self.kernel = (self.kernel or Matern()).with_values(nested)
+        if nested and hasattr(self.kernel, "set_params"):  # one of scikit-learn's
+            self.kernel = clone(self.kernel).set_params(**nested)
+        elif nested:
+            kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
+            self.kernel = (kernel or Matern()).with_values(nested)
         return self

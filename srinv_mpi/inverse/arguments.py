@@ -9,7 +9,6 @@ from srinv_mpi.base import Array, InputError, real_array, row_labels
 from srinv_mpi.base.arrays import is_sparse
 from srinv_mpi.base.conversion import noise_factor
 from srinv_mpi.base.quantities import stated_unit
-from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.columns import column_names
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.opening import is_in_blocks, labels_of
@@ -26,10 +25,6 @@ def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
         group.require_same(value, name)
         return np.broadcast_to(value, (layout.count, 1))
     return GivenRows(group, values, name, layout).rows
-
-
-def warn_if_tol_is_idle(group: Group, settings: Settings, tol: float | None) -> None:
-    settings.refuse_idle_tol(tol)
 
 
 def _unit_of(values: Any) -> str | None:

@@ -1,26 +1,32 @@
 """How a kernel meets a table: named columns, labels, and longitude and latitude."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.base.labels import label_codes
-from srinv_mpi.base.quantities import as_numbers, column_units, has_times, time_unit
+from srinv_mpi.base.quantities import time_unit
+from srinv_mpi.kernels import angles
 from srinv_mpi.kernels.contract import Kernel, changed
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.lengths import Length
+from srinv_mpi.kernels.levels import DIFFERENT, Spellings
 from srinv_mpi.kernels.linear import Group
 from srinv_mpi.kernels.radial import Radial
+from srinv_mpi.kernels.tables import (
+    CodedTable,
+    as_cells,
+    coded_table,
+    column_at,
+    column_names,
+    columns_at,
+    match_columns,
+)
 from srinv_mpi.kernels.terms import Term
 
 IN_SPACE = ("x_km", "y_km", "z_km")
-
-
-def column_names(table: Any) -> tuple[str, ...] | None:
-    names = tuple(getattr(table, "columns", [getattr(table, "name", None)]))
-    return names if all(isinstance(name, str) for name in names) else None
 
 
 def _terms(kernel: Any) -> list[Term]:
@@ -58,6 +64,17 @@ def with_default_columns(kernel: Kernel, columns: Sequence[str | int]) -> Kernel
     return kernel._mapped(placed)
 
 
+def renamed(kernel: Kernel, names: Mapping[str, str]) -> Kernel:
+    """With these names in place of those that its terms have in `on`."""
+
+    def placed(leaf: Kernel) -> Kernel:
+        if not isinstance(leaf, Term) or leaf.on is None:
+            return leaf
+        return changed(leaf, on=[names[str(column)] for column in leaf.on])
+
+    return kernel._mapped(placed)
+
+
 def label_places(kernel: Any, dim: int) -> set[int]:
     """The columns that only serve as labels."""
     terms = (term for term in _terms(kernel) if isinstance(term, Group))
@@ -71,19 +88,32 @@ def _number_places(kernel: Any, dim: int) -> set[int]:
     return {at for term in terms for at in term._places(dim)}
 
 
-def bound(kernel: Any, names: Sequence[str] | None, dim: int) -> Any:
-    """The kernel, for a table of these columns. Terms with no `on` leave out those of labels."""
+def used_places(kernel: Any, dim: int) -> list[int]:
+    """The columns that some term takes, as numbers or as labels."""
+    return sorted(label_places(kernel, dim) | _number_places(kernel, dim))
+
+
+def has_labels(kernel: Any) -> bool:
+    return any(isinstance(term, Group) for term in _terms(kernel))
+
+
+def bound(kernel: Any, names: Sequence[str] | None, dim: int, spared: Collection[int] = ()) -> Any:
+    """The kernel, for a table of these columns. Terms with no `on` leave out those of labels, and
+    those that are `spared`."""
     if not named_columns(kernel):
         return kernel
-    kernel = kernel._mapped(
-        lambda leaf: leaf._named(tuple(names or ())) if isinstance(leaf, Term) else leaf
-    )
+
+    def named(leaf: Kernel) -> Kernel:
+        return leaf._named(tuple(names or ())) if isinstance(leaf, Term) else leaf
+
+    kernel = kernel._mapped(named)
     labels = {at for t in _terms(kernel) if isinstance(t, Group) and t.on for at in t._places(dim)}
-    if not labels or not takes_default_columns(kernel):
+    if not (left_out := {*labels, *spared}) or not takes_default_columns(kernel):
         return kernel
-    if not (rest := [names[at] if names else at for at in range(dim) if at not in labels]):
-        raise InputError("every column holds labels, so none is left for the kernel's other terms")
-    return bound(with_default_columns(kernel, rest), names, dim)
+    if not (rest := [names[at] if names else at for at in range(dim) if at not in left_out]):
+        held = "labels or a covariate" if spared else "labels"
+        raise InputError(f"every column holds {held}, so none is left for the kernel's other terms")
+    return with_default_columns(kernel, rest)._mapped(named)
 
 
 def _lengths(term: Term) -> dict[str, Any]:
@@ -114,41 +144,70 @@ def in_units(kernel: Any, units: Sequence[str | None], dim: int) -> Any:
     return kernel._mapped(plain) if any(map(_lengths, _terms(kernel))) else kernel
 
 
-def as_points(kernel: Any, table: Any) -> tuple[Any, Any]:
-    """As `coded_points`, and with the kernel in the table's units."""
-    kernel, points = coded_points(kernel, table)
-    if any(map(_lengths, _terms(kernel))):
-        kernel = in_units(kernel, column_units(table), (*np.shape(points), 1, 1)[1])
-    return kernel, points
-
-
-def coded_points(kernel: Any, table: Any) -> tuple[Any, Any]:
-    """The kernel bound to the table, and the table with its labels as codes and its dates as days.
-    Columns that the kernel does not use become zeros, so that they may hold anything."""
-    has_labels = any(isinstance(term, Group) for term in _terms(kernel))
-    if not named_columns(kernel) and not has_labels and not has_times(table):
-        return kernel, table
-    cells: Any = (
-        table
-        if hasattr(table, "iloc")
-        else np.asanyarray(table, object if isinstance(table, list) else None)
-    )
-    if np.ndim(cells) not in (1, 2):
-        return kernel, table
-    if np.ndim(cells) == 1:
-        cells = cells.to_frame() if hasattr(cells, "iloc") else cells[:, None]
-    dim, columns = cells.shape[1], getattr(cells, "iloc", cells)
+def coded_points(kernel: Any, table: Any) -> tuple[Any, CodedTable]:
+    """The kernel bound to the table, and the columns that it uses as numbers."""
+    if not named_columns(kernel) and not has_labels(kernel):
+        return kernel, coded_table(table, "X")
+    if np.ndim(cells := as_cells(table)) != 2:
+        return kernel, CodedTable(table, None, [])
+    dim = cells.shape[1]
     kernel = bound(kernel, column_names(table), dim)
-    labels, numbers = label_places(kernel, dim), _number_places(kernel, dim)
-    points = np.zeros(cells.shape)
-    for at in labels | numbers:
-        column = columns[:, at]
-        try:
-            is_coded = at in labels and column.dtype.kind != "f" and not time_unit(column)
-            points[:, at] = label_codes(column.tolist()) if is_coded else as_numbers(column)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"column {at} of X must hold real numbers: {error}") from None
+    labels = [at for at in label_places(kernel, dim) if not time_unit(column_at(cells, at), True)]
+    return kernel, coded_table(table, "X", labels, set(used_places(kernel, dim)))
+
+
+def with_degrees(kernel: Any, points: CodedTable, lonlat: bool) -> CodedTable:
+    """The points, with the longitudes and latitudes of a bound kernel in degrees. Columns whose
+    names or units say that they are something else are refused."""
+    if (dim := len(points.names or points.units)) < 2:
+        return points
+    if lonlat and isinstance(kernel, Kernel):
+        kernel = with_lonlat(kernel, dim)
+    terms = [(getattr(term, "lonlat", False), term._places(dim)) for term in _terms(kernel)]
+    spheres = [places for is_round, places in terms if is_round and len(places) > 1]
+    if lonlat and not spheres:
+        spheres, terms = [list(range(dim))], []
+    for places in spheres:
+        angles.require_angles_first([*map(points.name, places)], [*map(points.unit, places)])
+    others = {
+        at for each in spheres for at in each[:2] if not angles.is_in_degrees(points.unit(at))
+    }
+    if not others:
+        return points
+    values, units = np.array(points.values, float), list(points.units)
+    for at in sorted(others):
+        values[:, at] = angles.in_degrees(values[:, at], points.name(at), units[at])
+        if any(at in places[2 * is_round :] for is_round, places in terms):
+            raise InputError(
+                f"column {points.name(at)!r} is in {units[at]}, and serves both lonlat and another "
+                "term: convert it to degrees"
+            )
+        units[at] = angles.DEGREES
+    return replace(points, values=values, units=units)
+
+
+def ready_points(
+    kernel: Any, points: CodedTable, lonlat: bool, spellings: Spellings
+) -> tuple[Any, CodedTable]:
+    """After `coded_points`: the kernel in the units of the points, and those as it takes them."""
+    points = with_degrees(kernel, points.respelt(spellings), lonlat)
+    if any(map(_lengths, _terms(kernel))):
+        kernel = in_units(kernel, points.units, (*np.shape(points.values), 1, 1)[1])
     return kernel, points
+
+
+def as_point_pair(kernel: Any, a: Any, b: Any) -> tuple[Any, Any, Any]:
+    """The kernel and its two arguments, ready to be evaluated."""
+    if (names := column_names(a)) and (others := column_names(b)) and names != others:
+        b = columns_at(b, match_columns(others, names, "the columns of a", may_rename=True))
+    kernel, left = coded_points(kernel, a)
+    right = replace(coded_points(kernel, b)[1], names=left.names)
+    for ours, theirs in zip(left.units, right.units, strict=False):
+        if ours and theirs and ours != theirs:
+            raise InputError(f"a is in {ours}, but b is in {theirs}: convert one of them")
+    spellings = Spellings(DIFFERENT)
+    ready, left = ready_points(kernel, left, False, spellings)
+    return ready, left.values, with_degrees(kernel, right.respelt(spellings), False).values
 
 
 def placed_on_sphere(kernel: Any, lonlat: bool, dim: int) -> tuple[Any, bool]:
@@ -182,12 +241,12 @@ def with_lonlat(kernel: Kernel, dim: int = 2) -> Kernel:
     return kernel._mapped(turned) if _is_built_in(kernel) else kernel
 
 
-def _spheres(kernel: Kernel, dim: int) -> list[tuple[int, ...]]:
+def _spheres(kernel: Any, dim: int) -> list[tuple[int, ...]]:
     terms = (term for term in _terms(kernel) if isinstance(term, Radial) and term.lonlat)
     return list(dict.fromkeys(tuple(term._places(dim)[:2]) for term in terms))
 
 
-def angle_places(kernel: Kernel, dim: int) -> list[int]:
+def angle_places(kernel: Any, dim: int) -> list[int]:
     """The columns of its first longitude and latitude, if it has any."""
     return list([*_spheres(kernel, dim), ()][0])
 

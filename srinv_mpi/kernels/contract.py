@@ -10,8 +10,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, as_columns
-from srinv_mpi.base.conversion import DAYS, step_of
-from srinv_mpi.base.quantities import column_units, count_unit
 from srinv_mpi.kernels.compiled import Addend, TreeEvaluator, plain_matern
 from srinv_mpi.kernels.evaluators import (
     Evaluator,
@@ -161,35 +159,14 @@ class CompiledKernel(Kernel):
 
     def __call__(self, a: Any, b: Any = None) -> Array:
         """The kernel between the rows of a and of b (by default a itself)."""
-        from srinv_mpi.kernels.columns import as_points, column_names
+        from srinv_mpi.kernels.columns import as_point_pair
 
-        b, names = a if b is None else b, column_names(a)
-        if (
-            names
-            and (others := column_names(b))
-            and names != others
-            and sorted(names) == sorted(others)
-        ):
-            b = b[list(names)]
-        _require_one_unit(a, b)
-        kernel, a = as_points(self, a)
-        b = as_points(kernel, b)[1]
+        kernel, a, b = as_point_pair(self, a, a if b is None else b)
         left, right = as_columns(a, "a"), as_columns(b, "b")
         if left.shape[1] != right.shape[1]:
             raise InputError(f"a has {left.shape[1]} column(s), but b has {right.shape[1]}")
         compiled: Evaluator = kernel._compile(left.shape[1])
         return compiled.scale * compiled.block(compiled.prepare(left), compiled.prepare(right))
-
-
-def _require_one_unit(a: Any, b: Any) -> None:
-    for ours, theirs in zip(column_units(a), column_units(b), strict=False):
-        if ours and theirs and ours != theirs:
-            raise InputError(f"a is in {ours}, but b is in {theirs}: convert one of them")
-    # A model that was fitted on such an array counts in its unit, and any other kernel in days.
-    if others := {step_of(count_unit(each) or DAYS) for each in (a, b)} - {DAYS}:
-        raise InputError(
-            f"it is not clear whether the times count in {min(others)} or in days: give numbers"
-        )
 
 
 def changed(kernel: Any, **values: Any) -> Any:

@@ -11,10 +11,11 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, NotPositiveDefinite, as_columns, row_labels
 from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.identity import Identity, near
-from srinv_mpi.kernels.columns import as_points, placed_on_sphere
+from srinv_mpi.kernels.columns import coded_points, has_labels, placed_on_sphere, ready_points
 from srinv_mpi.kernels.compiled import TreeEvaluator
 from srinv_mpi.kernels.contract import evaluator_of
 from srinv_mpi.kernels.features import on_sphere
+from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.matrix import Matrix
@@ -38,12 +39,16 @@ class KernelMatrix(Matrix):
     X: n x d (or n long), whole or in `RowBlocks`. A DataFrame's index gives the `ids`.
     kernel: a `Kernel`, one of scikit-learn's, or a function of two arrays of points that
         returns float64.
-    lonlat: X holds longitude and latitude in degrees, and the kernel sees points in space, in km.
+    lonlat: X holds longitude and latitude, in that order, and the kernel sees points in space, in
+        km. They are in degrees, unless they state another unit.
+    similar_labels: whether labels that differ only in case or a final stop are the "same" or
+        "different". By default they are refused.
     """
 
     X: Any
     kernel: Any
     lonlat: bool = False
+    similar_labels: str | None = None
 
     @property
     def n(self) -> int:
@@ -60,8 +65,9 @@ class KernelMatrix(Matrix):
     def entries(self, rows: slice, columns: slice) -> Array:
         """K[rows, columns] in float64, for points that are whole."""
         _ = self.n  # refuses points in RowBlocks
-        kernel, points = as_points(self.kernel, self.X)
-        points = np.asanyarray(points)
+        kernel, coded = coded_points(self.kernel, self.X)
+        kernel, coded = ready_points(kernel, coded, self.lonlat, Spellings(self.similar_labels))
+        points = np.asanyarray(coded.values)
         (kernel, a), (_, b) = [
             located(as_columns(points[s], "X"), kernel, self.lonlat) for s in (rows, columns)
         ]
@@ -86,7 +92,7 @@ class KernelMatrix(Matrix):
     def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> "KernelRows":
         if kept is not None:
             return self.subset(kept)._distribute(group, checked)
-        kernel, given = given_points(group, self.kernel, self.X)
+        kernel, given = given_points(group, self)
         with group.together():
             if not given.layout.n:
                 raise InputError("X has no rows")
@@ -95,12 +101,16 @@ class KernelMatrix(Matrix):
         return KernelRows(group, points, given.layout, kernel, angles)
 
 
-def given_points(group: Group, kernel: Any, X: Any) -> tuple[Any, GivenRows]:
+def given_points(group: Group, K: KernelMatrix) -> tuple[Any, GivenRows]:
     """Collective: the kernel bound to the columns of X, and our rows of it as numbers."""
-    is_in_blocks = isinstance(X, RowBlocks)
     with group.together():
-        kernel, points = as_points(kernel, X.rows if is_in_blocks else X)
-    return kernel, GivenRows(group, RowBlocks(points) if is_in_blocks else points, "X")
+        kernel, points = coded_points(K.kernel, K.X.rows if K._is_in_blocks else K.X)
+    if has_labels(kernel):
+        points = points.with_all_levels(group)
+    with group.together():
+        kernel, points = ready_points(kernel, points, K.lonlat, Spellings(K.similar_labels))
+    values = RowBlocks(points.values) if K._is_in_blocks else points.values
+    return kernel, GivenRows(group, values, "X")
 
 
 def located(x: Array, kernel: Any, lonlat: bool) -> tuple[Any, Array]:

@@ -1,5 +1,6 @@
 """A fit has yet to find its parameters, so its plan is for typical ones."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def typical_model(
     if K.kernel is not None and not isinstance(K.kernel, Kernel):
         raise InputError(f"a plan of {task} needs a Kernel, such as Matern(), not {K.kernel!r}")
     asked = Matern() if K.kernel is None else K.kernel
-    kernel, given = given_points(group, asked, K.X)
+    kernel, given = given_points(group, replace(K, kernel=asked))
     with group.together():
         kernel, points = located(given.rows, kernel, K.lonlat)
     sample = np.vstack(group.allgather(points[:: max(1, given.layout.n // 1000)]))
@@ -46,4 +47,4 @@ def typical_model(
     )
     group.warn(f"{task} has yet to find its parameters: this plan is for typical ones")
     noise = _TYPICAL_NOISE_RATIO * kernel.evaluator(points.shape[1]).scale
-    return KernelMatrix(K.X, kernel, K.lonlat or points is not given.rows), noise
+    return replace(K, kernel=kernel, lonlat=K.lonlat or points is not given.rows), noise

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.data.prediction_output import Meanings
+from srinv_mpi.base.labels import is_text_code
+from srinv_mpi.data.prediction_output import ColumnMetadata
 from srinv_mpi.reporting.plots import literal, panels
 from srinv_mpi.reporting.predictions import COORDINATES, MEAN, OBSERVED, SD, SD_LATENT
 from srinv_mpi.reporting.scores import NORMAL_975
@@ -25,7 +26,7 @@ def _dots(count: int, most: float = 14.0) -> dict[str, Any]:
 def _curve(panel: Any, x: Array, rows: Array, data: tuple[Array, Array] | None) -> None:
     x, rows = np.sort(x), rows[np.argsort(x)]
     bands = ((SD, 0.18, "95% of new observations"), (SD_LATENT, 0.35, "95% for the function"))
-    for column, alpha, label in bands:
+    for column, alpha, label in bands[np.isnan(rows[:, SD]).all().item() :]:
         half = NORMAL_975 * rows[:, column]
         ends = rows[:, MEAN] - half, rows[:, MEAN] + half
         panel.fill_between(x, *ends, color="C0", alpha=alpha, linewidth=0, label=label)
@@ -54,13 +55,17 @@ def _map(panel: Any, x: Array, values: Array, colours: str) -> Any:
     return panel.pcolormesh(across, up, cells, cmap=colours, shading="nearest", rasterized=True)
 
 
-def _held_out(against: Any, calibration: Any, rows: Array, y: str) -> None:
-    from scipy.special import ndtri
-
+def _against(against: Any, rows: Array, y: str) -> None:
     observed, mean = rows[:, OBSERVED], rows[:, MEAN]
     against.scatter(observed, mean, alpha=0.5, **_dots(len(rows)))
     against.axline((mean.mean(), mean.mean()), slope=1, color="k", linewidth=0.8)
     against.set(xlabel=f"observed {y}", ylabel=f"predicted {y}", title="Predicted against observed")
+
+
+def _calibration(calibration: Any, rows: Array) -> None:
+    from scipy.special import ndtri
+
+    observed, mean = rows[:, OBSERVED], rows[:, MEAN]
     levels = np.linspace(0.0, 0.999, 100)
     halves = rows[:, SD, None] * ndtri((1 + levels) / 2)
     covered = np.mean(np.abs(observed - mean)[:, None] <= halves, axis=0)
@@ -80,18 +85,19 @@ def _show_dates(axis: Any) -> None:
 
 
 def plot_predictions(
-    path: str, rows: Array, x_names: list[str], meanings: Meanings, data: tuple[Array, Array] | None
+    path: str, rows: Array, metadata: ColumnMetadata, data: tuple[Array, Array] | None
 ) -> None:
     """`rows` are those of a `PredictionLog`. The columns that vary decide what is drawn.
 
     `data` are the training points and their y."""
+    x_names = metadata.x
     x, scored = rows[:, COORDINATES], rows[~np.isnan(rows[:, OBSERVED])]
-    numeric = [at for at in range(len(x_names)) if np.abs(x[:, at]).max() < 2.0**60]  # no labels
+    numeric = [at for at in range(len(x_names)) if not is_text_code(x[:, at]).any()]
     varying = [at for at in numeric if np.ptp(x[:, at]) > 0] or numeric[:1]
-    varying.sort(key=lambda at: x_names[at] in meanings.angles[1:2])  # latitude goes up
+    varying.sort(key=lambda at: x_names[at] in metadata.angles[1:2])  # latitude goes up
     y, labels = (
-        literal(meanings.label(meanings.y)),
-        [literal(meanings.label(x_names[at])) for at in varying],
+        literal(metadata.label(metadata.y)),
+        [literal(metadata.label(x_names[at])) for at in varying],
     )
     aspect: float | str
     top, aspect = [["whole"] * 2], "auto"
@@ -100,10 +106,12 @@ def plot_predictions(
         stretch = 1 / max(math.cos(math.radians(np.mean(x[:, varying[1]]))), 0.3)
         if [
             x_names[at] for at in varying
-        ] == meanings.angles and 0.25 < width / height / stretch < 5:
+        ] == metadata.angles and 0.25 < width / height / stretch < 5:
             aspect = stretch
             top = [["mean"] * 2, ["sd"] * 2] if width > 1.6 * stretch * height else top
-    with panels(path, [*top, *[["against", "calibration"]] * bool(len(scored))]) as axes:
+    with_sd = scored[~np.isnan(scored[:, SD])]
+    bottom = [["against", "calibration" if len(with_sd) else "against"]] * bool(len(scored))
+    with panels(path, top + bottom) as axes:
         if len(varying) == 2:
             shown = ("Mean", MEAN, "viridis"), ("Standard deviation", SD_LATENT, "magma")
             for panel, (title, column, colours) in zip(axes, shown, strict=False):
@@ -115,23 +123,26 @@ def plot_predictions(
             _curve(axes[0], x[:, varying[0]], rows, own)
             axes[0].set(xlabel=labels[0], ylabel=y)
         else:
-            axes[0].scatter(rows[:, MEAN], rows[:, SD], alpha=0.5, **_dots(len(rows)))
-            axes[0].set(xlabel=f"predicted {y}", ylabel=f"sd of {y}", title="Uncertainty")
+            column, sd = (SD_LATENT, "latent sd") if np.isnan(rows[:, SD]).any() else (SD, "sd")
+            axes[0].scatter(rows[:, MEAN], rows[:, column], alpha=0.5, **_dots(len(rows)))
+            axes[0].set(xlabel=f"predicted {y}", ylabel=f"{sd} of {y}", title="Uncertainty")
         for panel in axes[: len(varying) if len(varying) < 3 else 0]:
             for axis, at in zip((panel.xaxis, panel.yaxis), varying, strict=False):
-                if meanings.holds_dates(x_names[at]):
+                if metadata.holds_dates(x_names[at]):
                     _show_dates(axis)
         if len(scored):
-            _held_out(axes[-2], axes[-1], scored, y)
+            _against(axes[-2 if len(with_sd) else -1], scored, y)
+        if len(with_sd):
+            _calibration(axes[-1], with_sd)
 
 
 def plot_averages(
-    path: str, by: str, labels: list[str], means: Array, sds: Array, meanings: Meanings
+    path: str, by: str, labels: list[str], means: Array, sds: Array, metadata: ColumnMetadata
 ) -> None:
     with panels(path, [["whole"] * 2]) as (panel,):
         places, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
         panel.errorbar(places, means, NORMAL_975 * sds, fmt="o", markersize=3, linewidth=1)
         ticks = [literal(label[:20]) for label in labels[::step]]
         panel.set_xticks(places[::step], ticks, rotation=60 * (len("".join(ticks)) > 70))
-        panel.set(xlabel=literal(meanings.label(by)), ylabel=literal(meanings.label(meanings.y)))
+        panel.set(xlabel=literal(metadata.label(by)), ylabel=literal(metadata.label(metadata.y)))
         panel.set(title="Averages, with 95% intervals")

@@ -1,11 +1,14 @@
 """What is kept of predictions as they stream by: their scores, and enough rows for a picture."""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.data.grid import Grid
+from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.reporting.scores import Scores
 
 _SAMPLE_ROWS, _GRID_POINTS = 60_000, 500_000
@@ -13,10 +16,17 @@ MEAN, SD, SD_LATENT, OBSERVED, COORDINATES = 0, 1, 2, 3, slice(4, None)  # of th
 
 
 class PredictionLog:
-    def __init__(self, total: int, grid: Grid | None, keeps_rows: bool) -> None:
-        self.scores, self._total, self._grid, self._keeps_rows = Scores(), total, grid, keeps_rows
+    """`model` is the fitted estimator. Its training rows are counted, and not scored."""
+
+    def __init__(self, model: Any, total: int, grid: Grid | None, keeps_rows: bool) -> None:
+        self._scores, self._total, self._grid, self._keeps_rows = Scores(), total, grid, keeps_rows
         self._parts: list[Array] = []
-        self._seen = 0
+        self._model, self._seen, self._in_training = model, 0, 0
+
+    @cached_property
+    def _training(self) -> TrainingRows:
+        rows: TrainingRows = self._model._training_rows()
+        return rows
 
     def _is_kept(self, rows: Array) -> Array:
         """A grid is thinned to a coarser grid, and a table at random."""
@@ -29,13 +39,30 @@ class PredictionLog:
         pairs = zip(self._grid.places(rows), sizes, strict=True)
         return np.all([places % -(-size // most) == 0 for places, size in pairs], axis=0)
 
-    def record(self, results: Array, x: Array, observed: Array) -> None:
-        is_seen = ~np.isnan(observed)
-        self.scores.add(observed[is_seen], results[is_seen, MEAN], results[is_seen, SD])
+    def record(self, results: Array, given: Array, observed: Array) -> None:
+        """`given` are the coordinates and the covariates of the rows."""
+        x, is_scored = given[:, : self._model.n_features_in_], ~np.isnan(observed)
+        if is_scored.any():
+            is_known = self._training.among(given[is_scored], observed[is_scored])
+            is_scored[is_scored] = ~is_known
+            observed = np.where(is_scored, observed, np.nan)
+            self._in_training += int(is_known.sum())
+        self._scores.add(observed[is_scored], results[is_scored, MEAN], results[is_scored, SD])
         if self._keeps_rows:
             is_kept = self._is_kept(self._seen + np.arange(len(x)))
             self._parts.append(np.column_stack([results[:, :OBSERVED], observed, x])[is_kept])
         self._seen += len(x)
+
+    def summary(self) -> dict[str, Any]:
+        """The scores of the held-out rows, and the number of training rows among the others.
+
+        The whole training set, by itself, has one fair score: the fit's leave-one-out error."""
+        scores, model = self._scores.summary(), self._model
+        scored = "held-out rows" if scores["rmse"] is not None else None
+        if not scored and self._in_training == model.n_samples_fit_ and hasattr(model, "loo_rmse_"):
+            scores["rmse"], scored = model.loo_rmse_, "leave-one-out, by the fit"
+        count = self._in_training if "_training" in vars(self) else None
+        return {"training_rows": count, "scored": scored, **scores}
 
     def rows(self) -> Array:
         return np.vstack(self._parts)

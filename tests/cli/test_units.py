@@ -19,7 +19,6 @@ from tests.support import (
     on_root,
     read_table,
     uneven_rows,
-    warnings_given,
     write_table,
 )
 
@@ -73,7 +72,6 @@ def test_other_units_agree_with_astropy():
     ("given", "wanted"),
     [
         ("m", "s"),
-        ("Mm", "mm"),
         ("mJy", "MJy"),
         ("ms", "m"),
         ("days", "days since 2000-01-01"),
@@ -94,10 +92,10 @@ def test_the_command_converts_times_to_those_of_the_fit(srinv):
     save_times("new.nc", NEW - 3, "days since 2022-05-04 00:00:00", "proleptic_gregorian", y=NEW)
     write_table("new.csv", t=dates(NEW))
     write_table("plain.csv", t=24 * NEW)
-    for points in ("new.nc", "new.csv", "plain.csv"):
-        report = srinv(f"predict m.h5 {points} -o p.csv")
+    for points in ("new.nc", "new.csv"):
+        assert not srinv(f"predict m.h5 {points} -o p.csv")["warnings"]
         assert_allclose(read_table("p.csv")["mean"], MEANS, atol=1e-8)
-        assert len(report["warnings"]) == (points == "plain.csv")
+    assert "--units" in srinv("predict m.h5 plain.csv -o p.csv", 2)["message"]
     srinv("predict m.h5 --grid t=2022-05-04:2022-05-07:2 -o p.nc")
     found = on_root(lambda: xr.load_dataset("p.nc"))
     assert_allclose(found["mean"].sel(t=dates(NEW[:2])), MEANS[:2], atol=1e-8)
@@ -135,31 +133,86 @@ def test_the_command_converts_stated_units_or_refuses_them(srinv):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("kind", "unit", "value", "warnings"),
-    [("sd-column", *each) for each in (("K", 5, 0), ("degC", 5, 0), ("degF", 9, 0), ("m", 5, 1))]
-    + [("column", *each) for each in (("K2", 25, 0), ("degF^2", 81, 0), ("degF", 25, 1))],
+    ("kind", "unit", "value"),
+    [("sd-column", *each) for each in (("K", 5), ("degC", 5), ("degF", 9), ("m", None))]
+    + [("column", *each) for each in (("K2", 25), ("degF^2", 81), ("degF", None))],
 )
-def test_the_noise_of_new_observations_is_converted(srinv, kind, unit, value, warnings):
+def test_the_noise_of_new_observations_is_converted_or_refused(srinv, kind, unit, value):
     write_table("t.csv", x=["[km]", *DAY], y=["[K]", *Y])
     srinv(f"fit t.csv --x x {HELD} 3 -o m.h5")
-    write_table("new.csv", x=["[km]", *NEW], e=[f"[{unit}]", *[value] * 3])
-    report = srinv(f"predict m.h5 new.csv --noise-{kind} e -o out.csv")
+    write_table("new.csv", x=["[km]", *NEW], e=[f"[{unit}]", *[value or 1] * 3])
+    line = f"predict m.h5 new.csv --noise-{kind} e -o out.csv"
+    if value is None:
+        assert "cannot be converted" in srinv(line, 2)["message"]
+        line += f" --units e={'K' if kind == 'sd-column' else 'K2'}"
+    assert not srinv(line)["warnings"]
     found = read_table("out.csv")
-    assert_allclose(found["sd"] ** 2 - found["sd_latent"] ** 2, 0.04 + 5**2)
-    assert len(report["warnings"]) == warnings
+    assert_allclose(found["sd"] ** 2 - found["sd_latent"] ** 2, 0.04 + (25 if value else 1))
 
 
 @pytest.mark.mpi
-def test_an_array_of_times_keeps_its_unit(folder):
-    model(3 * 24).fit(dates(DAY, "h")[:, None], Y).save("m.h5")
+def test_an_array_of_times_counts_in_days(folder):
+    model(3).fit(dates(DAY, "h")[:, None], Y).save("m.h5")
     gp = sr.GaussianProcess.load("m.h5")
     for unit in ("D", "h", "ns"):
         assert_allclose(gp.predict(dates(NEW, unit)[:, None]), MEANS, atol=1e-8)
-    with warnings_given() as messages:
+    with pytest.raises(sr.InputError, match="fitted on dates"):
         gp.predict(NEW[:, None])
-    assert "hours since 1970" in messages[0]
-    with pytest.raises(sr.InputError, match="in hours or in days"):
-        gp.kernel_(dates(NEW, "h"))
+    assert_allclose(gp.kernel_(dates(NEW, "h")), dense_kernel(NEW, NEW, 1.5, 3))
+    durations = (24 * DAY).astype("m8[h]")[:, None]
+    assert model(3).fit(durations, Y).loglik_.value == pytest.approx(LOGLIK, abs=1e-8)
+
+
+@pytest.mark.parametrize("form", ["periods", "text", "months as text"])
+def test_periods_and_iso_strings_are_dates(form):
+    months = pd.period_range("2021-01", periods=14, freq="M")
+    days = (months.to_timestamp() - pd.Timestamp("2021-01-01")).days.to_numpy()
+    texts = {"text": months.strftime("%Y-%m-01T00:00"), "months as text": months.astype(str)}
+    frame = pd.DataFrame({"t": texts.get(form, months)})
+    truth = dense_answers(dense_kernel(days, days, 1.5, 90) + 0.04 * np.eye(14), Y)[1]
+    assert model(90).fit(frame, Y).loglik_.value == pytest.approx(truth, abs=1e-8)
+    K = sr.KernelMatrix(frame, sr.Matern(1.5, 90))
+    assert sr.Covariance(K, 0.04).loglik(Y).value == pytest.approx(truth, abs=1e-8)
+    gp = sr.GaussianProcess(sr.Matern(1.5, 1, 1), 1).fit(1e3 * DAY[:, None], Y, frame)
+    assert gp.coefficients_[1] == pytest.approx(np.polyfit(days, Y, 1)[0])
+    assert_allclose(sr.Group(1.0, on="t")(frame), np.eye(14))
+
+
+def test_numbers_and_dates_do_not_stand_in_for_each_other(srinv):
+    write_table("t.csv", date=dates(DAY), day=24 * DAY, y=Y)
+    srinv(f"fit t.csv --x date {HELD} 3 -o m.h5")
+    assert "on dates" in srinv("predict m.h5 --grid date=2022:2023:2 -o p.csv", 2)["message"]
+    srinv(f"fit t.csv --x day {HELD} 72 -o m.h5")
+    save_times("new.nc", 24 * NEW, "hours since 2022-05-01", y=NEW)
+    line = "predict m.h5 new.nc --x t -o p.csv"
+    assert "plain numbers" in srinv(line, 2)["message"]
+    srinv(f"{line} --units t=hours")
+    assert_allclose(read_table("p.csv")["mean"], MEANS, atol=1e-8)
+
+
+def test_a_grid_takes_times_of_day(srinv):
+    write_table("t.csv", date=dates(DAY), y=Y)
+    srinv(f"fit t.csv --x date {HELD} 3 -o m.h5")
+    for axis, days in [
+        ("2022-05-04T06:00", [3.25]),
+        ("2022-05-04T08:00:00+02:00", [3.25]),
+        ("2022-05-04T06:00:2022-05-04T18:00:00Z:3", [3.25, 3.5, 3.75]),
+    ]:
+        srinv(f"predict m.h5 --grid date={axis} -o p.csv")
+        truth = dense_kernel(np.array(days), DAY, 1.5, 3) @ np.linalg.solve(A, Y)
+        assert_allclose(read_table("p.csv")["mean"], truth, atol=1e-8)
+
+
+def test_noise_that_is_a_quantity_is_converted():
+    X, y, variances = DAY[:, None], Y * u.m, np.full(14, 400.0) * u.cm**2
+    kernel = sr.Matern(1.5, 3, 1)
+    for noise, known in ((400 * u.cm**2, None), (variances, None), (0.02, variances / 2)):
+        gp = sr.GaussianProcess(kernel, noise, "none").fit(X, y, known_noise=known)
+        assert gp.loglik_.value == pytest.approx(LOGLIK, abs=1e-8)
+    found = gp.predict_columns(NEW[:, None], known_noise=3e4 * u.mm**2)
+    assert_allclose(found["sd"] ** 2 - found["sd_latent"] ** 2, 0.02 + 0.03)
+    with pytest.raises(sr.InputError, match="square of"):
+        model(3).fit(X, y, known_noise=np.sqrt(variances))
 
 
 @pytest.mark.mpi

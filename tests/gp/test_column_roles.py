@@ -48,14 +48,14 @@ def test_a_column_of_labels_stays_numbers_in_its_other_roles(folder, srinv, is_c
     assert_allclose(read_table("p.csv")["mean"], truth, atol=1e-7)
 
 
-def test_none_is_a_level_and_gaps_are_counted(folder, srinv):
+def test_none_is_a_level_once_declared_and_gaps_are_counted(folder, srinv):
     on_root(lambda: np.save("K.npy", K))
     write_table("t.csv", y=Y, dose=["None", "Low", "High"] * 20, sex=["NA", "f", "m"] * 20)
     line = "reml K.npy --rhs t.csv --y y --covariates"
-    kept, dropped = srinv(f"{line} dose"), srinv(f"{line} sex")
+    kept, dropped = srinv(f"{line} dose --missing=none"), srinv(f"{line} sex")
     assert kept["n"] == N and "dose[None]" in kept["coefficients"]
-    assert any("None is taken as a label" in each for each in kept["warnings"])
-    assert dropped["n"] == 40 and any("20 row(s)" in each for each in dropped["warnings"])
+    assert "--missing=none" in srinv(f"{line} dose", 2)["message"]
+    assert (dropped["n"], dropped["missing_covariate"]) == (40, 20)
 
 
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])

@@ -41,8 +41,23 @@ def test_pipeline_grid_search_and_data_frames():
     pipeline = make_pipeline(StandardScaler(), sr.GaussianProcess(sr.Matern(nu=0.5)))
     search = GridSearchCV(pipeline, {"gaussianprocess__kernel__nu": [0.5, 2.5]}, cv=3).fit(table, y)
     assert search.best_params_ == {"gaussianprocess__kernel__nu": 2.5} and search.best_score_ > 0.99
-    with pytest.raises(ValueError, match="feature names"):
-        sr.GaussianProcess(sr.Matern(1.5), ard=True).fit(table, y).predict(table[["b", "a"]])
+
+
+def test_a_grid_search_over_one_of_scikit_learns_kernels():
+    x = np.random.default_rng(2).random((30, 1))
+    kernel = kernels.ConstantKernel(2.0, "fixed") * kernels.RBF(1.0, "fixed")
+    grid, y = {"kernel__k2__length_scale": [0.1, 0.5]}, np.sin(6 * x[:, 0])
+    ours, theirs = (
+        GridSearchCV(each, grid, cv=2, error_score="raise").fit(x, y).cv_results_["mean_test_score"]
+        for each in (
+            sr.GaussianProcess(kernel, 0.01, "none"),
+            GaussianProcessRegressor(kernel, alpha=0.01),
+        )
+    )
+    assert_allclose(ours, theirs, atol=1e-6)
+    assert kernel.k2.length_scale == 1
+    gp = sr.GaussianProcess("matern(nu=0.5)").set_params(kernel__nu=1.5)
+    assert gp.kernel == sr.Matern(1.5)
 
 
 @pytest.mark.parametrize(("nu", "ard"), [(1.5, True), (np.inf, False)])

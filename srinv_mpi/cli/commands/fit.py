@@ -50,6 +50,9 @@ def command(run: Run, line: Options) -> Report:
         data.noise(),
         data.table("weight"),
     )
+    # No column of a new table stands for a noise file, so then its columns would be only a part.
+    own = {} if line.noise_file else {"variance": line.noise_column, "sd": line.noise_sd_column}
+    gp.name_noise_columns(**own, weight=line.weight)
     if line.output:
         gp.save(line.output)
     found = {"parameters": gp.parameters_, "coefficients": gp.coefficient_table_}

@@ -4,7 +4,7 @@ import click
 
 import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.commands.predict import check_line
+from srinv_mpi.cli.commands.predict import check_line, model_of
 from srinv_mpi.cli.job import Job, fit_options, sampler_options, selection_of
 from srinv_mpi.cli.main import load_command
 from srinv_mpi.cli.network import network
@@ -31,7 +31,9 @@ def _of_matrix(run: Run, line: Options) -> Described:
 
 def _of_regression(run: Run, line: Options, given: dict[str, Any]) -> Described:
     data, kernel = read_for_kernel(run.group, selection_of(line), given.pop("kernel"))
-    K = sr.KernelMatrix(data.table("x"), kernel, given.pop("lonlat"))
+    K = sr.KernelMatrix(
+        data.table("x"), kernel, given.pop("lonlat"), given.pop("similar_labels", None)
+    )
     regressors = {"none": 0, "linear": 1 + len(data.names["x"])}.get(given.get("trend", ""), 1)
     arguments: Any = {"K": K, "noise": None, "y": data.response(), "known_noise": data.noise()}
     arguments |= {name: value for name, value in given.items() if name not in _FREE_OF_COST}
@@ -49,8 +51,8 @@ def _of_sampler(run: Run, line: Options) -> Described:
 
 def _of_predictions(run: Run, line: Options) -> Described:
     check_line(line)
-    model = sr.GaussianProcess.load(line.model_path, run.group)
-    queries = Queries(run.group, selection_of(line), model)
+    model = model_of(run, line)
+    queries = Queries(run.group, selection_of(line), model, line.draws or 0)
     arguments = {"K": model, "queries": queries.first_rows(_TIMED_QUERIES), "count": queries.n}
     return arguments, {"dropped": queries.dropped, "model": model.describe()}
 

@@ -9,7 +9,7 @@ from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
-from srinv_mpi.data.prediction_output import Meanings, PredictionOutput
+from srinv_mpi.data.prediction_output import ColumnMetadata, PredictionOutput
 from srinv_mpi.data.queries import Queries
 from srinv_mpi.reporting.prediction_plots import plot_averages, plot_predictions
 from srinv_mpi.reporting.predictions import PredictionLog
@@ -19,8 +19,17 @@ from srinv_mpi.reporting.scores import Scores
 
 # An approximate model was made to avoid passes over K, so it gets few checks, or none.
 _CHECKS_IF_APPROXIMATE, _UNCHECKED_ABOVE = 4, 50_000
+_RESULT_BYTES = 24  # of a point: its mean and two standard deviations
 _OF_ROWS = ("y", "keep", "ids", "noise_column", "noise_sd_column")
-_OF_EXACT_MODELS = ("check_points", "product", "sd_tol", "trend_error", "draws", "average_by")
+_OF_EXACT_MODELS = (
+    "check_points",
+    "product",
+    "sd_tol",
+    "trend_error",
+    "draws",
+    "average_by",
+    "similar_labels",
+)
 
 
 def check_line(line: Options) -> None:
@@ -30,45 +39,49 @@ def check_line(line: Options) -> None:
         line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
-    else:
-        line.refuse("without --average-by", "weight")
     if not line.draws:
         line.refuse("without --draws", "seed")
 
 
-def _predict(
-    run: Run, line: Options, model: Any, queries: Queries, meanings: Any, output: Any
-) -> Report:
+def model_of(run: Run, line: Options) -> Any:
+    model = sr.GaussianProcess.load(line.model_path, run.group)
+    if isinstance(model, sr.GaussianProcess):
+        model.set_params(**line.picked("similar_labels"))
+    return model
+
+
+def _predict(run: Run, line: Options, model: Any, queries: Queries, output: Any) -> Report:
     group, reader, exact, method, draws = run.group, queries.reader, {}, None, None
     if isinstance(model, sr.GaussianProcess):
         count = line.check_points
         if count is None and model.approx and line.sd_tol is None:
             count = _CHECKS_IF_APPROXIMATE * (model.n_samples_fit_ <= _UNCHECKED_ABOVE)
-        method = model.choose_sd(queries.sample, queries.n, line.sd_tol, count)
+        method = model.choose_sd(queries.sample(), queries.n, line.sd_tol, count)
         exact = {**line.picked("trend_error"), "sd_method": method}
     if line.draws:
         how = {"n_samples": line.draws, "random_state": line.seed, **line.picked("trend_error")}
         draws = queries.drawn(partial(model.sample_y, **how))
-    log = PredictionLog(queries.n, reader and reader.grid, bool(line.plot))
+    log = PredictionLog(model, queries.n, reader and reader.grid, bool(line.plot))
     queries.answer(partial(model.predict_columns, **exact), log.record, output, draws)
     if line.plot:
         data = model.training_data() if method else None
-        group.on_root(
-            lambda: plot_predictions(line.plot, log.rows(), reader.x_names, meanings, data)
-        )
-    missed = method.shortfall if method and line.sd_tol is not None else None
-    return {**model.info_, **log.scores.summary()} | ({"message": missed} if missed else {})
+        group.on_root(lambda: plot_predictions(line.plot, log.rows(), ColumnMetadata(reader), data))
+    missed = method.shortfall if method else None
+    found = {**model.info_, **log.summary(), "sd_unknown": queries.lacks_sd}
+    return found | ({"message": missed} if missed else {})
 
 
-def _average(
-    run: Run, line: Options, model: Any, queries: Queries, meanings: Any, output: Any
-) -> Report:
-    found = queries.averaged(partial(model.predict_average, **line.picked("trend_error")), output)
+def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any) -> Report:
+    average, reader = partial(model.predict_average, **line.picked("trend_error")), queries.reader
+    labels, means, sds = queries.averaged(average)
+    with run.group.costs.phase("write"):
+        run.group.on_root(lambda: output and output.write_averages(labels, means, sds))
     if line.plot:
+        shown = [*labels.values()], means, sds
         run.group.on_root(
-            lambda: plot_averages(line.plot, queries.reader.averaged_by[0], *found, meanings)
+            lambda: plot_averages(line.plot, reader.averaged_by[0], *shown, ColumnMetadata(reader))
         )
-    return {**model.info_, **Scores().summary(), "groups": len(found[0])}
+    return {**model.info_, **Scores().summary(), "groups": len(labels)}
 
 
 @click.command("predict")
@@ -97,7 +110,8 @@ def _average(
 @click.option("--draws", type=click.IntRange(1), help="Add this many joint draws of the function.")
 @click.option("--seed", type=click.IntRange(0), help="Of the draws.  [default: a fresh one]")
 @click.option("--average-by", metavar="COL", help="One row for each value: its average, and sd.")
-@click.option("--weight", metavar="COL", help="Of each row in its average.")
+@click.option("--weight", metavar="COL", help="Of each row: in its average, or else as in fit.")
+@options.similar_labels
 @options.bundle(options.product, options.rows, options.verbatim, options.plot, options.resources)
 @options.output("The columns mean, sd (of a new observation) and sd_latent. It may be .nc.")
 @reported
@@ -109,19 +123,29 @@ def command(run: Run, line: Options) -> Report:
         if not line.y and not line.plot:
             raise click.UsageError("give -o for the predictions, or --y to score them")
     check_outputs(run, line, outputs.PREDICTIONS)
-    group, model = run.group, sr.GaussianProcess.load(line.model_path, run.group)
-    queries, described = Queries(group, selection_of(line), model), model.describe()
+    group, model = run.group, model_of(run, line)
     if isinstance(model, sr.GaussianProcess):
         model.set_params(product=line.product or "auto")
         model.info_.update(product=None if model.approx else "direct", product_error=None)
     else:
         line.refuse("to the sampler's model, whose covariance is low rank", *_OF_EXACT_MODELS)
-    meanings: Any = group.on_root(lambda: Meanings(queries.reader, described))
-    forms = queries.reader, meanings, queries.n, line.draws or 0, line.verbatim
+    queries = Queries(group, selection_of(line), model, line.draws or 0)
+    if line.grid and not line.output:  # no disk bounds the work, so memory does
+        cure = "take a coarser grid, since a picture shows at most 500,000, give -o"
+        group.require_memory(
+            _RESULT_BYTES * queries.n, f"a grid of {queries.n:,} points", cure, False
+        )
+    forms = queries.reader, queries.n, line.draws or 0, line.verbatim
     output = group.on_root(lambda: PredictionOutput(line.output, *forms) if line.output else None)
-    found = (_average if line.average_by else _predict)(run, line, model, queries, meanings, output)
+    found = (_average if line.average_by else _predict)(run, line, model, queries, output)
     unchecked = dict.fromkeys(("sd_gap", "sd_gap_median"))
-    report = {"n": queries.n, "dropped": queries.dropped, "model": described, **unchecked, **found}
+    report = {
+        "n": queries.n,
+        "dropped": queries.dropped,
+        "model": model.describe(),
+        **unchecked,
+        **found,
+    }
     if "message" in report:
         raise sr.NotConverged(report["message"]).with_results(report)
     return report

@@ -1,0 +1,193 @@
+"""What a user passes to `fit`, as checked rows of numbers and the `Inputs` that describe them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, validate_data
+
+from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.quantities import column_units
+from srinv_mpi.base.table import Table
+from srinv_mpi.gp import covariates as regressors
+from srinv_mpi.gp.model import Inputs, point_names
+from srinv_mpi.gp.noise import as_variances, noise_unit
+from srinv_mpi.gp.training import Observations
+from srinv_mpi.inverse.arguments import per_point
+from srinv_mpi.kernels.columns import (
+    bound,
+    coded_points,
+    has_labels,
+    label_places,
+    named_columns,
+    with_degrees,
+)
+from srinv_mpi.kernels.levels import Spellings
+from srinv_mpi.kernels.tables import CodedTable, column_names
+from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks
+from srinv_mpi.parallel.backend import backend_name
+
+
+def own_rows(table: Any) -> Any:
+    return table.rows if isinstance(table, RowBlocks) else table
+
+
+def in_form_of(table: Any, rows: Any) -> Any:
+    """The rows, in `RowBlocks` if the table is."""
+    return RowBlocks(rows) if isinstance(table, RowBlocks) else rows
+
+
+def validated(estimator: Any, X: Any, points: CodedTable, is_fit: bool) -> CodedTable:
+    """The coded points of X, after scikit-learn's checks of all but their names."""
+    if np.ma.is_masked(rows := own_rows(X)):
+        raise InputError("X has masked values: fill them or leave those rows out")
+    if isinstance(rows, Table) or (points.names and points.values is not rows):
+        return points
+    checks = {"dtype": np.float64, "ensure_min_samples": int(rows is X)}
+    if points.names and (is_fit or hasattr(estimator, "feature_names_in_")):
+        values = check_array(points.values, input_name="X", estimator=estimator, **checks)
+    else:
+        values = validate_data(estimator, points.values, reset=is_fit, **checks)
+    return replace(points, values=values)
+
+
+def split_covariates(
+    group: Group, X: Any, chosen: Any, kernel: Any
+) -> tuple[Any, Any, Any, list[int]]:
+    """Collective: takes the `chosen` covariates out of X, but for those that the kernel names.
+
+    Gives the rest of X, the covariates, the kernel, and the places of those that stayed. Terms
+    with no `on` do not take them."""
+    with group.together():
+        places = regressors.chosen_places(rows := own_rows(X), chosen)
+        kept = regressors.kept_places(rows, places, named_columns(kernel))
+        rest, covariates = regressors.split_off(rows, places, kept)
+        spared = [at - sum(other < at for other in {*places} - {*kept}) for at in kept]
+        kernel = bound(kernel, column_names(rest), rest.shape[1], spared)
+    return in_form_of(X, rest), in_form_of(X, covariates), kernel, kept
+
+
+def _agreed_units(group: Group, units: Sequence[str | None], rows: Any) -> Sequence[str | None]:
+    """Collective: the unit of each column, or none at all. A process without rows has no say."""
+    offers = group.allgather(list(units) if units and own_rows(rows).shape[0] else None)
+    stated: list[list[str | None]] = [each if any(each) else [] for each in offers if each]
+    if any(each != stated[0] for each in stated):
+        raise InputError("the columns must have the same units on every process")
+    return stated[0] if stated else []
+
+
+def _points(group: Group, estimator: Any, X: Any, kernel: Any) -> tuple[GivenRows, Inputs]:
+    """Collective: our rows of the coordinates, and what is known of their columns."""
+    with group.together():
+        kernel, points = coded_points(kernel, own_rows(X))
+        points = validated(estimator, X, points, is_fit=True)
+    if has_labels(kernel):
+        points = points.with_all_levels(group)
+    stated = _agreed_units(group, points.units, points.values)
+    with group.together():
+        spellings = Spellings(vars(estimator).get("similar_labels"))
+        points = replace(points, units=stated).respelt(spellings)
+        points = with_degrees(kernel, points, bool(estimator.lonlat))
+    given = GivenRows(group, in_form_of(X, points.values), "X")
+    names = point_names(points.names, dim := given.rows.shape[1])
+    units = list(zip(names, points.units, stated, strict=False))
+    labels = sorted(label_places(kernel, dim)) if points.levels else ()
+    return given, Inputs(
+        dim=dim,
+        lonlat=bool(estimator.lonlat),
+        x_names=points.names,
+        units={name: unit for name, unit, _ in reversed(units) if unit},
+        in_degrees=[name for name, unit, before in units if unit != before] or None,
+        groups={names[at]: levels for at in labels if (levels := points.levels[at])},
+    )
+
+
+def _weights(group: Group, layout: Layout, given: Any) -> Array:
+    weights = per_point(group, layout, given, "sample_weight")
+    with group.together():
+        if weights.shape[1] != 1 or (weights < 0).any():
+            raise InputError("sample_weight must be one number for each row, and not negative")
+    return weights[:, 0]
+
+
+def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Array:
+    noise = per_point(group, layout, given, "the known noise")
+    with group.together():
+        if noise.shape[1] not in (1, outputs):
+            raise InputError(f"the known noise has {noise.shape[1]} columns, but y has {outputs}")
+        if (noise < 0).any():
+            raise InputError("the known noise holds variances, which cannot be negative")
+    return noise
+
+
+def _design(
+    group: Group, coded: CodedTable, layout: Layout, is_used: Array, inputs: Inputs
+) -> tuple[Array, Inputs]:
+    """Collective: our rows of the covariates' regressors, and the inputs with those covariates."""
+    rows = GivenRows(group, coded.values, "covariates", layout).rows
+    levels = regressors.levels_in_use(group, rows[is_used], coded.levels)
+    with group.together():
+        used = regressors.indicators(rows[is_used], levels)
+    design = np.zeros((layout.count, used.shape[1]))
+    design[is_used] = used
+    names = regressors.covariate_names(coded.names, rows.shape[1])
+    if twice := {*names} & {*(inputs.in_degrees or ())}:
+        raise InputError(f"the angle {min(twice)!r} is a covariate too: convert it to degrees")
+    units = zip(names, _agreed_units(group, coded.units, coded.values), strict=False)
+    return design, replace(
+        inputs,
+        covariates=rows.shape[1],
+        covariate_names=coded.names,
+        levels=levels if any(levels) else None,
+        units={name: unit for name, unit in units if unit} | (inputs.units or {}),
+    )
+
+
+def observations(
+    group: Group,
+    estimator: Any,
+    X: Any,
+    y: Any,
+    covariates: Any = None,
+    known_noise: Any = None,
+    weights: Any = None,
+    kernel: Any = None,
+) -> tuple[list[tuple[Observations, Inputs]], bool]:
+    """Collective: the data of a fit for each column of y, and whether y is a vector."""
+    backend_name(group)
+    group.require_same(bool(estimator.lonlat), "lonlat")
+    points, inputs = _points(group, estimator, X, kernel)
+    if not (layout := points.layout).n:
+        raise InputError("X has no rows")
+    with group.together():
+        if y is None:
+            raise InputError(
+                f"{type(estimator).__name__} requires y to be passed, but the target y is None"
+            )
+        if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
+            check_array(y, ensure_2d=False, input_name="y", estimator=estimator)
+    targets = GivenRows(group, y, "y", layout)
+    design, noise, count = points.rows[:, :0], points.rows[:, :0], targets.rows.shape[1]
+    weights = None if weights is None else _weights(group, layout, weights)
+    if covariates is not None:
+        coded = regressors.coded(group, covariates, vars(estimator).get("similar_labels"))
+        is_used = np.ones(layout.count, bool) if weights is None else weights > 0
+        design, inputs = _design(group, coded, layout, is_used, inputs)
+    if known_noise is not None:
+        noise = _known_noise(group, layout, known_noise, count)
+    y_names = column_names(own_rows(y))
+    y_units = _agreed_units(group, column_units(own_rows(y)), y)
+    stated = {name: unit for name, unit in zip(y_names or (), y_units, strict=False) if unit}
+    inputs = replace(inputs, units=stated | (inputs.units or {}))
+
+    def of_column(at: int) -> tuple[Observations, Inputs]:
+        y_unit = y_units[at] if y_units else None
+        with group.together():
+            own = noise[:, [at]] if noise.shape[1] > 1 else noise
+            own = as_variances(own, noise_unit(known_noise), y_unit, "known_noise")
+        given = Observations(layout, points.rows, targets.rows[:, [at]], design, own, weights)
+        y_name = y_names[at] if y_names else None
+        return given.without_weightless(group), replace(inputs, y_name=y_name, y_unit=y_unit)
+
+    return [of_column(at) for at in range(count)], targets.is_vector

@@ -1,0 +1,48 @@
+"""Recognising the rows that a model was fitted on, which say nothing of how well it predicts."""
+
+import numpy as np
+
+from srinv_mpi.base import Array
+from srinv_mpi.base.labels import is_text_code
+from srinv_mpi.gp.covariates import indicators
+from srinv_mpi.gp.model import Model
+from srinv_mpi.gp.posterior import Mixture
+from srinv_mpi.kernels.features import on_sphere
+
+# Of a column's size: the rounding of a change of unit, and that of taking the trend from y.
+_COORDINATE_ROUNDING, _Y_ROUNDING = 1e-13, 1e-10
+
+
+def _comparable(points: Array) -> Array:
+    """The codes of text span many powers of two, and their mantissas tell them apart."""
+    return np.where(is_text_code(points), np.frexp(points)[0], points)
+
+
+class TrainingRows:
+    """A row is one of them if its coordinates and its y are the same. Not collective."""
+
+    def __init__(self, model: Model | Mixture) -> None:
+        from scipy.spatial import cKDTree
+
+        self._model, rows = model, _comparable(model.points)
+        steps = _COORDINATE_ROUNDING * np.abs(rows).max(axis=0)
+        if model.inputs.lonlat:
+            steps[:] = np.linalg.norm(steps)
+        # The sampler's models of formats 1 and 2 hold no y, so their coordinates alone decide.
+        if (y := model.residuals if isinstance(model, Model) else model.observed) is not None:
+            size = np.abs(y).max() + np.abs([model.mean, *getattr(model, "coefficients", ())]).sum()
+            rows, steps = np.column_stack([rows, y]), np.append(steps, _Y_ROUNDING * size)
+        self._steps = np.where(steps > 0, steps, _COORDINATE_ROUNDING)
+        self._tree = cKDTree(rows / self._steps, balanced_tree=False, compact_nodes=False)
+
+    def among(self, given: Array, y: Array) -> Array:
+        """Whether each row is a training row. `given` are its coordinates and covariates."""
+        model = self._model
+        x, covariates = np.hsplit(given, [model.inputs.dim])
+        points = on_sphere(x) if model.inputs.lonlat else x
+        if isinstance(model, Model):
+            design = model.design(points, indicators(covariates, model.inputs.levels))
+            y = y - model.mean - design @ model.coefficients
+        rows = np.column_stack([_comparable(points), y])[:, : len(self._steps)]
+        rows = np.clip(rows, -1e100 * self._steps, 1e100 * self._steps) / self._steps
+        return np.asarray(self._tree.query(rows, p=np.inf, distance_upper_bound=1)[0] <= 1)
