@@ -99,7 +99,7 @@ class Job:
         if added := line.added_files:
             self.K = self.options.pop("variance", 1.0) * self.K
             for path in added:
-                self.K += self.data.rows_of(sr.open_matrix(path), path)
+                self.K += self.data.rows_of(sr.open_matrix(path, line.encoding), path)
             self.model |= {"added": added}
         per_point = self.data.noise(noise)
         self.noise = per_point or noise
@@ -128,10 +128,18 @@ class Job:
         if not line.rhs:
             line.refuse("to a stored matrix without --rhs", "y", "noise_column", "noise_sd_column")
         if not line.rhs and not line.noise_file:
-            line.refuse("to a stored matrix alone", "ids", "missing", "drop_missing")
+            idle = (
+                "missing",
+                "drop_missing",
+                "units",
+                *["ids"] * (line.ids != ["none"] or not line.add),
+            )
+            line.refuse("to a stored matrix alone", *idle)
         # Ids that nobody asked for are left out of a format that has no room for them.
-        copies_ids = bool(line.ids) or not str(line.output).lower().endswith(".npy")
-        stored = sr.open_matrix(line.input_path)
+        copies_ids = line.ids not in (None, ["none"]) or not str(line.output).lower().endswith(
+            ".npy"
+        )
+        stored = sr.open_matrix(line.input_path, line.encoding)
         self.data, self.K = Dataset.of_matrix(
             self._run.group, selection_of(line), stored, copies_ids
         )

@@ -92,7 +92,12 @@ _RANK = _parsed(
 
 option = click.option
 input_path = click.argument("input_path", metavar="INPUT")
-ids = option("--id", "ids", type=NAMES, help="The column to match rows by, and to copy.")
+ids = option(
+    "--id",
+    "ids",
+    type=NAMES,
+    help="The column to match rows by, and to copy; none pairs them by position.",
+)
 # How a table's cells are read. Every command that reads a table or a matrix has these.
 missing = bundle(
     option("--missing", type=_MARKS, help="Further marks of a missing value, or none."),
@@ -101,7 +106,17 @@ missing = bundle(
         metavar="NAME",
         help="Of text files.  [default: UTF-8, UTF-16 or Windows-1252]",
     ),
-    option("--units", type=UNITS, help="Of columns, in place of those that the table states."),
+    option(
+        "--units",
+        type=UNITS,
+        help="Of columns, in place of those that the table states. date reads "
+        " YYYYMMDD, and none takes a unit away.",
+    ),
+    option(
+        "--header/--no-header",
+        default=None,
+        help="Whether a first row such as 0,1 numbers the columns, or is data.",
+    ),
 )
 covariates = option(
     "--covariates", type=NAMES, help="Further columns for the trend: numbers or text."

@@ -73,6 +73,10 @@ class Grid:
     def n(self) -> int:
         return math.prod(map(len, self.axes.values()))
 
+    @property
+    def numeric_axes(self) -> list[str]:
+        return [name for name, axis in self.axes.items() if axis.dtype.kind == "f"]
+
     def places(self, rows: Array) -> list[Array]:
         """Along each axis."""
         return [*np.unravel_index(rows, [*map(len, self.axes.values())], order="F")]
@@ -83,21 +87,13 @@ class GridSource(Source):
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self.names = grid, list(grid.axes)
-        self.warnings: list[str] = []
-        self.units: dict[str, str] = {}
+        self.units = dict.fromkeys(grid.numeric_axes, "none")  # whatever their names, no dates
 
     def count(self) -> int:
         return self._grid.n
 
-    def numeric_columns(self) -> list[int]:
-        return [at for at, axis in enumerate(self._grid.axes.values()) if axis.dtype.kind == "f"]
-
-    def text_sample(self) -> dict[int, list[str]]:
-        axes = enumerate(self._grid.axes.values())
-        return {at: axis[:1].tolist() for at, axis in axes if axis.dtype.kind != "f"}
-
     def batches(self, request: Request) -> Iterator[Batch]:
-        for rows in spans(0, self._grid.n, _BATCH_ROWS):
+        for rows in spans(0, min(request.stop or self._grid.n, self._grid.n), _BATCH_ROWS):
             places = self._grid.places(np.arange(rows.start, rows.stop))
             columns = (axis[at] for axis, at in zip(self._grid.axes.values(), places, strict=True))
             yield make_batch(dict(enumerate(columns)), rows, request)

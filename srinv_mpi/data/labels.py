@@ -8,10 +8,9 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import has_epoch
 from srinv_mpi.base.labels import label_codes, sorted_levels
+from srinv_mpi.files.names import unguarded
 from srinv_mpi.files.tables import Chunk, Missing, TableFile
-from srinv_mpi.files.text.cells import is_missing, is_numeral
-
-_SAMPLED_ROWS = 2000
+from srinv_mpi.files.text.cells import is_missing, mostly_words
 
 
 def _is_none(cell: str) -> bool:
@@ -25,32 +24,27 @@ def _is_absent(cell: str, missing: Missing) -> bool:
 
 
 def text_columns(table: TableFile, names: Sequence[str], missing: Missing) -> list[str]:
-    """Those that hold mostly words. A typing error among numbers must not make them categories."""
-    numeric = set(table.numeric_names() if names else ())
-    if not (
-        doubtful := [n for n in names if n not in numeric and not has_epoch(table.units.get(n))]
-    ):
-        return []
-    text = next(table.chunks([], doubtful)).text
-    samples = {
-        name: [c for c in text[name][:_SAMPLED_ROWS] if not (_is_absent(c, missing) or _is_none(c))]
-        for name in doubtful
-    }
-    return [name for name, cells in samples.items() if 2 * sum(map(is_numeral, cells)) < len(cells)]
+    """Those of categories, or mostly of words: a typing error among numbers makes no labels."""
+
+    def has_words(name: str) -> bool:
+        cells = [cell for cell in table.first_cells(name) if not _is_absent(cell, missing)]
+        return mostly_words(cells) if cells else name not in table.numeric_names()
+
+    undated = (name for name in names if not has_epoch(table.units.get(name)))
+    return [name for name in undated if name in table.categories or has_words(name)]
 
 
 def coded_labels(
     cells: list[str], name: str, path: str, missing: Missing
 ) -> tuple[Array, list[str]]:
     """The codes of a column of labels, NaN where one is missing, and its levels."""
-    absent = {cell for cell in set(cells) if _is_absent(cell, missing)}
-    if absent and not missing.drop:
+    found = {cell: None if _is_absent(cell, missing) else unguarded(cell) for cell in set(cells)}
+    if None in found.values() and not missing.drop:
         raise InputError(
             f"{path} has a missing label in column {name!r}: "
             "use --drop-missing to leave such rows out"
         )
-    labels = [None if cell in absent else cell for cell in cells]
-    return label_codes(labels), sorted_levels(labels)
+    return label_codes(map(found.get, cells)), sorted_levels(found.values())
 
 
 def with_labels(

@@ -81,7 +81,11 @@ class PredictionOutput:
         metadata, grid = ColumnMetadata(self._reader), self._reader.grid
         if axes is None:
             axes = dict(grid.axes) if grid else {}
-            dated = [name for name in axes if self._reader.units.get(name) == DATES]
+            dated = [
+                name
+                for name in axes
+                if name in self._text and self._reader.units.get(name) == DATES
+            ]
             axes |= {name: np.array([*map(parse_date, axes[name])]) for name in dated}
         # Text has no units, even where it was copied from a column that has.
         numeric = [*self._echoed, *(name for name in axes if axes[name].dtype.kind == "f")]

@@ -8,11 +8,11 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.conversion import DATES
 from srinv_mpi.base.labels import label_code
-from srinv_mpi.data.columns import announce, resolved
+from srinv_mpi.data.columns import announce, resolved, rest_of
 from srinv_mpi.data.grid import Grid, GridSource
 from srinv_mpi.data.labels import coded_labels
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.files.tables import Missing, TableFile, open_table
+from srinv_mpi.files.tables import Missing, TableFile
 from srinv_mpi.gp.columns import COVARIATES, ModelColumns, X, Y
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, ObservationNoise
 from srinv_mpi.kernels.tables import CodedTable
@@ -55,8 +55,10 @@ class QueryReader:
             table = TableFile("--grid", GridSource(self.grid))
         else:
             wanted = [*(selection.x or model.stated[X] or ()), *(model.stated[COVARIATES] or ())]
-            table = open_table(selection.input_path, selection.named_columns + wanted)
-        copied = resolved(table, selection.ids, "--id") + resolved(table, selection.keep, "--keep")
+            table = selection.open(selection.input_path, selection.named_columns + wanted)
+        copied = resolved(table, selection.id_names, "--id") + resolved(
+            table, selection.keep, "--keep"
+        )
         self._table, self.copied = table, list(dict.fromkeys(copied))
         self.averaged_by = resolved(table, selection.average_by, "--average-by")
         named = {VARIANCE: selection.noise_column, SD: selection.noise_sd_column}
@@ -71,8 +73,8 @@ class QueryReader:
         given = self.names[X] + self.names[COVARIATES]
         self.in_model = dict(zip(given, model.names[X] + model.names[COVARIATES], strict=True))
         self._labels = [name for name, own in self.in_model.items() if own in model.labels]
-        self.units = table.units | self._stated_units()
-        placing = table.numeric_names() if self.grid else dict.fromkeys(self.names[X])
+        self.units = self._stated_units() | table.units
+        placing = self.grid.numeric_axes if self.grid else dict.fromkeys(self.names[X])
         self.echoed = [name for name in placing if name not in self._labels]
         if self.grid:
             if idle := {*table.names} - {*given, *self._weights.values()}:
@@ -92,21 +94,20 @@ class QueryReader:
         if x is None and self.grid:
             x = [name for name in table.names if name not in covariates]
         elif x is None or (x == ["rest"] and "rest" not in table.names):
-            taken = {*self.copied, *y, *covariates, *self._weights.values(), *self.averaged_by}
+            taken = [*self.copied, *y, *covariates, *self._weights.values(), *self.averaged_by]
             has_all = table.named and model.stated[X] and {*model.names[X]} <= {*table.names}
-            x = model.names[X] if has_all else [n for n in table.numeric_names() if n not in taken]
+            x = model.names[X] if has_all else rest_of(table, taken)
         names = {X: resolved(table, x, "--x"), COVARIATES: covariates}
         return model.in_order(names, table.named) | {Y: y}
 
     def _stated_units(self) -> dict[str, str]:
         """Those of --units, which may also name the model's y where the table has none."""
-        y, units = (self.names[Y] or self.model.names[Y])[0], {}
-        for name, unit in (self._selection.units or {}).items():
-            name = y if name in (y, self.model.names[Y][0]) else self._table.resolve(name)
-            if self._table.units.get(name) == DATES:
-                raise InputError(f"--units does not apply to {name}, which holds dates")
-            units[name] = unit
-        return units
+        y, stated = self.model.names[Y][0], self._selection.units or {}
+        own = {
+            name: (self.names[Y] or [y])[0] if name == y else self._table.resolve(name)
+            for name in stated
+        }
+        return {own[name]: unit for name, unit in stated.items() if unit != "none"}
 
     def blocks(self, rows: int) -> Iterator[QueryBlock]:
         """Of at most these `rows`. Each takes a product with K, so short ones are joined."""

@@ -88,7 +88,9 @@ class ModelColumns:
             found = coded_rows(table, labels)
             self.require_count(role, len(found.levels))
             return found
-        return self._as_counted_before(table) or coded_points(self._kernel, table)[1]
+        return (
+            self._as_counted_before(table) or coded_points(self._kernel, table, is_fitted=True)[1]
+        )
 
     def _as_counted_before(self, table: Any) -> CodedTable | None:
         """Fits of formats 1 and 2 took an array of times as the whole numbers that it stores, and
@@ -165,11 +167,9 @@ class ModelColumns:
         if name in self.angles and angles.is_in_degrees(wanted):
             return angles.in_degrees(values, own, unit)
         if wanted is None and has_epoch(unit):
-            what = "dates" if unit == DATES else f"dates, in {unit}"
-            cure = "fit on dates" if unit == DATES else "state a unit with no epoch by --units"
             raise InputError(
-                f"column {own!r} holds {what}, but the model was fitted on plain numbers there: "
-                f"give such numbers, or {cure}"
+                f"column {own!r} holds dates, in {unit}, but the model was fitted on plain numbers "
+                f"there: fit on dates, or give such numbers, which may need --units {own}=none"
             )
         if unit is None or wanted is None:
             return values

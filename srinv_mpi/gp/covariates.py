@@ -18,6 +18,7 @@ from srinv_mpi.kernels.tables import (
     column_at,
     column_names,
     columns_at,
+    refuse_dates_in_digits,
     text_levels,
 )
 from srinv_mpi.parallel import Group, RowBlocks
@@ -45,7 +46,8 @@ def coded(group: Group, covariates: Any, similar_labels: str | None = None) -> C
     """Collective: the covariates of a fit as numbers, whole or in `RowBlocks` as they came."""
     is_in_blocks = isinstance(covariates, RowBlocks)
     with group.together():
-        found = coded_rows(covariates.rows if is_in_blocks else covariates)
+        found = coded_rows(rows := covariates.rows if is_in_blocks else covariates)
+        refuse_dates_in_digits(rows, range(len(found.levels)))
     # A process whose labels all look like numbers learns from the others that they are labels.
     everyones, levels = found.with_all_levels(group).levels, list(found.levels)
     with group.together():

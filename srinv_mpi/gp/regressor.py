@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, NotConverged, as_columns
 from srinv_mpi.base.quantities import as_numbers, column_units
+from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import RESOURCES
 from srinv_mpi.gp import covariates as regressors
@@ -271,14 +272,18 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         return self._predict(X, covariates, known_noise, ("mean", "sd", "sd_latent"))
 
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Collective: writes one HDF5 file at `path`, which holds all that prediction needs."""
+    def save(self, path: "str | os.PathLike[str]", overwrite: bool = False) -> None:
+        """Collective: writes one HDF5 file at `path`, which holds all that prediction needs.
+
+        overwrite: also replace an HDF5 file that holds other data.
+        """
         check_is_fitted(self)
         left_out, group = (*RESOURCES, *self._in_the_model), self._group()
         ours = next(kind for kind in type(self).__mro__ if "load" in vars(kind))
         names = inspect.signature(ours).parameters  # a subclass is loaded as its base
         options = {name: getattr(self, name) for name in names if name not in left_out}
         with group.call():
+            group.on_root(lambda: check_output(os.fspath(path), overwrite=overwrite))
             ModelFile(self._models, self._is_vector, options).save(group, os.fspath(path))
 
     def __getstate__(self) -> dict[str, Any]:

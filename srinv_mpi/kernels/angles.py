@@ -41,7 +41,7 @@ def require_angles_first(names: list[str], units: list[str | None]) -> None:
         if roles[at] != wanted and (roles[at] or wanted in roles):
             other = at if roles[at] else roles.index(wanted)
             raise InputError(
-                f"lonlat takes the longitude first and the latitude second, but the columns are "
+                f"lonlat takes the column order longitude, then latitude, but the columns are "
                 f"{', '.join(names)}, and {names[other]!r} is a {roles[other]}: give them in that "
                 "order, with --x or on="
             )

@@ -23,6 +23,7 @@ from srinv_mpi.kernels.tables import (
     column_names,
     columns_at,
     match_columns,
+    refuse_dates_in_digits,
 )
 from srinv_mpi.kernels.terms import Term
 
@@ -144,8 +145,12 @@ def in_units(kernel: Any, units: Sequence[str | None], dim: int) -> Any:
     return kernel._mapped(plain) if any(map(_lengths, _terms(kernel))) else kernel
 
 
-def coded_points(kernel: Any, table: Any) -> tuple[Any, CodedTable]:
-    """The kernel bound to the table, and the columns that it uses as numbers."""
+def coded_points(kernel: Any, table: Any, is_fitted: bool = False) -> tuple[Any, CodedTable]:
+    """The kernel bound to the table, and the columns that it uses as numbers. What the columns of
+    a kernel that `is_fitted` hold is no longer in doubt."""
+    if (names := column_names(table)) and not is_fitted:
+        numbers = _number_places(bound(kernel, names, len(names)), len(names))
+        refuse_dates_in_digits(table, sorted(numbers))
     if not named_columns(kernel) and not has_labels(kernel):
         return kernel, coded_table(table, "X")
     if np.ndim(cells := as_cells(table)) != 2:

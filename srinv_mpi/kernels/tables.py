@@ -1,6 +1,7 @@
 """Arrays, DataFrames and `Table`s as float64 columns, with their names, units and labels."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -15,6 +16,8 @@ from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.parallel import Group
 
 Levels = list[list[str] | None]  # for each column; None for one of numbers
+_DATE_NAME = re.compile(r"date|time|day|month|ymd|yyyy|datum")
+_DATE_DIGITS = re.compile(r"(1[7-9]|2[01])\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(\d\d){0,3})?")
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,21 @@ def text_levels(column: Any) -> list[str] | None:
         return None
     cells = column.tolist()
     return sorted_levels(cells) if any(isinstance(cell, str | bytes) for cell in cells) else None
+
+
+def refuse_dates_in_digits(table: Any, places: Iterable[int]) -> None:
+    """Refuses a DataFrame's integers such as 20220131 under the name of a date, among the columns
+    that will be taken as numbers. From one month to the next, they step by 70."""
+    names = column_names(table) if hasattr(table, "iloc") else None
+    for at in places if names else ():
+        if names and _DATE_NAME.search(names[at].casefold()):
+            column = column_at(as_cells(table), at)
+            cells = map(str, column[:200]) if column.dtype.kind in "iu" and len(column) else [""]
+            if all(map(_DATE_DIGITS.fullmatch, cells)):
+                raise InputError(
+                    f"column {names[at]!r} seems to hold dates as YYYYMMDD: convert it with "
+                    'pd.to_datetime(..., format="%Y%m%d"), or, if they are numbers, astype(float)'
+                )
 
 
 def coded_table(

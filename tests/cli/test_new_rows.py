@@ -101,7 +101,8 @@ def test_training_rows_are_not_scored(srinv, fit):
 def test_what_cannot_be_held_is_refused_before_the_work(srinv, monkeypatch, words):
     write_table("t.csv", x=X, z=ERROR, y=Y)
     srinv(f"fit t.csv --x x,z {HELD} -o m.h5")
-    monkeypatch.setattr("srinv_mpi.data.grid.GridSource.batches", None)
+    if "--grid" in words:
+        monkeypatch.setattr("srinv_mpi.data.query_reader.QueryReader.blocks", None)
     assert "needs" in srinv(f"predict m.h5 {words} --memory 8G", 2)["message"]
 
 

@@ -178,6 +178,18 @@ def test_periods_and_iso_strings_are_dates(form):
     assert_allclose(sr.Group(1.0, on="t")(frame), np.eye(14))
 
 
+def test_a_data_frames_dates_in_digits_are_refused():
+    frame = pd.DataFrame({"date": 20220101 + np.arange(14), "x": DAY})
+    for refused in (
+        lambda: model(3).fit(frame, Y),
+        lambda: model(3).fit(frame[["x"]], Y, frame["date"]),
+        lambda: sr.Covariance(sr.KernelMatrix(frame, sr.Matern(1.5, 3)), 1),
+    ):
+        with pytest.raises(sr.InputError, match="to_datetime"):
+            refused()
+    assert_allclose(sr.Group(1.0, on="date")(frame), np.eye(14))
+
+
 def test_numbers_and_dates_do_not_stand_in_for_each_other(srinv):
     write_table("t.csv", date=dates(DAY), day=24 * DAY, y=Y)
     srinv(f"fit t.csv --x date {HELD} 3 -o m.h5")
@@ -186,7 +198,7 @@ def test_numbers_and_dates_do_not_stand_in_for_each_other(srinv):
     save_times("new.nc", 24 * NEW, "hours since 2022-05-01", y=NEW)
     line = "predict m.h5 new.nc --x t -o p.csv"
     assert "plain numbers" in srinv(line, 2)["message"]
-    srinv(f"{line} --units t=hours")
+    srinv(f"{line} --units t=none")
     assert_allclose(read_table("p.csv")["mean"], MEANS, atol=1e-8)
 
 

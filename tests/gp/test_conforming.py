@@ -168,6 +168,18 @@ def test_similar_labels_are_refused_until_they_are_declared(srinv):
     assert len(read_table("averages.csv")) == 3
 
 
+def test_labels_keep_their_meaning_in_other_files(srinv):
+    """A category of numbers is no slope, and our own guard against formulas is no new label."""
+    frame = pd.DataFrame({"a": 1e3 * np.arange(N), "site": pd.Categorical(SITE), "y": Y})
+    frame.to_parquet("t.parquet")
+    write_table("t.csv", a=frame.a, site=np.array(["+/+", "+/-", "-/-"])[SITE], y=Y)
+    for table in ("t.parquet", "t.csv"):
+        srinv(f"fit {table} --x a --y y {HELD} --covariates site -o m.h5")
+        srinv(f"predict m.h5 {table} --keep a,site -o kept.csv")
+        srinv("predict m.h5 kept.csv -o p.csv")
+        assert_allclose(read_table("p.csv")["mean"], fitted_means(EYE, np.eye(3)[SITE]), atol=1e-8)
+
+
 def test_a_model_that_holds_only_codes_finds_its_labels():
     """Those of formats 1 and 2 do, and took each spelling for a group of its own."""
     gp = sr.GaussianProcess(GROUPED, 0.1).fit(pd.DataFrame({"site": DECOMPOSED}), Y)

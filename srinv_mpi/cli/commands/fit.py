@@ -54,7 +54,7 @@ def command(run: Run, line: Options) -> Report:
     own = {} if line.noise_file else {"variance": line.noise_column, "sd": line.noise_sd_column}
     gp.name_noise_columns(**own, weight=line.weight)
     if line.output:
-        gp.save(line.output)
+        gp.save(line.output, line.overwrite)
     found = {"parameters": gp.parameters_, "coefficients": gp.coefficient_table_}
     found |= {
         "restricted_loglik": gp.restricted_loglik_,

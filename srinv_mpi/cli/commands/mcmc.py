@@ -34,7 +34,7 @@ def command(run: Run, line: Options) -> Report:
     data = Dataset.of_points(run.group, selection_of(line))
     chain.fit(data.table("x"), data.response())
     if line.output:
-        chain.save(line.output)
+        chain.save(line.output, line.overwrite)
     if line.chain:
         run.group.on_root(lambda: outputs.write_columns(line.chain, chain.chain_))
     if line.plot:

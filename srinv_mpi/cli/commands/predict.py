@@ -36,7 +36,7 @@ def check_line(line: Options) -> None:
     if (line.input_path is None) == (line.grid is None):
         raise click.UsageError("give the points to predict at once: as TABLE, or with --grid")
     if line.grid is not None:
-        line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding")
+        line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding", "header")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
     if not line.draws:
