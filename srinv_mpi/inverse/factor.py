@@ -182,8 +182,11 @@ class Factor:
             rotation = self._group.decide(lambda: scipy.linalg.svd(qr.r)[0][:, :count])
             return gather_everywhere(self._group, qr.apply_q(rotation), self._layout)
 
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Collective: writes one HDF5 file at `path`, which any number of processes can load."""
+    def save(self, path: "str | os.PathLike[str]", overwrite: bool = False) -> None:
+        """Collective: writes one HDF5 file at `path`, which any number of processes can load.
+
+        overwrite: also replace an HDF5 file that holds other data.
+        """
         group, name = self._group, os.fspath(path)
         header = {key: getattr(self._origin, key) for key in _ORIGIN_KEYS}
         header |= {"scale": self._scale, "unit_gap": self._unit_gap}
@@ -195,7 +198,8 @@ class Factor:
             return add_array(file, "rows", shape=(self.n, self.rank), chunks=chunks)
 
         with group.call(), group.costs.phase("write"):
-            group.on_root(lambda: check_output(name, size=8 * self.rank * (self.n + self.rank)))
+            size = 8 * self.rank * (self.n + self.rank)
+            group.on_root(lambda: check_output(name, size=size, overwrite=overwrite))
             with group.open_on_root(
                 lambda: create_stored(name, "factor", FORMAT_VERSION, header)
             ) as file:

@@ -18,7 +18,7 @@ _IN_SUMMARY = (
     *("status", "version", "n", "dropped", "model", "warnings", "method", "sketch", "rank", "tree"),
     *("seed", "passes", "processes", "nodes", "threads", "backend", "bytes_sent", "messages"),
     *("io_bytes_sent", "peak_memory_bytes", "seconds", "assumes_psd", "product", "product_error"),
-    "missing_covariate",
+    *("missing_covariate", "unused"),
     *("reason", "io_messages", "all_bytes_sent", "all_messages", "latency", "bandwidth"),
 )
 
@@ -68,6 +68,8 @@ def _summary(report: Report) -> dict[str, str]:
         why = f", {lost} of them for a missing covariate" if lost else ""
         dropped = f" ({report['dropped']} more left out{why})" if report.get("dropped") else ""
         lines["rows"] = f"{report['n']}{dropped}"
+        if unused := report.get("unused"):
+            lines["rows"] += f"; {unused} row(s) of the table have an id that the input lacks"
     if "model" in report:
         model = jsonable(report["model"])
         # The expression repeats the kernel's other keys, and the table repeats the coefficients.

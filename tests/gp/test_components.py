@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
+from srinv_mpi.reporting.report import print_report
 from tests.gp.test_true_maximum import dense_maximum, profile
 from tests.support import WORLD, assert_holds, read_table, request_stop, warnings_given
 
@@ -203,3 +204,11 @@ def test_gctas_sample(shared_data, srinv):
     report = srinv(f"reml {shared_data}/gcta/dummy.grm.bin --rhs {shared_data}/gcta/dummy.phen")
     assert_allclose(numbers(report["parameters"], "value"), [0.251758, 0.571118], rtol=1e-4)
     assert_allclose(numbers(report["parameters"], "se"), [0.298690, 0.301169], rtol=1e-4)
+
+
+def test_the_summary_counts_the_rows_that_are_not_used(capsys):
+    print_report({"n": 40, "dropped": 9, "missing_covariate": 2, "unused": 5}, as_json=False)
+    assert capsys.readouterr().out == (
+        "rows  40 (9 more left out, 2 of them for a missing covariate); "
+        "5 row(s) of the table have an id that the input lacks\n"
+    )

@@ -26,7 +26,7 @@ def command(run: Run, line: Options) -> Report:
     covariance = job.covariance(job.data.n * rank, outputs.STORED)
     factor = covariance.factor
     if line.output:
-        factor.save(line.output)
+        factor.save(line.output, line.overwrite)
     eigenvalues = run.group.decide(lambda: factor.eigenvalues)
     if line.plot:
         run.group.on_root(lambda: plot_eigenvalues(line.plot, eigenvalues, factor.trace_gap))

@@ -33,7 +33,7 @@ def command(run: Run, line: Options) -> Report:
         line.refuse("without -o", "verbatim")
     check_outputs(run, line)
     paths = [line.input_path, *line.further]
-    matrices = list(map(sr.open_matrix, paths))
+    matrices = [sr.open_matrix(path, line.encoding) for path in paths]
     traits = Traits(run.group, selection_of(line), matrices)
     given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
     given["leave_one_out"] = bool(line.plot)
@@ -45,7 +45,7 @@ def command(run: Run, line: Options) -> Report:
         shown = model.shares_, model.adjusted_y_, model.loo_blup_, traits.y.columns[0]
         run.group.on_root(lambda: plot_components(line.plot, *shown))
     counts = {"n": model.n_samples_fit_, "dropped": len(model.blup_) - model.n_samples_fit_}
-    counts["missing_covariate"] = model.n_missing_covariate_
+    counts |= {"missing_covariate": model.n_missing_covariate_, "unused": traits.unused}
     tables = {"parameters": model.parameters_, "shares": model.shares_}
     found: Report = {"coefficients": model.coefficient_table_, "objective": model.objective}
     found |= {
