@@ -94,12 +94,12 @@ def _with_gaps(values: Any, name: str) -> Array:
 
 
 def _table_in_order(
-    group: Group, y: Any, covariates: Any, n: int, ids: list[str] | None
+    group: Group, y: Any, covariates: Any, n: int, ids: list[str] | None, similar: str | None
 ) -> tuple[Array, regressors.Coded]:
     """Collective: y beside the coded covariates, with a row for each of the matrices'."""
     coded = regressors.Coded(np.empty((n, 0)), None, [])
     if covariates is not None:
-        coded = regressors.coded(group, covariates)
+        coded = regressors.coded(group, covariates, similar)
     with group.together():
         table = _in_order(_with_gaps(y, "y"), row_labels(y), ids, n, "y")
         if table.shape[1] != 1:
@@ -125,11 +125,14 @@ class VarianceComponents:
     leave_one_out: also give `loo_blup_`, each observed row's blup from the other rows, and
         `adjusted_y_`, which is y less Xβ. Both are NaN elsewhere. Without a dense factorisation,
         the first is known only at 512 random rows.
+    similar_labels: as in `KernelMatrix`, for the labels of covariates.
     method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
         checkpoint_every, progress: as in `Covariance` and its `loglik`.
     """
 
-    leave_one_out = False  # for pickles from before the option
+    # For pickles from before these options.
+    leave_one_out: bool = False
+    similar_labels: str | None = None
 
     def __init__(
         self,
@@ -138,6 +141,7 @@ class VarianceComponents:
         *,
         refine: int = 40,
         leave_one_out: bool = False,
+        similar_labels: str | None = None,
         method: str = "auto",
         sketch: str = "auto",
         rank: int | None = None,
@@ -153,7 +157,7 @@ class VarianceComponents:
         progress: bool = False,
     ) -> None:
         self.matrices, self.objective, self.refine = matrices, objective, refine
-        self.leave_one_out = leave_one_out
+        self.leave_one_out, self.similar_labels = leave_one_out, similar_labels
         self.method, self.sketch, self.rank, self.tree = method, sketch, rank, tree
         self.tol, self.logdet_tol, self.seed = tol, logdet_tol, seed
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
@@ -186,7 +190,7 @@ class VarianceComponents:
             options = settings, steps, self.objective, tol, logdet_tol, self.leave_one_out
             group.require_same(options, "the options")
             n, ids = group.decide(lambda: (total.n, total.ids))
-            table, coded = _table_in_order(group, y, covariates, n, ids)
+            table, coded = _table_in_order(group, y, covariates, n, ids, self.similar_labels)
             if not len(observed := np.flatnonzero(~np.isnan(table).any(axis=1))):
                 raise InputError("no row has both its y and its covariates")
             with group.costs.phase("read"):

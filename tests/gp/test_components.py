@@ -175,6 +175,18 @@ def test_the_command_writes_each_component_and_counts_missing_covariates(srinv, 
     assert "matrix 2 (genes.npy) from matrix 1 (genes.npy)" in refusal
 
 
+def test_labels_that_differ_only_in_case_need_a_decision(srinv, folder):
+    if WORLD.rank == 0:
+        np.save("genes.npy", KS[0])
+        sex = np.where(np.arange(N) < 20, np.char.upper(SEX), SEX)
+        pd.DataFrame({"y": Y, "sex": sex}).to_csv("t.csv", index=False)
+    WORLD.barrier()
+    line = "reml genes.npy --rhs t.csv --y y --covariates sex"
+    assert "--similar-labels" in srinv(line, 2)["message"]
+    for choice, count in (("same", 2), ("different", 4)):
+        assert len(srinv(f"{line} --similar-labels {choice}")["coefficients"]) == count
+
+
 def numbers(table, key):
     return [each[key] for each in table.values()]
 

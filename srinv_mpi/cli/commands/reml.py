@@ -17,7 +17,7 @@ from srinv_mpi.reporting.run import Run
 @click.argument("further", metavar="[MATRIX...]", nargs=-1)
 @click.option("--rhs", metavar="FILE", required=True, help="The traits and covariates.")
 @click.option("--y", type=options.NAMES, metavar="COL", help="The trait.")
-@options.bundle(options.ids, options.missing, options.covariates)
+@options.bundle(options.ids, options.missing, options.covariates, options.similar_labels)
 @click.option("--objective", type=click.Choice(["reml", "likelihood"]), help="[default: reml]")
 @click.option("--refine", type=click.IntRange(0), help="The most Newton steps.  [default: 40]")
 @options.bundle(options.method, options.sketch, options.tol, options.logdet_tol)
@@ -31,12 +31,14 @@ def command(run: Run, line: Options) -> Report:
     """
     if line.output is None:
         line.refuse("without -o", "verbatim")
+    if not line.covariates:
+        line.refuse("without --covariates", "similar_labels")
     check_outputs(run, line)
     paths = [line.input_path, *line.further]
     matrices = [sr.open_matrix(path, line.encoding) for path in paths]
     traits = Traits(run.group, selection_of(line), matrices)
     given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
-    given["leave_one_out"] = bool(line.plot)
+    given |= line.picked("similar_labels") | {"leave_one_out": bool(line.plot)}
     model = sr.VarianceComponents(matrices, **given, **run.shared).fit(traits.y, traits.covariates)
     if line.output:
         blups = {"blup": model.blup_} | (model.blups_ if len(paths) > 1 else {})
