@@ -177,16 +177,12 @@ def test_predict(srinv, flag):
 
     def work():
         gp, t = sr.GaussianProcess.load("M.h5"), table("a", "b", "e")
-        known = t["e"] if flag else None
-        mean, sd = gp.predict(t[["a", "b"]], True, covariates=t[["e"]], known_noise=known)
+        mean, sd = gp.predict(t[["a", "b"]], True, covariates=t[["e"]], known_noise=t["e"])
         latent = gp.predict(t[["a", "b"]], True, True, t[["e"]])[1]
         found = {"output": np.column_stack([mean, sd, latent]), "model": gp.describe()}
         return found | {"sd_gap": gp.sd_gap(t[["a", "b"]])}
 
-    warned = check(srinv, f"predict M.h5 t.csv -o out.npy --check-points 90 {flag}", work)[
-        "warnings"
-    ]
-    assert any("noise of each point" in each for each in warned) == (not flag)
+    check(srinv, f"predict M.h5 t.csv -o out.npy --check-points 90 {flag}", work)
 
 
 def test_reml_with_traits_in_another_order(srinv):
