@@ -30,7 +30,8 @@ _ANGLES = ({"units": "degrees_east", "standard_name": "longitude"},
 class ColumnMetadata:
     """What is known of the columns, under the names of the queries' table.
 
-    Results and pictures are in the model's units, and coordinates are copied in the table's."""
+    Results and pictures are in the model's `units`. Coordinates are copied in the table's, which
+    their `attributes` give."""
 
     def __init__(self, reader: QueryReader) -> None:
         model, (y,) = reader.model, reader.model.names[Y]
@@ -38,22 +39,13 @@ class ColumnMetadata:
         self.x, own = reader.names[X], {**reader.in_model, self.y: y}
         self.angles = [name for angle in model.angles for name in own if own[name] == angle]
         stated = reader.units | {self.y: reader.units.get((reader.names[Y] or [y])[0], "")}
-        self._units = stated | {k: model.units[v] for k, v in own.items() if v in model.units}
-        copied = self._units | stated | {self.y: self._units[self.y]}
+        self.units = stated | {k: model.units[v] for k, v in own.items() if v in model.units}
+        copied = self.units | stated | {self.y: self.units[self.y]}
         self.attributes = {name: cf_attributes(unit) for name, unit in copied.items() if unit}
         for name, standard in zip(self.angles, _ANGLES, strict=False):
-            self._units[name] = standard["units"]
+            self.units[name] = standard["units"]
             if is_in_degrees(copied.get(name)):
                 self.attributes[name] = standard
-
-    def holds_dates(self, name: str) -> bool:
-        return self._units.get(name) == DATES
-
-    def label(self, name: str) -> str:
-        """For a picture."""
-        unit = self._units.get(name, "").replace("degrees_", "degrees ")
-        is_plain = not unit or self.holds_dates(name) or name.endswith((f"[{unit}]", f"({unit})"))
-        return name if is_plain else f"{name} ({unit})"
 
 
 class PredictionOutput:
@@ -64,10 +56,8 @@ class PredictionOutput:
     ) -> None:
         self._path, self._reader, self._verbatim = path, reader, verbatim
         self._results = RESULT_NAMES + [f"draw{number + 1}" for number in range(draws)]
-        self._text, self._echoed = (
-            reader.copied,
-            reader.echoed * bool(reader.grid or is_netcdf(path)),
-        )
+        self._text = reader.copied
+        self._echoed = reader.echoed if reader.grid or is_netcdf(path) else []
         if by := reader.averaged_by:
             self._echoed = [name for name in by if reader.grid and name in reader.echoed]
             self._results, self._text, rows = AVERAGE_NAMES, [] if self._echoed else by, 0
@@ -81,11 +71,7 @@ class PredictionOutput:
         metadata, grid = ColumnMetadata(self._reader), self._reader.grid
         if axes is None:
             axes = dict(grid.axes) if grid else {}
-            dated = [
-                name
-                for name in axes
-                if name in self._text and self._reader.units.get(name) == DATES
-            ]
+            dated = {name for name in self._text if self._reader.units.get(name) == DATES} & {*axes}
             axes |= {name: np.array([*map(parse_date, axes[name])]) for name in dated}
         # Text has no units, even where it was copied from a column that has.
         numeric = [*self._echoed, *(name for name in axes if axes[name].dtype.kind == "f")]

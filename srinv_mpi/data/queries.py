@@ -42,9 +42,7 @@ class Queries:
         self._rows = int(group.memory / _BLOCKS_IN_MEMORY / (row_bytes + 8 * draws))
         with group.costs.phase("read"):
             self.reader: Any = group.on_root(lambda: QueryReader(selection, columns, noise))
-        cells, self.lacks_sd = group.decide(
-            lambda: (self.reader.grid and self.reader.grid.n, self.reader.lacks_sd)
-        )
+        cells = group.decide(lambda: self.reader.grid and self.reader.grid.n)
         self.n: int = cells or self._survey[0]
         self.dropped = 0 if cells else self._survey[1]
         if not self.n:
@@ -143,12 +141,10 @@ class Queries:
         group, both = self._group, self._all("groups")
 
         def labels_in_use() -> dict[float, str]:
-            labels, (codes, places) = self.reader.groups, np.unique(both[:, 0], return_inverse=True)
-            order = sorted(
-                range(len(codes)), key=lambda at: (min(codes[at], 1e18), labels[codes[at]])
-            )
-            both[:, 0] = np.argsort(order)[places]
-            return {code: labels[code] for code in codes[order].tolist()}
+            used, labels = np.unique(both[:, 0]).tolist(), self.reader.groups
+            codes = sorted(used, key=lambda code: (min(code, 1e18), labels[code]))
+            both[:, 0] = np.argsort(codes)[np.searchsorted(used, both[:, 0])]
+            return {code: labels[code] for code in codes}
 
         labels = group.decide(labels_in_use)
         arguments, layout = self._arguments(self._all("given"))

@@ -7,7 +7,6 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.conversion import DATES
-from srinv_mpi.base.labels import label_code
 from srinv_mpi.data.columns import announce, resolved, rest_of
 from srinv_mpi.data.grid import Grid, GridSource
 from srinv_mpi.data.labels import coded_labels
@@ -56,19 +55,17 @@ class QueryReader:
         else:
             wanted = [*(selection.x or model.stated[X] or ()), *(model.stated[COVARIATES] or ())]
             table = selection.open(selection.input_path, selection.named_columns + wanted)
-        copied = resolved(table, selection.id_names, "--id") + resolved(
-            table, selection.keep, "--keep"
-        )
+        copied = resolved(table, selection.id_names, "--id")
+        copied += resolved(table, selection.keep, "--keep")
         self._table, self.copied = table, list(dict.fromkeys(copied))
         self.averaged_by = resolved(table, selection.average_by, "--average-by")
-        named = {VARIANCE: selection.noise_column, SD: selection.noise_sd_column}
-        named |= {WEIGHT: selection.weight}
-        self._noise, self._weights = noise, {r: table.resolve(n) for r, n in named.items() if n}
+        asked = {VARIANCE: selection.noise_column, SD: selection.noise_sd_column}
+        own = {r: table.resolve(n) for r, n in (asked | {WEIGHT: selection.weight}).items() if n}
         if not self.averaged_by:
             if selection.weight and not noise.is_weighted:
                 raise InputError("--weight does not apply without --average-by, or a weighted fit")
-            self._weights |= noise.columns_among(table.names if table.named else (), self._weights)
-        self.lacks_sd = None if self.averaged_by else noise.lacking(self._weights)
+            own |= noise.columns_among(table.names if table.named else (), own)
+        self._noise, self._of_noise, self.lacks_sd = noise, own, noise.lacking(own)
         self.names = self._names_by_role()
         given = self.names[X] + self.names[COVARIATES]
         self.in_model = dict(zip(given, model.names[X] + model.names[COVARIATES], strict=True))
@@ -77,7 +74,7 @@ class QueryReader:
         placing = self.grid.numeric_axes if self.grid else dict.fromkeys(self.names[X])
         self.echoed = [name for name in placing if name not in self._labels]
         if self.grid:
-            if idle := {*table.names} - {*given, *self._weights.values()}:
+            if idle := {*table.names} - {*given, *self._of_noise.values()}:
                 raise InputError(f"--grid has {min(idle)!r}, which is no column of the model")
             self.copied = [name for name in table.names if name not in self.echoed]
         self.groups: dict[float, str] = {}
@@ -94,7 +91,7 @@ class QueryReader:
         if x is None and self.grid:
             x = [name for name in table.names if name not in covariates]
         elif x is None or (x == ["rest"] and "rest" not in table.names):
-            taken = [*self.copied, *y, *covariates, *self._weights.values(), *self.averaged_by]
+            taken = [*self.copied, *y, *covariates, *self._of_noise.values(), *self.averaged_by]
             has_all = table.named and model.stated[X] and {*model.names[X]} <= {*table.names}
             x = model.names[X] if has_all else rest_of(table, taken)
         names = {X: resolved(table, x, "--x"), COVARIATES: covariates}
@@ -103,11 +100,8 @@ class QueryReader:
     def _stated_units(self) -> dict[str, str]:
         """Those of --units, which may also name the model's y where the table has none."""
         y, stated = self.model.names[Y][0], self._selection.units or {}
-        own = {
-            name: (self.names[Y] or [y])[0] if name == y else self._table.resolve(name)
-            for name in stated
-        }
-        return {own[name]: unit for name, unit in stated.items() if unit != "none"}
+        y_column, resolve = (self.names[Y] or [y])[0], self._table.resolve
+        return {y_column if k == y else resolve(k): v for k, v in stated.items() if v != "none"}
 
     def blocks(self, rows: int) -> Iterator[QueryBlock]:
         """Of at most these `rows`. Each takes a product with K, so short ones are joined."""
@@ -123,7 +117,7 @@ class QueryReader:
     def _pieces(self, most: int) -> Iterator[QueryBlock]:
         dated = [name for name in self.averaged_by if self._table.units.get(name) == DATES]
         numeric = [name for name in [*self.in_model, *self.names[Y]] if name not in self._labels]
-        numeric = list(dict.fromkeys([*numeric, *self._weights.values(), *self.echoed, *dated]))
+        numeric = list(dict.fromkeys([*numeric, *self._of_noise.values(), *self.echoed, *dated]))
         text = list(dict.fromkeys(self.copied + self._labels + self.averaged_by))
         rows = self._selection.rows or slice(None)
         for chunk in self._table.chunks(numeric, text, rows=rows, missing=self._missing):
@@ -147,18 +141,18 @@ class QueryReader:
             self.model.conform(role, table_of(self.names[role], self._labels))
             for role in (X, COVARIATES, Y)
         )
-        given, groups, weights = np.hstack([x, covariates]), np.ones((count, 2)), self._weights
+        given, groups, own = np.hstack([x, covariates]), np.ones((count, 2)), dict(self._of_noise)
         for name in self.averaged_by:
             if self._table.units.get(name) == DATES:
                 groups[:, 0] = numbers[name]
                 self.groups |= dict(zip(numbers[name].tolist(), text[name], strict=True))
             else:
-                groups[:, 0], levels = self.model.grouped(
+                groups[:, 0], found = self.model.grouped(
                     self.in_model.get(name, name), *coded[name]
                 )
-                self.groups |= {label_code(level): level for level in levels}
-            groups[:, 1], weights = numbers[weights[WEIGHT]] if weights else 1, {}
-        noise = self._noise.variances(count, {r: table_of([n], []) for r, n in weights.items()})
+                self.groups |= found
+            groups[:, 1] = numbers[own.pop(WEIGHT)] if own else 1
+        noise = self._noise.variances(count, {r: table_of([n], []) for r, n in own.items()})
         usable = ~np.isnan(given).any(axis=1) & ~np.isnan(groups).any(axis=1)
         observed = y[:, 0] if self.names[Y] else np.full(count, np.nan)
         parts = (each[usable] for each in (given, observed, noise, groups))

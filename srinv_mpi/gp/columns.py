@@ -126,10 +126,11 @@ class ModelColumns:
                 values[:, at] = self._converted(name, values[:, at], own, table.unit(at))
         return values
 
-    def grouped(self, name: str, codes: Array, labels: list[str]) -> tuple[Array, list[str]]:
-        """The codes and the levels of any column of labels, such as one to average by."""
+    def grouped(self, name: str, codes: Array, labels: list[str]) -> tuple[Array, dict[float, str]]:
+        """The codes of any column of labels, such as one to average by, and the level of each."""
         codes = self._spellings.recoded(name, codes, labels)
-        return codes, [self._spellings.level(name, label) for label in labels]
+        levels = (self._spellings.level(name, label) for label in labels)
+        return codes, {label_code(level): level for level in levels}
 
     def table(self, role: str, values: Array) -> Table:
         """Values that have been conformed, as a table that needs no further change."""

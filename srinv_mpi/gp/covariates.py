@@ -1,7 +1,7 @@
 """Further regressors. One of text or categories gives an indicator for each level but the first."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,11 @@ MOST_LEVELS = 1000
 
 
 def _holds_labels(column: Any) -> bool:
-    if str(column.dtype) == "category":
-        return True
-    return not time_unit(column) and text_levels(column) is not None
+    """Text does, but for dates. Seasons, of which only some are spelt like months, are labels."""
+    if (levels := text_levels(column)) is None or str(column.dtype) == "category":
+        return levels is not None
+    is_dated = [time_unit(np.array([level])) for level in levels if len(level) == len("2010-11")]
+    return not (time_unit(column) and all(is_dated))
 
 
 def coded_rows(rows: Any, labels: Collection[int] = ()) -> Coded:
@@ -78,19 +80,24 @@ def levels_in_use(group: Group, rows: Array, levels: Levels) -> Levels:
 
 
 def indicators(rows: Array, levels: Levels | None) -> Array:
-    """The regressors of these coded covariates."""
+    """The regressors of these coded covariates, all of whose labels are among the `levels`."""
     parts = [rows[:, :0]]
     for at, listed in enumerate(levels or [None] * rows.shape[1]):
         column = rows[:, at : at + 1]
-        if listed is not None:
-            column = column == label_codes(listed)
-            if not column.any(axis=1).all():
-                raise InputError(
-                    f"covariate {at} has a level that the fit did not have: "
-                    f"it had {', '.join(listed[:20])}"
-                )
-        parts.append(column if listed is None else column[:, 1:])
+        parts.append(column if listed is None else column == label_codes(listed[1:]))
     return np.hstack(parts)
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Coded covariates whose `indicators` are made for a slice of rows at a time, since a column
+    for each level of all the rows may not fit in memory."""
+
+    rows: Array
+    levels: Levels | None
+
+    def __getitem__(self, rows: slice) -> Array:
+        return indicators(self.rows[rows], self.levels)
 
 
 def covariate_names(names: list[str] | None, count: int) -> list[str]:

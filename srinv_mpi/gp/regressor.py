@@ -181,7 +181,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with_noise: bool,
         sample_weight: Any = None,
         needs_noise: bool = True,
-    ) -> Iterator[tuple[Group, GivenRows, Array, Array]]:
+    ) -> Iterator[tuple[Group, GivenRows, Any, Array]]:
         """Wraps a prediction. It gives our rows of the points, of the covariates' regressors, and,
         `with_noise`, of the noise of a new observation of each y."""
         check_is_fitted(self)
@@ -196,13 +196,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             extra, noise = points.rows[:, :0], np.zeros((len(points.rows), len(self._models)))
             if covariates is not None:
                 extra = self._conformed(group, columns, COVARIATES, covariates, points.layout).rows
-                with group.together():
-                    extra = regressors.indicators(extra, self._models[0].inputs.levels)
             if with_noise:
                 arguments = {VARIANCE: known_noise, WEIGHT: sample_weight}
                 noise = self._new_noise(group, X, points, arguments, needs_noise)
+            levels = self._models[0].inputs.levels
             with group.costs.phase("predict"):
-                yield group, points, extra, noise
+                yield group, points, regressors.Regressors(extra, levels), noise
 
     def _request(self, group: Group) -> Request:
         return Request()

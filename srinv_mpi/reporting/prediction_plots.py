@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
+from srinv_mpi.base.conversion import DATES
 from srinv_mpi.base.labels import is_text_code
 from srinv_mpi.data.prediction_output import ColumnMetadata
 from srinv_mpi.reporting.plots import literal, panels
@@ -13,6 +14,13 @@ from srinv_mpi.reporting.predictions import COORDINATES, MEAN, OBSERVED, SD, SD_
 from srinv_mpi.reporting.scores import NORMAL_975
 
 _MOST_DATA, _MOST_TICKS = 20_000, 30
+
+
+def _label(metadata: ColumnMetadata, name: str) -> str:
+    """A column's name, with its unit unless the name or the dates on its axis show that."""
+    unit = metadata.units.get(name, "").replace("degrees_", "degrees ")
+    is_plain = unit in ("", DATES) or name.endswith((f"[{unit}]", f"({unit})"))
+    return literal(name if is_plain else f"{name} ({unit})")
 
 
 def _dots(count: int, most: float = 14.0) -> dict[str, Any]:
@@ -95,10 +103,7 @@ def plot_predictions(
     numeric = [at for at in range(len(x_names)) if not is_text_code(x[:, at]).any()]
     varying = [at for at in numeric if np.ptp(x[:, at]) > 0] or numeric[:1]
     varying.sort(key=lambda at: x_names[at] in metadata.angles[1:2])  # latitude goes up
-    y, labels = (
-        literal(metadata.label(metadata.y)),
-        [literal(metadata.label(x_names[at])) for at in varying],
-    )
+    y, labels = _label(metadata, metadata.y), [_label(metadata, x_names[at]) for at in varying]
     aspect: float | str
     top, aspect = [["whole"] * 2], "auto"
     if len(varying) == 2:
@@ -128,7 +133,7 @@ def plot_predictions(
             axes[0].set(xlabel=f"predicted {y}", ylabel=f"{sd} of {y}", title="Uncertainty")
         for panel in axes[: len(varying) if len(varying) < 3 else 0]:
             for axis, at in zip((panel.xaxis, panel.yaxis), varying, strict=False):
-                if metadata.holds_dates(x_names[at]):
+                if metadata.units.get(x_names[at]) == DATES:
                     _show_dates(axis)
         if len(scored):
             _against(axes[-2 if len(with_sd) else -1], scored, y)
@@ -144,5 +149,5 @@ def plot_averages(
         panel.errorbar(places, means, NORMAL_975 * sds, fmt="o", markersize=3, linewidth=1)
         ticks = [literal(label[:20]) for label in labels[::step]]
         panel.set_xticks(places[::step], ticks, rotation=60 * (len("".join(ticks)) > 70))
-        panel.set(xlabel=literal(metadata.label(by)), ylabel=literal(metadata.label(metadata.y)))
+        panel.set(xlabel=_label(metadata, by), ylabel=_label(metadata, metadata.y))
         panel.set(title="Averages, with 95% intervals")

@@ -1,5 +1,7 @@
 """What predict says of new rows: their noise, their scores, their averages, and how many fit."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +115,18 @@ def test_blocks_shrink_with_memory_levels_and_draws():
         grid = Selection(grid="x=0:1:50000,site=s1")
         block = next(Queries(Group(None, memory="200M"), grid, gp, draws)._blocks())
         assert 2**20 < 8 * len(block.given) * (20 + draws) < 2**23
+
+
+def test_python_makes_the_indicators_of_many_levels_in_batches():
+    frame = pd.DataFrame({"x": np.arange(400.0), "site": [f"s{row // 2}" for row in range(400)]})
+    gp = sr.GaussianProcess(sr.Matern(1.5, 1, 1), 0.5, covariates=["site"], memory="300M")
+    expected = gp.fit(frame, np.tile(Y, 10)).predict(frame)
+    many = pd.concat([frame] * 150)
+    tracemalloc.start()
+    found, peak = gp.predict(many), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(found[-400:], expected, atol=1e-8)
+    assert peak < 8 * len(many) * 199
 
 
 def test_an_averaged_axis_keeps_its_numbers_and_unit(srinv):

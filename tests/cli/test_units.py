@@ -178,6 +178,11 @@ def test_periods_and_iso_strings_are_dates(form):
     assert_allclose(sr.Group(1.0, on="t")(frame), np.eye(14))
 
 
+def test_seasons_are_no_months():
+    seasons = pd.Series(["2010-11", "2012-13"] * 7, name="season")
+    assert "season[2012-13]" in model(3).fit(DAY[:, None], Y, seasons).coefficient_table_
+
+
 def test_a_data_frames_dates_in_digits_are_refused():
     frame = pd.DataFrame({"date": 20220101 + np.arange(14), "x": DAY})
     for refused in (

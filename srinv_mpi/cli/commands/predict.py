@@ -67,7 +67,7 @@ def _predict(run: Run, line: Options, model: Any, queries: Queries, output: Any)
         data = model.training_data() if method else None
         group.on_root(lambda: plot_predictions(line.plot, log.rows(), ColumnMetadata(reader), data))
     missed = method.shortfall if method else None
-    found = {**model.info_, **log.summary(), "sd_unknown": queries.lacks_sd}
+    found = {**model.info_, **log.summary(), "sd_unknown": group.decide(lambda: reader.lacks_sd)}
     return found | ({"message": missed} if missed else {})
 
 
