@@ -13,6 +13,7 @@ from srinv_mpi.base import InputError
 from srinv_mpi.base.table import Table
 from srinv_mpi.data.columns import measurements, read_points, resolved
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.version import FileVersion
 from srinv_mpi.parallel import Group
 
 _IN_PYTHON = {
@@ -77,7 +78,7 @@ def read_table(
             if columns is None:
                 table = chosen.open(chosen.input_path, chosen.named_columns)
                 chosen = replace(chosen, x=measurements(table, resolved(table, chosen.ids, "id")))
-            found = read_points(chosen)
+            found = FileVersion(chosen.input_path).checked(read_points, chosen)
         except InputError as error:
             message = str(error)
             for flag, argument in _IN_PYTHON.items():

@@ -53,13 +53,13 @@ class DateColumns:
     `units` are those that are stated. Digits with a unit are dates only if that is "date"."""
 
     def __init__(
-        self, path: str, whole: Source, sample: list[list[str]], units: dict[str, str]
+        self, path: str, source: Source, sample: list[list[str]], units: dict[str, str]
     ) -> None:
-        self._path, self._whole, self._sample = path, whole, sample
+        self._path, self._source, self._sample = path, source, sample
         self._orders: dict[int, str | None] = {}
         self._in_digits, self._doubtful = set[int](), set[int]()
         self.columns: set[int] = set()
-        for column, (name, cells) in enumerate(zip(whole.names, sample, strict=True)):
+        for column, (name, cells) in enumerate(zip(source.names, sample, strict=True)):
             cells = [cell for cell in dict.fromkeys(cells) if not _is_absent(cell)]
             judged = cells[:_CELLS_JUDGED]
             if (
@@ -87,7 +87,7 @@ class DateColumns:
     def _order(self, column: int) -> str | None:
         """Whether the day or the month comes first, as the first date that tells has it."""
         if column not in self._orders and any(map(orders_allowed_by, self._sample[column])):
-            batches = self._whole.batches(Request([], [column]))
+            batches = self._source.batches(Request([], [column]))
             each = (
                 orders_allowed_by(cell)
                 for batch in batches
@@ -96,10 +96,10 @@ class DateColumns:
             self._orders[column] = next((orders[0] for orders in each if len(orders) == 1), None)
         return self._orders.setdefault(column, None)
 
-    def batches(self, part: Source, request: Request) -> Iterator[Batch]:
-        """Those of the part, with the dates among its numbers."""
+    def batches(self, request: Request) -> Iterator[Batch]:
+        """Those of the source, with the dates among its numbers."""
         for column in self._doubtful.intersection(request.numeric):
-            name = self._whole.names[column]
+            name = self._source.names[column]
             raise InputError(
                 f"{self._path}: column {name!r} may hold dates as digits: give --units {name}=date "
                 f"if they are like YYYYMMDD, or --units {name}=none if they are plain numbers. "
@@ -107,11 +107,13 @@ class DateColumns:
             )
         dated = [at for at, column in enumerate(request.numeric) if column in self.columns]
         if not dated:
-            yield from part.batches(request)
+            yield from self._source.batches(request)
             return
         plain = [at for at, column in enumerate(request.numeric) if column not in self.columns]
         numeric, as_text = ([request.numeric[at] for at in each] for each in (plain, dated))
-        for batch in part.batches(replace(request, numeric=numeric, text=request.text + as_text)):
+        for batch in self._source.batches(
+            replace(request, numeric=numeric, text=request.text + as_text)
+        ):
             values, kept = np.empty((len(batch.values), len(request.numeric))), len(request.text)
             values[:, plain] = batch.values
             for at, column, cells in zip(dated, as_text, batch.text[kept:], strict=True):

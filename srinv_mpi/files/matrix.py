@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.failures import reading
 from srinv_mpi.files.limits import check_matrix_shape
+
+_DIAGONAL_TILE = 128
 
 
 class StoredMatrix(ABC):
@@ -45,8 +47,9 @@ class StoredMatrix(ABC):
     @abstractmethod
     def _block(self, rows: slice, columns: slice) -> Array: ...
 
-    @abstractmethod
-    def _diagonal(self, rows: slice) -> Array: ...
+    def _diagonal(self, rows: slice) -> Array:
+        tiles = spans(rows.start, rows.stop, _DIAGONAL_TILE)
+        return np.concatenate([[], *(self._block(tile, tile).diagonal().copy() for tile in tiles)])
 
     def _within(self, span: slice) -> slice:
         start, stop, step = span.indices(self.n)

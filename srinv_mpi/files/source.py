@@ -12,6 +12,20 @@ from srinv_mpi.files.text.cells import parse_value, plain_numbers
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 10_000
 
 
+class Part(NamedTuple):
+    """One of several stretches of a text file, of about equal length, that processes share out."""
+
+    number: int
+    of: int
+
+    @property
+    def is_last(self) -> bool:
+        return self.number + 1 == self.of
+
+
+WHOLE = Part(0, 1)
+
+
 @dataclass(frozen=True)
 class Request:
     numeric: list[int]
@@ -20,6 +34,7 @@ class Request:
     start: int = 0
     stop: int | None = None
     accept_sentinels: bool = False
+    part: Part = WHOLE
 
 
 class Unreadable(NamedTuple):
@@ -54,6 +69,7 @@ class Source(ABC):
     """A file's rows, and what the file states about its columns."""
 
     names: list[str]
+    rows: int | None = None  # if the file states it
     named = True
     aliases: Mapping[str, int] = MappingProxyType({})  # further names that choose a column
     why_unnamed = ""  # if there is something like a header that could not be used
@@ -65,9 +81,13 @@ class Source(ABC):
     sentinels: tuple[float, ...] = ()  # what it may hold for a gap, besides the usual fill values
     warnings: Sequence[str] = ()
 
-    @abstractmethod
-    def count(self) -> int:
+    def count(self, part: Part = WHOLE) -> int:
         """The number of data rows, which may take a pass over the file."""
+        return (
+            sum(len(batch.values) for batch in self.batches(Request([], [], part=part)))
+            if self.rows is None
+            else self.rows
+        )
 
     @abstractmethod
     def batches(self, request: Request) -> Iterator[Batch]:

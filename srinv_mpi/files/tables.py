@@ -5,9 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import filterfalse
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location, locate
 from srinv_mpi.files.missing import Missing, MissingValueCheck
 from srinv_mpi.files.names import find_name, fold, holds_ids
-from srinv_mpi.files.source import Request, Source
+from srinv_mpi.files.source import WHOLE, Part, Request, Source
 from srinv_mpi.files.text.cells import is_missing, mostly_words, plain_numbers
 
 __all__ = ["Chunk", "Missing", "TableFile", "open_table"]
@@ -46,7 +44,7 @@ class TableFile:
 
     def __init__(self, path: str, source: Source, stated: Mapping[str, str] | None = None) -> None:
         self.path, self.names, self.named = path, source.names, source.named
-        self._source = self._whole = source
+        self._source, self._part = source, WHOLE
         self.aliases = source.aliases
         uses, folded = Counter(self.names), {fold(k): v for k, v in (stated or {}).items()}
         self._unique = {name: at for at, name in enumerate(self.names) if uses[name] == 1}
@@ -79,11 +77,11 @@ class TableFile:
     def numeric_names(self) -> list[str]:
         """The columns that hold measurements: not text, dates, categories or ids."""
         if self._numeric_names is None:
-            typed, sample = self._whole.number_columns, self._sample
+            typed, sample = self._source.number_columns, self._sample
             if typed is None:
                 sample = self._filled_sample()
                 typed = {at for at, cells in enumerate(sample) if cells and not mostly_words(cells)}
-            numbers = set(typed).difference(self._dates.columns, self._whole.categories)
+            numbers = set(typed).difference(self._dates.columns, self._source.categories)
             names = ((at, self.names[at]) for at in sorted(numbers))
             self._numeric_names = [name for at, name in names if not holds_ids(name, sample[at])]
         return self._numeric_names
@@ -93,7 +91,7 @@ class TableFile:
         found = list(self._sample)
         empty = [at for at, cells in enumerate(found) if not cells]
         with reading(self.path):
-            for batch in self._whole.batches(Request([], empty)) if empty else ():
+            for batch in self._source.batches(Request([], empty)) if empty else ():
                 for at, cells in zip(empty, batch.text, strict=True):
                     found[at] = found[at] or [*filterfalse(is_missing, set(cells))]
                 if all(found):
@@ -102,16 +100,14 @@ class TableFile:
 
     def stretch(self, index: int, count: int) -> "TableFile":
         """One of `count` parts of a text file. Its messages would have the wrong line numbers."""
-        source: Any = self._source
         part = copy.copy(self)
-        with reading(self.path):
-            part._source = source.stretch(index, count)
+        part._part = Part(index, count)
         return part
 
     def count(self) -> int:
         """Of data rows. It may have to read them all."""
         with reading(self.path):
-            return self._source.count()
+            return self._source.count(self._part)
 
     def chunks(
         self,
@@ -130,8 +126,10 @@ class TableFile:
         with reading(self.path):
             start, stop = self._bounds(rows)
             seen, held = 0, None
-            request = Request(columns, copied, marks, start, stop, missing.accept_sentinels)
-            for batch in self._masks.batches(partial(self._dates.batches, self._source), request):
+            request = Request(
+                columns, copied, marks, start, stop, missing.accept_sentinels, self._part
+            )
+            for batch in self._masks.batches(self._dates.batches, request):
                 warnings += batch.warnings
                 seen += len(batch.values)
                 complete = check.look(batch)
@@ -142,7 +140,7 @@ class TableFile:
                     yield held
                 held = Chunk(batch.values, complete, dict(zip(text, batch.text, strict=True)), [])
             if not seen or (stop is not None and start + seen < stop):
-                raise self._range_error(rows, self._source.count())
+                raise self._range_error(rows, self._source.count(self._part))
         warnings += check.conclude()
         assert held is not None
         held.warnings = warnings
@@ -182,12 +180,12 @@ class TableFile:
             raise InputError(f"the rows of {self.path} must be a range A:B, with no step")
         start, stop = rows.start or 0, rows.stop
         if start < 0 or (stop is not None and stop < 0):
-            count = self._source.count()
+            count = self._source.count(self._part)
             if max(abs(start), abs(stop or 0)) > count:
                 raise self._range_error(rows, count)
             start, stop, _ = rows.indices(count)
         if stop is not None and stop <= start:
-            raise self._range_error(rows, self._source.count())
+            raise self._range_error(rows, self._source.count(self._part))
         return start, stop
 
     def _range_error(self, rows: slice, count: int) -> InputError:
@@ -224,11 +222,15 @@ def _open_source(
     location: Location, wanted: Sequence[str], may_be_grid: bool, header: bool | None
 ) -> Source:
     if location.format in ("text", "xlsx"):
+        from srinv_mpi.files.text.document import Document
+        from srinv_mpi.files.text.layout import find_layout
         from srinv_mpi.files.text.phenotypes import PLINK_SUFFIXES, PhenotypeSource
         from srinv_mpi.files.text.table import TextSource
 
-        is_plinks = PLINK_SUFFIXES.intersection(map(str.lower, location.file.suffixes[-2:]))
-        return (PhenotypeSource if is_plinks else TextSource)(location, wanted, header)
+        layout = find_layout(document := Document(location, wanted), wanted, header)
+        for suffix in PLINK_SUFFIXES.intersection(map(str.lower, location.file.suffixes[-2:])):
+            return PhenotypeSource(document, layout, suffix)
+        return TextSource(document, layout)
     if location.format == "parquet":
         from srinv_mpi.files.binary.parquet import ParquetSource
 

@@ -111,8 +111,9 @@ def test_gcta_with_ids_that_repeat_across_families(tmp_path, refused):
 def test_matching_ids(refused):
     assert match_ids(["b", "é"], ["e\u0301", "extra", " b"], "y.csv").tolist() == [2, 0]
     assert match_ids(["2", "1"], ["A 1", "A 2"], "y.csv").tolist() == [1, 0]
+    assert match_ids(["a", "007"], ["7", "a"], "y.csv").tolist() == [1, 0]
     with refused("y.csv", "1 of the 2 ids: 007"):
-        match_ids(["a", "007"], ["a", "7"], "y.csv")
+        match_ids(["7", "007"], ["a", "7"], "y.csv")
     with refused("y.csv", "repeated id(s): a"):
         match_ids(["a"], ["a", "a"], "y.csv")
     with refused("matrix has 1 repeated"):

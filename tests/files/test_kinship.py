@@ -81,7 +81,7 @@ def test_headers_of_ids(save, listed, ids):
     ("name", "content", "phrase"),
     [
         ("k.rel", TRIANGLE.rsplit("\n", 2)[0], "3 rows, but"),
-        ("k.rel", TRIANGLE.rsplit("\t", 1)[0], "line 4 has 3 number"),
+        ("k.rel", TRIANGLE.rsplit("\t", 1)[0], "line 4 has 3 cell"),
         ("k.rel.bin", K.tobytes()[:-8], "truncated"),
         ("k.grm", PAIRS.replace("3\t2\t", "3\t1\t"), "line 5"),
         ("k.grm", PAIRS.rsplit("\n", 2)[0], "cut short"),

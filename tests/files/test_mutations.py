@@ -38,7 +38,7 @@ MATRICES = {
     "k.grm": "1 1 9 2\n2 1 9 0.5\n2 2 9 3\n3 1 9 0\n3 2 9 1\n3 3 9 4\n",
     "k.grm.sp": "0 0 2\n1 0 0.5\n1 1 3\n2 2 4\n",
     "sparse.mtx": MARKET + "coordinate real symmetric\n2 2 3\n1 1 2\n2 1 0.5\n2 2 3\n",
-    "dense.mtx": MARKET + "array real general\n2 2\n2\n0.5\n0.5\n0.2+101\n",
+    "dense.mtx": MARKET + "array real general\n2 2\n2\n0.5\n0.5\n0.200+101\n",
 }
 
 

@@ -112,7 +112,7 @@ def test_tiny_matrices(save, text, expected):
         ("4\n" + BARE, "count 4"),
         ("3\n" + BARE.replace(",", "\n")[:-2], "8 values"),
         ("99999999999\n1\n", "limit"),
-        ("1\n.5 1\n.2 .5 1\n.1 .2 .5 1\n0 .1\n", "line 5 has 2 number"),
+        ("1\n.5 1\n.2 .5 1\n.1 .2 .5 1\n0 .1\n", "line 5 has 2 cell"),
         ("x,y\n" + "1,2\n" * 9, "--kernel"),
         (BARE.replace("1500.25", "NA"), "line 2 has a missing value"),
         (BARE.replace("1500.25", ""), "line 2 has a missing value"),
@@ -143,9 +143,9 @@ def test_roundoff_follows_the_written_digits(tmp_path, style, roundoff):
 
 def test_market_exponents_without_their_letter(save, refused):
     top = "%%MatrixMarket matrix array real general\n2 2\n"
-    matrix = open_stored_matrix(save(top + "0.2+101\n+1\n1e+0\n0.5-100\n"))
+    matrix = open_stored_matrix(save(top + "0.200+101\n+1\n1e+0\n0.500-100\n"))
     assert matrix.contents.tolist() == [[0.2e101, 1], [1, 0.5e-100]]
-    with refused("line 3", "2+1"):
+    with refused("line 3", "not an entry"):
         open_stored_matrix(save(top + "2+1\n1\n1\n1\n"))
 
 

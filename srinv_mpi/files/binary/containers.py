@@ -44,7 +44,7 @@ def open_arrays(location: Location) -> Iterator[Arrays]:
     elif location.format == "mat":
         yield _chosen(read_matlab(location), location)
     else:
-        from srinv_mpi.files.text.market import read_market
+        from srinv_mpi.files.text.entries import read_market
 
         yield {"": read_market(location)[0]}
 

@@ -50,12 +50,6 @@ class GctaMatrix(StoredMatrix):
             self._file.read_into(stored, _offset(row, columns.start))
         return block
 
-    def _diagonal(self, rows: slice) -> Array:
-        values = np.empty((length(rows), 1), _ENTRY)
-        for row, target in enumerate(values, rows.start):
-            self._file.read_into(target.view(np.uint8), _offset(row, row))
-        return values[:, 0].astype(np.float64)
-
 
 def _offset(row: int, column: int) -> int:
     return (row * (row + 1) // 2 + column) * _ENTRY.itemsize

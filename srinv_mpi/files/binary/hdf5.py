@@ -33,7 +33,7 @@ class Dataset(Variable):
         is_netcdf = is_netcdf or any(mark in attributes for mark in _NETCDF_MARKS)
         shape = stored.shape[::-1] if self._transposed else stored.shape
         super().__init__(shape or (), stored.dtype, attributes, is_netcdf)
-        self.column_names = attributes.get("columns")
+        self.column_names, self.chunk_rows = attributes.get("columns"), (stored.chunks or [1])[0]
         if self.dtype.names and (meta := stored.file.get(f"{stored.name}{_ASTROPY_META}")):
             self.units = stated_units("\n".join(as_text(meta[:])), path)
         if stored.size:
@@ -56,6 +56,9 @@ class Dataset(Variable):
         rows: slice = index[0] if isinstance(index, tuple) else index
         unwritten = len(range(self.shape[0])[rows]) - len(values)
         return np.concatenate([values, np.full((unwritten, *values.shape[1:]), np.nan)])
+
+    def square_block(self, rows: slice, columns: slice) -> Array:
+        return self.decode(self.as_stored((rows, columns)))
 
     def as_stored(self, index: Any) -> Array:
         try:

@@ -9,21 +9,20 @@ from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.files.binary.columns import as_text
 from srinv_mpi.files.binary.containers import Arrays, open_arrays
 from srinv_mpi.files.binary.matlab import refuse_objects_in
-from srinv_mpi.files.binary.variables import Conventions
+from srinv_mpi.files.binary.variables import conventions_of
 from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_matrix_shape
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import ParsedMatrix, StoredMatrix, dtype_roundoff, length
 from srinv_mpi.files.names import is_id_name
 
-_PIECE_VALUES = 1 << 20
-_DIAGONAL_TILE = 128
+_PIECE_VALUES = 1 << 18
 
 
 def open_array_matrix(location: Location) -> StoredMatrix:
     path = location.spec
     if location.format == "mtx":
-        from srinv_mpi.files.text.market import read_market
+        from srinv_mpi.files.text.entries import read_market
 
         return ParsedMatrix(path, *read_market(location, square=True))
     with ExitStack() as stack:
@@ -32,12 +31,10 @@ def open_array_matrix(location: Location) -> StoredMatrix:
         n = check_matrix_shape(path, array.shape)
         roundoff = dtype_roundoff(path, array.dtype)
         ids = _ids_beside(array, arrays, location)
-        if refusal := getattr(array, "conventions", Conventions()).refusal:
+        if refusal := conventions_of(array).refusal:
             raise InputError(f"{path}: {refusal}")
-        if location.format == "npy":
-            return _NpyMatrix(path, n, roundoff, ids, array, stack.pop_all())
-        if hasattr(array, "stored"):
-            return _Hdf5Matrix(path, n, roundoff, ids, array, stack.pop_all())
+        if hasattr(array, "square_block"):
+            return _StreamedMatrix(path, n, roundoff, ids, array, stack.pop_all())
         if hasattr(array, "load"):
             array = array.load()
         elif not hasattr(array, "toarray"):
@@ -91,7 +88,7 @@ def _ids_beside(matrix: Any, arrays: Arrays, location: Location) -> list[str] | 
     return as_text(found[0][:]) if len(found) == 1 else None
 
 
-class _OpenMatrix(StoredMatrix):
+class _StreamedMatrix(StoredMatrix):
     def __init__(
         self, path: str, n: int, roundoff: float, ids: list[str] | None, array: Any, file: ExitStack
     ) -> None:
@@ -101,30 +98,15 @@ class _OpenMatrix(StoredMatrix):
     def close(self) -> None:
         self._file.close()
 
-
-class _NpyMatrix(_OpenMatrix):
     def _block(self, rows: slice, columns: slice) -> Array:
-        return self._array.square_block(rows, columns)
-
-    def _diagonal(self, rows: slice) -> Array:
-        return self._array.diagonal(rows)
-
-
-class _Hdf5Matrix(_OpenMatrix):
-    def _block(self, rows: slice, columns: slice) -> Array:
-        stored = self._array.stored
-        if stored.dtype == np.float64:
-            return self._array.decode(self._array.as_stored((rows, columns)))
+        if self._array.dtype == np.float64:
+            return self._array.square_block(rows, columns)
         # NumPy converts types faster than HDF5. Pieces follow the chunks, to unpack each once.
-        chunk = stored.chunks[0] if stored.chunks else 1
+        chunk = self._array.chunk_rows
         step = chunk * max(_PIECE_VALUES // max(chunk * length(columns), 1), 1)
         block = np.empty((length(rows), length(columns)))
         for piece in spans(rows.start - rows.start % step, rows.stop, step):
             start = max(piece.start, rows.start)
-            values = self._array.decode(self._array.as_stored((slice(start, piece.stop), columns)))
+            values = self._array.square_block(slice(start, piece.stop), columns)
             block[start - rows.start : piece.stop - rows.start] = values
         return block
-
-    def _diagonal(self, rows: slice) -> Array:
-        tiles = spans(rows.start, rows.stop, _DIAGONAL_TILE)
-        return np.concatenate([[], *(self._block(tile, tile).diagonal().copy() for tile in tiles)])

@@ -6,12 +6,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from srinv_mpi.base import Array, InputError, spans
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.binary.raw import RawFile
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import length
-
-_PIECE_VALUES = 1 << 18
 
 
 def read_header(stream: IO[bytes], size: int, path: str) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -35,6 +33,8 @@ def refuse_objects(dtype: np.dtype, path: str) -> None:
 class NpyArray:
     """Sliced by rows, like an array."""
 
+    chunk_rows = 1
+
     def __init__(self, location: Location) -> None:
         self._file = RawFile(location.file)
         try:
@@ -54,21 +54,8 @@ class NpyArray:
         return self._stored_block(rows, slice(0, width), width).reshape(-1, *self.shape[1:])
 
     def square_block(self, rows: slice, columns: slice) -> Array:
-        """As float64, of a square array as it lies in the file."""
-        if self.dtype == np.float64:
-            return self._stored_block(rows, columns, self.shape[0])
-        block = np.empty((length(rows), length(columns)))
-        for piece in spans(rows.start, rows.stop, _PIECE_VALUES // max(length(columns), 1)):
-            stored = self._stored_block(piece, columns, self.shape[0])
-            block[piece.start - rows.start : piece.stop - rows.start] = stored
-        return block
-
-    def diagonal(self, rows: slice) -> Array:
-        values = np.empty((length(rows), self.dtype.itemsize), np.uint8)
-        step = (self.shape[0] + 1) * self.dtype.itemsize
-        for row, target in enumerate(values, rows.start):
-            self._file.read_into(target, self._start + row * step)
-        return values.view(self.dtype)[:, 0].astype(np.float64)
+        """Of a square array as it lies in the file."""
+        return self._stored_block(rows, columns, self.shape[0])
 
     def close(self) -> None:
         self._file.close()

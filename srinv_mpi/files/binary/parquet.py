@@ -27,6 +27,7 @@ class ParquetSource(Source):
         self._location = location
         with self._open() as file:
             schema, self._count = file.schema_arrow, file.metadata.num_rows
+        self.rows = self._count
         self.types, self.names = schema.types, schema.names
         meta = (schema.metadata or {}).get(b"table_meta_yaml", b"").decode(errors="replace")
         stated = {field.name: (field.metadata or {}).get(b"units") for field in schema}
@@ -50,9 +51,6 @@ class ParquetSource(Source):
         ]
         self.named = self.names != positions(len(self.names))
         check_table_size(location.spec, self._count, len(self.names))
-
-    def count(self) -> int:
-        return self._count
 
     def batches(self, request: Request) -> Iterator[Batch]:
         stop = self._count if request.stop is None else request.stop

@@ -1,5 +1,6 @@
 """Arrays as a table: one matrix, one record array, or several arrays of the same length."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ from srinv_mpi.files.binary.columns import BATCH_CELLS, as_text, make_batch
 from srinv_mpi.files.binary.containers import Arrays, open_arrays
 from srinv_mpi.files.binary.gridded import on_grid
 from srinv_mpi.files.binary.matlab import refuse_objects_in
-from srinv_mpi.files.binary.variables import Conventions
+from srinv_mpi.files.binary.variables import Conventions, conventions_of
 from srinv_mpi.files.failures import listing
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.locate import Location
@@ -27,34 +28,28 @@ class ArraySource(Source):
         self._location, self._wanted, self._may_be_grid = location, wanted, may_be_grid
         with self._open() as arrays:
             first = next(iter(arrays.values()))
-            self._count = int(first.shape[0])
+            self.rows = self._count = int(first.shape[0])
             self.named = len(arrays) > 1 or bool(first.dtype.names or _given_names(first))
-            self.names = [name for item in arrays.items() for name in _column_names(*item)]
-            self.units = {k: v for item in arrays.items() for k, v in _column_units(*item).items()}
-            first_row = _columns(arrays, slice(0, 1))
-            self.number_columns = [at for at, c in enumerate(first_row) if c.dtype.kind in "iuf"]
-            owners = [array for name, array in arrays.items() for _ in _column_names(name, array)]
-            stated = [getattr(array, "conventions", Conventions()) for array in owners]
-        self._refusals = [each.refusal for each in stated]
-        self.categories = [at for at, each in enumerate(stated) if each.is_category]
-        self.sentinels = tuple({value for each in stated for value in each.sentinels})
-        if not self.named:
-            numbered = dict(zip(self.names, positions(len(self.names)), strict=True))
-            self.units = {numbered[name]: unit for name, unit in self.units.items()}
-            self.names = list(numbered.values())
+            described = [each for item in arrays.items() for each in _described(*item)]
+            kinds = [column.dtype.kind for column in _columns(arrays, slice(0, 1))]
+        self.names = [name for name, _, _ in described] if self.named else positions(len(kinds))
+        units = (
+            unit or TIME_UNITS.get(kind)
+            for (_, unit, _), kind in zip(described, kinds, strict=True)
+        )
+        self.units = {name: unit for name, unit in zip(self.names, units, strict=True) if unit}
+        self.number_columns = [at for at, kind in enumerate(kinds) if kind in "iuf"]
+        self._refusals = {at: each.refusal for at, (*_, each) in enumerate(described)}
+        self.categories = [at for at, (*_, each) in enumerate(described) if each.is_category]
+        self.sentinels = tuple({value for *_, each in described for value in each.sentinels})
         if not self.names:
             raise InputError(f"{location.spec} has no columns")
         # A lone array has no room for ids, so they are kept beside it.
         self._ids = None if self.named else _ids_beside(location, self._count)
         self.names += [] if self._ids is None else ["id"]
 
-    def count(self) -> int:
-        return self._count
-
     def batches(self, request: Request) -> Iterator[Batch]:
-        for refusal in filter(
-            None, (self._refusals[at] for at in request.numeric if at < len(self._refusals))
-        ):
+        for refusal in filter(None, map(self._refusals.get, request.numeric)):
             raise InputError(f"{self._location.spec}: {refusal}")
         stop = self._count if request.stop is None else min(request.stop, self._count)
         with self._open() as arrays:
@@ -111,7 +106,7 @@ def _as_table(array: Any, location: Location) -> Any:
     is_matlab = location.format == "mat" or location.file.suffix.lower() == ".mat"
     is_row_vector = is_matlab and len(array.shape) == 2 and array.shape[0] == 1
     check_table_size(location.spec, *(*array.shape, 1)[:2][:: -1 if is_row_vector else 1])
-    if (refusal := getattr(array, "conventions", Conventions()).refusal) and is_row_vector:
+    if (refusal := conventions_of(array).refusal) and is_row_vector:
         raise InputError(f"{location.spec}: {refusal}")
     if hasattr(array, "load"):
         array = array.load()
@@ -129,28 +124,15 @@ def _given_names(array: Any) -> list[str]:
     return as_text(np.ravel(names))
 
 
-def _column_names(name: str, array: Any) -> list[str]:
-    if array.dtype.names:
-        fields = [(field, int(np.prod(array.dtype[field].shape))) for field in array.dtype.names]
-        repeats = (*array.shape, 1)[1]
-        return [each for field, count in fields for each in _numbered(field, count * repeats)]
-    return _given_names(array) or _numbered(name, (*array.shape, 1)[1])
-
-
-def _column_units(name: str, array: Any) -> dict[str, str]:
-    """An array's `units` are one text for all its columns, or one for each field."""
-    units = getattr(array, "units", None) or TIME_UNITS.get(array.dtype.kind) or {}
-    if isinstance(units, str):
-        return dict.fromkeys(_column_names(name, array), units)
-    found: dict[str, str] = {}
-    for field in array.dtype.names or ():
-        if unit := units.get(field) or TIME_UNITS.get(array.dtype[field].base.kind):
-            found |= dict.fromkeys(_numbered(field, int(np.prod(array.dtype[field].shape))), unit)
-    return found
-
-
-def _numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}_{at}" for at in range(count)]
+def _described(name: str, array: Any) -> Iterator[tuple[str, str | None, Conventions]]:
+    """The name, unit and conventions of each column. A record array has a unit for each field."""
+    units, repeats = getattr(array, "units", None) or {}, (*array.shape, 1)[1]
+    fields = {each: math.prod(array.dtype[each].shape) for each in array.dtype.names or ()}
+    for field, size in (fields or {name: 1}).items():
+        count = size * repeats
+        names = [field] if count == 1 else [f"{field}_{at}" for at in range(count)]
+        for each in names if fields else _given_names(array) or names:
+            yield each, units if isinstance(units, str) else units.get(field), conventions_of(array)
 
 
 def _columns(arrays: Arrays, rows: slice) -> list[Array]:

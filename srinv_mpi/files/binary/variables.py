@@ -59,6 +59,10 @@ class Conventions:
     sentinels: tuple[float, ...] = ()
 
 
+def conventions_of(array: Any) -> Conventions:
+    return getattr(array, "conventions", None) or Conventions()
+
+
 def _unknown_packing(attributes: Mapping[str, Any], dtype: np.dtype) -> str:
     """An offset is added after scaling in some products, and subtracted before it in others."""
     idle = _OTHER_PACKING | ({"add_offset": 0} if "calibrated_nt" in attributes else {})

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from srinv_mpi.base import InputError, format_bytes
 from srinv_mpi.files import limits
 from srinv_mpi.files.locate import Location, is_compressed, open_decompressed
+from srinv_mpi.files.source import WHOLE, Part
 
 BLOCK_BYTES = 1 << 20
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
@@ -24,10 +25,10 @@ class Block(NamedTuple):
         return Block(line, pieces[-1])
 
 
-def file_blocks(location: Location, stretch: range = range(2**63)) -> Iterator[Block]:
-    """Of the whole file, or of a `stretch` of its bytes, whose lines count from 1."""
-    line, rest = 1, b""
-    for piece in _as_utf8(_pieces(location, stretch), location):
+def file_blocks(location: Location, part: Part = WHOLE, width: int = 1) -> Iterator[Block]:
+    """The lines count from 1. Each column costs time in each block, so wide ones are larger."""
+    line, rest, size = 1, b"", BLOCK_BYTES * min(1 + width // 1000, 16)
+    for piece in _as_utf8(_pieces(location, part, size), location):
         data = rest + piece
         # A final carriage return waits, in case the next piece starts with its line feed.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
@@ -44,11 +45,19 @@ def file_blocks(location: Location, stretch: range = range(2**63)) -> Iterator[B
         yield Block(line, _with_line_feeds(rest + b"\n"))
 
 
-def _pieces(location: Location, stretch: range) -> Iterator[bytes]:
+def _pieces(location: Location, part: Part, size: int) -> Iterator[bytes]:
+    """They end with a line, unless that is too long. A part has the lines that start within it."""
+    start, stop = (location.file.stat().st_size * (part.number + at) // part.of for at in (0, 1))
     with open_decompressed(location.file) as stream:
-        stream.seek(stretch.start)
-        while piece := stream.read(min(BLOCK_BYTES, stretch.stop - stream.tell())):
-            yield piece + stream.readline(min(limits.MAX_LINE_BYTES, stretch.stop - stream.tell()))
+        if part != WHOLE and (is_compressed(location.file) or b"\0" in stream.read(1024)):
+            raise InputError(f"{location.spec} can only be read from its start")  # or is UTF-16
+        stream.seek(start)
+        if start and not stream.readline(size).endswith(b"\n"):
+            raise InputError(f"{location.spec} has no line that ends near byte {start}")
+        while (left := size if part.is_last else stop - stream.tell()) >= 0:
+            if not (piece := stream.read(min(size, left)) + stream.readline(limits.MAX_LINE_BYTES)):
+                return
+            yield piece
 
 
 def _as_utf8(pieces: Iterator[bytes], location: Location) -> Iterable[bytes]:
@@ -73,17 +82,3 @@ def _as_utf8(pieces: Iterator[bytes], location: Location) -> Iterable[bytes]:
 
 def _with_line_feeds(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-
-
-def stretch_of(location: Location, index: int, count: int) -> range:
-    """One of `count` stretches of about equal length, each of whole lines."""
-    size, ends = location.file.stat().st_size, []
-    with location.file.open("rb") as stream:
-        if is_compressed(location.file) or b"\0" in stream.read(1024):  # as in UTF-16
-            raise InputError(f"{location.spec} can only be read from its start")
-        for place in (size * at // count for at in (index, index + 1)):
-            stream.seek(place)
-            if 0 < place < size and not stream.readline(BLOCK_BYTES).endswith(b"\n"):
-                raise InputError(f"{location.spec} has no line that ends near byte {place}")
-            ends.append(stream.tell())
-    return range(*ends)

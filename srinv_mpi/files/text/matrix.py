@@ -11,93 +11,151 @@ from srinv_mpi.files.kinship import check_count, filled_above, ids_beside
 from srinv_mpi.files.limits import check_matrix_shape
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import ParsedMatrix
-from srinv_mpi.files.text.cells import is_integer, is_numeral, is_word, roundoff_of
+from srinv_mpi.files.names import is_id_name
+from srinv_mpi.files.text.cells import (
+    is_integer,
+    is_missing,
+    is_numeral,
+    is_word,
+    mostly_words,
+    parse_number,
+    roundoff_of,
+)
 from srinv_mpi.files.text.dialect import usual_width
 from srinv_mpi.files.text.document import Document
-from srinv_mpi.files.text.grid import Grid, number_at, read_flat, read_grid
+from srinv_mpi.files.text.entries import read_pairs, read_sparse_pairs
 from srinv_mpi.files.text.layout import has_quoted_names, is_remark
-from srinv_mpi.files.text.names_first import with_names_first
+from srinv_mpi.files.text.numbers import read_flat, read_rows
 from srinv_mpi.files.text.records import Record, is_comment, trimmed
-from srinv_mpi.files.text.triangles import (
-    lists_pairs,
-    ragged_start,
-    read_pairs,
-    read_ragged,
-    read_sparse_pairs,
-)
+
+# A matrix, the names of its rows, and some of its entries as they are written.
+Parsed = tuple[Any, list[str] | None, list[str]]
 
 
 def read_text_matrix(location: Location) -> ParsedMatrix:
-    document = Document(location)
-    is_sparse = ".grm.sp" in location.file.name.lower()
+    document, is_sparse = Document(location), ".grm.sp" in location.file.name.lower()
     ids = ids_beside(location, are_needed=is_sparse)
-    rows = [row for row in _trimmed_rows(document) if row.cells and not is_comment(row.text)]
+    rows = [row for row in _trimmed(document.sample) if not is_comment(row.text)]
     listed = list(dropwhile(lambda row: not all(map(is_numeral, row.cells[:2])), rows))
-    names: list[str] | None = None
+    starts = [parse_number(c) for row in listed[:3] if len(row.cells) == 4 for c in row.cells[:2]]
+    matrix, names, written = None, None, [row.cells[-1] for row in listed]
     if is_sparse and listed:
         matrix = read_sparse_pairs(document, listed[0].line, len(ids or ()))
-    elif lists_pairs(listed):
+    elif starts == [1, 1, 2, 1, 2, 2]:
         matrix = read_pairs(document, listed[0].line)
-    elif ragged := ragged_start(rows, least=2 if len(ids or ()) == 2 else 3):
-        start, has_names = ragged
-        matrix, names = read_ragged(document, rows[start].line, has_names)
-        if start and is_integer(count := rows[start - 1].cells[0]) and int(count) != len(matrix):
-            raise InputError(f"{document.path} announces {count} rows, but has {len(matrix)}")
-        rows = rows[start:]
     else:
-        matrix, names, written = _read_square(with_names_first(document))
-        return _parsed(location, filled_above(matrix) if ids else matrix, names, ids, written)
-    is_listed = is_sparse or lists_pairs(listed)
-    written = [cell for row in rows for cell in row.cells[-1 if is_listed else bool(names) :]]
-    return _parsed(location, matrix, names, ids, written)
-
-
-def _parsed(
-    location: Location,
-    matrix: Any,
-    names: list[str] | None,
-    ids: list[str] | None,
-    cells: list[str],
-) -> ParsedMatrix:
-    """`names` are from the file itself, `ids` from beside it, and `cells` some of its entries."""
+        least = 2 if len(ids or ()) == 2 else 3
+        matrix, names, written = _read_triangle(document, rows, least) or _read_square(document)
+        matrix = filled_above(matrix) if ids else matrix
     check_count(location, None if names else ids, matrix.shape[0])
-    rows = matrix if isinstance(matrix, np.ndarray) else [matrix.data]
-    is_whole = all((row == np.round(row)).all() for row in rows)
-    return ParsedMatrix(
-        location.spec, matrix, 0.0 if is_whole else roundoff_of(cells), names or ids
+    has_fractions = any(
+        (row != np.round(row)).any() for row in ([matrix.data] if is_sparse and listed else matrix)
     )
+    return ParsedMatrix(location.spec, matrix, has_fractions * roundoff_of(written), names or ids)
 
 
-def _trimmed_rows(document: Document) -> list[Record]:
-    return [row._replace(cells=trimmed(row.cells)) for row in document.sample]
+def _trimmed(rows: list[Record]) -> list[Record]:
+    return [row._replace(cells=cells) for row in rows if (cells := trimmed(row.cells))]
 
 
-def _read_square(document: Document) -> tuple[Array, list[str] | None, list[str]]:
-    """The matrix, its ids, and some of its entries as they are written."""
-    rows = _trimmed_rows(document)
+def _read_triangle(document: Document, sample: list[Record], least: int) -> Parsed | None:
+    """Rows of 1, 2, 3, ... numbers, each perhaps behind a name, below titles or a count."""
+    for start in range(min(len(sample) - least + 1, 5)):
+        body = sample[start : start + 3]
+        has_names = all(is_word(row.cells[0]) for row in body)
+        is_ragged = all(len(row.cells) == at + has_names for at, row in enumerate(body, 1))
+        if is_ragged and all(is_numeral(cell) for row in body for cell in row.cells[has_names:]):
+            rows = read_rows(document, body[0].line, 0, has_names)
+            matrix = np.zeros((n := len(rows.firsts), n))
+            rows.fill(matrix[:, not has_names :])
+            matrix[:, 0] += 0 if has_names else rows.first_column()
+            if start and is_integer(claimed := sample[start - 1].cells[0]) and int(claimed) != n:
+                raise InputError(f"{document.path} announces {claimed} rows, but has {n}")
+            names = [name for _, name in rows.firsts] if has_names else None
+            return (
+                filled_above(matrix),
+                names,
+                [c for row in sample[start:] for c in row.cells[has_names:]],
+            )
+        if not is_word(body[0].cells[-1]) and body[0].cells[1:]:
+            break
+    return None
+
+
+def _names_first(sample: list[Record]) -> tuple[list[Record], list[int]]:
+    """The sample with only the names and then the numbers in each row, and the columns that this
+    takes. The names may be in any column, and other columns may hold text or nothing."""
+    plain = [row for row in sample if not is_comment(row.text)]
+    length = usual_width(plain)
+    rows = [
+        r
+        for r in plain
+        if len(r.cells) in (length - 1, length) and sum(map(bool, r.cells[:50])) > 1
+    ]
+    body = [row.cells for row in rows[1:] if len(row.cells) == length]
+    if len(body) < 2:
+        return sample, []
+    header = [""] * (length - len(rows[0].cells)) + rows[0].cells  # R has no name above its names
+    columns = list(zip(*body, strict=True))[: max(len(trimmed(row.cells)) for row in rows)]
+    filled = ([cell for cell in cells if not is_missing(cell)] for cells in columns)
+    text = [
+        at
+        for at, cells in enumerate(filled)
+        if any(map(is_word, cells[:3])) and mostly_words(cells)
+    ]
+    names = _names_column(columns, header, text)
+    numbers = [at for at, cells in enumerate(columns) if any(cells) and at not in (*text, *names)]
+    if set(text) <= {0} and not any(names) and all(map(any, columns)):
+        return sample, []
+    whole = {
+        r.line: r.cells for r in sample if len(r.cells) == length and sum(map(bool, r.cells)) > 1
+    }
+    whole[rows[0].line], order = header, names + numbers
+    return [
+        row._replace(cells=[whole[row.line][at] for at in order]) if row.line in whole else row
+        for row in sample
+    ], order
+
+
+def _names_column(columns: list[tuple[str, ...]], header: list[str], text: list[int]) -> list[int]:
+    """The one that the header repeats; or else, of the text that could be ids, the likeliest."""
+    known = set(header)
+    could_be = (
+        at for at in range(len(columns)) if at in text or not header[at] or is_word(header[at])
+    )
+    distinct = [at for at in could_be if len(set(columns[at])) == len(columns[at])]
+    repeated = [at for at in distinct if known.issuperset(columns[at])]
+    labels = [at for at in distinct if at in text and all(columns[at])]
+    named = [at for at in labels if is_id_name(header[at]) and header[at].lower() != "fid"]
+    return (repeated + named + labels)[:1]
+
+
+def _read_square(document: Document) -> Parsed:
+    sample, order = _names_first(document.sample)
+    rows = _trimmed(sample)
     width = usual_width([row for row in rows if not is_comment(row.text)] or rows)
-    has_names = bool(rows[-1].cells) and not is_numeral(rows[-1].cells[0])
-    rows = [row for row in rows if row.cells and not is_remark(row, width, has_names)]
+    has_names = bool(rows) and not is_numeral(rows[-1].cells[0])
+    rows = [row for row in rows if not is_remark(row, width, has_names)]
     above = list(takewhile(lambda row: _is_words(row, width), rows))
     rows = rows[len(above) :]
+    if n := _count_in(rows, width):
+        above, rows = (rows[1:2], rows[2:]) if _is_words(rows[1], width) else (above, rows[1:])
     if not rows:
         raise InputError(f"{document.path} has no rows of numbers")
-    count = _count_in(rows, width)
-    if count is not None:
-        rows = rows[1:]
-        if rows and _is_words(rows[0], width):
-            above, rows = rows[:1], rows[1:]
-    if not rows:
-        raise InputError(f"{document.path} has no rows of numbers")
-    if count is not None and width not in (count, count + 1):
-        matrix, ids = _flat_matrix(document, rows[0].line, count), None
-    else:
-        header = above[-1].cells if above and len(above[-1].cells) in (width - 1, width) else None
-        if len(rows) > 1 and _is_header_of_numbers(rows[0], rows[1], width):
-            header, rows = rows[0].cells, rows[1:]
-        matrix, ids = _rows_matrix(document, rows, width, header)
-        if count not in (None, len(matrix)):
-            raise InputError(f"{document.path} announces {count} rows, but has {len(matrix)}")
+    if n and width not in (n, n + 1):
+        check_matrix_shape(document.path, (n, n))
+        if len(values := read_flat(document, rows[0].line)) != n * n:
+            raise InputError(
+                f"{document.path} starts with the count {n}, but {len(values):,} values follow, "
+                f"not {n * n:,}: it is cut short, or not a square matrix"
+            )
+        return values.reshape(n, n), None, [cell for row in rows for cell in row.cells]
+    header = above[-1].cells if above and len(above[-1].cells) in (width - 1, width) else None
+    if len(rows) > 1 and _is_header_of_numbers(rows[0], rows[1], width):
+        header, rows = rows[0].cells, rows[1:]
+    matrix, ids = _rows_matrix(document, rows, width, header, order)
+    if n not in (None, len(matrix)):
+        raise InputError(f"{document.path} announces {n} rows, but has {len(matrix)}")
     return matrix, ids, [cell for row in rows for cell in row.cells[ids is not None :]]
 
 
@@ -118,8 +176,8 @@ def _look_like_ids(cells: list[str]) -> bool:
 
 def _count_in(rows: list[Record], width: int) -> int | None:
     """The order, if the first row gives it as `n` or `n n`."""
-    cells = rows[0].cells
-    if len(rows) < 2 or len(cells) > 2 or len(set(cells)) > 1 or not is_integer(cells[0]):
+    cells = rows[0].cells if rows[1:] else [""]
+    if len(cells) > 2 or len(set(cells)) > 1 or not is_integer(cells[0]):
         return None
     if len(cells) == 2 == width and (len(rows) == 2 or cells[0] != "2"):
         return None
@@ -131,71 +189,46 @@ def _is_header_of_numbers(first: Record, second: Record, width: int) -> bool:
     if len(first.cells) not in (width - 1, width) or width < 2:
         return False
     corner, names = first.cells[: 1 - width], first.cells[1 - width :]
-    if has_quoted_names(first, [second]):
-        return True
-    if not _look_like_ids(names) or any(map(is_numeral, corner)):
-        return False
-    return corner == [""] or names[0] == second.cells[0]
-
-
-def _flat_matrix(document: Document, first_line: int, n: int) -> Array:
-    check_matrix_shape(document.path, (n, n))
-    values = read_flat(document, first_line)
-    if len(values) != n * n:
-        raise InputError(
-            f"{document.path} starts with the count {n}, but {len(values):,} values follow, not "
-            f"{n * n:,}: it is cut short, or not a square matrix"
-        )
-    return values.reshape(n, n)
+    are_ids = _look_like_ids(names) and not any(map(is_numeral, corner))
+    return has_quoted_names(first, [second]) or (
+        are_ids and (corner == [""] or names[0] == second.cells[0])
+    )
 
 
 def _rows_matrix(
-    document: Document, rows: list[Record], width: int, header: list[str] | None
+    document: Document,
+    sample: list[Record],
+    width: int,
+    header: list[str] | None,
+    order: list[int],
 ) -> tuple[Array, list[str] | None]:
-    has_names = any(is_word(row.cells[0]) for row in rows)
-    grid = read_grid(document, rows[0].line, width, has_names)
-    firsts = [cell for _, cell in grid.firsts]
-    height = len(firsts)
+    has_names = any(is_word(row.cells[0]) for row in sample)
+    rows = read_rows(document, sample[0].line, width, has_names, order)
+    firsts, height = [cell for _, cell in rows.firsts], len(rows.firsts)
     if height == width - 1:
         names = header[-height:] if header else None
         is_sure = has_names or sorted(names or ()) == sorted(firsts) or (header and not header[0])
-        matrix = _assemble(grid, np.empty((height, height)))
+        matrix = rows.fill(np.empty((height, height)))
         # A matrix that lost its last row has the same shape, but is not symmetric if so read.
-        if is_sure or (_could_be_ids(firsts) and _is_symmetric(matrix)):
+        if is_sure or _is_symmetric_under(firsts, matrix):
             return align_columns(matrix, firsts, names)
-    if height == width + 1 and header is None and _could_be_ids(rows[0].cells):
-        matrix = _with_first_column(document, grid, width)[1:]
-        if _is_symmetric(matrix):
-            return align_columns(matrix, None, rows[0].cells)
-    named_rows = all(map(is_word, firsts))
-    check_matrix_shape(document.path, (height, width - named_rows))
-    names = header if header and len(header) == width else None
-    return align_columns(_with_first_column(document, grid, width), None, names)
+    has_ids_above = height == width + 1 and header is None and all(map(is_integer, sample[0].cells))
+    check_matrix_shape(document.path, (height - has_ids_above, width - all(map(is_word, firsts))))
+    matrix = np.empty((height, width))
+    matrix[:, 0] = rows.first_column()
+    rows.fill(matrix[:, 1:])
+    if has_ids_above and _is_symmetric_under(sample[0].cells, matrix[1:]):
+        return align_columns(matrix[1:], None, sample[0].cells)
+    check_matrix_shape(document.path, matrix.shape)
+    return align_columns(matrix, None, header if header and len(header) == width else None)
 
 
-def _with_first_column(document: Document, grid: Grid, width: int) -> Array:
-    matrix = np.empty((len(grid.firsts), width))
-    _assemble(grid, matrix[:, 1:])
-    matrix[:, 0] = [number_at(document, line, cell) for line, cell in grid.firsts]
-    return matrix
-
-
-def _assemble(grid: Grid, target: Array) -> Array:
-    """Frees each piece once it is copied, so that the matrix is never held twice."""
-    end = len(target)
-    while grid.pieces:
-        piece = grid.pieces.pop()
-        target[end - len(piece) : end] = piece
-        end -= len(piece)
-    return target
-
-
-def _could_be_ids(cells: list[str]) -> bool:
-    return len(cells) > 1 and len(set(cells)) == len(cells) and all(map(is_integer, cells))
-
-
-def _is_symmetric(matrix: Array) -> bool:
+def _is_symmetric_under(cells: list[str], matrix: Array) -> bool:
+    """Whether the cells could be ids, and the matrix that they leave is symmetric."""
     corner = matrix[:200, :200]
-    return bool(np.isfinite(corner).all()) and np.allclose(
-        corner, corner.T, rtol=0, atol=1e-4 * np.abs(corner).max()
+    could_be_ids = len(set(cells)) == len(cells) > 1 and all(map(is_integer, cells))
+    return bool(
+        could_be_ids
+        and np.isfinite(corner).all()
+        and abs(corner - corner.T).max() <= 1e-4 * abs(corner).max()
     )

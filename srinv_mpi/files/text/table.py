@@ -1,20 +1,17 @@
 """A text file or a sheet as a source of table rows."""
 
-import copy
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.files.locate import Location
 from srinv_mpi.files.sentinels import SENTINEL_DIGITS, is_fill_value
 from srinv_mpi.files.source import Batch, Request, Source
 from srinv_mpi.files.text.blocks import Block
 from srinv_mpi.files.text.cells import parse_number
 from srinv_mpi.files.text.document import Document
-from srinv_mpi.files.text.layout import find_layout, is_remark
+from srinv_mpi.files.text.layout import TextLayout, is_remark
 from srinv_mpi.files.text.parser import parse_rows
 from srinv_mpi.files.text.records import fits, is_blank, is_comment, record, split
 
@@ -23,23 +20,11 @@ _ODD_STARTS = b"\n#%/` \t\0\xc2"  # the first bytes of lines that may be blank o
 
 
 class TextSource(Source):
-    def __init__(self, location: Location, wanted: Sequence[str], header: bool | None) -> None:
-        self._document = Document(location, wanted)
-        self._layout = layout = find_layout(self._document, wanted, header)
+    def __init__(self, document: Document, layout: TextLayout) -> None:
+        self._document, self._layout = document, layout
         self.names, self.named, self.aliases = layout.names, layout.named, layout.aliases
         self.units, self.sentinels, self.warnings = layout.units, layout.sentinels, layout.warnings
         self.unit, self.why_unnamed = self._document.unit, layout.why_unnamed
-
-    def stretch(self, index: int, count: int) -> "TextSource":
-        """One of `count` parts of the file. Its line numbers are its own."""
-        part = copy.copy(self)
-        part._document = self._document.stretch(index, count)
-        part._layout = replace(self._layout, first_line=1) if index else self._layout
-        return part
-
-    def count(self) -> int:
-        blocks = self._document.blocks(self._layout.first_line)
-        return sum(len(self._data_rows(block)[0]) for block in blocks)
 
     def sample(self) -> list[list[str]]:
         width, layout = len(self.names), self._layout
@@ -54,13 +39,13 @@ class TextSource(Source):
 
     def batches(self, request: Request) -> Iterator[Batch]:
         done, blanks, has_warned = 0, list[int](), False
-        for block in self._document.blocks(self._layout.first_line):
+        for block in self._document.blocks(self._layout.first_line, request.part):
             rows, edges, empty_rows = self._data_rows(block)
             blanks, start, done = blanks[:1] or empty_rows, done, done + len(rows)
             stop = done if request.stop is None else request.stop
             if len(rows := rows[max(request.start - start, 0) : stop - start]):
                 batch = self._parse(block, rows, edges, request)
-                is_inside = blanks and (self._document.is_cut_short or batch.places[-1] > blanks[0])
+                is_inside = blanks and (not request.part.is_last or batch.places[-1] > blanks[0])
                 if is_inside and not has_warned:
                     has_warned, where = True, self._document.at(blanks[0])
                     batch.warnings.append(f"{where} and any other rows of empty cells were skipped")
