@@ -31,7 +31,10 @@ _ROUGH_TOL = 0.03  # about the residual that a variance needs, after that start
 _TIGHT_PRODUCT, _TIGHT_COST = 1e-12, 3.0
 _ACCURACY = 0.02  # of the variance of a sum, and so 1% of its sd
 _AIM, _LEAST_TOL = 0.005, 1e-13  # the relative error that solves aim at, and their least residual
-_EFFECTS_TOL = 1e-6  # the residual that the effects of groups start from
+_EFFECTS_AIM, _EFFECTS_TOL = (
+    0.1,
+    1e-5,
+)  # the same for the effects of groups, and their first residual
 _ROUNDING = 8 * EPS  # of a prior variance, in what the data explain of it
 _BLOCK_ROWS = 1024
 
@@ -112,19 +115,19 @@ class Solves:
         return variances, left_out + unseen * np.sqrt(problem.dots(x, x))
 
     def _conditioned(
-        self, b: Array, prior: Array, floor: Array, tol: float
+        self, b: Array, prior: Array, floor: Array, tol: float, aim: float = _AIM
     ) -> tuple[Solution, Array, Array]:
         """Solves for the quantities whose covariances with the data are b. It also gives their
         posterior variances v and the errors of those. Accuracy is relative to v + `floor`.
 
         v may be a tiny part of the prior, and then needs a smaller residual ρ than `tol`. Since the
-        noise adds xᵀNx to v, ‖ρ‖ ≤ ε √(v noise) leaves each covariance within ε of two sds."""
+        noise adds xᵀNx to v, ‖ρ‖ ≤ aim √(v noise) leaves a covariance within `aim` of its two sds."""
         problem, found = self.problem, self._solution(b, tol)
         variances, errors = self._judged(b, prior, found)
         noise = problem.matrix.scale * max(problem.least_noise, 0)
         while found.norms is not None and tol > _LEAST_TOL:
             lengths = np.maximum(np.sqrt(problem.dots(b, b)), 1e-150)
-            enough = _AIM * np.sqrt((np.maximum(variances, 0) + floor) * noise) / lengths
+            enough = aim * np.sqrt((np.maximum(variances, 0) + floor) * noise) / lengths
             if not len(short := enough[found.norms.plain > enough]):
                 break
             tol = max(min(short.min(), tol) / 2, _LEAST_TOL)
@@ -242,6 +245,7 @@ class Solves:
         cross: Callable[[slice], Array],
         explained: Callable[[Array, int], Array],
         tol: float,
+        aim: float = _AIM,
     ) -> Array:
         """Overwrites the prior covariance of some quantities with their posterior one. `cross`
         gives our rows of their covariances with the data. `explained` multiplies our rows of some
@@ -249,7 +253,7 @@ class Solves:
         group, prior = self.group, self.group.broadcast(np.diagonal(out).copy())
         for some in self._batches(self.expect(len(out), tol), len(out)):
             floor = LEAST_VARIANCE * prior[some] + 1e-300
-            found, variances, errors = self._conditioned(cross(some), prior[some], floor, tol)
+            found, variances, errors = self._conditioned(cross(some), prior[some], floor, tol, aim)
             self._require_accuracy("a point", np.maximum(variances, 0) + floor, errors, prior[some])
             with group.together():
                 part = explained(found.x, some.start)
@@ -289,7 +293,7 @@ class Solves:
         def explained(x: Array, first: int) -> Array:
             return np.asarray(root * sum(effects.at(ours[r])[:, first:].T @ x[r] for r in blocks))
 
-        return self._posterior(np.eye(effects.rank), cross, explained, _EFFECTS_TOL)
+        return self._posterior(np.eye(effects.rank), cross, explained, _EFFECTS_TOL, _EFFECTS_AIM)
 
     def _images_directly(self, queries: Array, weights: Array, groups: list[slice]) -> Array:
         """Our rows of K(training points, queries) w for each group, and below them our part of its
