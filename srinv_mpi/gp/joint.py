@@ -100,6 +100,7 @@ class JointRegressor(Regressor):
         covariates: Any = None,
         known_noise: Any = None,
         *,
+        sample_weight: Any = None,
         return_cov: bool = False,
         trend_error: bool = True,
         sd_tol: float | None = None,
@@ -113,6 +114,8 @@ class JointRegressor(Regressor):
         latent: leave the noise out of either.
         covariates: as in `fit`. Named ones are matched by name.
         known_noise: a further variance of each new observation.
+        sample_weight: divides the noise of each new observation, as in `fit`. After a fit with
+            weights or known noise, the sd of an observation needs them.
         trend_error: include the uncertainty of the trend's coefficients (universal kriging).
             False takes their estimates as known.
         sd_tol: the relative error that sd may have at 95% of the points. By default 0.05, and
@@ -125,9 +128,12 @@ class JointRegressor(Regressor):
         if not return_cov:
             wanted = ("mean", "sd_latent" if latent else "sd")[: 1 + bool(return_std)]
             options |= {"sd_tol": sd_tol, "check_points": check_points}  # type: ignore[dict-item]
-            mean, *sd = self._predict(X, covariates, known_noise, wanted, **options).values()
+            mean, *sd = self._predict(
+                X, covariates, known_noise, wanted, sample_weight, **options
+            ).values()
             return (mean, sd[0]) if return_std else mean
-        with self._asking(X, covariates, known_noise, not latent) as (group, points, extra, noise):
+        with self._asking(X, covariates, known_noise, not latent, sample_weight) as asked:
+            group, points, extra, noise = asked
             request, layout = self._request(group, **options), points.layout
             means, covariances = [], []
             for predictor, own in zip(self._predictors, noise.T, strict=True):
@@ -143,6 +149,7 @@ class JointRegressor(Regressor):
         covariates: Any = None,
         known_noise: Any = None,
         *,
+        sample_weight: Any = None,
         trend_error: bool = True,
         sd_tol: float | None = None,
         check_points: int | None = None,
@@ -150,21 +157,19 @@ class JointRegressor(Regressor):
     ) -> dict[str, Array]:
         """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
 
-        X, covariates, known_noise, trend_error, sd_tol, check_points: as in `predict`.
+        X, covariates, known_noise, sample_weight, trend_error, sd_tol, check_points: as in
+            `predict`.
         sd_method: from `choose_sd`, in place of choosing and checking one for these rows.
         """
         options = {"sd_tol": sd_tol, "check_points": check_points, "sd_method": sd_method}
         wanted = ("mean", "sd", "sd_latent")
         how = {"trend_error": bool(trend_error), "with_latent": True}
-        return self._predict(X, covariates, known_noise, wanted, **how, **options)
+        return self._predict(X, covariates, known_noise, wanted, sample_weight, **how, **options)
 
     def _coordinates(self, group: Group, X: Any) -> Array:
         """Our rows, whether or not the covariates come with them."""
         check_is_fitted(self)
-        if vars(self)["covariates"] is not None:
-            is_wide = np.shape(getattr(X, "rows", X))[-1] > self.n_features_in_
-            X = self._split(group, X, None)[0] if is_wide else X
-        return self._points(group, X, reset=False).rows
+        return self._points(group, X).rows
 
     def choose_sd(
         self,
@@ -212,6 +217,7 @@ class JointRegressor(Regressor):
         *,
         covariates: Any = None,
         known_noise: Any = None,
+        sample_weight: Any = None,
         trend_error: bool = True,
     ) -> Array:
         """Collective: joint draws given the data, with a row for each of X and the draws last.
@@ -220,9 +226,10 @@ class JointRegressor(Regressor):
         random_state: a seed or a NumPy generator; by default a fresh seed. `info_` then has
             `draw_seed`, and `draw_error`: the most variance that the draws lack in any direction.
         latent: draw the function itself, and not new observations of it.
-        X, covariates, known_noise, trend_error: as in `predict`.
+        X, covariates, known_noise, sample_weight, trend_error: as in `predict`.
         """
-        with self._asking(X, covariates, known_noise, not latent) as (group, points, extra, noise):
+        with self._asking(X, covariates, known_noise, not latent, sample_weight) as asked:
+            group, points, extra, noise = asked
             group.require_same((n_samples, latent), "n_samples and latent")
             count, seed = whole_number(n_samples, "n_samples"), _seed(group, random_state)
             request, each = self._request(group, trend_error=bool(trend_error)), []

@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 import srinv_mpi as sr
 from srinv_mpi.gp.model import Knots
-from srinv_mpi.gp.predict import features, local, solves, variances
+from srinv_mpi.gp.predict import draws, features, local, solves, variances
 from tests.gp.test_posterior import as_if_large, poor_neighbours  # noqa: F401
 from tests.support import dense_kernel, uneven_rows
 
@@ -54,6 +54,17 @@ def test_an_average_that_rounding_hides_is_an_error():
     with pytest.raises(sr.NotConverged, match="cannot be found within 1%"):
         gp.predict_average(X[:50], np.zeros(50))
     assert gp.set_params(noise=0).fit(X[:50], X[:50, 0]).predict_average(X[:9], [0] * 9)[1] < 1e-6
+
+
+def test_draws_that_rounding_would_narrow(monkeypatch):
+    monkeypatch.setattr(draws, "is_by_covariance", lambda *_: False)
+    gp = sr.GaussianProcess(sr.SquaredExponential(2.0, 3.0), 3e-10, "none").fit(X, X[:, 0])
+    exact = dense_covariance(lambda a, b: dense_kernel(a, b, np.inf, 2.0, 3.0), X, NEW, 3e-10)
+    drawn = gp.sample_y(NEW, 128, 0) - gp.predict(NEW)[:, None]
+    assert np.mean(drawn.T**2 / np.diagonal(exact)) == pytest.approx(1, abs=0.1)
+    monkeypatch.setattr(draws, "_SMALL_COVARIANCE", 100)
+    with pytest.raises(sr.NotConverged, match="draw at 100 points or fewer"):
+        gp.sample_y(NEW, 4, 0)
 
 
 def in_groups(count):

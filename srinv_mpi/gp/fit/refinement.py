@@ -14,9 +14,8 @@ from srinv_mpi.gp.fit import estimation, summary
 from srinv_mpi.gp.fit.ascent import CONVERGED_BELOW, Ascent, Slope, Solved, Summit
 from srinv_mpi.gp.fit.space import SearchSpace
 from srinv_mpi.gp.fit.surface import KernelSurface
-from srinv_mpi.gp.model import Inputs
+from srinv_mpi.gp.model import Inputs, point_names
 from srinv_mpi.gp.training import Training
-from srinv_mpi.gp.units import point_names
 from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.columns import IN_SPACE, scalar_parameters, trend_names, value_of

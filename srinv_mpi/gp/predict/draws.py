@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from srinv_mpi.base import EPS, Array, randomness, spans
+from srinv_mpi.base import EPS, Array, NotConverged, randomness, spans
 from srinv_mpi.base.choices import ITERATIVE
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.predict.local import LocalKriging
-from srinv_mpi.gp.predict.solves import Solves, halves, stacked_matrix
+from srinv_mpi.gp.predict.solves import LEAST_VARIANCE, Solves, halves, stacked_matrix
 from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
@@ -23,6 +23,7 @@ from srinv_mpi.parallel import Layout, redistribute
 
 # Of the least posterior variance: what a draw may lack in any one direction.
 _SHORTFALL = 1e-4
+_MOST_LACKING = 0.1  # of the variance at all the queries, where rounding forbids that shortfall
 _ACCURACY = 1e-2  # of a draw, in posterior standard deviations
 _FEW_QUERIES, _SMALL_MODEL, _SMALL_COVARIANCE = 64, 5000, 2000
 _MOST_DENSE_ROWS = 30_000  # beyond them, whether a dense factor fits would depend on the nodes
@@ -83,7 +84,10 @@ def by_matheron(
 
     The prior covariance J of the data and the queries is given τ on the queries' diagonal, so that
     it can be drawn from. A draw d = (y, f) comes with u = J⁻¹d, and f - τ u - K(queries, data) A⁻¹y
-    then has the covariance C (C + τ)⁻¹ C, for the posterior's C. It is as smooth as the kernel."""
+    then has the covariance C (C + τ)⁻¹ C, for the posterior's C. It is as smooth as the kernel.
+
+    Rounding puts a floor under τ. The product of a draw with τ u has the mean τ C (C + τ)⁻¹, which
+    is what the draws lack. If that is much, they come from the covariance instead."""
     group, n = solves.group, len(model.points)
     matrix = stacked_matrix(group, model, queries)
     training, asked = halves(matrix.layout, n)
@@ -105,23 +109,35 @@ def by_matheron(
     if not isinstance(dispatcher.ready(demand), DenseSolver):
         solves.expect(count, tol)
 
-    def given_the_data(columns: range, solver: Solver) -> tuple[Array, Solver]:
-        """f - K(queries, data) A⁻¹y - τ u, in the problem's units."""
+    def given_the_data(columns: range, solver: Solver) -> tuple[tuple[Array, Array], Solver]:
+        """f - K(queries, data) A⁻¹y, and u, in the problem's units."""
         if isinstance(solver, DenseSolver):  # the last rows of L are those of C + τ
             normals = randomness.normal_columns(seed, "draws", matrix.layout.mine, columns)
             normals[: training.count] = 0
             drawn = solver.colour(normals)
-            return drawn - added / matrix.scale * solver.precondition(drawn), solver
+            return (drawn, solver.precondition(drawn)), solver
         drawn, solved = solver.draw_and_solve(seed, columns, _ACCURACY)
         data = redistribute(group, drawn[: training.count], training, solves.layout)
         weights = redistribute(group, solves.solve(data, tol), solves.layout, training)
         weights = np.pad(matrix.scale * weights, ((0, asked.count), (0, 0)))
         means = problem.passes.product(weights, problem.passes.iteration_tolerance(_ACCURACY))
-        return drawn - means - added / matrix.scale * solved, solver
+        return (drawn - means, solved), solver
 
+    sums = np.zeros(2)  # of the variance that the draws have, and of that which they lack
     for some in spans(0, count, _COLUMNS):
         work = partial(given_the_data, range(count)[some])
-        ours = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
-        draws[:, some] = redistribute(group, ours[training.count :], asked, layout)
-    draws *= math.sqrt(matrix.scale)
-    return draws, added
+        ours, solved = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
+        removed = added / matrix.scale * solved[training.count :]
+        ours = ours[training.count :] - removed
+        sums += matrix.scale * group.sum([np.sum(ours**2), np.sum(ours * removed)])
+        draws[:, some] = math.sqrt(matrix.scale) * redistribute(group, ours, asked, layout)
+    total = sums.sum() + LEAST_VARIANCE * prior * layout.n * count
+    if added <= _MOST_LACKING * needs.variance or sums[1] <= _MOST_LACKING * total:
+        return draws, added
+    if layout.n > _SMALL_COVARIANCE:
+        raise NotConverged(
+            f"the data leave so little variance that rounding takes {sums[1] / total:.0%} of it "
+            f"from the draws: draw at {_SMALL_COVARIANCE} points or fewer, or fit with more noise"
+        )
+    dispatcher.solver = dispatcher.factor = None  # their memory is needed
+    return by_covariance(solves, queries, seed, count, layout), 0.0

@@ -76,7 +76,6 @@ class Predictor(ABC):
 
     inputs: Inputs
     noise: float
-    has_known_noise = False  # whether the observations had more, each its own
 
     def located(self, group: Group, x: Array) -> Array:
         """Collective."""
@@ -98,7 +97,7 @@ class ModelPredictor(Predictor):
 
     def __init__(self, model: Model) -> None:
         self.model, self.inputs, self.noise = model, model.inputs, model.noise
-        self.kernel, self.has_known_noise = model.evaluator(), bool(model.known_noise.any())
+        self.kernel = model.evaluator()
         self._place: Any = None
         self._local: LocalKriging | None = None
         self._solves: dict[Any, Solves] = {}

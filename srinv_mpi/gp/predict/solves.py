@@ -121,7 +121,7 @@ class Solves:
         posterior variances v and the errors of those. Accuracy is relative to v + `floor`.
 
         v may be a tiny part of the prior, and then needs a smaller residual ρ than `tol`. Since the
-        noise adds xᵀNx to v, ‖ρ‖ ≤ aim √(v noise) leaves a covariance within `aim` of its two sds."""
+        noise adds xᵀNx to v, ‖ρ‖ ≤ aim √(v noise) leaves each correlation within `aim`."""
         problem, found = self.problem, self._solution(b, tol)
         variances, errors = self._judged(b, prior, found)
         noise = problem.matrix.scale * max(problem.least_noise, 0)
