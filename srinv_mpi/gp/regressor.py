@@ -93,7 +93,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             values = columns.conform(role, replace(coded, values=values))
         return GivenRows(group, in_form_of(table, values), name, layout)
 
-    def _points(self, group: Group, X: Any, reset: bool = False) -> GivenRows:
+    def _points(self, group: Group, X: Any) -> GivenRows:
         """Our rows of the coordinates of a prediction, whether or not X has the covariates too."""
         if np.shape(own_rows(X))[-1:] > (self.n_features_in_,):
             X = self._split(group, X, None)[0]

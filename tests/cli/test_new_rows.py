@@ -39,7 +39,7 @@ def test_a_new_observation_has_its_own_noise_or_no_sd(srinv, flag, column, noise
     mean, latent = posterior(noise)
     write_table("same.csv", x=X[NEW], y=Y[NEW], own=column[NEW])
     write_table("other.csv", x=X[NEW], y=Y[NEW], other=column[NEW])
-    for words in ("same.csv", f"other.csv {flag} other"):
+    for words in ("same.csv --plot p.png", f"other.csv {flag} other"):
         report = srinv(f"predict m.h5 {words} --y y -o p.csv")
         assert_allclose(read_table("p.csv")["sd"] ** 2, latent + noise[NEW])
         assert report["crps"] and report["sd_unknown"] is None
@@ -65,6 +65,9 @@ def test_python_refuses_an_sd_without_the_noise_of_its_row():
     latent = posterior(noise)[1]
     assert_allclose(gp.predict(new, return_std=True, latent=True)[1] ** 2, latent)
     assert np.isnan(gp.predict_columns(new)["sd"]).all()
+    own = {"known_noise": ERROR[NEW] ** 2, "sample_weight": WEIGHT[NEW]}
+    assert_allclose(gp.predict(new, return_std=True, **own)[1] ** 2, latent + noise[NEW])
+    assert_allclose(np.diagonal(gp.predict(new, return_cov=True, **own)[1]), latent + noise[NEW])
 
 
 @pytest.mark.mpi

@@ -30,7 +30,9 @@ def test_a_rewritten_file_is_read_again(folder, name, save):
 def test_an_unchanged_file_is_parsed_once(folder, monkeypatch):
     on_root(lambda: np.savetxt("K.txt", np.eye(4)))
     parse, parsed = opening.open_stored_matrix, []
-    monkeypatch.setattr(opening, "open_stored_matrix", lambda p: parsed.append(p) or parse(p))
+    monkeypatch.setattr(
+        opening, "open_stored_matrix", lambda p, *more: parsed.append(p) or parse(p, *more)
+    )
     sr.Covariance(sr.open_matrix("K.txt").subset([0, 3]), 0.1)
     assert parsed == ["K.txt"]
 
