@@ -4,7 +4,6 @@ Pint knows the sizes of units, and cftime the calendars. Both load only when two
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -185,35 +184,3 @@ def noise_factor(stated: str | None, y_unit: str | None, is_variance: bool, name
             f"y's {y_unit}: convert it, or, if a stated unit is wrong, correct that with --units"
         )
     return ours.factor / theirs.factor
-
-
-def in_model_units(
-    values: Array,
-    names: Sequence[str],
-    given: Sequence[str | None],
-    wanted: Sequence[str | None],
-    warn: Callable[[str], None],
-) -> Array:
-    """Columns in the `given` units, in those that a model has. A unit of None is not known."""
-    result = values
-    for at, (name, ours, theirs) in enumerate(zip(names, given, wanted, strict=True)):
-        if ours == theirs:
-            continue
-        if ours and theirs:
-            if (column := convert(values[:, at], ours, theirs)) is None:
-                raise InputError(
-                    f"column {name!r} is in {ours}, which cannot be converted to the model's "
-                    f"{theirs}: convert it, or, if the stated unit is wrong, correct that"
-                )
-            result = values.copy() if result is values else result
-            result[:, at] = column
-        elif ours == DATES:
-            raise InputError(
-                f"column {name!r} holds dates, but the model was fitted on plain numbers there: "
-                "give such numbers, or fit on dates"
-            )
-        elif has_epoch(ours):
-            warn(f"column {name!r} is in {ours}, and the model's has no unit: it is used as it is")
-        elif has_epoch(theirs):
-            warn(f"column {name!r} has no unit, so its numbers are taken as the model's {theirs}")
-    return result

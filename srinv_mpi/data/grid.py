@@ -86,11 +86,8 @@ class GridSource(Source):
     unit = "point"
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.names = grid, list(grid.axes)
+        self._grid, self.names, self.rows = grid, list(grid.axes), grid.n
         self.units = dict.fromkeys(grid.numeric_axes, "none")  # whatever their names, no dates
-
-    def count(self) -> int:
-        return self._grid.n
 
     def batches(self, request: Request) -> Iterator[Batch]:
         for rows in spans(0, min(request.stop or self._grid.n, self._grid.n), _BATCH_ROWS):
