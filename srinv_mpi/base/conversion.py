@@ -142,17 +142,6 @@ def _epoch(time: re.Match[str]) -> tuple[str, int, float]:
     return count, day.toordinal(), 60 * (60 * hours + minutes - zone) + seconds
 
 
-def _seconds_between(first: re.Match[str], second: re.Match[str]) -> float | None:
-    """From the second epoch to the first. None if their calendars or time scales differ."""
-    if first.groups()[1:] == second.groups()[1:]:
-        return 0.0
-    try:
-        ours, theirs = _epoch(first), _epoch(second)
-    except (ValueError, KeyError, OverflowError):
-        return None
-    return (ours[1] - theirs[1]) * 86400 + ours[2] - theirs[2] if ours[0] == theirs[0] else None
-
-
 def convert(values: Array, given: str, wanted: str, are_differences: bool = False) -> Array | None:
     """None if the units cannot be converted. Differences do not depend on where a zero lies."""
     if given == wanted:
@@ -162,11 +151,14 @@ def convert(values: Array, given: str, wanted: str, are_differences: bool = Fals
     if ours.kind != theirs.kind or bool(times[0]) != bool(times[1]):
         return None
     shift = ours.zero - theirs.zero
-    if times[0] and times[1]:
-        seconds = _seconds_between(times[0], times[1])
-        if seconds is None or (seconds and ours.kind != {"second": 1}):
+    if times[0] and times[1] and times[0].groups()[1:] != times[1].groups()[1:]:
+        try:
+            (count, day, seconds), (other, its_day, its_seconds) = map(_epoch, filter(None, times))
+        except (ValueError, KeyError, OverflowError):
             return None
-        shift = seconds
+        shift = (day - its_day) * 86400 + seconds - its_seconds
+        if count != other or (shift and ours.kind != {"second": 1}):
+            return None
     shift = 0.0 if are_differences else shift
     if ours.factor == theirs.factor and not shift:
         return values

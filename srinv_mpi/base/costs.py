@@ -13,11 +13,7 @@ PHASES = ("read", "sketch", "tsqr", "core", "neighbours", "iterate", "write")
 class Costs:
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
-        self.passes = 0
-        self.bytes_sent = 0
-        self.messages = 0
-        self.io_bytes_sent = 0
-        self.io_messages = 0
+        self.passes = self.bytes_sent = self.messages = self.io_bytes_sent = self.io_messages = 0
         self._open: list[str] = []
         self._since = 0.0
 

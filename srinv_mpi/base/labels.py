@@ -17,9 +17,13 @@ from srinv_mpi.base.arrays import Array
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})?(\.\d*)?([eE][-+]?\d{1,2})?")
 
 
+def is_null(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+
+
 def label_code(label: Any) -> float:
     """A number stands for itself, however it is written. Text gets one of 2⁵⁸ huge numbers."""
-    if label is None or type(label).__name__ in ("NAType", "NaTType"):
+    if is_null(label):
         return math.nan
     is_long = isinstance(label, numbers.Integral) and abs(int(label)) >= 10**15
     if isinstance(label, numbers.Real) and not is_long and not isinstance(label, bool):

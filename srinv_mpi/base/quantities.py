@@ -8,6 +8,7 @@ import numpy as np
 
 from srinv_mpi.base.arrays import Array
 from srinv_mpi.base.conversion import DATES, DAYS, TIME_UNITS, with_calendar
+from srinv_mpi.base.labels import is_null
 from srinv_mpi.base.table import Table
 
 _EPOCH, _DAY = datetime(1970, 1, 1), timedelta(1)
@@ -35,16 +36,12 @@ def time_unit(column: Any, of_labels: bool = False) -> str | None:
     """That of `as_numbers`, if it has dates or durations. As labels, text and periods are none."""
     kind = getattr(getattr(column, "dtype", None), "kind", None)
     if kind in ("O", "U"):
-        first = next((cell for cell in np.asarray(column).flat if not _is_null(cell)), None)
+        first = next((cell for cell in np.asarray(column).flat if not is_null(cell)), None)
         is_iso = isinstance(first, str) and _ISO_DATE.fullmatch(first)
         if not of_labels and (is_iso or hasattr(first, "start_time")):
             return DATES
         kind = "M" if isinstance(first, date) else "m" if isinstance(first, timedelta) else kind
     return TIME_UNITS.get(str(kind))
-
-
-def _is_null(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
 def as_numbers(column: Any) -> Array:
@@ -58,7 +55,7 @@ def as_numbers(column: Any) -> Array:
     if kind == "c":
         raise ValueError("they are complex")
     if time_unit(column):
-        return np.array([np.nan if _is_null(cell) else days_of(_as_time(cell)) for cell in column])
+        return np.array([np.nan if is_null(cell) else days_of(_as_time(cell)) for cell in column])
     if np.ma.isMaskedArray(column):
         return np.asarray(np.ma.filled(column.astype(float), np.nan))
     return np.asarray(column, float)

@@ -1,22 +1,21 @@
 """Reading the columns that a selection names. Nothing here is collective."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, SrinvWarning
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import DATES, noise_factor
-from srinv_mpi.data.labels import text_columns, with_labels
+from srinv_mpi.data.labels import coded_labels, text_columns
 from srinv_mpi.data.pairing import counts_rows, joined, refuse_other_order, rows_by_id
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.files.failures import listing
+from srinv_mpi.files.failures import listing, warn
 from srinv_mpi.files.locate import id_file, split_spec
 from srinv_mpi.files.names import fold
 from srinv_mpi.files.sentinels import PLINK_SENTINEL
-from srinv_mpi.files.tables import Chunk, TableFile
+from srinv_mpi.files.tables import Missing, TableFile
 
 _EVERY_ROW = slice(None)
 
@@ -64,39 +63,31 @@ class Columns:
         values = values * factors.pop()
         self.values["noise"] = self.values.get("noise", 0.0) + (values**2 if is_sd else values)
 
-
-def announce(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, SrinvWarning, stacklevel=1)
-
-
-def _read(
-    table: TableFile,
-    names: list[str],
-    text: list[str],
-    rows: slice,
-    selection: Selection,
-    columns: Columns,
-    labels: Sequence[str] = (),
-) -> Chunk:
-    """`names` become values, those among `labels` as codes. `columns` gains levels and units."""
-    labels = [name for name in names if name in labels]
-    numeric, rule = [name for name in names if name not in labels], selection.missing_rule
-    chunk = table.read(numeric, list(dict.fromkeys(text + labels)), rows=rows, missing=rule)
-    chunk, levels = with_labels(chunk, table.path, labels, rule)
-    announce(chunk.warnings)
-    earlier = set(columns.names.get("x", ()))  # an unnamed table has the same names as any other
-    columns.units |= {n: table.units[n] for n in numeric if n in table.units and n not in earlier}
-    if not labels:
-        return chunk
-    columns.levels |= levels
-    values = _picked(chunk.values, numeric + labels, names)
-    return replace(chunk, values=values, text={name: chunk.text[name] for name in text})
-
-
-def _picked(values: Array, names: list[str], wanted: list[str]) -> Array:
-    places = {name: at for at, name in enumerate(names)}
-    return values[:, [places[name] for name in wanted]]
+    def read(
+        self,
+        table: TableFile,
+        names: list[str],
+        labels: Sequence[str],
+        ids: list[str],
+        rows: slice,
+        missing: Missing,
+    ) -> dict[str, Array]:
+        """The columns `names` of a table, with codes for those that are `labels`. It records their
+        levels and units, and the text of the columns of `ids`."""
+        numeric = [name for name in names if name not in labels]
+        values, text = table.read(numeric, [*{*ids, *labels}], rows=rows, missing=missing)
+        found = dict(zip(numeric, values.T, strict=True))
+        for name in labels:
+            found[name], self.levels[name] = coded_labels(text[name], name, table.path, missing)
+            if "none" in map(str.lower, self.levels[name]) and not missing.accept_sentinels:
+                raise InputError(
+                    f"None in column {name!r} of {table.path} may be a label or a gap: give "
+                    "--missing=none if it is a label, and write NA for a gap"
+                )
+        earlier = set(self.names.get("x", ()))  # an unnamed table has the same names as any other
+        self.units |= {n: table.units[n] for n in numeric if n in table.units and n not in earlier}
+        self.text |= {name: text[name] for name in ids}
+        return found
 
 
 def resolved(table: TableFile, names: Sequence[str] | str | None, flag: str) -> list[str]:
@@ -166,7 +157,7 @@ class _SideFile:
             self._order, id_names = rows_by_id(table, ids, *how)
             self._taken += id_names
             if self._order is None and table.names[1:]:
-                announce([f"{path} has no ids, so its rows are paired by position"])
+                warn(f"{path} has no ids, so its rows are paired by position")
         elif selection.ids:
             raise InputError(
                 f"{selection.input_path} has no ids for --id to match: without --id, the rows of "
@@ -186,9 +177,14 @@ class _SideFile:
 
     def read(self, names: list[str], labels: Sequence[str] = ()) -> tuple[Array, list[str]]:
         """These columns in the order of the input's rows, and their names."""
-        table, columns, selection = self.table, self._columns, self._selection
+        table, columns, rule = self.table, self._columns, self._selection.missing_rule
+        # By id, only the rows that are matched may be refused for a missing value.
+        how = (
+            (columns.rows, rule) if self._order is None else (_EVERY_ROW, replace(rule, drop=True))
+        )
+        found = columns.read(table, names, labels, [], *how)
+        values = np.column_stack([found[name] for name in names])
         if self._order is None:
-            values = _read(table, names, [], columns.rows, selection, columns, labels).values
             if values.shape == (1, columns.count) and not table.named and columns.count > 1:
                 values, names = values.T, names[:1]  # a vector written on one line
             if len(values) != columns.count:
@@ -196,12 +192,9 @@ class _SideFile:
                     f"{table.path} has {len(values)} rows, but the input has {columns.count}"
                 )
             return values, names
-        # Only the rows that are matched may be refused for a missing value.
-        lenient = replace(selection, drop_missing=True)
-        whole = _read(table, names, [], _EVERY_ROW, lenient, columns, labels).values
-        values = np.where(self._order[:, None] < 0, np.nan, whole[self._order])
-        columns.unused = max(columns.unused, len(whole) - int((self._order >= 0).sum()))
-        if not selection.drop_missing and len(bad := np.argwhere(np.isnan(values))):
+        columns.unused = max(columns.unused, len(values) - int((self._order >= 0).sum()))
+        values = np.where(self._order[:, None] < 0, np.nan, values[self._order])
+        if not rule.drop and len(bad := np.argwhere(np.isnan(values))):
             raise InputError(
                 f"{table.path} has {len(bad)} missing value(s), the first in column "
                 f"{names[bad[0, 1]]!r} for id {(columns.ids or [])[bad[0, 0]]}: use --drop-missing "
@@ -272,22 +265,18 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
     spared = taken + id_names + like_y * table.named + labels
     default = _coordinate_names(table, selection, spared) if selection.needs_x else []
     names["x"] = list(dict.fromkeys(default + named))
-    numeric, columns = list(dict.fromkeys(names["x"] + taken)), Columns(0, y_is_named=table.named)
     numbers = [table.resolve(name) for name in selection.numbers or ()]
     numbers += [name for name in names["x"] if name not in labels]
     categories = [name for name in names["covariates"] if name not in numbers]
     text = [name for name in labels if name not in numbers + categories]
     text += text_columns(table, categories, selection.missing_rule)
-    chunk = _read(part, numeric, id_names, rows, selection, columns, text)
-    columns.count, columns.text = len(chunk.values), chunk.text
-    columns.names = names | {
-        "kernel": named,
-        "default": [name for name in default if name not in labels],
-    }
-    columns.tables, columns.count_input_rows, columns.y_units = [table], table.count, table.units
-    columns.values = {
-        role: _picked(chunk.values, numeric, group) for role, group in names.items() if group
-    }
+    used = list(dict.fromkeys(names["x"] + taken))
+    columns = Columns(0, y_units=table.units, y_is_named=table.named, tables=[table])
+    found = columns.read(part, used, text, id_names, rows, selection.missing_rule)
+    for role in filter(names.get, names):
+        columns.values[role] = np.column_stack([found[name] for name in names[role]])
+    columns.names = names | {"kernel": named, "default": [n for n in default if n not in labels]}
+    columns.count, columns.count_input_rows = len(columns.values["x"]), table.count
     return columns
 
 
@@ -303,9 +292,7 @@ def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> C
     rows = _from_the_start(selection.rows, lambda: n)
     if id_file(split_spec(selection.input_path)[0]):
         selection = replace(selection, sentinels=(PLINK_SENTINEL,))
-    columns = Columns(
-        len(selected_rows(selection, n)), text={"id": ids[rows]} if ids else {}, rows=rows
-    )
-    columns.count_input_rows = lambda: n
+    columns = Columns(len(selected_rows(selection, n)), rows=rows, count_input_rows=lambda: n)
+    columns.text = {"id": ids[rows]} if ids else {}
     add_side_files(columns, selection)
     return columns

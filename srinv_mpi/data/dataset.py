@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import Columns, announce, read_beside_matrix, read_points, selected_rows
+from srinv_mpi.data.columns import Columns, read_beside_matrix, read_points, selected_rows
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.data.shares import read_shares
 from srinv_mpi.files.ids import match_ids
@@ -37,18 +38,9 @@ class Dataset:
         self._id_columns, self._complete = held.text, held.complete
         self._selected_rows, self._count_rows = held.rows, held.count_input_rows
         widths = {role: values.shape[1] for role, values in held.values.items()}
-        facts = (
-            held.names,
-            widths,
-            held.y_is_named,
-            list(held.text),
-            held.levels,
-            held.units,
-            held.unused,
-        )
-        self.names, widths, self.y_is_named, ids, self._levels, self._units, self.unused = (
-            group.broadcast(facts)
-        )
+        facts = held.names, widths, held.y_is_named, list(held.text), held.unused
+        self.names, widths, self.y_is_named, ids, self.unused = group.broadcast(facts)
+        self._levels, self._units = group.broadcast((held.levels, held.units))
         self._text, self.has_ids = {name: held.text.get(name, []) for name in ids}, bool(ids)
         # Of the selected rows and of the complete ones, by the process that read them.
         self._as_read = Layout.of_blocks(held.count, group)
@@ -73,13 +65,9 @@ class Dataset:
         group, layout = self._group, self._as_read
         if layout.count_of(0) < layout.n:
             parts = [self._text_on_root(layout.rows_of(process)) for process in range(group.size)]
-            self._text = {
-                name: [cell for part in parts for cell in part[name]] for name in self._text
-            }
-            self._id_columns, self._complete = (
-                self._text,
-                gather_to_root(group, self._complete, layout),
-            )
+            text = {name: [cell for part in parts for cell in part[name]] for name in self._text}
+            self._text = self._id_columns = text
+            self._complete = gather_to_root(group, self._complete, layout)
             self._as_read = Layout.on_root(layout.n, group)
             self._complete_as_read = Layout.on_root(self.n, group)
 
@@ -143,13 +131,10 @@ class Dataset:
         """Our rows of the x, y, covariates or weight, under their names."""
         if role == "y" and role not in self._rows:
             raise InputError("give the right-hand side with --y or --rhs")
-        return (
-            RowBlocks(
-                Table(self._rows[role], self.names[role], levels=self._levels, units=self._units)
-            )
-            if role in self._rows
-            else None
-        )
+        if role not in self._rows:
+            return None
+        stated: Any = {"levels": self._levels, "units": self._units}
+        return RowBlocks(Table(self._rows[role], self.names[role], **stated))
 
     def noise(self, added: float = 0.0) -> RowBlocks | None:
         """Our rows' own noise, if they have any."""
@@ -240,5 +225,3 @@ class Dataset:
             for block, text in blocks:
                 with group.costs.phase("write"):
                     group.on_root(partial(out.write, block, text) if out else lambda: None)
-        if group.is_root:
-            announce(out.warnings)

@@ -14,18 +14,16 @@ def read_for_kernel(group: Group, selection: Selection, kernel: Kernel) -> tuple
     """Collective: the points, with the kernel's columns, and the kernel in the file's names."""
     if not (named := list(map(str, columns.named_columns(kernel)))):
         return Dataset.of_points(group, selection), kernel
+    needs_x = columns.takes_default_columns(kernel)
     unused = set(map(str.casefold, selection.x or ())) - {"rest", *map(str.casefold, named)}
-    if unused and not columns.takes_default_columns(kernel):
+    if unused and not needs_x:
         raise InputError(f"no term of the kernel uses the column {min(unused)} of --x")
     labels = list(map(str, columns.named_columns(kernel, labels_only=True)))
-    numbers, needs_x = (
-        list(map(str, columns.number_columns(kernel))),
-        columns.takes_default_columns(kernel),
-    )
+    numbers = list(map(str, columns.number_columns(kernel)))
     asked = replace(selection, kernel_columns=named, labels=labels, numbers=numbers)
     data = Dataset.of_points(group, replace(asked, needs_x=needs_x))
     spelling, default = dict(zip(named, data.names["kernel"], strict=True)), data.names["default"]
     kernel = columns.renamed(kernel, spelling)
-    return data, kernel if default == data.names["x"] else columns.with_default_columns(
-        kernel, default
-    )
+    if default != data.names["x"]:
+        kernel = columns.with_default_columns(kernel, default)
+    return data, kernel

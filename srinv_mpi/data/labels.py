@@ -1,15 +1,12 @@
 """Columns of labels in a file, read as codes beside the columns of numbers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import has_epoch
 from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.files.names import unguarded
-from srinv_mpi.files.tables import Chunk, Missing, TableFile
+from srinv_mpi.files.tables import Missing, TableFile
 from srinv_mpi.files.text.cells import is_missing, mostly_words
 
 
@@ -45,21 +42,3 @@ def coded_labels(
             "use --drop-missing to leave such rows out"
         )
     return label_codes(map(found.get, cells)), sorted_levels(found.values())
-
-
-def with_labels(
-    chunk: Chunk, path: str, labels: Sequence[str], missing: Missing
-) -> tuple[Chunk, dict[str, list[str]]]:
-    """With these of its text columns appended to the values as codes, and the levels of each."""
-    coded = {name: coded_labels(chunk.text[name], name, path, missing) for name in labels}
-    for name, (_, levels) in coded.items():
-        if any(map(_is_none, levels)) and not missing.accept_sentinels:
-            raise InputError(
-                f"None in column {name!r} of {path} may be a label or a gap: give --missing=none "
-                "if it is a label, and write NA for a gap"
-            )
-    if labels:
-        chunk = replace(
-            chunk, values=np.column_stack([chunk.values, *(c for c, _ in coded.values())])
-        )
-    return chunk, {name: levels for name, (_, levels) in coded.items()}

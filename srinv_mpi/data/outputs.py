@@ -42,9 +42,9 @@ def output_bytes(path: str | None, entries: int) -> int:
     return entries * (8 if not is_text else 10 if path.endswith(".gz") else 22)
 
 
-def write_columns(path: str, columns: Mapping[str, Any]) -> None:
+def write_columns(path: str, columns: Mapping[str, Any], verbatim: bool = False) -> None:
     """Local: a table of numbers and text."""
     text = {name: list(cells) for name, cells in columns.items() if isinstance(cells[0], str)}
     names = [name for name in columns if name not in text]
-    with open_output(path, names, text_names=list(text)) as writer:
+    with open_output(path, names, text_names=list(text), verbatim=verbatim) as writer:
         writer.write(np.array([columns[name] for name in names], float).T, text)

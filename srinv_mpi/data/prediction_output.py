@@ -7,7 +7,6 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.conversion import DATES, cf_attributes
 from srinv_mpi.base.labels import is_text_code
-from srinv_mpi.data.columns import announce
 from srinv_mpi.data.outputs import output_bytes
 from srinv_mpi.data.query_reader import QueryBlock, QueryReader
 from srinv_mpi.files.atomic import check_output
@@ -96,7 +95,6 @@ class PredictionOutput:
         with self.open({} if is_text_code(codes).any() else {name: codes}) as writer:
             columns = [codes] * len(self._echoed) + [means, sds]
             writer.write(np.column_stack(columns), {name: [*labels.values()]})
-        announce(writer.warnings)
 
     def rows(self, block: QueryBlock, results: Array) -> Array:
         """Rows that could not be used stay, with no results."""

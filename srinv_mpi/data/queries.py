@@ -9,7 +9,6 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, randomness
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import announce
 from srinv_mpi.data.prediction_output import PredictionOutput
 from srinv_mpi.data.query_reader import QueryBlock, QueryReader
 from srinv_mpi.data.selection import Selection
@@ -133,8 +132,6 @@ class Queries:
                         if writer and output:
                             writer.write(output.rows(block, results), block.text)
                 progress.update(done / self.n)
-        if writer:
-            announce(writer.warnings)
 
     def averaged(self, average: Callable[..., Any]) -> tuple[dict[float, str], Array, Array]:
         """The labels in order under their codes, and the mean and sd of each."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.conversion import DATES
-from srinv_mpi.data.columns import announce, resolved, rest_of
+from srinv_mpi.data.columns import resolved, rest_of
 from srinv_mpi.data.grid import Grid, GridSource
 from srinv_mpi.data.labels import coded_labels
 from srinv_mpi.data.selection import Selection
@@ -121,7 +121,6 @@ class QueryReader:
         text = list(dict.fromkeys(self.copied + self._labels + self.averaged_by))
         rows = self._selection.rows or slice(None)
         for chunk in self._table.chunks(numeric, text, rows=rows, missing=self._missing):
-            announce(chunk.warnings)
             for some in spans(0, len(chunk.values), most):
                 cells = {name: each[some] for name, each in chunk.text.items()}
                 yield self._block(numeric, chunk.values[some], cells)

@@ -52,12 +52,8 @@ class Selection:
         """Those of the input that are asked for by name."""
         listed = self.x, None if self.rhs else self.y, self.covariates, self.kernel_columns
         single = self.noise_column, self.noise_sd_column, self.weight, self.average_by
-        return [
-            name
-            for names in (*listed, self.id_names, self.keep, single)
-            for name in names or ()
-            if name
-        ]
+        groups = *listed, self.id_names, self.keep, single
+        return [name for names in groups for name in names or () if name]
 
     @property
     def missing_rule(self) -> Missing:

@@ -9,8 +9,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from srinv_mpi.base import InputError, SrinvWarning
 from srinv_mpi.base.labels import sorted_levels
 from srinv_mpi.data.columns import Columns, add_side_files, read_input, selected_rows
@@ -47,9 +45,7 @@ def _readers(selection: Selection, processes: int) -> tuple[int, int | None]:
     readers = min(processes, location.file.stat().st_size // LEAST_SHARE_BYTES)
     if readers < 2 or (sides and selection.ids) or location.format not in (*_BY_ROWS, "text"):
         return 1, None
-    if any(
-        locate(path).format not in _BY_ROWS or id_like(selection.open(path), []) for path in sides
-    ):
+    if any(locate(p).format not in _BY_ROWS or id_like(selection.open(p), []) for p in sides):
         return 1, None
     if location.format == "text":
         return (1 if rows and 0 <= (rows.stop or -1) <= _FEW_ROWS else readers), None
@@ -68,15 +64,13 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
     rows: range | None = None  # ours, counted from the start of `table`
     if total is not None:
         wanted = selected_rows(selection, total)
-        rows = wanted[
-            len(wanted) * group.index // readers : len(wanted) * (group.index + 1) // readers
-        ]
+        start, stop = (len(wanted) * (group.index + at) // readers for at in (0, 1))
+        rows = wanted[start:stop]
     else:
-        table = _quietly(group, lambda: whole.stretch(group.index, readers) if is_reader else whole)
+        table = whole.stretch(group.index, readers) if is_reader else whole
         if selection.rows:
-            held = Layout.of_blocks(
-                _quietly(group, lambda: table.count() if is_reader else 0), group
-            )
+            count = _quietly(group, lambda: table.count() if is_reader else 0)
+            held = Layout.of_blocks(count, group)
             wanted, total, first = selected_rows(selection, held.n), held.n, held.mine.start
             rows = range(max(wanted.start - first, 0), min(wanted.stop - first, held.count))
     is_idle = not is_reader or (rows is not None and not rows)
@@ -95,7 +89,10 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
         if any(selection.open(path).count() != total for path in _side_files(selection)):
             raise InputError("the files differ in length")
         add_side_files(columns, selection)
-        return _without_rows(columns) if is_idle else columns
+        if not is_idle:
+            return columns
+        values = {role: each[:0] for role, each in columns.values.items()}
+        return replace(columns, count=0, values=values, text={name: [] for name in columns.text})
 
     ours = _quietly(group, finish)
     everyone = group.allgather(ours.levels)
@@ -105,11 +102,6 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
     }
     ours.rows = slice((wanted := selected_rows(selection, total)).start, wanted.stop)
     return ours
-
-
-def _without_rows(columns: Columns) -> Columns:
-    values = {role: np.asarray(each[:0]) for role, each in columns.values.items()}
-    return replace(columns, count=0, values=values, text={name: [] for name in columns.text})
 
 
 def read_shares(group: Group, selection: Selection) -> Columns | None:

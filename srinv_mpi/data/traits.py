@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import announce, read_beside_matrix
+from srinv_mpi.data.columns import read_beside_matrix
+from srinv_mpi.data.outputs import write_columns
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.files.outputs import open_output
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.parallel import Group
 
@@ -22,34 +22,24 @@ class Traits:
             self._text = found.text
             if len(names := found.names["y"]) != 1:
                 raise InputError(f"a model has one y, not {len(names)}: choose it with --y")
-            y, extra = Table(found.values["y"], names), found.values.get("covariates")
-            if names[0] in found.names.get("covariates", ()):
+            if names[0] in (others := found.names.get("covariates", [])):
                 raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-            names = found.names.get("covariates", [])
-            return (
-                y,
-                None if extra is None else Table(extra, names, levels=found.levels),
-                found.unused,
+            extra = (
+                Table(found.values["covariates"], others, levels=found.levels) if others else None
             )
+            return Table(found.values["y"], names), extra, found.unused
 
         self._group = group
         with group.costs.phase("read"):
             self.y, self.covariates, self.unused = group.decide(read)
 
-    def write(
-        self, path: str, blups: Array, verbatim: bool, names: Sequence[str] = ("blup",)
-    ) -> None:
+    def write(self, path: str, blups: Array, verbatim: bool, names: Sequence[str]) -> None:
         """Collective. A format that has no room for text gets no ids."""
 
         def write() -> None:
-            text = (
-                {}
-                if path.lower().endswith(".npy")
-                else self._text or {"id": list(map(str, range(len(blups))))}
-            )
-            with open_output(path, names, text_names=[*text], verbatim=verbatim) as out:
-                out.write(blups.reshape(len(blups), -1), text)
-            announce(out.warnings)
+            ids = self._text or {"id": list(map(str, range(len(blups))))}
+            columns = dict(zip(names, blups.reshape(len(blups), -1).T, strict=True))
+            write_columns(path, ({} if path.lower().endswith(".npy") else ids) | columns, verbatim)
 
         with self._group.costs.phase("write"):
             self._group.on_root(write)

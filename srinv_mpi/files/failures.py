@@ -3,11 +3,16 @@
 import errno
 import importlib
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from srinv_mpi.base import InputError, SrinvError, install_line
+from srinv_mpi.base import InputError, SrinvError, SrinvWarning, install_line
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SrinvWarning, stacklevel=2)
 
 
 @contextmanager
@@ -15,7 +20,7 @@ def reading(path: str) -> Iterator[None]:
     """Parsers raise nearly every kind of exception on a damaged file, so all are caught."""
     try:
         yield
-    except SrinvError:
+    except (SrinvError, SrinvWarning):
         raise
     except Exception as error:
         raise read_failure(path, error) from error

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.files.failures import quoted
+from srinv_mpi.files.failures import quoted, warn
 from srinv_mpi.files.sentinels import is_fill_value
 from srinv_mpi.files.source import Batch, Source
 from srinv_mpi.files.text.cells import advice_on, parse_number
@@ -40,8 +40,8 @@ class MissingValueCheck:
         self._gaps, self._elsewhere, self._rows = _Tally(), _Tally(), 0
         self._sentinels: dict[float, _Tally] = defaultdict(_Tally)
 
-    def look(self, batch: Batch) -> Array:
-        """Writes NaN over what is missing, and returns which rows are complete."""
+    def look(self, batch: Batch) -> None:
+        """Writes NaN over what is missing."""
         if batch.unreadable:
             row = min(batch.unreadable)
             column, cell, problem = batch.unreadable[row]
@@ -54,28 +54,25 @@ class MissingValueCheck:
         gaps = ~np.isfinite(values)
         if self._marks.size:
             gaps |= np.isin(values, self._marks)
-        complete: Array = np.ones(len(values), dtype=bool)
         if gaps.any():
             values[gaps] = np.nan
-            complete[gaps.any(axis=1)] = False
             if not self._missing.drop:
                 self._count(self._gaps, batch, gaps)
         if not self._missing.accept_sentinels:
             own = [*self._source.sentinels, *self._missing.sentinels]
             for sentinel in np.unique(values[is_fill_value(values) | np.isin(values, own)]):
                 self._count(self._sentinels[float(sentinel)], batch, values == sentinel)
-            kept = [row for row in batch.sentinels if complete[row]]
+            kept = [row for row in batch.sentinels if not gaps[row].any()]
             if kept and not self._elsewhere.count:
                 self._elsewhere.where = self._where(batch, min(kept), batch.sentinels[min(kept)])
             self._elsewhere.count += len(kept)
-        return complete
 
     @property
     def refuses(self) -> bool:
         return bool(self._gaps.count or self._sentinels)
 
-    def conclude(self) -> list[str]:
-        """The warnings about all that was seen, unless it must be refused."""
+    def conclude(self) -> None:
+        """Refuses what was seen, or warns of it."""
         if self._gaps.count:
             raise InputError(
                 f"{self._path} has {self._gaps.count} missing value(s), the first in "
@@ -90,13 +87,12 @@ class MissingValueCheck:
                 f"{'' if self._missing.drop else ' --drop-missing'}; if they are real, "
                 "--missing=none"
             )
-        if not self._elsewhere.count:
-            return []
-        return [
-            f"{self._path}: {self._elsewhere.count} kept row(s) have a mark such as -9999 in an "
-            f"unused column, the first in {self._elsewhere.where}; values derived from it would "
-            "be wrong"
-        ]
+        if self._elsewhere.count:
+            warn(
+                f"{self._path}: {self._elsewhere.count} kept row(s) have a mark such as -9999 in "
+                f"an unused column, the first in {self._elsewhere.where}; values derived from it "
+                "would be wrong"
+            )
 
     def _count(self, tally: _Tally, batch: Batch, found: Array) -> None:
         count = int(np.count_nonzero(found))

@@ -22,7 +22,7 @@ _WRITERS |= {".npy": "npy", ".h5": "hdf5", ".hdf5": "hdf5", ".parquet": "parquet
 
 class Writer:
     def __init__(self, form: Form, append: Append) -> None:
-        self._form, self._append, self.warnings = form, append, form.warnings
+        self._form, self._append = form, append
 
     def write(self, values: Array, text: Mapping[str, Sequence[str]] | None = None) -> None:
         """Appends rows; `text` has their cells for each text column."""

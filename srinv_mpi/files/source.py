@@ -1,7 +1,7 @@
 """What a table format supplies; row ranges and missing values are handled above it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -52,7 +52,6 @@ class Batch:
     places: Array  # the line or row that a person would look at
     unreadable: dict[int, Unreadable] = field(default_factory=dict)  # by row
     sentinels: dict[int, int] = field(default_factory=dict)  # row: an unused column with one
-    warnings: list[str] = field(default_factory=list)
 
     def fill(
         self, at: int, column: int, cells: list[str], decimal: str, marks: frozenset[str]
@@ -79,7 +78,6 @@ class Source(ABC):
     categories: Collection[int] = ()  # columns whose numbers are labels
     id_column: int | None = None  # where the format says that the ids are
     sentinels: tuple[float, ...] = ()  # what it may hold for a gap, besides the usual fill values
-    warnings: Sequence[str] = ()
 
     def count(self, part: Part = WHOLE) -> int:
         """The number of data rows, which may take a pass over the file."""

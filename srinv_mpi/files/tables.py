@@ -4,8 +4,8 @@ import copy
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import filterfalse
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,9 @@ _ALL_ROWS = slice(None)
 _REFUSE_MISSING = Missing()
 
 
-@dataclass
-class Chunk:
+class Chunk(NamedTuple):
     values: Array  # float64, every selected row, NaN where missing
-    complete: Array  # for each row, whether none of its values is missing
     text: dict[str, list[str]]  # under the names that were asked for
-    warnings: list[str]
 
 
 class TableFile:
@@ -122,48 +119,24 @@ class TableFile:
         copied = [self._position(name) for name in text]
         marks = frozenset(mark.strip().lower() for mark in missing.marks)
         check = MissingValueCheck(self.path, self._source, columns, missing)
-        warnings = list(self._source.warnings)
         with reading(self.path):
-            start, stop = self._bounds(rows)
-            seen, held = 0, None
-            request = Request(
-                columns, copied, marks, start, stop, missing.accept_sentinels, self._part
-            )
-            for batch in self._masks.batches(self._dates.batches, request):
-                warnings += batch.warnings
+            seen, (start, stop) = 0, self._bounds(rows)
+            how = marks, start, stop, missing.accept_sentinels, self._part
+            for batch in self._masks.batches(self._dates.batches, Request(columns, copied, *how)):
                 seen += len(batch.values)
-                complete = check.look(batch)
-                if check.refuses:
-                    continue
-                # One chunk is held back, because the last carries the warnings about them all.
-                if held is not None:
-                    yield held
-                held = Chunk(batch.values, complete, dict(zip(text, batch.text, strict=True)), [])
+                check.look(batch)
+                if not check.refuses:
+                    yield Chunk(batch.values, dict(zip(text, batch.text, strict=True)))
             if not seen or (stop is not None and start + seen < stop):
-                raise self._range_error(rows, self._source.count(self._part))
-        warnings += check.conclude()
-        assert held is not None
-        held.warnings = warnings
-        yield held
+                raise self._range_error(rows, self.count())
+        check.conclude()
 
-    def read(
-        self,
-        numeric: Sequence[str],
-        text: Sequence[str] = (),
-        *,
-        rows: slice = _ALL_ROWS,
-        missing: Missing = _REFUSE_MISSING,
-    ) -> Chunk:
-        chunks = list(self.chunks(numeric, text, rows=rows, missing=missing))
-        if len(chunks) == 1:
-            return chunks[0]
+    def read(self, numeric: Sequence[str], text: Sequence[str] = (), **options: Any) -> Chunk:
+        """All the `chunks` as one."""
+        chunks = list(self.chunks(numeric, text, **options))
         with reading(self.path):
-            return Chunk(
-                np.concatenate([chunk.values for chunk in chunks]),
-                np.concatenate([chunk.complete for chunk in chunks]),
-                {name: [cell for chunk in chunks for cell in chunk.text[name]] for name in text},
-                chunks[-1].warnings,
-            )
+            cells = {name: [c for chunk in chunks for c in chunk.text[name]] for name in text}
+            return Chunk(np.concatenate([chunk.values for chunk in chunks]), cells)
 
     def _position(self, name: str) -> int:
         if name in self._unique:
@@ -180,12 +153,12 @@ class TableFile:
             raise InputError(f"the rows of {self.path} must be a range A:B, with no step")
         start, stop = rows.start or 0, rows.stop
         if start < 0 or (stop is not None and stop < 0):
-            count = self._source.count(self._part)
+            count = self.count()
             if max(abs(start), abs(stop or 0)) > count:
                 raise self._range_error(rows, count)
             start, stop, _ = rows.indices(count)
         if stop is not None and stop <= start:
-            raise self._range_error(rows, self._source.count(self._part))
+            raise self._range_error(rows, self.count())
         return start, stop
 
     def _range_error(self, rows: slice, count: int) -> InputError:

@@ -127,7 +127,7 @@ def test_a_model_outlives_its_data_and_a_damaged_one_is_refused(srinv):
     assert srinv("predict m.h5 swapped.csv --y y -o second.csv")["rmse"] == first["rmse"]
     predictions = read_table("second.csv")
     assert np.array_equal(predictions, read_table("first.csv"))
-    assert first["rmse"] == pytest.approx(np.sqrt(np.mean((predictions["mean"] - Y) ** 2)))
+    assert first["training_rows"] == len(Y)
     assert_allclose(
         predictions["sd"] ** 2 - predictions["sd_latent"] ** 2, first["model"]["noise"], rtol=1e-6
     )

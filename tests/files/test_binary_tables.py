@@ -55,11 +55,10 @@ def test_named_formats(tmp_path, name):
     SAVERS[name](tmp_path / name)
     table = open_table(str(tmp_path / name))
     assert table.named and table.numeric_names() == ["x", "y", "flux"]
-    chunk = table.read(["Y", "x"], ["source", "site"], rows=slice(1, None))
+    with pytest.warns(match="column 'flux'"):
+        chunk = table.read(["Y", "x"], ["source", "site"], rows=slice(1, None))
     assert chunk.values.tolist() == [[2, 1.5], [3, 2.5]] and chunk.values.flags.c_contiguous
     assert chunk.text == {"source": list(map(str, FRAME.source[1:])), "site": ["b, c", "d"]}
-    (warning,) = chunk.warnings
-    assert "column 'flux'" in warning
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -124,7 +123,7 @@ def test_each_format_s_own_nulls_are_missing(tmp_path, refused):
 def test_a_mark_matches_its_float32_form(tmp_path):
     np.save(tmp_path / "y.npy", np.array([1, -999.9], np.float32))
     chunk = open_table(str(tmp_path / "y.npy")).read(["0"], missing=Missing(("-999.9",), drop=True))
-    assert chunk.complete.tolist() == [True, False]
+    np.testing.assert_array_equal(chunk.values[:, 0], [1, np.nan])
 
 
 @pytest.mark.parametrize(

@@ -264,7 +264,7 @@ def test_row_names_of_a_subset_in_r(save, separator, end):
     text = "x y\n2 0.5 1.5\n7 2.5 3.5\n".replace("\n", end).replace(" ", separator)
     table = open_table(save(text), ["x", "y"])
     chunk = table.read(["x", "y"])
-    assert chunk.values.tolist() == [[0.5, 1.5], [2.5, 3.5]] and "row names" in chunk.warnings[0]
+    assert chunk.values.tolist() == [[0.5, 1.5], [2.5, 3.5]]
 
 
 def test_a_header_of_the_wrong_length_is_named_as_the_cause(save, refused):

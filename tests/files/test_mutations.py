@@ -81,7 +81,7 @@ def as_matrix(name):
     assert matrix.ids is None or len(matrix.ids) == matrix.n
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::srinv_mpi.SrinvWarning")
 @pytest.mark.parametrize("name", TABLES | MATRICES)
 def test_text(folder, name):
     def read(text):

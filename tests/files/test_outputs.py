@@ -77,14 +77,14 @@ def test_what_other_programs_see(tmp_path):
 
 
 @pytest.mark.parametrize("verbatim", [False, True])
-def test_formulas_are_defused_unless_verbatim(tmp_path, verbatim):
+def test_formulas_are_defused_unless_verbatim(tmp_path, recwarn, verbatim):
     risky, harmless = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "\t=1", " =1"], ["-1.5", "+3e5", "a=b"]
     text = {"=name": risky + harmless}
-    writer = write(tmp_path / "a.csv", ["x"], np.ones((9, 1)), text, verbatim=verbatim)
+    write(tmp_path / "a.csv", ["x"], np.ones((9, 1)), text, verbatim=verbatim)
     with (tmp_path / "a.csv").open(newline="") as stream:
         cells = [row[0] for row in csv.reader(stream)]
     assert cells == ["'" * (not verbatim) + cell for cell in ["=name", *risky]] + harmless
-    assert len(writer.warnings) == (not verbatim)
+    assert len(recwarn) == (not verbatim)
 
 
 def test_formats_are_checked_before_the_work(refused):

@@ -45,7 +45,7 @@ def as_table(path):
     names = table.numeric_names()
     others = [name for name in table.names if name not in names]
     chunk = table.read(names, others, missing=Missing(drop=True))
-    return repr((chunk.values.tolist(), chunk.text, chunk.warnings))
+    return repr((chunk.values.tolist(), chunk.text))
 
 
 def as_matrix(path):

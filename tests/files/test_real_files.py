@@ -40,4 +40,5 @@ def test_skyserver_exports(real_data, refused):
     starburst = open_table(str(real_data / "raw" / "skyserver_starburst.csv"))
     with refused("-9999", "column 'g', line 497"):
         starburst.read(["u", "g"])
-    assert "line 497" in starburst.read(["u-g"]).warnings[0]
+    with pytest.warns(match="line 497"):
+        starburst.read(["u-g"])

@@ -22,24 +22,23 @@ def test_missing_values_are_refused_with_column_line_and_count(save, refused):
 
 
 def test_dropped_rows_keep_their_place_and_id(save):
-    chunk = open_table(save(GAPS)).read(
-        ["x", "y"], ["objid"], missing=Missing(("-9999",), drop=True)
-    )
+    with pytest.warns(match="1 kept row.*column 'flux', line 7"):
+        chunk = open_table(save(GAPS)).read(
+            ["x", "y"], ["objid"], missing=Missing(("-9999",), drop=True)
+        )
     nan = np.nan
     expected = [[1, 10], [nan, 20], [3, nan], [nan, 40], [5, nan], [6, 60]]
     np.testing.assert_array_equal(chunk.values, expected)
-    assert chunk.complete.tolist() == [True, False, False, False, False, True]
     assert chunk.text["objid"] == [f"123764587955106626{at}" for at in range(1, 7)]
-    (warning,) = chunk.warnings
-    assert "1 kept row" in warning and "column 'flux', line 7" in warning
 
 
+@pytest.mark.filterwarnings("error")
 def test_an_undeclared_sentinel_is_refused_unless_accepted(save, refused):
     table = open_table(save(GAPS))
     with refused("-9999", "column 'y', line 6", "--missing=none"):
         table.read(["y"], missing=Missing(drop=True))
     chunk = table.read(["y"], missing=Missing(accept_sentinels=True, drop=True))
-    assert chunk.values[4, 0] == -9999 and not chunk.warnings
+    assert chunk.values[4, 0] == -9999
 
 
 def test_words_can_be_declared_missing(save, refused):
@@ -47,7 +46,7 @@ def test_words_can_be_declared_missing(save, refused):
     with refused("'?'", "--missing"):
         table.read(["x"], missing=Missing(drop=True))
     chunk = table.read(["x"], missing=Missing(("?",), drop=True))
-    assert chunk.complete.tolist() == [True, False, False, True]
+    np.testing.assert_array_equal(chunk.values[:, 0], [1, np.nan, np.nan, 5])
 
 
 def test_the_count_covers_the_whole_file(save, refused):

@@ -82,6 +82,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result(save, form):
     table = open_table(save(FORMS[form]))
@@ -90,7 +91,6 @@ def test_every_form_gives_the_clean_result(save, form):
     assert [name.lower() for name in table.numeric_names()] == ["lon", "lat", "temp"]
     assert chunk.values.tolist() == VALUES
     assert chunk.text == {"objid": IDS, "site": ["Zürich", "Oslo", "Lima"]}
-    assert chunk.warnings == []
 
 
 @pytest.mark.parametrize(
@@ -187,9 +187,9 @@ def test_what_is_ambiguous_or_broken_is_refused(save, refused, text, phrases):
     ],
 )
 def test_what_is_skipped_is_reported(save, text, phrase):
-    table = open_table(save(text))
-    (warning,) = table.read(table.names).warnings
-    assert phrase in warning
+    with pytest.warns(match=phrase):
+        table = open_table(save(text))
+        table.read(table.names)
 
 
 def test_names_match_loosely_unless_ambiguous(save, refused):

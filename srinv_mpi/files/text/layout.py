@@ -7,6 +7,7 @@ from itertools import takewhile
 
 from srinv_mpi.base import InputError
 from srinv_mpi.files.astropy_meta import stated_units
+from srinv_mpi.files.failures import warn
 from srinv_mpi.files.limits import check_table_size
 from srinv_mpi.files.names import fold, is_id_name, positions
 from srinv_mpi.files.text.cells import is_integer, is_missing, is_numeral, is_word, mostly_words
@@ -25,7 +26,6 @@ class TextLayout:
     named: bool
     first_line: int  # of the data
     starts_with_text: bool
-    warnings: list[str] = field(default_factory=list)
     aliases: dict[str, int] = field(default_factory=dict)
     sentinels: tuple[float, ...] = ()
     units: dict[str, str] = field(default_factory=dict)  # from a row below the names
@@ -57,7 +57,7 @@ def find_layout(document: Document, wanted: Sequence[str], header: bool | None) 
     """`wanted` are columns that the user names. `header` settles a doubtful first row."""
     if top := document.preamble:
         stated = top.aliases, top.sentinels, top.units
-        return TextLayout(top.names, True, top.first_line, False, [], *stated)
+        return TextLayout(top.names, True, top.first_line, False, *stated)
     layout = _Top(document, wanted).layout(header)
     if document.sample[0].text.startswith("# %ECSV"):
         comments = document.raw_top.partition("\n")[2].split("\n")
@@ -203,12 +203,10 @@ class _Top:
                 break
             last, pairs = row, zip(names, row.cells, strict=False)
             units |= {name: cell[1:-1].strip() for name, cell in pairs if cell[:1] in ("[", "(")}
-        layout = TextLayout(
-            names, True, last.line + 1 + last.text.count("\n"), self.starts_with_text, units=units
-        )
         if self.width == 1 and self.document.decimal == "," and '"' not in self.later[-1].text:
-            layout.warnings.append(f"{self.document.path} was read as one column of decimal commas")
-        return layout
+            warn(f"{self.document.path} was read as one column of decimal commas")
+        first_line = last.line + 1 + last.text.count("\n")
+        return TextLayout(names, True, first_line, self.starts_with_text, units=units)
 
     def _is_title(self, row: Record) -> bool:
         cells = trimmed(row.cells)
@@ -223,24 +221,17 @@ class _Top:
         names = trimmed(above.cells)
         labels = [other.cells[0] for other in self.rows[first:]]
         are_labels = self.starts_with_text or row.text.startswith('"') or _count_up(labels)
-        if len(names) == self.width - 1 and are_labels:  # R has no name above its row names
+        is_one_short = len(names) == self.width - 1  # R has no name above its row names
+        if is_one_short and (are_labels or self._may_be_row_names(names, self.rows[first:])):
             return self._below(first - 1, ["", *names])
-        if len(names) == self.width - 1 and self._may_be_row_names(names, self.rows[first:]):
-            layout = self._below(first - 1, ["", *names])
-            layout.warnings.append(
-                f"{self._at(above)} has a name too few, so the first column was read as row names"
-            )
-            return layout
         is_adjacent = row.line == above.line + 1
         if len(names) > 1 and is_adjacent and self.document.separator != WHITESPACE:
             raise InputError(
                 f"{self._at(above)} has {len(names)} names, but the rows below it have "
                 f"{self.width} cells; if it is a title, start it with #"
             )
-        warning = f"{self._at(above)} does not name {self.width} columns, and was read as a title"
-        layout = TextLayout(
-            positions(self.width), False, row.line, self.starts_with_text, [warning]
-        )
+        warn(f"{self._at(above)} does not name {self.width} columns, and was read as a title")
+        layout = TextLayout(positions(self.width), False, row.line, self.starts_with_text)
         layout.why_unnamed = self._mismatch(above, names) if len(names) > 1 else ""
         return layout
 

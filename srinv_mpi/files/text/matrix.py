@@ -38,7 +38,8 @@ def read_text_matrix(location: Location) -> ParsedMatrix:
     rows = [row for row in _trimmed(document.sample) if not is_comment(row.text)]
     listed = list(dropwhile(lambda row: not all(map(is_numeral, row.cells[:2])), rows))
     starts = [parse_number(c) for row in listed[:3] if len(row.cells) == 4 for c in row.cells[:2]]
-    matrix, names, written = None, None, [row.cells[-1] for row in listed]
+    matrix: Any
+    names, written = None, [row.cells[-1] for row in listed]
     if is_sparse and listed:
         matrix = read_sparse_pairs(document, listed[0].line, len(ids or ()))
     elif starts == [1, 1, 2, 1, 2, 2]:
@@ -48,9 +49,8 @@ def read_text_matrix(location: Location) -> ParsedMatrix:
         matrix, names, written = _read_triangle(document, rows, least) or _read_square(document)
         matrix = filled_above(matrix) if ids else matrix
     check_count(location, None if names else ids, matrix.shape[0])
-    has_fractions = any(
-        (row != np.round(row)).any() for row in ([matrix.data] if is_sparse and listed else matrix)
-    )
+    entries: Any = matrix if isinstance(matrix, np.ndarray) else [matrix.data]
+    has_fractions = any((row != np.round(row)).any() for row in entries)
     return ParsedMatrix(location.spec, matrix, has_fractions * roundoff_of(written), names or ids)
 
 

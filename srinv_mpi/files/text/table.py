@@ -1,11 +1,13 @@
 """A text file or a sheet as a source of table rows."""
 
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
+from srinv_mpi.files.failures import warn
 from srinv_mpi.files.sentinels import SENTINEL_DIGITS, is_fill_value
 from srinv_mpi.files.source import Batch, Request, Source
 from srinv_mpi.files.text.blocks import Block
@@ -23,7 +25,7 @@ class TextSource(Source):
     def __init__(self, document: Document, layout: TextLayout) -> None:
         self._document, self._layout = document, layout
         self.names, self.named, self.aliases = layout.names, layout.named, layout.aliases
-        self.units, self.sentinels, self.warnings = layout.units, layout.sentinels, layout.warnings
+        self.units, self.sentinels = layout.units, layout.sentinels
         self.unit, self.why_unnamed = self._document.unit, layout.why_unnamed
 
     def sample(self) -> list[list[str]]:
@@ -38,18 +40,17 @@ class TextSource(Source):
         return [[row[at] for row in rows] for at in range(width)]
 
     def batches(self, request: Request) -> Iterator[Batch]:
-        done, blanks, has_warned = 0, list[int](), False
+        done, first_blank = 0, math.inf
         for block in self._document.blocks(self._layout.first_line, request.part):
             rows, edges, empty_rows = self._data_rows(block)
-            blanks, start, done = blanks[:1] or empty_rows, done, done + len(rows)
+            first_blank, start, done = min([first_blank, *empty_rows]), done, done + len(rows)
             stop = done if request.stop is None else request.stop
             if len(rows := rows[max(request.start - start, 0) : stop - start]):
-                batch = self._parse(block, rows, edges, request)
-                is_inside = blanks and (not request.part.is_last or batch.places[-1] > blanks[0])
-                if is_inside and not has_warned:
-                    has_warned, where = True, self._document.at(blanks[0])
-                    batch.warnings.append(f"{where} and any other rows of empty cells were skipped")
-                yield batch
+                last_line = block.first_line + rows[-1] if request.part.is_last else math.inf
+                if request.numeric and first_blank < last_line:
+                    where = self._document.at(int(first_blank))
+                    warn(f"{where} and any other rows of empty cells were skipped")
+                yield self._parse(block, rows, edges, request)
             if request.stop is not None and done >= request.stop:
                 return
 
@@ -82,12 +83,14 @@ class TextSource(Source):
         )
         batch = batch or parse_rows(self._cut_to_width(data, lines), lines, *dialect)
         assert batch is not None
-        hits = [found.start() for found in SENTINEL_DIGITS.finditer(block.data)]
-        for at in np.intersect1d(np.searchsorted(edges, hits, "right") - 1, rows).tolist():
-            cells = split(block.data[edges[at] : edges[at + 1] - 1].decode(), document.separator)
-            values = np.array([parse_number(cell, document.decimal) for cell in cells], float)
-            if unused := set(np.flatnonzero(is_fill_value(values))) - set(request.numeric):
-                batch.sentinels[int(np.searchsorted(rows, at))] = int(min(unused))
+        suspects = SENTINEL_DIGITS.finditer(block.data) if len(request.numeric) < width else ()
+        hits = np.searchsorted(edges, [found.start() for found in suspects], "right") - 1
+        for row in np.flatnonzero(np.isin(rows, hits)).tolist():
+            text = block.data[edges[rows[row]] : edges[rows[row] + 1] - 1].decode()
+            values = [parse_number(c, document.decimal) for c in split(text, document.separator)]
+            filled = np.flatnonzero(is_fill_value(np.array(values, float))).tolist()
+            if unused := set(filled) - set(request.numeric):
+                batch.sentinels[row] = min(unused)
         # A spreadsheet's closing row. Where several rows begin so, it names a category.
         is_last = not block.data[edges[rows[-1] + 1] :].strip(b"\n,;\t ")
         is_total = request.numeric and is_last and _TOTAL.match(block.data, edges[rows[-1]])

@@ -20,7 +20,6 @@ class Form:
     plain: bool = False  # a bare matrix, with no header unless it has ids
     vector: bool = False  # store a single column in one dimension
     verbatim: bool = False  # leave text alone that could be taken for a formula
-    warnings: list[str] = field(default_factory=list)
     # For netCDF: the columns that place a row, a grid's axes, and the attributes of each column.
     coordinates: Sequence[str] = ()
     axes: dict[str, Array] | None = None

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from srinv_mpi.base import Array, spans
-from srinv_mpi.files.failures import quoted
+from srinv_mpi.files.failures import quoted, warn
 from srinv_mpi.files.text.cells import is_word
 from srinv_mpi.files.text.records import in_quotes
 from srinv_mpi.files.writers.form import Append, Form
@@ -44,7 +44,7 @@ def appending(path: Path, form: Form) -> Iterator[Append]:
 
 class _Lines:
     def __init__(self, form: Form) -> None:
-        self._form = form
+        self._form, self._has_warned = form, False
         self._separator = _SEPARATORS[form.extension.removesuffix(".gz")]
         self._spaced = self._separator == " "
         self._needs_quotes = re.compile(_NEEDS_QUOTES + ("| |^$" if self._spaced else ""))
@@ -72,8 +72,9 @@ class _Lines:
 
     def _cell(self, cell: str, always_quote: bool = False) -> str:
         if not (self._form.verbatim or self._spaced) and is_formula(cell):
-            if not self._form.warnings:
-                self._form.warnings.append(
+            if not self._has_warned:
+                self._has_warned = True
+                warn(
                     f"{self._form.path}: text that a spreadsheet would take for a formula, such as "
                     f"{quoted(cell)}, got a leading apostrophe; --verbatim leaves it as it is"
                 )
