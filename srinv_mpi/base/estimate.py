@@ -3,6 +3,9 @@
 import math
 from dataclasses import asdict, dataclass
 from numbers import Real
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -10,7 +13,8 @@ class Estimate:
     """The truth lies in [lower, upper] for certain (None where no bound exists), and within
     `error` of `value` with at least 99% confidence. Nothing here is collective.
 
-    Estimates can be added, subtracted, and multiplied by numbers. Their errors and bounds add."""
+    Estimates can be added, subtracted, and multiplied by numbers. Their errors and bounds add.
+    `<` and `>` compare their values, and NumPy takes them as floats."""
 
     value: float
     error: float
@@ -19,6 +23,30 @@ class Estimate:
 
     def __float__(self) -> float:
         return self.value
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.value, dtype)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else str(self)
+
+    def __abs__(self) -> float:
+        return abs(self.value)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.value, digits)
+
+    def __lt__(self, other: "Estimate | float") -> bool:
+        return self.value < _number(other)
+
+    def __le__(self, other: "Estimate | float") -> bool:
+        return self.value <= _number(other)
+
+    def __gt__(self, other: "Estimate | float") -> bool:
+        return self.value > _number(other)
+
+    def __ge__(self, other: "Estimate | float") -> bool:
+        return self.value >= _number(other)
 
     def __neg__(self) -> "Estimate":
         return self * -1
@@ -50,6 +78,10 @@ class Estimate:
     def as_dict(self) -> dict[str, float | None]:
         """The four fields, as in the JSON of a command."""
         return asdict(self)
+
+
+def _number(other: Estimate | float) -> float:
+    return other.value if isinstance(other, Estimate) else other
 
 
 def around(value: float, error: float) -> Estimate:

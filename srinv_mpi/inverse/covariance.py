@@ -3,20 +3,20 @@
 import copy
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate, InputError, positive, whole_number
+from srinv_mpi.base import Array, Estimate, InputError, positive, real_array, whole_number
 from srinv_mpi.base.choices import DENSE, SPARSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Demand
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, SolveRequest
 from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.gradient import derivatives_of, loglik_gradient
+from srinv_mpi.inverse.gradient import derivatives_of, named_parameters
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
@@ -24,7 +24,10 @@ from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.iterative import MAX_PROBES
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
-from srinv_mpi.inverse.work import KeptWork
+from srinv_mpi.inverse.cache import SolverCache
+from srinv_mpi.inverse.system import LinearSystem
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import Group
@@ -120,22 +123,23 @@ class Covariance:
             backend_name(group)
             matrix = distribute(group, K).scaled(variance)
             self._arguments = Arguments(K, matrix)
-            self._problem = problem = Problem(matrix, self._arguments.noise(noise), saves, product)
-            self._work = KeptWork(problem, self._settings, factor)
+            system = LinearSystem(matrix, self._arguments.noise(noise), self._settings, saves)
+            self._problem, self._work = system.problem, SolverCache(system, factor)
         self._given: dict[str, Any] = given
+        self._changes: dict[str, Any] = {}  # to the kernel, by `with_values`
         with suppress(TypeError):  # an HDF5 dataset, say, which cannot be pickled either
             given["K"] = K._snapshot() if isinstance(K, Matrix) else K
             given["noise"] = copy.deepcopy(noise)
-        self._whitener: Solver | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_given": self._given}
+        return {"_given": self._given} | ({"_changes": self._changes} if self._changes else {})
 
     def __getattr__(self, name: str) -> Any:
         """Unpickling is not collective, so a copy is set up at its first use."""
-        if name.startswith("__") or vars(self).keys() != {"_given"}:
+        if name.startswith("__") or vars(self).keys() - {"_changes"} != {"_given"}:
             raise AttributeError(f"'Covariance' object has no attribute {name!r}")
-        vars(self).update(vars(Covariance(**self._given)))
+        made, changes = Covariance(**self._given), vars(self).get("_changes")
+        vars(self).update(vars(made.with_values(changes) if changes else made))
         return getattr(self, name)
 
     @property
@@ -160,11 +164,64 @@ class Covariance:
         with self._work.task("factor", {}):
             return self._work.exported_factor()
 
+    def with_values(self, values: Mapping[str, Any]) -> "Covariance":
+        """The covariance of the same points with other values, for a loop such as an optimiser's.
+
+        It keeps this one's method, order, pivots, neighbours and probes for as long as they serve.
+        Its answers are for its own true matrix, with their own errors, and vary smoothly with the
+        values. This one is unchanged.
+
+        values: by the names of `loglik_gradient`. The "noise" may have one for each point.
+        """
+        group, matrix, noise = self._group, self._problem.matrix, self._problem.given_noise
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _given=dict(self._given))
+        with group.call():
+            with group.together():
+                kernel, changes = self._changed_kernel(values)
+            group.require_same((sorted(values), changes.get("variance")), "the values")
+            if kernel:
+                assert isinstance(matrix, KernelRows)
+                matrix, now = matrix.with_kernel(kernel), kernel.parameters()
+                whole = (key.partition("[")[0] for key in changes)
+                other._changes = self._changes | {key: now[key] for key in whole}
+                other._given["factor"] = None  # it is of another K
+            elif changes:
+                matrix = matrix.scaled(changes["variance"] / self._given["variance"])
+                other._given["variance"] = changes["variance"]
+            if "noise" in values:
+                other._arguments = copy.copy(self._arguments)
+                noise = other._arguments.noise(values["noise"])
+                with suppress(TypeError):
+                    other._given["noise"] = copy.deepcopy(values["noise"])
+            system = self._work.system.with_values(matrix, noise)
+            other._problem, other._work = system.problem, SolverCache(system, parent=self._work)
+        return other
+
+    def _changed_kernel(self, values: Mapping[str, Any]) -> tuple[Kernel | None, dict[str, Any]]:
+        """K's kernel with these values, if it has one and they change it; and all but the noise."""
+        if not isinstance(values, Mapping):
+            raise InputError(f"values must map names to numbers, not be a {type(values).__name__}")
+        named = named_parameters(self._problem.matrix, self._arguments.column_names)
+        kernel, keys = named or (None, {"variance": "variance"})
+        known = {*keys, *keys.values(), *(key.partition("[")[0] for key in keys.values())}
+        changes: dict[str, Any] = {}
+        for name, value in values.items():
+            if name == "noise":
+                continue
+            if name not in known:
+                raise InputError(f"there is no parameter {name}: give {', '.join(keys)} or noise")
+            numbers = real_array(value, name)
+            changes[keys.get(name, name)] = tuple(numbers.tolist()) if numbers.ndim else float(numbers)
+        if kernel is None and changes:
+            changes["variance"] = positive(changes["variance"], "variance")
+        return kernel.with_values(changes) if kernel and changes else None, changes
+
     def __matmul__(self, v: Any) -> Array:
         """A v, shaped like v."""
         given, rows = self._arguments.centred(v, "v", 0.0)
-        with self._group.call():
-            return given.alike(self._problem.matrix.scale * self._problem.passes.apply(rows))
+        with self._work.counting():
+            return given.alike(self._work.system.multiply(rows))
 
     def solve(
         self,
@@ -192,11 +249,10 @@ class Covariance:
             if rcond:
                 found = answers.pseudo_solve(self._problem, self._work.pseudoinverse(rcond), rows)
             else:
-                demand = Demand(rows.shape[1], tol)
-                found = self._work.run(demand, lambda solver: answers.solve(solver, rows, tol))
+                found = self._work.system.solve(rows, tol)
             x = given.alike(found.x)
             plain, scaled = astuple(found.norms) if found.norms else (None, None)
-            is_scaled = not rcond and self._work.has_mixed_units
+            is_scaled = not rcond and self._work.system.has_mixed_units
         info = SolveInfo(plain, found.iterations, scaled if is_scaled else None)
         return (x, info) if return_info else x
 
@@ -212,9 +268,8 @@ class Covariance:
         with self._work.task("logdet", {"tol": tol, "rcond": rcond}):
             if rcond:
                 return self._work.pseudoinverse(rcond).logdet()
-            demand = Demand(needs_logdet=True, logdet_tol=tol)
-            found = self._work.run(demand, lambda solver: answers.logdet(solver, tol))
-            return answers.warn_if_coarse(self._work.solver(Demand()), "logdet", found)
+            system = self._work.system
+            return system.warn_if_coarse("logdet", system.logdet(tol))
 
     def loglik(
         self,
@@ -236,16 +291,9 @@ class Covariance:
         """
         _, rows = self._arguments.centred(y, "y", mean)
 
-        def work(solver: Solver) -> tuple[answers.Likelihood, Solver]:
-            solution = None
-            if tol is not None:
-                solution, solver = answers.solve(solver, rows, tol, with_logdet=True)
-            return answers.likelihood(solver, rows, logdet_tol, solution)
-
         with self._work.task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
-            demand = Demand(rows.shape[1], tol or QUADRATIC_TOL, True, logdet_tol)
-            found = self._work.run(demand, work)
-            answers.warn_if_coarse(self._work.solver(Demand()), "loglik", found.total)
+            found = self._work.system.likelihood(rows, logdet_tol, tol=tol)
+            self._work.system.warn_if_coarse("loglik", found.total)
         loglik = [found.of_columns([each]) for each in found.chi2] if per_column else found.total
         return (loglik, found.chi2 if per_column else sum(found.chi2)) if return_chi2 else loglik
 
@@ -260,12 +308,9 @@ class Covariance:
         _, rows = self._arguments.centred(y, "y", mean)
         with self._work.task("gradient", {"tol": positive(tol, "tol")}, y=rows):
             derivatives = derivatives_of(
-                self._problem, self._given["variance"], self._arguments.column_names
+                self._problem.matrix, self._given["variance"], self._arguments.column_names
             )
-            demand = Demand(rows.shape[1], tol, needs_logdet=True)
-            return self._work.run(
-                demand, lambda each: loglik_gradient(each, rows, derivatives, tol)
-            )
+            return self._work.system.loglik_gradient(rows, derivatives, tol)
 
     def quadratic(self, B: Any, tol: float = DEFAULT_TOL) -> Any:
         """BᵀA⁻¹B, whole: m x m, or a number for a vector.
@@ -274,8 +319,7 @@ class Covariance:
         """
         given, rows = self._arguments.centred(B, "B", 0.0)
         with self._work.task("quadratic", {"tol": positive(tol, "tol")}, b=rows):
-            demand = Demand(rows.shape[1], tol)
-            form = self._work.run(demand, lambda solver: answers.quadratic(solver, rows, tol))
+            form = self._work.system.quadratic(rows, tol)
         return float(form[0, 0]) if given.is_vector else form
 
     def whiten(self, B: Any, tol: float = DEFAULT_TOL) -> Array:
@@ -286,14 +330,8 @@ class Covariance:
         """
         given, rows = self._arguments.centred(B, "B", 0.0)
 
-        def work(solver: Solver) -> tuple[Array, Solver]:
-            found, self._whitener = answers.whiten(solver, rows, tol), solver
-            return found, solver
-
         with self._work.task("whiten", {"tol": positive(tol, "tol")}, b=rows):
-            if self._whitener:
-                return given.alike(work(self._whitener)[0])
-            return given.alike(self._work.run(Demand(rows.shape[1], tol), work))
+            return given.alike(self._work.system.whiten(rows, tol))
 
     def sample(
         self,
@@ -321,10 +359,8 @@ class Covariance:
             if seed is None:
                 remember = self._problem.checkpoint.remember
                 seed = remember(lambda: group.broadcast(secrets.randbits(48)), "seed")
-            demand, self._work.notes = Demand(count, tol), {"seed": seed}
-            draws = self._work.run(
-                demand, lambda each: (answers.draw(each, seed, count, tol), each)
-            )
+            self._work.notes = {"seed": seed}
+            draws = self._work.system.draw(seed, count, tol)
             return self._arguments.result(means + draws, in_blocks)
 
     def inverse_blocks(self, tol: float = DEFAULT_TOL) -> Iterator[tuple[slice, Array]]:
@@ -333,10 +369,7 @@ class Covariance:
         tol: as in `solve`.
         """
         with self._work.task("inverse", {"tol": positive(tol, "tol")}):
-            solver = self._work.run(
-                Demand(self.n, tol), lambda each: (answers.tried(each, tol), each)
-            )
-            yield from answers.inverse_blocks(solver, tol)
+            yield from self._work.system.inverse_blocks(tol)
 
     def inverse(self, tol: float = DEFAULT_TOL) -> Array:
         """A⁻¹: whole, or this process's rows if K was in `RowBlocks`.
@@ -368,10 +401,7 @@ class Covariance:
                     f"{self.n} solves: leave probes out"
                 )
         with self._work.task("inverse_diagonal", {"probes": probes, "tol": positive(tol, "tol")}):
-            demand = Demand(probes or self.n, tol)
-            rows = self._work.run(
-                demand, lambda each: (answers.inverse_diagonal(each, probes, tol), each)
-            )
+            rows = self._work.system.inverse_diagonal(probes, tol)
             columns = self._arguments.result(rows, in_blocks)
         return columns[:, 0] if probes is None else (columns[:, 0], columns[:, 1])
 
@@ -387,11 +417,11 @@ class Covariance:
         from scipy.sparse.linalg import LinearOperator
 
         with self._work.task("preconditioner", {}):
-            solver = self._work.solver(Demand())
+            precondition = self._work.system.preconditioner()
 
         def apply(vectors: Array) -> Array:
             given, rows = self._arguments.centred(vectors, "the vector", 0.0)
             with self._group.call():
-                return given.alike(solver.precondition(rows) / self._problem.matrix.scale)
+                return given.alike(precondition(rows))
 
         return LinearOperator(self.shape, apply, apply, apply, np.float64, apply)

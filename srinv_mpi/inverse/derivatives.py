@@ -11,7 +11,8 @@ import numpy as np
 
 from srinv_mpi.base import Array, spans
 from srinv_mpi.base.choices import AUTO, DIRECT
-from srinv_mpi.inverse.passes import Passes
+from srinv_mpi.inverse.prepared import PreparedMatrix
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
@@ -76,10 +77,8 @@ def _image(problem: Problem, derivative: Derivative, vectors: Array) -> Array:
     """Of all but the multiple of A."""
     out = derivative.full_diagonal(len(vectors))[:, None] * vectors
     for multiple, term in derivative.terms:
-        passes = Passes(
-            term, np.zeros(len(vectors)), 0.0, AUTO if problem.passes.is_fast else DIRECT
-        )
-        out += multiple * term.scale * passes.product(vectors, _PRODUCT_TOLERANCE)
+        products = MatrixProducts(PreparedMatrix(term, AUTO if problem.products.is_fast else DIRECT))
+        out += multiple * term.scale * products.product(vectors, _PRODUCT_TOLERANCE)
     return out
 
 
@@ -119,6 +118,7 @@ def differentiate(
     solved: Array,
     given: Array,
     is_rough: bool = False,
+    probes: int | None = None,
 ) -> Differentiated:
     """`solved` is A⁻¹ `given`, and is what the derivatives are to multiply. If it `is_rough`, even
     a dense factor takes probes, which saves twice the work of making it."""
@@ -132,7 +132,7 @@ def differentiate(
             return Differentiated(
                 images, group.sum(traces) + wholes, np.zeros((size, size)), 0, diagonal
             )
-        count = min(max(_LEAST_PROBES, _PROBES_FOR_EACH * size), _MOST_PROBES)
+        count = probes or min(max(_LEAST_PROBES, _PROBES_FOR_EACH * size), _MOST_PROBES)
         # Stopping early biases a trace by n times the tolerance, and its spread is only √n.
         left, right, guide = solver.inverse_probes(count, 0.1 / math.sqrt(problem.n))
         left, images, samples = left / problem.matrix.scale, [], np.empty((size, count))

@@ -7,7 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate
 from srinv_mpi.inverse.derivatives import STEP, Derivative, differentiate, kernel_difference
-from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
@@ -19,16 +19,28 @@ from srinv_mpi.matrices.kernel_matrix import KernelRows
 _TRUNCATION = 1e-6  # of a central difference, relative to its two parts, with a wide margin
 
 
-def _kernel_derivatives(matrix: KernelRows, multiple: float, names: Any) -> dict[str, Derivative]:
-    group, points, kernel = matrix.group, matrix.our_points, matrix.kernel
+def named_parameters(matrix: RowMatrix, names: Any) -> tuple[Kernel, dict[str, str]] | None:
+    """K's `Kernel`, if it has one, and the key in its `with_values` for each name that users see.
+    `names` are those of the points' columns. A variance that was left out is 1."""
+    if not (isinstance(matrix, KernelRows) and isinstance(kernel := matrix.kernel, Kernel)):
+        return None
     if scales := kernel.scale_parameters():
         kernel = kernel.with_values(
             {name: 1.0 for name in scales if kernel.parameters()[name] is None}
         )
-    ends = group.max([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
-    dim, extent, found = points.shape[1], float(ends.sum(axis=0).max()), {}
+    dim = matrix.our_points.shape[1]
     names = names if names and len(names) == dim else list(map(str, range(dim)))
-    for label, key in scalar_parameters(kernel, names).items():
+    return kernel, scalar_parameters(kernel, names)
+
+
+def _kernel_derivatives(
+    matrix: KernelRows, kernel: Kernel, keys: dict[str, str]
+) -> dict[str, Derivative]:
+    group, points = matrix.group, matrix.our_points
+    multiple = matrix.scale / matrix.geometry.kernel.scale
+    ends = group.max([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
+    extent, found = float(ends.sum(axis=0).max()), {}
+    for label, key in keys.items():
         value = given(value_of(kernel, key))
         if not isinstance(value, float | int) or math.isinf(value):
             continue
@@ -43,11 +55,10 @@ def _kernel_derivatives(matrix: KernelRows, multiple: float, names: Any) -> dict
     return found
 
 
-def derivatives_of(problem: Problem, variance: float, names: Any) -> dict[str, Derivative]:
+def derivatives_of(matrix: RowMatrix, variance: float, names: Any) -> dict[str, Derivative]:
     """Collective. A K that has no parameters of its own has `variance`, which multiplies it."""
-    matrix = problem.matrix
-    if isinstance(matrix, KernelRows) and isinstance(matrix.kernel, Kernel):
-        own = _kernel_derivatives(matrix, matrix.scale / matrix.geometry.kernel.scale, names)
+    if isinstance(matrix, KernelRows) and (named := named_parameters(matrix, names)):
+        own = _kernel_derivatives(matrix, *named)
     else:
         own = {"variance": Derivative([(1 / variance, matrix)])}
     return own | {"noise": Derivative(diagonal=1.0)}
@@ -65,7 +76,7 @@ def loglik_gradient(
     forms = np.array([problem.dots(solution.x, image).sum() for image in found.images])
     # To first order, the residual ρ moves a form by 2 ρᵀA⁻¹ ∂A α.
     residual = (
-        y - problem.matrix.scale * problem.passes.apply(solution.x)
+        y - problem.matrix.scale * problem.products.apply(solution.x)
         if solution.residual is None
         else solution.residual
     )

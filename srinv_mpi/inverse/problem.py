@@ -10,7 +10,8 @@ from srinv_mpi.base.choices import AUTO
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.budget import Budget
 from srinv_mpi.inverse.choice.workload import Workload
-from srinv_mpi.inverse.passes import Passes
+from srinv_mpi.inverse.prepared import PreparedMatrix
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.shifted import Shifted
 from srinv_mpi.parallel import gather_to_root
@@ -41,18 +42,21 @@ def not_semidefinite(evidence: str) -> NotSemidefinite:
 
 
 class Problem:
-    """Collective to make. A / scale = M + diag(noise), for the M of `RowMatrix`.
+    """A prepared matrix with one noise: A / scale = M + diag(noise), for the M of `RowMatrix`.
 
-    `noise` is given in the user's units, as one number or for our rows."""
+    Making one is collective. `noise` is given in the user's units, as one number or for our rows.
+    A bare `RowMatrix` is prepared afresh, to be multiplied as `product` says."""
 
     def __init__(
         self,
-        matrix: RowMatrix,
+        matrix: RowMatrix | PreparedMatrix,
         noise: float | Array,
         checkpoint: Checkpoint | None = None,
         product: str = AUTO,
     ) -> None:
-        self.matrix, self._given_noise, self._product = matrix, noise, product
+        self.prepared = PreparedMatrix(matrix, product) if isinstance(matrix, RowMatrix) else matrix
+        self.matrix = matrix = self.prepared.matrix
+        self.structure, self.given_noise = self.prepared.structure, noise
         self.checkpoint = checkpoint or Checkpoint(matrix.group)
         self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
         with self.group.together(), np.errstate(over="ignore"):
@@ -65,7 +69,7 @@ class Problem:
         self.trace = float(self.group.sum(matrix.diagonal.sum()))
         # How far rounding can move an eigenvalue of M.
         self.rounding = 16 * EPS * abs(self.trace)
-        self.passes = Passes(matrix, self.noise, self.least_noise, product)
+        self.products = MatrixProducts(self.prepared, self.noise, self.least_noise)
         self.budget = Budget()
 
     @property
@@ -75,16 +79,16 @@ class Problem:
 
     @cached_property
     def workload(self) -> Workload:
-        sizes = self.n, self.layout.longest, self.group.memory, self.passes.costs
+        sizes = self.n, self.layout.longest, self.group.memory, self.products.costs
         noise = self.least_noise, self.most_noise, self.has_noise
         return Workload(
-            *sizes, self.trace, self.rounding, *noise, self.group.size, self.passes.is_fast
+            *sizes, self.trace, self.rounding, *noise, self.group.size, self.products.is_fast
         )
 
     def shifted(self, amount: float) -> "Problem":
         """Collective: the same A, with this much of the noise moved into M."""
         matrix = Shifted(self.matrix, amount)
-        other = Problem(matrix, self._given_noise, self.checkpoint, self._product)
+        other = Problem(self.prepared.with_values(matrix, self.structure), self.given_noise, self.checkpoint)
         other.budget = self.budget
         return other
 
@@ -117,7 +121,7 @@ class Problem:
         """Collective: the same A, for work that reads all of K anyway."""
         if self.matrix.costs.has_diagonal:
             return self
-        return Problem(self.matrix.with_diagonal(), self._given_noise, self.checkpoint)
+        return Problem(self.matrix.with_diagonal(), self.given_noise, self.checkpoint)
 
     def require_diagonal(self, what: str) -> None:
         if not self.matrix.costs.has_diagonal:

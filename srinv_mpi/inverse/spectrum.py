@@ -56,7 +56,7 @@ def sketched_spectrum(low_rank: LowRank, factor: Factor) -> Spectrum:
         qr = TSQR(group, low_rank.columns.T, tree, None, keep_q=True)
 
     def outside(vectors: Array) -> Array:
-        image = problem.passes.product(vectors)
+        image = problem.products.product(vectors)
         for _ in range(2):  # once leaves rounding of the size of K, twice of the size of the rest
             image -= qr.apply_q(qr.apply_qt(image))
         return image
@@ -65,7 +65,7 @@ def sketched_spectrum(low_rank: LowRank, factor: Factor) -> Spectrum:
         images = outside(gaussian_probes(problem, seed))
         frobenius = math.sqrt(problem.dots(images, images).mean())
         spectral = math.sqrt(
-            largest_eigenvalue(problem, lambda v: problem.passes.product(outside(v)), seed)
+            largest_eigenvalue(problem, lambda v: problem.products.product(outside(v)), seed)
         )
     # The squared operator cannot resolve what is near rounding, where the other norm can.
     if frobenius < 1e3 * problem.rounding:

@@ -38,9 +38,11 @@ def _levels(n: int) -> int:
     return math.ceil(math.log2(n / _MOST_MEMBERS))
 
 
-def conditioning_sets(geometry: Geometry, order: Arrangement, count: int, seed: int) -> Array:
+def conditioning_sets(
+    geometry: Geometry, order: Arrangement, count: int, seed: int, leaves: Regions | None = None
+) -> Array:
     """Collective: this process's share of the sets, with close ones together. Rows are counted in
-    `order`, which is the given one or that of `Geometry.by_region`."""
+    `order`, which is the given one, or that of these `leaves`: by default `Geometry.by_region`."""
     group, layout = geometry.group, geometry.layout
     size, members = set_shape(layout.n, geometry.dim, count)
     if members == 1:
@@ -52,7 +54,7 @@ def conditioning_sets(geometry: Geometry, order: Arrangement, count: int, seed: 
         if order.is_as_given:
             return sets
         return _renamed(group, layout, sets, order.outward(order.layout.my_rows))
-    leaves = geometry.leaves() if order.is_as_given else geometry.by_region[1]
+    leaves = geometry.leaves() if order.is_as_given else leaves or geometry.by_region[1]
     along = Layout.of_blocks(len(leaves.rows), group)
     sets = _grouped_sets(group, along, leaves, size - members, members)
     return _renamed(group, along, sets, leaves.rows) if order.is_as_given else sets

@@ -118,6 +118,15 @@ class RowMatrix(ABC):
         other.scale = multiple * self.scale
         return other
 
+    def is_multiple_of(self, other: "RowMatrix") -> bool:
+        """Whether this is known to have the same M as `other`, which has the same rows."""
+        return self.diagonal is other.diagonal  # as after `scaled`
+
+    def values(self) -> tuple[Array, Array]:
+        """The positive numbers that a loop may vary: those that shape K, such as lengthscales, and
+        then the variance of each term. They tell how near two matrices of one form are."""
+        return np.empty(0), np.array([self.scale])
+
     def with_diagonal(self) -> Self:
         """Collective: the same, with its true diagonal, whatever that takes."""
         return self

@@ -2,8 +2,10 @@
 
 import copy
 import hashlib
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,10 @@ from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.columns import coded_points, has_labels, placed_on_sphere, ready_points
 from srinv_mpi.kernels.compiled import TreeEvaluator
-from srinv_mpi.kernels.contract import evaluator_of
+from srinv_mpi.kernels.contract import Kernel, evaluator_of
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.levels import Spellings
+from srinv_mpi.kernels.parameters import given
 from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.matrix import Matrix
@@ -120,7 +123,8 @@ def located(x: Array, kernel: Any, lonlat: bool) -> tuple[Any, Array]:
 
 
 class KernelRows(RowMatrix):
-    """Collective to make, from this process's points and any `angles` behind them."""
+    """Collective to make, from this process's points and any `angles` behind them. `digest` is
+    that of those, if it is known."""
 
     geometry: Geometry
 
@@ -131,6 +135,7 @@ class KernelRows(RowMatrix):
         layout: Layout,
         kernel: Any,
         angles: Array | None = None,
+        digest: str | None = None,
     ) -> None:
         with group.together():
             compiled = evaluator_of(kernel, my_points.shape[1])
@@ -143,8 +148,8 @@ class KernelRows(RowMatrix):
         # This comes first, since the kernel decides which messages follow.
         group.require_same((self._identity, compiled.scale, angles is None), "the kernel")
         # The last bits of sines and cosines differ between machines, so what was given is digested.
-        self._digest: str | None = None
-        if self._has_features or angles is not None:
+        self._digest, self._angles = digest, angles
+        if digest is None and (self._has_features or angles is not None):
             self._digest = digest_rows(group, layout, my_points if angles is None else angles)
         self.kernel, self.our_points = kernel, my_points.copy()  # for derivatives
         evaluator = compiled.normalised(float(group.max(np.abs(diagonal).max(initial=0))))
@@ -169,6 +174,34 @@ class KernelRows(RowMatrix):
             spread = (np.unique(np.linspace(0, self.n - 1, k).astype(int)) for k in (8, 4096))
             a, b = map(self.geometry.pick, spread)
             self._sample = group.decide(lambda: self._checked_sample(first, a, b))
+
+    def with_kernel(self, kernel: Kernel) -> "KernelRows":
+        """Collective: the same multiple of another kernel on the same points."""
+        if self._angles is not None:
+            kernel.check_on_sphere()
+        other = KernelRows(
+            self.group, self.our_points, self.layout, kernel, self._angles, self._digest
+        )
+        return other.scaled(self.scale / self._kernel.scale)
+
+    def is_multiple_of(self, other: RowMatrix) -> bool:
+        if isinstance(other, KernelRows) and self._identity is not None:
+            return self._identity == other._identity
+        return super().is_multiple_of(other)
+
+    def values(self) -> tuple[Array, Array]:
+        if not isinstance(self.kernel, Kernel):
+            return super().values()
+        lengths, variances = [], []
+        for name, value in self.kernel.parameters().items():
+            numbers = [each for each in np.ravel(given(value)) if isinstance(each, Real)]
+            if name.endswith("variance"):
+                variances += [float(each) * self.scale / self._kernel.scale for each in numbers]
+            elif name.endswith("angle"):  # a turn of a radian counts as much as a factor of e
+                lengths += [math.exp(math.radians(float(each) % 360)) for each in numbers]
+            else:
+                lengths += [min(abs(float(each)), 1e300) + 1e-300 for each in numbers]
+        return np.array(lengths), np.abs(variances or [self.scale])
 
     def _checked_sample(self, first: Array, a: Array, b: Array) -> list[float]:
         """The lengths of some rows of a user's kernel, once they show that it is symmetric."""

@@ -38,6 +38,13 @@ class SumRows(RowMatrix):
     def _sum(self, part: Callable[[RowMatrix], Any]) -> Any:
         return reduce(add, (weight * part(term) for weight, term in self._terms))
 
+    def values(self) -> tuple[Array, Array]:
+        lengths, variances = [], []
+        for weight, term in self._terms:
+            lengths.append((own := term.values())[0])
+            variances.append(own[1] * (weight * self.scale / term.scale))
+        return np.concatenate(lengths), np.concatenate(variances)
+
     def with_diagonal(self) -> Self:
         terms = [term.with_diagonal() for _, term in self._terms]
         return type(self)(terms, [self.scale * each / term.scale for each, term in self._terms])

@@ -10,7 +10,7 @@ from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import Method, choose_method
 from srinv_mpi.inverse.choice.solver import (
     Choice,
-    Demand,
+    SolveRequest,
     factorisation_flops,
     iteration_passes,
     settled_choice,
@@ -19,7 +19,7 @@ from srinv_mpi.inverse.choice.work import WorkModel, neighbour_flops
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.lowrank.build import forecast
 from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
-from srinv_mpi.inverse.passes import NO_PRODUCT
+from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.direct import describe_direct
@@ -55,7 +55,7 @@ class Forecast:
 
 
 def _of_factorisation(
-    problem: Problem, load: Workload, choice: Choice, fill: Fill | None, work: Demand
+    problem: Problem, load: Workload, choice: Choice, fill: Fill | None, work: SolveRequest
 ) -> Forecast:
     n, matrix, is_dense = problem.n, problem.matrix, choice.solver == DENSE
     width = min(work.columns, memory.EXACT_RESIDUALS_UP_TO)
@@ -88,7 +88,7 @@ def _of_factorisation(
 
 
 def _method(
-    problem: Problem, settings: Settings, load: Workload, work: Demand
+    problem: Problem, settings: Settings, load: Workload, work: SolveRequest
 ) -> tuple[Method, WorkModel]:
     matrix, is_pivoted = problem.matrix, choose_method(load, settings).sketch == PIVOTED
     if is_pivoted and isinstance(matrix, KernelRows) and settings.rank is None:
@@ -101,20 +101,20 @@ def _method(
 
 
 def _of_factors(
-    problem: Problem, settings: Settings, load: Workload, work: Demand, factors: int
+    problem: Problem, settings: Settings, load: Workload, work: SolveRequest, factors: int
 ) -> Forecast:
     matrix, n, is_answered = problem.matrix, problem.n, bool(work.columns or work.needs_logdet)
     method, model = _method(problem, settings, load, work)
     rank, sketch, decay = method.rank, method.sketch, model.decay
     if method.solver != ITERATIVE or not is_answered:
-        method, work = replace(method, neighbours=0), Demand()
+        method, work = replace(method, neighbours=0), SolveRequest()
     neighbours, held = method.neighbours, model.held_rank(rank, method.neighbours)
     tried = model
     if neighbours and isinstance(matrix, KernelRows) and matrix.costs.fast:
         tried = trials.tried_on_a_patch(problem, matrix, model, method)
         method = replace(method, passes=tried.passes(rank, neighbours) - 1)
     passes, width = iteration_passes(tried, method, work)
-    how = problem.passes.describe() if method.solver == ITERATIVE and passes else NO_PRODUCT
+    how = problem.products.describe() if method.solver == ITERATIVE and passes else NO_PRODUCT
     is_fast, share_of_direct, set_up = how["product"] == FAST, 1.0, 0.0
     if is_fast and load.costs.fast:
         set_up = load.costs.fast.set_up
@@ -165,7 +165,7 @@ def _of_factors(
 def needs(
     problem: Problem,
     settings: Settings,
-    work: Demand,
+    work: SolveRequest,
     factors: int,
     processes: int,
     only_factors: bool,

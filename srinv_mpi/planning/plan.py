@@ -15,7 +15,7 @@ from srinv_mpi.gp.mcmc.grid_values import EXACT_UP_TO
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.decay import ladder
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
-from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.factor import Factor, stored_outline
 from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.problem import Problem
@@ -114,7 +114,7 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
     return replace(settings, rank=rank, sketch=sketch.partition("+")[0]), 0
 
 
-def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> Demand:
+def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> SolveRequest:
     given = [name for name in ("tol", "logdet_tol") if name in options]
     tolerances = {name: positive(options[name], name) for name in given}
     solved = {
@@ -126,7 +126,7 @@ def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> Demand:
         "fit": columns + 1,
     }
     needs_logdet = task in ("logdet", "loglik", "fit")
-    return Demand(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
+    return SolveRequest(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
 
 
 def _of_matrix(
@@ -155,7 +155,7 @@ def _of_matrix(
     resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
     resident += RESULT_BYTES * options["count"] * rows if task == "sample" else 0
     work = (
-        Demand(int(task == "solve"))
+        SolveRequest(int(task == "solve"))
         if options.get("pseudo")
         else _work(task, matrix.n, columns, options)
     )

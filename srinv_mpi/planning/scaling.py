@@ -17,7 +17,7 @@ import numpy as np
 from srinv_mpi.base import InputError, one_of, randomness, whole_number
 from srinv_mpi.base.choices import DENSE, DIRECT, FAST, PIVOTED, SCALING_MODES, SKETCH, WAYS
 from srinv_mpi.base.costs import peak_memory_bytes
-from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import build_factor
 from srinv_mpi.inverse.problem import Problem
@@ -65,7 +65,7 @@ def _work(problem: Problem, way: str, settings: Settings) -> Record:
     solving = Settings(method=DENSE) if way == DENSE else replace(settings, neighbours=NEIGHBOURS)
     b = randomness.normal_columns(0, "scale", problem.layout.mine, range(1))
     dispatcher = Dispatcher(problem, solving)
-    dispatcher.run(Demand(1), lambda solver: answers.solve(solver, b, DEFAULT_TOL))
+    dispatcher.run(SolveRequest(1), lambda solver: answers.solve(solver, b, DEFAULT_TOL))
     if isinstance(dispatcher.solver, IterativeSolver):
         found["held_rank"] = dispatcher.solver.method.held_rank
     return found

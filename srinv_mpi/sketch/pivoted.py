@@ -16,6 +16,7 @@ from srinv_mpi.parallel import pick_rows
 # A point with less than this share of its variance left is explained to rounding.
 EXHAUSTED = 2e-13
 PROPOSALS = 192
+_TAKEN = 128  # given pivots in a block: the solve within one is slower than the product between
 _BLOCK_ROWS = 2048
 _GROWTH = 3  # of the array that holds the columns
 
@@ -106,6 +107,19 @@ class PivotedCholesky:
         if proposals is None:
             self.is_exhausted = True
             return
+        self._add_some(proposals, draws[1], most)
+
+    def take(self, pivots: Array) -> None:
+        """Collective: add the columns of these pivots, in their order, as a nearby matrix chose
+        them. One that the others already explain is left out."""
+        with self._matrix.group.together():
+            self._reserve(min(self.rank + len(pivots), self.capacity))
+        for some in spans(0, len(pivots), _TAKEN):
+            self._add_some(pivots[some], np.zeros(some.stop - some.start), _TAKEN)
+
+    def _add_some(self, proposals: Array, luck: Array, most: int) -> None:
+        """Adds each proposal that still has more than its `luck` times the variance that it had."""
+        matrix, group = self._matrix, self._matrix.group
         rows, place = np.unique(proposals, return_inverse=True)
         known = pick_rows(group, self.columns.T, matrix.layout, rows)
         weights = [
@@ -118,7 +132,7 @@ class PivotedCholesky:
             # The running residual is the one that decided the draw, so it decides here too.
             np.fill_diagonal(remainder, weights[0][place])
             drawn_with = np.stack([weights[0], EXHAUSTED * weights[1]], axis=1)[place]
-            return _accept(remainder, drawn_with, draws[1], min(most, self.capacity - self.rank))
+            return _accept(remainder, drawn_with, luck, min(most, self.capacity - self.rank))
 
         kept, triangle = group.decide(choose)
         if len(kept):

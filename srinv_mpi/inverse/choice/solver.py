@@ -25,7 +25,7 @@ _SPARSE_FLOP, _SPARSE_NONZERO, _SPARSE_SOLVE = 12.0, 4000.0, 60.0
 
 
 @dataclass(frozen=True)
-class Demand:
+class SolveRequest:
     """What a call asks of the matrix."""
 
     columns: int = 0  # solved for, to `tol`
@@ -65,28 +65,28 @@ def factorisation_flops(load: Workload, fill: Fill | None, columns: int) -> tupl
     ) * n * n
 
 
-def direct_choice(load: Workload, demand: Demand, fill: Fill | None) -> Choice | None:
+def direct_choice(load: Workload, request: SolveRequest, fill: Fill | None) -> Choice | None:
     """The cheaper factorisation, if one fits with room to spare."""
     costs, choices = load.costs, []
     checking = 2 * costs.pass_flops(16)
     if memory.dense_fits(load):
-        flops = sum(factorisation_flops(load, None, demand.columns))
+        flops = sum(factorisation_flops(load, None, request.columns))
         choices.append(Choice(DENSE, "", flops + costs.read_flops + checking))
     if fill and memory.sparse_fits(load, fill):
         choices.append(
-            Choice(SPARSE, "", sum(factorisation_flops(load, fill, demand.columns)) + checking)
+            Choice(SPARSE, "", sum(factorisation_flops(load, fill, request.columns)) + checking)
         )
     return min(choices, key=lambda choice: choice.flops, default=None)
 
 
-def iteration_passes(model: WorkModel, method: Method, demand: Demand) -> tuple[int, int]:
+def iteration_passes(model: WorkModel, method: Method, request: SolveRequest) -> tuple[int, int]:
     """The passes that the iteration should take, and the columns in each."""
     rank, neighbours, most = method.rank, method.neighbours, memory.MOST_COLUMNS
-    probes = model.probes(rank, neighbours, demand.logdet_tol) if demand.needs_logdet else 0
-    solving = math.ceil(demand.columns / most) * model.passes(rank, neighbours, demand.tol)
+    probes = model.probes(rank, neighbours, request.logdet_tol) if request.needs_logdet else 0
+    solving = math.ceil(request.columns / most) * model.passes(rank, neighbours, request.tol)
     probing = max(1, math.ceil(probes / most)) * QUADRATURE_SHARE * method.passes
-    width = min(demand.columns + probes, most) or int(demand.needs_logdet)
-    return math.ceil(max(solving, probing * demand.needs_logdet)), width
+    width = min(request.columns + probes, most) or int(request.needs_logdet)
+    return math.ceil(max(solving, probing * request.needs_logdet)), width
 
 
 def useful_error(n: int) -> float:
@@ -98,19 +98,19 @@ def worth_paying(for_useful_error: float, for_first_probes: float) -> float:
     return min(for_useful_error, max(_MOST_FOR_ACCURACY * for_first_probes, _QUICK_FLOPS))
 
 
-def iteration_flops(model: WorkModel, method: Method, demand: Demand, is_set_up: bool) -> float:
+def iteration_flops(model: WorkModel, method: Method, request: SolveRequest, is_set_up: bool) -> float:
     load, set_up = model.load, 0.0
     if not is_set_up:
         set_up = factor_flops(load, model.sketch, method.rank)
         set_up += load.n * neighbour_flops(load, method.neighbours, method.held_rank)
 
     def flops(logdet_tol: float | None) -> float:
-        passes, width = iteration_passes(model, method, replace(demand, logdet_tol=logdet_tol))
+        passes, width = iteration_passes(model, method, replace(request, logdet_tol=logdet_tol))
         step = model.step_flops(method.rank, method.neighbours, width) + load.vector_flops(width)
         return set_up + passes * step
 
-    if demand.logdet_tol:
-        return flops(demand.logdet_tol)
+    if request.logdet_tol:
+        return flops(request.logdet_tol)
     return worth_paying(flops(useful_error(load.n)), flops(None))
 
 
@@ -119,13 +119,13 @@ def sparse_flops_within(load: Workload, flops: float) -> float:
     return flops / _SPARSE_FLOP / load.processes
 
 
-def weighed(direct: Choice, iterating: float, demand: Demand, n: int) -> Choice:
+def weighed(direct: Choice, iterating: float, request: SolveRequest, n: int) -> Choice:
     """The cheaper of a factorisation and an iteration of this many flops."""
     ratio = max(iterating, 1.0) / direct.flops
     if ratio < 1:
         reason = f"a {direct.solver} factorisation would take {_times(1 / ratio)} the work"
         return Choice(ITERATIVE, reason, iterating)
-    if demand.needs_logdet and not demand.logdet_tol:
+    if request.needs_logdet and not request.logdet_tol:
         reason = f"the iteration would take longer to bring logdet within {useful_error(n):g} nats"
         return replace(direct, reason=reason)
     return replace(direct, reason=f"the iteration would take {_times(ratio)} the work")

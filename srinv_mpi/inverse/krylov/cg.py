@@ -4,6 +4,7 @@ A right-hand side b starts from Sᵀb, and x tends to A⁻¹b. A probe z starts 
 alphas and betas are the Lanczos recurrence of B, which gives zᵀ f(B) z and f(B) z.
 """
 
+import math
 import zlib
 from collections.abc import Callable
 
@@ -21,6 +22,16 @@ StoppingRule = Callable[["BatchedCG"], Array]
 # What a checkpoint holds, under these names.
 _VECTORS = ("x", "residual", "split_residual", "direction")
 _SMALL = ("squares", "alphas", "betas", "steps")
+_NEARLY_DONE = 2.0  # as a distance
+
+
+def stopping_share(distance: float) -> float:
+    """The weight that a result gives to a step which was this far from done.
+
+    One more step moves a result, so it would jump where a change of A calls for that step. With
+    weights that fall smoothly from 1 to 0 as the distance grows, it does not."""
+    t = min(max(1 - math.log(max(distance, 1.0)) / math.log(_NEARLY_DONE), 0.0), 1.0)
+    return t**3 * (10 - 15 * t + 6 * t * t)
 
 
 class BatchedCG:
@@ -38,10 +49,10 @@ class BatchedCG:
         accuracy: float | None = None,
     ) -> None:
         """`accuracy` is for results that are not recomputed: see `iteration_tolerance`."""
-        self.tolerance = problem.passes.iteration_tolerance(accuracy)
+        self.tolerance = problem.products.iteration_tolerance(accuracy)
         order, preconditioner = preconditioner.arranged()
         self._problem, self._preconditioner = problem, preconditioner
-        self.order = order or problem.passes.as_given
+        self.order = order or problem.products.as_given
         given = [problem.noise[:, None], problem.diagonal[:, None], b, probes]
         if not self.order.is_as_given:
             ends = np.cumsum([1, 1, b.shape[1]])
@@ -59,6 +70,7 @@ class BatchedCG:
         width = self.x.shape[1]
         self.alphas, self.betas = np.empty((0, width)), np.empty((0, width))
         self.steps = np.zeros(width, np.int64)
+        self.distances = np.full((1, width), np.inf)  # from done, after each number of steps
         self.history: list[Array] | None = None  # if a list, it gets each split residual
 
     def residual_lengths(self, is_scaled: bool) -> Array:
@@ -68,9 +80,31 @@ class BatchedCG:
             rows = rows * self._problem.row_weights(self._diagonal)
         return np.asarray(np.sqrt(self._problem.dots(rows, rows)))
 
-    def tridiagonal(self, column: int) -> tuple[Array, Array]:
-        """Lanczos's diagonal and off-diagonal; the latter has one entry more than the matrix."""
-        alphas, betas = (v[: self.steps[column], column] for v in (self.alphas, self.betas))
+    def squares_after(self, steps: int) -> Array:
+        """Not collective: those of the split residuals, as they were after this many steps."""
+        betas = np.where(np.arange(steps)[:, None] < self.steps, self.betas[:steps], 1.0)
+        return np.asarray(self.first_squares * betas.prod(axis=0))
+
+    def blended_quadratics(self) -> list[float]:
+        """Not collective. For each right-hand side, what blending in the steps that were nearly
+        done adds to xᵀ(b + ρ) + ρᵀP⁻¹ρ, the estimate of bᵀA⁻¹b."""
+        shifts = []
+        for column in range(self.rhs.stop):
+            shift, gained = 0.0, self.squares[column]
+            for steps in reversed(range(self.steps[column])):
+                if not (share := stopping_share(self.distances[steps, column])):
+                    break
+                squares = self.squares_after(steps)[column]
+                gained += self.alphas[steps, column] * squares
+                shift += share * (squares - gained - shift)
+            shifts.append(float(shift))
+        return shifts
+
+    def tridiagonal(self, column: int, steps: int | None = None) -> tuple[Array, Array]:
+        """Lanczos's diagonal and off-diagonal, after all steps or the first few. The off-diagonal
+        has one entry more than the matrix."""
+        taken = min(self.steps[column], steps or MAX_STEPS)
+        alphas, betas = (v[:taken, column] for v in (self.alphas, self.betas))
         diagonal = 1 / alphas
         diagonal[1:] += (betas / alphas)[:-1]
         return diagonal, -np.sqrt(betas) / alphas
@@ -81,7 +115,7 @@ class BatchedCG:
             self.history.append(self.split_residual.copy())
         direction = self.direction[:, active]
         move = preconditioner.apply_inv_sqrt(direction)
-        image = problem.passes.product(move, self.tolerance, self.order)
+        image = problem.products.product(move, self.tolerance, self.order)
         image += self._noise * move
         sums = [np.einsum("ij,ij->j", move, each) for each in (image, self._diagonal * move)]
         curvature, usual = problem.group.sum(sums)
@@ -104,6 +138,7 @@ class BatchedCG:
             self.alphas, self.betas = (
                 np.pad(v, ((0, 1), (0, 0))) for v in (self.alphas, self.betas)
             )
+            self.distances = np.pad(self.distances, ((0, 1), (0, 0)), constant_values=np.inf)
         self.alphas[self.steps[active], active] = alphas
         self.betas[self.steps[active], active] = betas
         self.steps[active] += 1
@@ -117,7 +152,7 @@ class BatchedCG:
             weights = 1 + randomness.uniforms(0, "mark", self.order.rows)
             mark = np.append(mark, problem.group.sum(np.log(weights) @ self.direction))
         name = zlib.crc32(
-            " ".join(f"{value:.3e}" for value in mark).encode(), problem.passes.tightenings
+            " ".join(f"{value:.3e}" for value in mark).encode(), problem.products.tightenings
         )
         stage = problem.checkpoint.stage(
             "iteration", f"{name:08x}", about=problem.matrix.fingerprint, size=self.x.shape[1]
@@ -128,12 +163,21 @@ class BatchedCG:
             if (np.abs(saved - mark[: len(saved)]) <= 1e-7 * sizes[: len(saved)]).all():
                 for key in _SMALL:
                     setattr(self, key, stage.state[key])
+                unknown = np.full((len(self.alphas) + 1, len(self.steps)), np.inf)
+                self.distances = np.array(stage.state.get("distances", unknown))
                 for key in _VECTORS:
                     rows = np.empty((problem.layout.count, len(self.steps)))
                     stage.fill(key, (mine.start, 0), rows)
                     setattr(self, key, self.order.inward(rows))
                 problem.group.note(f"resuming the {label} after {self.steps.max()} passes")
         return stage, mark
+
+    def _record(self, distance: Array) -> None:
+        """A resumed run may have another goal, and its earlier distances then mean nothing."""
+        places = self.steps, np.arange(len(self.steps))
+        earlier = self.distances[places]
+        self.distances[:, np.isfinite(earlier) & ~np.isclose(earlier, distance, 1e-3, 0)] = np.inf
+        self.distances[places] = distance
 
     def run(self, rule: StoppingRule, label: str) -> None:
         problem, corner = self._problem, (self._problem.layout.mine.start, 0)
@@ -145,18 +189,20 @@ class BatchedCG:
             pieces = [
                 Piece(key, corner, self.order.outward(getattr(self, key))) for key in _VECTORS
             ]
-            stage.save({"mark": mark, **{key: getattr(self, key) for key in _SMALL}}, pieces)
+            small = {key: getattr(self, key) for key in (*_SMALL, "distances")}
+            stage.save({"mark": mark, **small}, pieces)
 
         with problem.group.costs.phase("iterate"), problem.group.progress(label) as progress:
             farthest, is_saved, distances = 1.0, True, list[float]()
             while True:
                 distance = np.where(self.squares > 1e-40 * self.first_squares, rule(self), 0.0)
+                self._record(distance)
                 if not len(active := np.flatnonzero(distance > 1)):
                     break
                 worst = float(np.log(min(distance.max(), 1e20)))
                 farthest = max(farthest, worst)
                 distances.append(min([worst, *distances[-1:]]))
-                flops = problem.passes.costs.pass_flops(len(active))
+                flops = problem.products.costs.pass_flops(len(active))
                 flops += problem.workload.vector_flops(len(active))
                 if problem.budget.charge(flops, distances) or self.steps.max() >= MAX_STEPS:
                     save()  # for a looser tolerance

@@ -51,7 +51,7 @@ def colour(
     whitened, tolerance = inverse_root(problem, preconditioner, normals, tol, "draws")
     with problem.group.costs.phase("iterate"):
         solved = preconditioner.apply_inv_sqrt(whitened)
-        return problem.passes.apply(solved, tolerance), solved
+        return problem.products.apply(solved, tolerance), solved
 
 
 def solved_probes(

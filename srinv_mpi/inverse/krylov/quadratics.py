@@ -25,13 +25,13 @@ def quadratics_from(
     A `floor` is certainly below A. Without one, probes have shown that A is hardly below
     `least_seen` times the preconditioner. A residual that came from a fast product is made again,
     to move each result by `goal`."""
-    slack, passes = quadratic_rounding(problem, y, x), problem.passes
+    slack, products = quadratic_rounding(problem, y, x), problem.products
     allowance = usual = worst = np.zeros(y.shape[1])
-    if passes.describe()["product"] == FAST:
+    if products.describe()["product"] == FAST:
         lengths = np.maximum(np.sqrt(problem.dots(x, x)), 1e-150)
         enough = max(goal, slack.sum(), CLOSE_BOUNDS * problem.n / 100)
         with problem.group.costs.phase("iterate"):
-            found = passes.residual(y, np.ascontiguousarray(x), enough / lengths)
+            found = products.residual(y, np.ascontiguousarray(x), enough / lengths)
         residual, allowance, usual = found.rows, found.allowance, lengths * found.allowance
         worst = np.maximum(usual, problem.group.sum(np.abs(x).sum(axis=0)) * found.entry_bound)
     lower, likely = problem.dots(x, y + residual), preconditioner.quadratic(residual)

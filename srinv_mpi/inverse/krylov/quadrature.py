@@ -26,13 +26,15 @@ def _rule(diagonal: Array, off_diagonal: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Probes:
-    """For each probe z: bounds on zᵀ log(B) z, and the value of zᵀ log²(B) z."""
+    """For each probe z: bounds on zᵀ log(B) z, the value of zᵀ log²(B) z, and the value that is
+    taken for the first, which is about the middle of its bounds."""
 
     n: int
     least_node: float
     lower: Array
     upper: Array
     squared: Array
+    values: Array
 
     @classmethod
     def integrate(
@@ -54,7 +56,8 @@ class Probes:
             weights, logs = n * vectors[0] ** 2, np.log(nodes)
             radau = n * more_vectors[0] ** 2 @ np.log(np.maximum(more_nodes, floor))
             sums[:, probe] = min(radau, weights @ logs), weights @ logs, weights @ logs**2
-        return cls(n, float(least_node), *sums)
+        lower, upper, squared = sums
+        return cls(n, float(least_node), lower, upper, squared, (lower + upper) / 2)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -62,13 +65,18 @@ class Probes:
     def joined(self, earlier: "Probes | None") -> "Probes":
         if earlier is None:
             return self
-        parts = ("lower", "upper", "squared")
+        parts = ("lower", "upper", "squared", "values")
         joined = (np.append(getattr(earlier, part), getattr(self, part)) for part in parts)
         return Probes(self.n, min(self.least_node, earlier.least_node), *joined)
 
     @property
     def value(self) -> float:
-        return float(np.mean(self.lower + self.upper) / 2)
+        return float(np.mean(self.values))
+
+    @property
+    def blend(self) -> float:
+        """How far `value` is from the middle of its bounds."""
+        return abs(self.value - float(np.mean(self.lower + self.upper) / 2))
 
     @property
     def truncation(self) -> float:

@@ -83,9 +83,7 @@ def extended_factor(
             start = factor if sketch.endswith(PIVOTED) else None
             del factor  # a projection begins again, and needs the room
             factor = factor_of_rank(problem, settings, sketch, rank, start)
-        kept = slice(max(needed, least))
-        triangle = factor.triangle[kept, kept].copy()
-        factor = replace(factor, columns=factor.columns[kept], triangle=triangle)
+        factor = factor.leading(max(needed, least))
     if not problem.matrix.is_psd and load.costs.has_diagonal:
         factor.residual_diagonal()
     return factor

@@ -1,7 +1,8 @@
 """The factor, as the methods hold it."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.memory import is_arranged
-from srinv_mpi.inverse.passes import NO_PRODUCT
+from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.parallel.halo import Arrangement
@@ -52,14 +53,23 @@ class LowRank:
         found = self.pivoting.pivots
         return np.array(found[: self.rank], np.int64) if len(found) >= self.rank else None
 
+    def leading(self, rank: int) -> "LowRank":
+        """Not collective: its first columns, which are a factor too."""
+        kept = slice(rank)
+        return replace(self, columns=self.columns[kept], triangle=self.triangle[kept, kept].copy())
+
+    def detached(self) -> Callable[[Problem], "LowRank"]:
+        """Not collective. It makes the same factor for any problem with the same M."""
+        return partial(LowRank, **{each.name: getattr(self, each.name) for each in fields(self)[1:]})
+
     @cached_property
     def order(self) -> Arrangement:
         """The one in which to iterate. By regions, the fast product and the neighbours need only a
         halo from a few processes, but that may take a copy of the factor."""
         geometry = self.problem.matrix.geometry
         if geometry and is_arranged(self.problem.workload, self.rank):
-            return geometry.by_region[0]
-        return self.problem.passes.as_given
+            return self.problem.prepared.by_region()[0]
+        return self.problem.products.as_given
 
     @cached_property
     def _arranged(self) -> Array:
@@ -95,5 +105,5 @@ def describe_low_rank(
     problem: Problem, settings: Settings, sketch: str | None = None, rank: int | None = None
 ) -> dict[str, Any]:
     how = {"method": "lowrank", "sketch": sketch, "rank": rank, "tree": settings.tree}
-    how |= problem.passes.describe() if problem.passes.count else NO_PRODUCT
+    how |= problem.products.describe() if problem.products.count else NO_PRODUCT
     return how | {"seed": settings.seed, "assumes_psd": not problem.matrix.is_psd}

@@ -76,7 +76,7 @@ def smallest_rank(
         return _first(lambda k: errors[k] <= tol, rank), float(errors[-1])
 
     def remainder(vectors: Array) -> Array:
-        return problem.passes.product(vectors) - columns.T @ group.sum(columns @ vectors)
+        return problem.products.product(vectors) - columns.T @ group.sum(columns @ vectors)
 
     gram = triangle.T @ triangle
 

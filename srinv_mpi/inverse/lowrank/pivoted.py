@@ -36,7 +36,16 @@ def pivoted_factor(
     elif pivoting is None or pivoting.rank != start.rank or pivoting.capacity < capacity:
         room = max(capacity, start.rank)
         pivoting = PivotedCholesky(problem.matrix, settings.seed, room, start.columns)
+        if start.pivoting and (pivots := start.pivots) is not None:
+            pivoting.pivots, pivoting.gaps = pivots.tolist(), start.pivoting.gaps[: start.rank + 1]
     extend(problem, pivoting, lambda grown: problem.group.broadcast(target(grown)))
+    return factor_from_pivots(problem, settings, pivoting, start)
+
+
+def factor_from_pivots(
+    problem: Problem, settings: Settings, pivoting: PivotedCholesky, start: LowRank | None
+) -> LowRank:
+    """Collective: the columns that `pivoting` holds, which began with those of `start`."""
     columns = pivoting.columns if pivoting.rank else np.zeros((1, problem.layout.count))  # K is 0
     triangle = pivoted_triangle(problem.group, columns, settings.tree)
     label = extended_sketch(start.sketch) if start else PIVOTED

@@ -92,7 +92,7 @@ def _test_against_matrix(factor: LowRank, origin: Origin, is_settled: bool) -> N
         omega = make_projection(sketch, problem.n, origin.projected_rank or drawn, origin.seed)
         weights = randomness.uniforms(0, "reuse", np.arange(omega.rank)) - 0.5
         vector = omega.times(weights, problem.layout.mine)
-        trials.append((vector, problem.passes.product(vector[:, None])[:, 0]))
+        trials.append((vector, problem.products.product(vector[:, None])[:, 0]))
     # As much as the bounds allow for.
     negative = np.clip(-residual, 0, NEGATIVE_BEYOND_ROUNDING * np.abs(diagonal)).sum()
     slack = math.sqrt(rank + 1) * problem.rounding + 4 * float(group.sum(negative))

@@ -54,6 +54,8 @@ def _in_given_order(factor: LowRank, method: Method) -> tuple[Preconditioner, Bo
         _refuse_if_exhausted(problem, residual, factor.rank)
     if method.neighbours:
         return vecchia_preconditioner(factor, method.held_rank, method.neighbours), bounds
-    if bounds and bounds.gap < _NOISE_IS_NEGLIGIBLE * problem.n:
+    if bounds and problem.structure.keep(
+        ("noise counts", factor.rank), lambda: bounds.gap < _NOISE_IS_NEGLIGIBLE * problem.n
+    ):
         return bounds.low_rank, bounds
     return _with_residual(factor, residual), bounds

@@ -4,6 +4,7 @@ Each point is conditioned on its nearest earlier neighbours. The result is not b
 preconditions, and never enters the bounds.
 """
 
+from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
 from typing import Any
@@ -12,14 +13,17 @@ import numpy as np
 
 from srinv_mpi.base import Array, limit_blas, map_threads, shares, spans
 from srinv_mpi.inverse.choice.memory import NOISE_FOR_SINGLE
+from srinv_mpi.inverse.choice.method import KNOTS
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
+from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.inverse.precond.woodbury import InGivenOrder, Preconditioner, capacitance_triangle
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.matrices.conditioning import conditioning_sets, set_shape
 from srinv_mpi.native import core
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import Group, pick_rows
 from srinv_mpi.parallel.halo import RowExchange
 
 # A neighbour with this much noise gets no weight, which is how missing ones are passed over.
@@ -153,9 +157,18 @@ def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditi
     assert geometry is not None
     kernel, (size, members) = geometry.kernel, set_shape(problem.n, geometry.dim, count)
     threads, own = group.threads if kernel.thread_safe else 1, np.arange(size - members, size)
+
+    def search() -> tuple[Array, Array, RowExchange]:
+        leaves = None if order.is_as_given else problem.prepared.by_region()[1]
+        found = conditioning_sets(geometry, order, count, settings.seed, leaves)
+        needed, sets = _localised(found, members)
+        return needed, sets, RowExchange(group, order.layout, needed)
+
     with group.costs.phase("neighbours"), group.progress("neighbours") as progress:
-        needed, sets = _localised(conditioning_sets(geometry, order, count, settings.seed), members)
-        exchange, columns = RowExchange(group, order.layout, needed), factor.arranged_columns(rank)
+        needed, sets, exchange = problem.structure.keep(
+            ("neighbours", count, order.is_as_given), search
+        )
+        columns = factor.arranged_columns(rank)
         given = [
             problem.noise + matrix.shift,
             matrix.diagonal - matrix.shift,
@@ -219,3 +232,26 @@ def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditi
             product = sum_over_tree(group, product, settings.tree)
             triangle = group.on_root(lambda: capacitance_triangle(product))
         return Preconditioner(group, factor.columns[:rank], whitener, triangle)
+
+
+@dataclass(frozen=True)
+class LocalApproximation:
+    """A matrix as knots plus neighbours: the knots' rows, their Cholesky factor, and the whole."""
+
+    rows: Array
+    lower: Array
+    preconditioner: Preconditioner
+
+    @classmethod
+    def of(
+        cls, problem: Problem, settings: Settings, factor: LowRank | None
+    ) -> "LocalApproximation":
+        """Collective. An approximate model has as many knots as its factor has columns."""
+        count = factor.rank if factor and settings.approx else min(KNOTS, problem.n)
+        if factor is None or factor.pivots is None:
+            factor = pivoted_factor(problem, settings, lambda _: count, count)
+        pivots = np.empty(0, np.int64) if factor.pivots is None else factor.pivots
+        rows = pivots[: count if problem.has_noise else 0]
+        columns = factor.columns[: len(rows)]
+        lower = np.tril(pick_rows(problem.group, columns.T, problem.layout, rows))
+        return cls(rows, lower, vecchia_preconditioner(factor, len(rows), DEFAULT_NEIGHBOURS))

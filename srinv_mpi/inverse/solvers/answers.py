@@ -37,10 +37,11 @@ def _column_units(problem: Problem, b: Array) -> Array:
 
 
 def solve(
-    solver: Solver, b: Array, tol: float, with_logdet: bool = False
+    solver: Solver, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
 ) -> tuple[Solution, Solver]:
     units = _column_units(solver.problem, b)
-    found, solver = solver.solve(b / units, tol, with_logdet)
+    start = None if start is None else start * (solver.problem.matrix.scale / units)
+    found, solver = solver.solve(b / units, tol, with_logdet, start)
     residual = None if found.residual is None else found.residual * units
     x = np.multiply(found.x, units / solver.problem.matrix.scale, out=found.x)
     return Solution(x, residual, found.norms, found.iterations), solver
@@ -50,7 +51,7 @@ def pseudo_solve(problem: Problem, inverse: Pseudoinverse, b: Array) -> Solution
     units = _column_units(problem, b)
     with problem.group.costs.phase("iterate"):
         x = inverse.solve(b := b / units)
-        residual = b - problem.passes.apply(problem.matrix.scale * x, 0.0)
+        residual = b - problem.products.apply(problem.matrix.scale * x, 0.0)
     plain = relative_norms(problem, residual, b)
     return Solution(x * units, residual * units, ResidualNorms(plain, plain))
 

@@ -13,7 +13,7 @@ from srinv_mpi.base.choices import DENSE
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
-from srinv_mpi.inverse.passes import NO_PRODUCT
+from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import Settings
@@ -61,7 +61,7 @@ class ResidualSketch:
         columns = range(_RESIDUAL_PROBES)
         self.probes = randomness.normal_columns(0, "residuals", problem.layout.mine, columns)
         self.probes *= problem.row_weights()
-        self.images = problem.passes.apply(self.probes, 0.0)
+        self.images = problem.products.apply(self.probes, 0.0)
 
     @staticmethod
     def lengths(sketched: Array) -> Array:
@@ -107,7 +107,7 @@ class DirectSolver(Solver):
         probes = randomness.normal_columns(0, "rounding", problem.layout.mine, range(_PROBES))
         with problem.group.costs.phase("core"), np.errstate(all="ignore"):
             solved = units * self.precondition(units * probes)
-            images = problem.passes.apply(np.hstack([solved, probes]) / units, 0.0) / units
+            images = problem.products.apply(np.hstack([solved, probes]) / units, 0.0) / units
             missed, images = probes - images[:, :_PROBES], images[:, _PROBES:]
             pairs = [(v, v) for v in (missed, solved, images)] + [
                 (probes, solved),
@@ -139,14 +139,14 @@ class DirectSolver(Solver):
                 problem.group.costs.passes += 1
                 residual = problem.matrix.residual(b - problem.noise[:, None] * x, x)
             else:
-                residual = b - problem.passes.apply(x, 0.0)
+                residual = b - problem.products.apply(x, 0.0)
             norms = ResidualNorms.of(problem, residual, b)
             if (norms.pursued <= tol).all() or refinements == _MOST_REFINEMENTS:
                 break
             x = x + self.precondition(residual) * (norms.pursued > tol)
         return x, residual, norms, refinements
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
+    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, Self]:
         """Recomputing very many residuals would cost as much as the solve, so they are sketched,
         unless a likelihood needs them or they have two norms. Those that may be too long are
         still recomputed."""
@@ -163,8 +163,8 @@ class DirectSolver(Solver):
             doubtful = np.flatnonzero(~(norms.scaled <= tol))
             for some in spans(0, len(doubtful), min(self.batch, EXACT_RESIDUALS_UP_TO)):
                 columns = doubtful[some]
-                start = np.ascontiguousarray(x[:, columns])
-                x[:, columns], left, reached, taken = self._refined(b[:, columns], start, tol)
+                first = np.ascontiguousarray(x[:, columns])
+                x[:, columns], left, reached, taken = self._refined(b[:, columns], first, tol)
                 norms.record(columns, reached)
                 steps = max(steps, taken)
                 if residual is not None:

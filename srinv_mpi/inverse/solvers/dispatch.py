@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-from srinv_mpi.base import InputError
+from srinv_mpi.base import InputError, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
 from srinv_mpi.inverse.budget import TooSlow
 from srinv_mpi.inverse.choice import memory
@@ -14,7 +15,7 @@ from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
 from srinv_mpi.inverse.choice.method import APPROXIMATE, LEAST_RANK, choose_method
 from srinv_mpi.inverse.choice.solver import (
     Choice,
-    Demand,
+    SolveRequest,
     direct_choice,
     for_lack_of_room,
     iteration_flops,
@@ -25,7 +26,7 @@ from srinv_mpi.inverse.choice.solver import (
 )
 from srinv_mpi.inverse.choice.work import WorkModel
 from srinv_mpi.inverse.choice.workload import Workload
-from srinv_mpi.inverse.lowrank.build import build_factor
+from srinv_mpi.inverse.lowrank.nearby import factor_for, remember
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
@@ -41,16 +42,20 @@ _SAMPLE_ROWS = 512
 _CURE = "use the iterative method"
 # An iteration whose options the user chose is given this many times the work, and these passes.
 _PATIENCE, _PATIENT_STEPS = 3.0, 100
+# Where the iteration has served a nearby matrix, it is given this many times the work and error.
+_LOYALTY = 2.0
 _STALL_STEPS = 200  # of one that was asked for by name
 
 
 class Dispatcher:
-    """All is collective. `load` may be that of another number of processes, for a plan."""
+    """Holds the solver of one problem, and chooses it by the work that each request would take.
+
+    All is collective. `load` may be that of another number of processes, for a plan."""
 
     def __init__(self, problem: Problem, settings: Settings, load: Workload | None = None) -> None:
         self.problem, self.settings, self._load = problem, settings, load or problem.workload
         self.solver: Solver | None = None
-        self.factor: LowRank | None = None  # one for the iteration to use, or that it has made
+        self._factor: LowRank | None = None
         self.reason: str | None = None
         self.fallback: Choice | None = None  # that took over from an iteration; it may be preset
         self._analysis: Analysis | None = None
@@ -59,6 +64,22 @@ class Dispatcher:
                 "the sparse method needs a stored matrix, since only its zeros are known: use the "
                 "dense or the iterative one"
             )
+
+    @property
+    def factor(self) -> LowRank | None:
+        """One for the iteration to use, or that it has made. Nearby matrices follow the latest."""
+        return self._factor
+
+    @factor.setter
+    def factor(self, factor: LowRank | None) -> None:
+        if factor is not None and factor is not self._factor:
+            remember(factor, self.problem)
+        self._factor = factor
+
+    def low_rank(self, logdet_tol: float | None = None) -> LowRank:
+        """The factor, which is made if there is none yet."""
+        self.factor = factor = self.factor or factor_for(self.problem, self.settings, logdet_tol)
+        return factor
 
     def describe(self) -> dict[str, Any]:
         """Not collective, and only once there is a solver."""
@@ -83,37 +104,37 @@ class Dispatcher:
         found = self._analysed() if self.settings.method == SPARSE else self._analysis
         return found.fill if found else None
 
-    def forecast_flops(self, demand: Demand) -> float:
+    def forecast_flops(self, request: SolveRequest) -> float:
         """Of the iteration."""
         solver, load = self.solver, self._load
         if isinstance(solver, IterativeSolver):
             model = WorkModel(load, solver.factor.sketch, solver.factor.decay())
-            demand = replace(demand, needs_logdet=demand.needs_logdet and not solver.has_logdet)
-            flops = iteration_flops(model, solver.method, demand, is_set_up=True)
+            request = replace(request, needs_logdet=request.needs_logdet and not solver.has_logdet)
+            flops = iteration_flops(model, solver.method, request, is_set_up=True)
             return flops and flops + self.problem.budget.spent  # many short calls add up
-        method = choose_method(load, self.settings, self._decay, logdet_tol=demand.logdet_tol)
+        method = choose_method(load, self.settings, self._decay, logdet_tol=request.logdet_tol)
         model = WorkModel(load, method.sketch, self._decay)
-        return iteration_flops(model, method, demand, is_set_up=False)
+        return iteration_flops(model, method, request, is_set_up=False)
 
-    def choose(self, demand: Demand) -> Choice:
+    def choose(self, request: SolveRequest) -> Choice:
         if settled := settled_choice(self._load, self.settings):
             return settled
-        load, dense = self._load, direct_choice(self._load, demand, None)
+        load, dense = self._load, direct_choice(self._load, request, None)
         if dense is None and not self.problem.matrix.is_sparse:
             return for_lack_of_room(load, None)
-        iterating: float = self.problem.group.broadcast(self.forecast_flops(demand))
+        iterating: float = self.problem.group.broadcast(self.forecast_flops(request))
         if self.problem.matrix.is_sparse:
             self._analysed(min(iterating, dense.flops) if dense else iterating)
-        direct = direct_choice(load, demand, self.fill)
+        direct = direct_choice(load, request, self.fill)
         return (
-            weighed(direct, iterating, demand, load.n)
+            weighed(direct, iterating, request, load.n)
             if direct
             else for_lack_of_room(load, self.fill)
         )
 
-    def outlook(self, demand: Demand) -> tuple[str, int, int]:
+    def outlook(self, request: SolveRequest) -> tuple[str, int, int]:
         """The solver that would be chosen, with about its rank and neighbours."""
-        if (solver := self.choose(demand).solver) != ITERATIVE:
+        if (solver := self.choose(request).solver) != ITERATIVE:
             return solver, 0, 0
         method = choose_method(self._load, self.settings, self._decay)
         return solver, method.rank, method.neighbours
@@ -140,7 +161,7 @@ class Dispatcher:
         group.note(f"the sparse factor has {fill.nonzeros:,} nonzeros")
         return SparseSolver.of(problem, self.settings, self._analysed())
 
-    def _build(self, choice: Choice, demand: Demand) -> Solver:
+    def _build(self, choice: Choice, request: SolveRequest) -> Solver:
         problem, settings = self.problem, self.settings
         if choice.solver == APPROXIMATE:
             require_noise(problem)
@@ -152,37 +173,55 @@ class Dispatcher:
         problem.require_positive_diagonal()
         if choice.solver in (DENSE, SPARSE):
             return self._factorise(choice)
-        self.factor = self.factor or build_factor(problem, settings, demand.logdet_tol)
+        factor = self.low_rank(request.logdet_tol)
         if choice.solver == APPROXIMATE:
-            return ApproximateSolver.of(self.factor)
-        return IterativeSolver.of(self.factor, demand.needs_logdet)
+            return ApproximateSolver.of(factor)
+        return IterativeSolver.of(factor, request.needs_logdet)
 
-    def _take(self, choice: Choice, demand: Demand) -> Solver:
+    def _take(self, choice: Choice, request: SolveRequest) -> Solver:
         """A resumed run keeps to a factorisation that it had turned to."""
         if choice.solver in (DENSE, SPARSE) and choice != settled_choice(self._load, self.settings):
             self.problem.group.note(f"taking the {choice.solver} method: {choice.reason}")
             state = {"solver": choice.solver, "reason": choice.reason}
             self.problem.checkpoint.stage("method").save(state, may_stop=False)
-        self.solver, self.reason = self._build(choice, demand), choice.reason
+            self.problem.structure.record("factorisation", choice)
+        self.solver, self.reason = self._build(choice, request), choice.reason
         return self.solver
 
-    def ready(self, demand: Demand) -> Solver:
+    def _kept_choice(self, request: SolveRequest) -> Choice:
+        """A matrix begins with the method that a nearby one took for the same request."""
+        structure = self.problem.structure
+        if self.solver is not None:
+            return self.choose(request)
+        taken: Choice | None = structure.recall("factorisation")
+        return taken or structure.keep(("choice", request), lambda: self.choose(request))
+
+    def rehearse(self, request: SolveRequest | None) -> None:
+        """Makes the choices for a request, or for a factor alone, so that nearby matrices can
+        follow them. If this matrix has no answer, they will make their own."""
+        with suppress(InputError, NotConverged, NotPositiveDefinite):
+            if request is None:
+                self.low_rank()
+            elif (choice := self._kept_choice(request)).solver not in (DENSE, SPARSE):
+                self._take(choice, request)
+
+    def ready(self, request: SolveRequest) -> Solver:
         """A factorisation, once made, serves every later call."""
         if self.solver is not None and not isinstance(self.solver, IterativeSolver):
             return self.solver
         saved = self.problem.checkpoint.stage("method").state
-        choice = Choice(**saved) if saved else self.fallback or self.choose(demand)
+        choice = Choice(**saved) if saved else self.fallback or self._kept_choice(request)
         if self.solver is not None and choice.solver == ITERATIVE:
             return self.solver
-        return self._take(choice, demand)
+        return self._take(choice, request)
 
-    def _set_budget(self, demand: Demand) -> Choice | None:
+    def _set_budget(self, request: SolveRequest) -> Choice | None:
         """Gives the factorisation that would take over."""
         budget, settings = self.problem.budget, self.settings
         if settings.method != AUTO:
             budget.stall_steps = _STALL_STEPS
             return None
-        direct = direct_choice(self._load, demand, self.fill)
+        direct = direct_choice(self._load, request, self.fill)
         if direct and settings.leaves_method_open:
             budget.flops = direct.flops
         elif direct:
@@ -190,19 +229,22 @@ class Dispatcher:
             budget.is_for_steps_only, budget.spent = True, 0.0
         return direct
 
-    def run(self, demand: Demand, work: Callable[[Solver], tuple[Result, Solver]]) -> Result:
+    def run(self, request: SolveRequest, work: Callable[[Solver], tuple[Result, Solver]]) -> Result:
         """`work` also gives the solver's successor. It is done again if the method changes."""
-        solver, budget = self.ready(demand), self.problem.budget
-        direct = self._set_budget(demand) if isinstance(solver, IterativeSolver) else None
+        solver, budget = self.ready(request), self.problem.budget
+        direct = self._set_budget(request) if isinstance(solver, IterativeSolver) else None
+        loyalty = _LOYALTY if self.problem.structure.recall(("served", request)) else 1.0
+        budget.flops *= loyalty
         try:
             result, solver = work(solver)
             self.solver, self.factor = solver, solver.factor or self.factor
             if (
                 isinstance(solver, IterativeSolver)
-                and demand.needs_logdet
-                and not demand.logdet_tol
+                and request.needs_logdet
+                and not request.logdet_tol
             ):
-                solver.expect_logdet_within(useful_error(self.problem.n))
+                solver.expect_logdet_within(loyalty * useful_error(self.problem.n))
+            self.problem.structure.record(("served", request), True)
             return result
         except TooSlow as error:
             outlook = str(error)
@@ -213,4 +255,4 @@ class Dispatcher:
         if not self.settings.leaves_method_open:
             self.problem.group.warn(f"{outlook}, so a {direct.solver} factorisation takes over")
         self.fallback = replace(direct, reason=outlook)
-        return work(self._take(self.fallback, demand))[0]
+        return work(self._take(self.fallback, request))[0]

@@ -14,6 +14,7 @@ from srinv_mpi.base import (
     NotConverged,
     NotPositiveDefinite,
     bounded,
+    power_of_two,
     randomness,
     spans,
 )
@@ -21,7 +22,7 @@ from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
-from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule
+from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule, stopping_share
 from srinv_mpi.inverse.krylov.probing import (
     colour,
     inverse_root,
@@ -32,7 +33,7 @@ from srinv_mpi.inverse.krylov.quadratics import quadratics_from
 from srinv_mpi.inverse.krylov.quadrature import Probes
 from srinv_mpi.inverse.lowrank.build import raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
-from srinv_mpi.inverse.passes import Residual
+from srinv_mpi.inverse.products import Residual
 from srinv_mpi.inverse.precond.bounds import Bounds
 from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
@@ -47,6 +48,13 @@ from srinv_mpi.inverse.solvers.contract import (
 from srinv_mpi.parallel import overlap
 
 MAX_PROBES = 20_000
+# Nearby matrices go on without probes until their bounds are this many times wider than close.
+_BOUNDS_SLACK = 10.0
+
+
+def _is_looked_at(steps: int) -> bool:
+    """Long recurrences are costly to integrate, so they are looked at ever more rarely."""
+    return steps > 0 and steps % 2 ** max(0, steps.bit_length() - 4) == 0
 
 
 @dataclass(frozen=True)
@@ -58,26 +66,25 @@ class IterativeSolver(Solver):
     sensitivity: float  # of log det P, to relative changes in A's diagonal
     probes: Probes | None = None  # what they have shown so far
     probe_steps: int = 0
+    batches: tuple[tuple[int, float | None], ...] = ()  # each one's size and tolerance
     drift: float = 0.0  # how far the fast product may have moved their mean
 
     @classmethod
     def of(cls, factor: LowRank, for_logdet: bool = False) -> Self:
         problem, group = factor.problem, factor.problem.group
-        method = choose_method(
-            problem.workload,
-            factor.settings,
-            factor.decay(),
-            rank=factor.rank,
-            for_logdet=for_logdet,
-        )
-        method = group.broadcast(method)
+
+        def choose() -> Method:
+            given = problem.workload, factor.settings, factor.decay()
+            return group.broadcast(choose_method(*given, rank=factor.rank, for_logdet=for_logdet))
+
+        method = problem.structure.keep(("method", factor.rank, problem.has_noise), choose)
         preconditioner, bounds = build_preconditioner(factor, method)
         sensitivity = float(group.sum(problem.diagonal @ preconditioner.whitener.squared_columns()))
         return cls(problem, factor, method, preconditioner, bounds, sensitivity)
 
     def describe(self) -> dict[str, Any]:
         return (
-            self.factor.describe() | self.problem.passes.describe() | {"method": self.method.name}
+            self.factor.describe() | self.problem.products.describe() | {"method": self.method.name}
         )
 
     def precondition(self, vectors: Array) -> Array:
@@ -91,13 +98,34 @@ class IterativeSolver(Solver):
         mine = self.problem.layout.mine
         return randomness.sign_columns(self.factor.settings.seed, purpose, mine, columns)
 
-    def _integrate(self, cg: BatchedCG) -> Probes:
+    def _integrate(self, cg: BatchedCG, steps: int | None = None) -> Probes:
+        """What the probes had shown after this many steps; by default after all."""
         # K̂ + N ≤ A, so with that as P no eigenvalue of B is below 1.
         least = 1.0 if self.bounds and self.preconditioner is self.bounds.low_rank else None
         columns = range(cg.x.shape[1])[cg.probes]
         return self.problem.group.decide(
-            lambda: Probes.integrate(self.problem.n, [cg.tridiagonal(c) for c in columns], least)
+            lambda: Probes.integrate(self.problem.n, [cg.tridiagonal(c, steps) for c in columns], least)
         )
+
+    def _probe_distance(self, cg: BatchedCG, found: Probes, steps: int, tol: float | None) -> float:
+        """How far the probes were from done after these steps, at which they showed `found`."""
+        distance = found.truncation / (max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10)
+        if self.bounds is None or not self.problem.matrix.is_psd:
+            # A probe has a component of about 1 along each eigenvector. Leaving far less than that
+            # shows that no tiny or negative eigenvalue has been overlooked.
+            distance = max(distance, cg.squares_after(steps)[cg.probes].max() / 1e-4)
+        return distance
+
+    def _finished_probes(self, cg: BatchedCG, tol: float | None) -> Probes:
+        """Their values are blended with those of the steps at which they were nearly done."""
+        last = self._integrate(cg)
+        values = last.values
+        for steps in filter(_is_looked_at, range(int(cg.steps[cg.probes].max()) - 1, 0, -1)):
+            earlier = self._integrate(cg, steps)
+            if not (share := stopping_share(self._probe_distance(cg, earlier, steps, tol))):
+                break
+            values = values + share * (earlier.values - values)
+        return replace(last, values=values)
 
     def _iterate(
         self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None = None
@@ -105,18 +133,18 @@ class IterativeSolver(Solver):
         """Runs right-hand sides and further probes together. `tol` is that of logdet.
 
         Where the fast product's error spoils the run, it is tightened, and the run repeated."""
-        passes = self.problem.passes
-        while tolerance := passes.iteration_tolerance():
+        products = self.problem.products
+        while tolerance := products.iteration_tolerance():
             try:
                 cg, solver = self._iterate_once(b, rule_for_b, probes, tol)
             except NotPositiveDefinite:
-                passes.tighten(tolerance, "may have made the matrix singular")
+                products.tighten(tolerance, "may have made the matrix singular")
                 continue
             sampling = solver.probes.sampling_error if solver.probes else 0.0
             allowed = max(sampling / 3, CLOSE_BOUNDS * self.problem.n) if tol is None else tol / 10
             if not probes or solver.drift <= max(allowed, self.drift):
                 return cg, solver
-            passes.tighten(tolerance, f"may have moved logdet by {solver.drift:.1g}")
+            products.tighten(tolerance, f"may have moved logdet by {solver.drift:.1g}")
         return self._iterate_once(b, rule_for_b, probes, tol)
 
     def _iterate_once(
@@ -129,27 +157,21 @@ class IterativeSolver(Solver):
         def rule(state: BatchedCG) -> Array:
             nonlocal probe_distance
             steps = int(state.steps[state.probes].max(initial=0))
-            # Long recurrences are costly to integrate, so they are looked at ever more rarely.
-            if probe_distance > 1 and steps and steps % 2 ** max(0, steps.bit_length() - 4) == 0:
-                found = self._integrate(state)
-                goal = max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
-                probe_distance = found.truncation / goal
-                if self.bounds is None or not self.problem.matrix.is_psd:
-                    # A probe has a component of about 1 along each eigenvector. Leaving far less
-                    # than that shows that no tiny or negative eigenvalue has been overlooked.
-                    probe_distance = max(probe_distance, state.squares[state.probes].max() / 1e-4)
+            if probe_distance > 1 and _is_looked_at(steps):
+                probe_distance = self._probe_distance(state, self._integrate(state), steps, tol)
             of_b = rule_for_b(state) if rule_for_b else np.empty(0)
             return np.append(of_b, np.full(probes, probe_distance))
 
         cg.run(rule, "iteration")
         if not probes:
             return cg, self
-        found, steps = self._integrate(cg).joined(self.probes), int(cg.steps[cg.probes].max())
+        found = self._finished_probes(cg, tol).joined(self.probes)
+        steps, batches = int(cg.steps[cg.probes].max()), self.batches if self.probes else ()
         drift = self.drift
         if cg.tolerance:
             spread, image = self.preconditioner.apply_inv_sqrt(signs), -cg.residual[:, cg.probes]
-            drift = max(drift, self.problem.passes.drift(spread, cg.x[:, cg.probes], image))
-        solver = replace(self, probes=found, probe_steps=steps, drift=drift)
+            drift = max(drift, self.problem.products.drift(spread, cg.x[:, cg.probes], image))
+        solver = replace(self, probes=found, probe_steps=steps, drift=drift, batches=(*batches, (probes, tol)))
         return cg, replace(solver, bounds=None) if solver._refutes_bounds() else solver
 
     def _refutes_bounds(self) -> bool:
@@ -166,9 +188,13 @@ class IterativeSolver(Solver):
 
     def _first_probes(self, tol: float | None) -> int:
         """How many probes `logdet` needs to begin with."""
+        if self.probes:
+            return 0
         enough = CLOSE_BOUNDS * self.problem.n if tol is None else tol
-        is_bounded = self.problem.matrix.is_psd and self._logdet_so_far().error <= enough
-        return 0 if self.probes or is_bounded else DEFAULT_PROBES
+        error = self._logdet_so_far().error if self.problem.matrix.is_psd else math.inf
+        key = "bounds suffice", self.factor.rank, tol
+        did_suffice = self.problem.structure.keep(key, lambda: error <= enough)
+        return 0 if did_suffice and error <= (tol or _BOUNDS_SLACK * enough) else DEFAULT_PROBES
 
     @property
     def has_logdet(self) -> bool:
@@ -179,7 +205,7 @@ class IterativeSolver(Solver):
         assert self.probes is not None
         needed = math.ceil(len(self.probes) * (self.probes.sampling_error / error) ** 2)
         each = (
-            self.problem.passes.costs.pass_flops(64) + self.problem.workload.vector_flops(64)
+            self.problem.products.costs.pass_flops(64) + self.problem.workload.vector_flops(64)
         ) / 64
         return needed, needed * (self.probe_steps + 1) * each
 
@@ -197,7 +223,7 @@ class IterativeSolver(Solver):
             return bounded(middle, math.inf, lower, upper)
         value = self.preconditioner.logdet + self.probes.value
         error = self.probes.sampling_error + self.probes.truncation + self._rounding() + self.drift
-        return bounded(value, error, lower, upper)
+        return bounded(value, error + self.probes.blend, lower, upper)
 
     def _rounding(self) -> float:
         in_sums = 64 * EPS * (abs(self.preconditioner.logdet) + self.problem.n)
@@ -210,18 +236,31 @@ class IterativeSolver(Solver):
         return min(1.0, self.probes.least_node) if self.probes else 1.0
 
     def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
-        solver = self._probed(self._first_probes(tol))
+        solver, structure = self._probed(self._first_probes(tol)), self.problem.structure
+        key = "probes", self.factor.rank, tol, solver.batches
+        if batches := structure.recall(key):
+            solver = solver._with_batches(batches)
         while tol is not None and solver._logdet_so_far().error > tol:
-            solver = solver._sharpened(tol)
-        while tol is None and solver._is_worth_more_probes():
+            if (solver := solver._sharpened(tol)).factor is not self.factor:
+                return solver.logdet(tol)
+        while tol is None and not batches and solver._is_worth_more_probes():
             solver = solver._probed(DEFAULT_PROBES + 1)
+        structure.record(key, solver.batches)
         return solver._logdet_so_far(), solver
+
+    def _with_batches(self, batches: tuple[tuple[int, float | None], ...]) -> Self:
+        """With the probes that a nearby matrix took."""
+        is_begun = batches[: len(self.batches)] == self.batches
+        solver = self if is_begun else replace(self, probes=None, batches=(), drift=0.0)
+        for count, tol in batches[len(solver.batches) :]:
+            solver = solver._probed(count, tol)
+        return solver
 
     def _is_worth_more_probes(self) -> bool:
         """Unasked, where the fast product makes them cheap and the error is still large."""
         if (
             not self.probes
-            or not self.problem.passes.is_fast
+            or not self.problem.products.is_fast
             or len(self.probes) > 3 * DEFAULT_PROBES
         ):
             return False
@@ -260,32 +299,49 @@ class IterativeSolver(Solver):
             return replace(self, probes=None)._probed(count, tol)
         return self._probed(min(max(needed - len(self.probes), 8), self._batch), tol)
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False) -> tuple[Solution, Self]:
+    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, Self]:
         x, residual, norms = np.empty_like(b), np.empty_like(b), ResidualNorms.unknown(b.shape[1])
         solver, steps = self, 0
         for some in spans(0, b.shape[1], self._batch):
             probes = solver._first_probes(None) if with_logdet else 0
             if probes and b.shape[1] <= 4:  # a few probes fewer keep the block at 16 columns
                 probes -= b.shape[1] - 1
-            part, solver = solver._solve_batch(np.ascontiguousarray(b[:, some]), tol, probes)
+            guess = None if start is None else np.ascontiguousarray(start[:, some])
+            part, solver = solver._solve_batch(np.ascontiguousarray(b[:, some]), tol, probes, guess)
             assert part.norms is not None
             norms.record(some, part.norms)
             x[:, some], residual[:, some] = part.x, part.residual
             steps = max(steps, part.iterations)
         return Solution(x, residual, norms, steps), solver
 
-    def _solve_batch(self, b: Array, tol: float, probes: int) -> tuple[Solution, Self]:
+    def _best_multiple(self, b: Array, guess: Array) -> tuple[Array, Array]:
+        """The multiple of each guess that is nearest to the solution, and about its residual."""
+        problem, products = self.problem, self.problem.products
+        guess = np.nan_to_num(guess, nan=0.0, posinf=0.0, neginf=0.0)
+        guess /= power_of_two(problem.group.max(np.abs(guess).max(axis=0, initial=0)))
+        order = self.factor.order
+        with problem.group.costs.phase("iterate"):
+            image = products.product(order.inward(guess), products.iteration_tolerance(), order)
+        image = order.outward(image) + problem.noise[:, None] * guess
+        curvature = problem.dots(guess, image)
+        multiples = problem.dots(guess, b) / np.where(curvature > 0, curvature, np.inf)
+        return multiples * guess, b - multiples * image
+
+    def _solve_batch(
+        self, b: Array, tol: float, probes: int, guess: Array | None
+    ) -> tuple[Solution, Self]:
         """The recurrence drifts from the true residual, so that is recomputed and solved for."""
-        problem, passes, is_mixed = self.problem, self.problem.passes, self.problem.has_mixed_units
-        solver, x, steps, nothing = self, np.zeros_like(b), 0, np.zeros(b.shape[1])
+        problem, products, is_mixed = self.problem, self.problem.products, self.problem.has_mixed_units
+        solver, steps, nothing, is_first = self, 0, np.zeros(b.shape[1]), True
+        x, left = (np.zeros_like(b), b) if guess is None else self._best_multiple(b, guess)
         lengths = [np.sqrt(problem.dots(v, v)) for v in (b, b * problem.row_weights())]
         of_b, of_scaled_b = (np.where(each > 0, each, 1.0) for each in lengths)
-        found, norms = Residual(b, nothing, nothing), ResidualNorms.of(problem, b, b)
+        found, norms = Residual(left, nothing, nothing), ResidualNorms.of(problem, b, b)
 
         def rule(state: BatchedCG) -> Array:
             goal = np.full(b.shape[1], max((0.7 if state.tolerance else 0.9) * tol, EPS / 4))
             if state.tolerance:  # beyond the product's reach, the next round goes on
-                reach = passes.reach(state.tolerance) * relative_norms(
+                reach = products.reach(state.tolerance) * relative_norms(
                     problem, state.x[:, state.rhs], b
                 )
                 goal = np.maximum(goal, np.minimum(reach, norms.pursued / 1000))
@@ -294,17 +350,17 @@ class IterativeSolver(Solver):
             # Below rounding the recurrence gains nothing, however large the plain residual is.
             return np.minimum(ResidualNorms(plain, scaled).pursued / goal, scaled / (EPS / 4))
 
-        while probes or (norms.pursued > tol).any():
+        while probes or (is_first and guess is not None) or (norms.pursued > tol).any():
             cg, solver = solver._iterate(found.rows, rule, probes)
-            step, tolerance, is_first = cg.x[:, cg.rhs].copy(), cg.tolerance, found.rows is b
+            step, tolerance = cg.x[:, cg.rhs].copy(), cg.tolerance
             x += step
             steps, probes = steps + int(cg.steps[cg.rhs].max()), 0
             del cg
             with problem.group.costs.phase("iterate"):
-                found = passes.residual(
+                found = products.residual(
                     b, x, 0.25 * tol * lengths[1], None if is_first else (found, step)
                 )
-            before, seen = norms, ResidualNorms.of(problem, found.rows, b)
+            before, seen, is_first = norms, ResidualNorms.of(problem, found.rows, b), False
             norms = ResidualNorms(
                 seen.plain + found.allowance / of_b, seen.scaled + found.allowance / of_scaled_b
             )
@@ -314,7 +370,7 @@ class IterativeSolver(Solver):
             if (is_stalled & ~(norms.scaled <= tol)).any():
                 if not tolerance:
                     raise beyond_rounding(norms.scaled, tol)
-                passes.tighten(tolerance, "stalled the iteration")
+                products.tighten(tolerance, "stalled the iteration")
         return Solution(x, found.rows, norms, steps), solver
 
     def quadratics(
@@ -332,7 +388,11 @@ class IterativeSolver(Solver):
             goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
             rule = partial(solver._quadratic_distance, goal)
             cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
-            parts += solver._quadratics_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
+            found = solver._quadratics_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
+            parts += [
+                bounded(each.value + shift, each.error + abs(shift), each.lower, each.upper)
+                for each, shift in zip(found, cg.blended_quadratics(), strict=True)
+            ]
         return parts, solver
 
     def rough_quadratics(self, y: Array, goal: float) -> Array:

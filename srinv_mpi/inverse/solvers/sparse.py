@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -66,7 +66,12 @@ def analyse(problem: Problem, most_flops: float) -> Analysis:
             return Analysis(Fill(least, math.inf, is_complete=False, obstacle=obstacle))
         whole = _whole_on_root(problem, ours)
 
+    key = "sparse order", nonzeros
+    kept: Analysis | None = problem.structure.recall(key)
+
     def on_root() -> Analysis:
+        if kept:
+            return replace(kept, ordered=whole[kept.order][:, kept.order])
         if fill := hopeless_fill(whole, most, most_flops):
             return Analysis(fill)
         order = fill_reducing_order(whole)
@@ -76,6 +81,8 @@ def analyse(problem: Problem, most_flops: float) -> Analysis:
     with group.costs.phase("core"):
         found: Any = group.on_root(on_root)
     fill = group.decide(lambda: found.fill)
+    if fill.is_complete:
+        problem.structure.record(key, Analysis(fill, found and found.order))
     return found or Analysis(fill)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.inverse.choice.product import choose_product
-from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
 from srinv_mpi.parallel.halo import Arrangement
 
@@ -36,10 +36,16 @@ class Residual:
     entry_bound: Array  # in any one row, from the error of an entry
 
 
-class Passes:
-    """Of A = M + diag(`noise`). It keeps the fast products that it has made."""
+class MatrixProducts:
+    """Multiplies by A = M + diag(`noise`), or by M alone, as tightly as each use needs.
 
-    def __init__(self, matrix: RowMatrix, noise: Array, least_noise: float, asked: str) -> None:
+    The fast products that it makes stay with the prepared matrix, for any other noise."""
+
+    def __init__(
+        self, prepared: PreparedMatrix, noise: Array | None = None, least_noise: float = 0.0
+    ) -> None:
+        matrix, asked, self._prepared = prepared.matrix, prepared.product, prepared
+        noise = np.zeros(matrix.layout.count) if noise is None else noise
         self._matrix, self._noise, self._least_noise = matrix, noise[:, None], least_noise
         self._group, self._is_forced = matrix.group, asked == FAST
         way, self.costs = choose_product(matrix.costs, asked)
@@ -62,6 +68,10 @@ class Passes:
             "product": FAST if errors or (self.is_fast and not self.count) else DIRECT,
             "product_error": error,
         }
+
+    def release(self) -> None:
+        """Lets go of the fast products. Not collective."""
+        self._products = {}
 
     def tighten(self, tolerance: float, reason: str) -> None:
         """From now on, no product is as loose as this one."""
@@ -89,7 +99,9 @@ class Passes:
         """One that moves no eigenvalue by much of the noise. Row sums stand for the norm of M."""
         rows = randomness.subset(0, "norm", self._matrix.n, _NORM_ROWS)
         sums = self._exact_rows(rows, np.ones((self._matrix.layout.count, 1)))
-        return 0.3 * self._least_noise / max(float(np.abs(sums).max()), 1.0)
+        own = 0.3 * self._least_noise / max(float(np.abs(sums).max()), 1.0)
+        kept = self._prepared.structure.keep("stable tolerance", lambda: own)
+        return kept if own > kept / 2 else own
 
     def iteration_tolerance(self, accuracy: float | None = None) -> float:
         """With an `accuracy`, the iteration's own results are to have that relative error."""
@@ -107,6 +119,18 @@ class Passes:
         """The residual, over ‖x‖, below which an iteration at this tolerance gains nothing."""
         return _USUAL_SPREAD * tolerance * math.sqrt(self._matrix.n)
 
+    def _fast_product(self, tolerance: float) -> CheckedProduct:
+        """One in the current order. Those in any other are dropped, for their memory."""
+        held, geometry = self._prepared.work.products, self._matrix.geometry
+        assert geometry is not None
+        order = None if self._order.is_as_given else self._order
+        for key in [key for key in held if key[1] is not order]:
+            del held[key]
+        if (tolerance, order) not in held:
+            arranged = geometry.arranged(self._order)
+            held[tolerance, order] = CheckedProduct(arranged, tolerance, not self._is_forced)
+        return held[tolerance, order]
+
     def _multiply(
         self, vectors: Array, wanted: float, order: Arrangement | None = None
     ) -> tuple[Array, float]:
@@ -118,10 +142,8 @@ class Passes:
         if not order.is_as_given and order is not self._order:
             self._order, self._products = order, {}
         while wanted and (tolerance := self._tolerance(wanted)):
-            assert matrix.geometry is not None
             if tolerance not in self._products:
-                geometry = matrix.geometry.arranged(self._order)
-                if not (made := CheckedProduct(geometry, tolerance, not self._is_forced)).is_fast:
+                if not (made := self._fast_product(tolerance)).is_fast:
                     self._too_costly = tolerance
                     break
                 self._products[tolerance] = made
@@ -133,6 +155,7 @@ class Passes:
             if not product.has_failed:
                 return out, product.error or 0.0
             del self._products[tolerance]
+            self._prepared.work.products.clear()
             self.tighten(tolerance, f"failed its check, with an error of {product.error:.1e}")
         return order.inward(matrix.product(order.outward(vectors))), 0.0
 

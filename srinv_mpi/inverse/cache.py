@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import LEAST_RANK, choose_method
-from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor, factor_of_rank, raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
@@ -25,20 +25,54 @@ from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.direct import describe_direct
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
+from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import digest_rows
 
 
-class KeptWork:
-    """Collective to make, as is all but `describe`. `factor` is one to reuse, or its path."""
+@dataclass
+class _Counts:
+    """Of a `Covariance` and all that descend from it by `with_values`."""
 
-    def __init__(self, problem: Problem, settings: Settings, factor: Any) -> None:
-        self._problem, self._settings, self._group = problem, settings, problem.group
-        self._reused = None if factor is None else reused_factor(problem, settings, factor)
-        self._dispatcher = Dispatcher(problem, settings)
-        self._borrowed = BorrowedArrays(problem.matrix)
+    calls: int = 0
+    descendants_passes: int = 0
+
+
+class SolverCache:
+    """The `LinearSystem` of a `Covariance`, with what only public calls need: checkpoints, the
+    check of borrowed arrays, and factors to reuse or to give out.
+
+    Collective to make, as is all but `describe`. `factor` is one to reuse, or its path."""
+
+    def __init__(
+        self, system: LinearSystem, factor: Any = None, parent: "SolverCache | None" = None
+    ) -> None:
+        self._system, self._problem, self._settings = system, system.problem, system.settings
+        self._group = system.group
+        self._reused = None if factor is None else reused_factor(system.problem, system.settings, factor)
+        self._borrowed: BorrowedArrays = parent._borrowed if parent else BorrowedArrays(system.matrix)
+        self._counts: _Counts = parent._counts if parent else _Counts()
+        self._own_passes = 0 if parent else None  # the first one has all that are left
         self._exported: Factor | None = None
-        self._calls = 0
         self.notes: dict[str, Any] = {}  # what the last call adds to the description
+
+    @property
+    def system(self) -> LinearSystem:
+        """With the factor that is to be reused, once that has been extended as the options ask."""
+        if self._reused and not self._system.has_solver:
+            self._system.use_factor(self.low_rank(), with_settings=True)
+        return self._system
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """A public call, whose passes count as ours and not as those of our relatives."""
+        before = self._group.costs.passes
+        try:
+            with self._group.call():
+                yield
+        finally:
+            if self._own_passes is not None:
+                self._own_passes += self._group.costs.passes - before
+                self._counts.descendants_passes += self._group.costs.passes - before
 
     @property
     def settled_method(self) -> str | None:
@@ -46,18 +80,11 @@ class KeptWork:
         solver = choose_method(self._problem.workload, self._settings).solver
         return solver if solver in (DENSE, SPARSE) and self._reused is None else None
 
-    @property
-    def has_mixed_units(self) -> bool:
-        """As the latest solver saw it, which may know more of the diagonal than we do."""
-        solver = self._dispatcher.solver
-        return solver is not None and solver.problem.has_mixed_units
-
     def describe(self) -> dict[str, Any]:
         problem, settings, reused = self._problem, self._settings, self._reused
-        solver, factor = self._dispatcher.solver, self._dispatcher.factor
-        if solver:
-            how = self._dispatcher.describe()
-        elif factor:
+        if self._system.has_solver:
+            how = self._system.describe()
+        elif factor := self._system.factor:
             how = factor.describe()
         elif reused and is_to_be_extended(reused.rank, settings):
             rank = min(settings.rank, problem.n) if isinstance(settings.rank, int) else None
@@ -68,7 +95,10 @@ class KeptWork:
             how = describe_direct(method, problem, settings)
         else:
             how = describe_low_rank(problem, settings)
-        return {"reason": None} | how | self.notes | {"passes": self._group.costs.passes}
+        passes = self._own_passes
+        if passes is None:
+            passes = self._group.costs.passes - self._counts.descendants_passes
+        return {"reason": None} | how | self.notes | {"passes": passes}
 
     def _identity(self, task: str, options: dict[str, Any], rows: dict[str, Array]) -> Identity:
         problem, reused = self._problem, self._reused
@@ -82,11 +112,11 @@ class KeptWork:
     def task(self, task: str, options: dict[str, Any], **rows: Array) -> Iterator[None]:
         """A public call. A script that is run again repeats its earlier calls, so each has a
         checkpoint folder of its own. One that fails leaves its folder to the next try."""
-        earlier = self._calls
+        earlier = self._counts.calls
         subfolder = f"call{earlier + 1}" if earlier else ""
-        self._calls += 1  # now, since an iterator may never be run to its end
+        self._counts.calls += 1  # now, since an iterator may never be run to its end
         try:
-            with self._group.call():
+            with self.counting():
                 self._group.require_same((task, options), "the call and its options")
                 for name in ("tol", "logdet_tol"):
                     if options.get(name) is not None:
@@ -101,16 +131,15 @@ class KeptWork:
                     yield
         except BaseException as error:
             if not isinstance(error, GeneratorExit):
-                self._calls = earlier
+                self._counts.calls = earlier
             raise
 
     def low_rank(self) -> LowRank:
-        problem, settings, reused = self._problem, self._settings, self._reused
-        factor = self._dispatcher.factor
-        if factor is None and reused and is_to_be_extended(reused.rank, settings):
-            factor = extended_factor(problem, settings, reused)
-        self._dispatcher.factor = factor = factor or reused or build_factor(problem, settings)
-        return factor
+        if self._system.factor is None and (factor := self._reused):
+            if is_to_be_extended(factor.rank, self._settings):
+                factor = extended_factor(self._problem, self._settings, factor)
+            self._system.use_factor(factor)
+        return self._system.low_rank()
 
     def exported_factor(self) -> Factor:
         self._problem.require_diagonal("a factor")
@@ -119,20 +148,9 @@ class KeptWork:
             self._exported = Factor._of(factor)
         return self._exported
 
-    def _dispatch(self) -> Dispatcher:
-        if self._reused and not self._dispatcher.solver:
-            self._dispatcher.settings = self.low_rank().settings
-        return self._dispatcher
-
-    def solver(self, demand: Demand) -> Solver:
-        return self._dispatch().ready(demand)
-
-    def run(self, demand: Demand, work: Callable[[Solver], tuple[Result, Solver]]) -> Result:
-        return self._dispatch().run(demand, work)
-
     def pseudoinverse(self, rcond: float) -> Pseudoinverse:
         """Unless the rank was given, it grows until what is left of K is below the cutoff."""
-        problem, settings, dispatcher = self._problem, self._settings, self._dispatcher
+        problem, settings, system = self._problem, self._settings, self._system
         if self._group.max(int(np.any(problem.noise + problem.matrix.shift > 0))):
             raise InputError("a pseudo-inverse is of K alone: leave the noise out, or pseudo")
         if settings.method in (DENSE, SPARSE) or settings.approx or settings.neighbours:
@@ -144,9 +162,9 @@ class KeptWork:
             not settings.fixes_rank and not self._reused,
             memory.largest_rank(problem.workload),
         )
-        if is_free and dispatcher.factor is None:
+        if is_free and system.factor is None:
             named = replace(settings, sketch=DCT if settings.sketch == AUTO else settings.sketch)
-            dispatcher.factor = factor_of_rank(problem, named, named.sketch, min(LEAST_RANK, most))
+            system.use_factor(factor_of_rank(problem, named, named.sketch, min(LEAST_RANK, most)))
         while not (found := self.exported_factor()._pseudoinverse(rcond)).is_complete:
             factor, trace = self.low_rank(), problem.trace * problem.matrix.scale
             share = self.exported_factor().trace_gap / trace
@@ -159,7 +177,7 @@ class KeptWork:
                     f"{left}, and no higher rank fits in memory: raise rcond, or add noise"
                 )
             self._exported = None
-            dispatcher.factor = raised(factor, min(most, 2 * factor.rank))
+            system.use_factor(raised(factor, min(most, 2 * factor.rank)))
         found.warn_of_rounding(self._group)
         self.notes = self.low_rank().describe() | {
             "reason": "it was asked for",

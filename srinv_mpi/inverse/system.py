@@ -1,0 +1,380 @@
+"""`LinearSystem`: A = K + noise, as the models and `Covariance` use it.
+
+It hides which solver answers. A loop over nearby matrices makes each system from an earlier one,
+and they then share whatever work still serves.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base.choices import DENSE, PIVOTED
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.inverse.choice.method import choose_method, is_small
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest
+from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
+from srinv_mpi.inverse.gradient import loglik_gradient
+from srinv_mpi.inverse.lowrank.build import factor_of_rank
+from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.precond.vecchia import LocalApproximation
+from srinv_mpi.inverse.prepared import EntryWork, PreparedMatrix
+from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.inverse.solvers import answers
+from srinv_mpi.inverse.solvers.answers import Likelihood
+from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise
+from srinv_mpi.inverse.solvers.contract import Solution, Solver
+from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.direct import DirectSolver
+from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
+from srinv_mpi.inverse.structure import Structure
+from srinv_mpi.matrices.contract import RowMatrix
+
+__all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution"]
+
+# A structure serves while each length is within the first factor of where it was chosen, and each
+# variance over the noise within the second. Beyond them, another rank is often much quicker.
+_LENGTH_REACH, _VARIANCE_REACH = 1.5, 4.0
+_IDLE_VARIANCE = 1e-3  # of the noise: a smaller term has no bearing on any choice
+_CLOSE = 0.25  # of the reach: so close to its parent, a system always shares its structure
+
+
+@dataclass
+class _Origin:
+    """The values at which a structure is chosen. `unused` is K and the noise there, for as long as
+    nothing has been chosen."""
+
+    structure: Structure
+    place: Array
+    unused: tuple[PreparedMatrix, float | Array] | None
+
+
+@dataclass
+class _Family:
+    """What all the systems that descend from one have in common."""
+
+    latest: _Origin | None = None
+    fallback: Choice | None = None  # an iteration that failed for one would fail for the next
+
+
+class LinearSystem:
+    """A = K + noise. Everything is collective, on our rows, and in the units of K and the noise.
+
+    Work is done when it is first needed, and kept. Each call takes the solver of least work, and
+    an iteration that proves slow gives way to a factorisation, which then serves all later calls.
+
+    noise: one variance, or one for each of our rows.
+    """
+
+    def __init__(
+        self,
+        matrix: RowMatrix | PreparedMatrix,
+        noise: float | Array,
+        settings: Settings,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.problem = problem = Problem(matrix, noise, checkpoint, settings.product)
+        self.group, self.layout, self.n = problem.group, problem.layout, problem.n
+        self.matrix, self.scale, self.settings = problem.matrix, problem.matrix.scale, settings
+        self._dispatcher, self._family = Dispatcher(problem, settings), _Family()
+        self._whitener: Solver | None = None
+
+    # Nearby systems
+
+    @cached_property
+    def _origin(self) -> _Origin:
+        problem, is_used = self.problem, self._dispatcher.solver or self._dispatcher.factor
+        unused = None if is_used else (problem.prepared, problem.given_noise)
+        return _Origin(problem.prepared.structure, _place(self.matrix, problem.given_noise), unused)
+
+    def _origin_for(self, place: Array) -> _Origin | None:
+        """Staying with the latest one keeps an optimiser from crossing back and forth."""
+
+        def is_within(origin: _Origin, reach: float) -> bool:
+            is_alike = origin.place.shape == place.shape
+            return is_alike and np.abs(origin.place - place).max(initial=0) <= reach
+
+        ours, latest = self._origin, self._family.latest or self._origin
+        candidates = [(ours, _CLOSE), (latest, 1.0), (ours, 1.0)]
+        are_near = self.group.broadcast([is_within(*each) for each in candidates])
+        return candidates[are_near.index(True)][0] if any(are_near) else None
+
+    def with_values(
+        self, matrix: RowMatrix, noise: float | Array, settings: Settings | None = None
+    ) -> "LinearSystem":
+        """The system of the same rows with other values. This one is unchanged.
+
+        Near the values at which this one's structure was chosen, the other shares it, and their
+        answers differ smoothly. Further off it chooses its own, as it does with other `settings`."""
+        is_alike, settings = settings in (None, self.settings), settings or self.settings
+        is_settled = choose_method(self.workload, settings).solver == DENSE  # nothing to share
+        origin = self._origin_for(_place(matrix, noise)) if is_alike and not is_settled else None
+        structure = origin.structure.followed() if origin else Structure()
+        prepared = self.problem.prepared.with_values(matrix, structure)
+        other = LinearSystem(prepared, noise, settings, self.problem.checkpoint)
+        if is_alike and not is_settled:
+            other._origin = self._family.latest = origin or other._origin
+            other._family, other._dispatcher.fallback = self._family, self._family.fallback
+        return other
+
+    def with_noise(self, noise: float | Array) -> "LinearSystem":
+        """The system of the same K, which keeps its factor and its fast products too."""
+        return self.with_values(self.matrix, noise)
+
+    def is_smooth_with(self, other: "LinearSystem") -> bool:
+        """Whether the errors of the two systems' answers so far cancel in their difference."""
+        if self.is_exact or other.is_exact:
+            return self.is_exact and other.is_exact
+        ours, theirs = (each.problem.prepared.structure.decisions for each in (self, other))
+        return ours is theirs
+
+    def release(self) -> None:
+        """Frees the factorisation, the factor and the fast products. The structure stays."""
+        self._dispatcher.solver = self._dispatcher.factor = self._whitener = None
+        self.problem.products.release()
+        vars(self.problem.prepared.work).update(vars(EntryWork()))
+
+    # The solver
+
+    def _dispatch(self, request: SolveRequest | None) -> Dispatcher:
+        """A structure is always chosen at its origin, so it does not matter who asks first."""
+        origin: _Origin | None = vars(self).get("_origin")
+        if origin and (unused := origin.unused):
+            origin.unused = None
+            if self.problem.prepared.structure.is_followed:
+                Dispatcher(Problem(*unused), self.settings).rehearse(request)
+        return self._dispatcher
+
+    def _run(
+        self, request: SolveRequest, work: Callable[[Solver], tuple[Result, Solver]]
+    ) -> Result:
+        result = self._dispatch(request).run(request, work)
+        self._family.fallback = self._dispatcher.fallback or self._family.fallback
+        return result
+
+    def _solver(self) -> Solver:
+        return self._dispatcher.solver or self._dispatch(SolveRequest()).ready(SolveRequest())
+
+    def expect(
+        self,
+        columns: int = 0,
+        tol: float = DEFAULT_TOL,
+        logdet: bool = False,
+        logdet_tol: float | None = None,
+    ) -> None:
+        """Chooses and builds the solver for all this work, which may then come in several calls."""
+        request = SolveRequest(columns, tol, logdet, logdet_tol)
+        self._dispatch(request).ready(request)
+
+    @property
+    def workload(self) -> Workload:
+        """The sizes and costs on which the choice of a method depends."""
+        return self.problem.workload
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a dense factorisation is so quick that it is taken without weighing."""
+        return is_small(self.workload)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a dense or a sparse factorisation is held, whose answers err only by rounding."""
+        return isinstance(self._dispatcher.solver, DirectSolver)
+
+    @property
+    def has_exact_traces(self) -> bool:
+        """Whether a dense factorisation is held, with which `differentiate` needs no probes."""
+        return isinstance(self._dispatcher.solver, DenseSolver)
+
+    @property
+    def has_mixed_units(self) -> bool:
+        """Whether residuals are judged for A scaled to a unit diagonal: see `SolveInfo`."""
+        solver = self._dispatcher.solver  # it may know more of the diagonal than we do
+        return solver is not None and solver.problem.has_mixed_units
+
+    @property
+    def has_solver(self) -> bool:
+        """Whether any call has needed one yet."""
+        return self._dispatcher.solver is not None
+
+    def describe(self) -> dict[str, Any]:
+        """How the answers so far were reached, as reports give it. Not collective."""
+        return self._dispatcher.describe()
+
+    # Answers
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """The inner product of each column of a with that of b."""
+        return self.problem.dots(a, b)
+
+    def multiply(self, vectors: Array) -> Array:
+        """A V, which takes one pass over K."""
+        return self.scale * self.problem.products.apply(vectors)
+
+    def preconditioner(self) -> Callable[[Array], Array]:
+        """`precondition` as one fixed linear map, whatever solver later calls may take."""
+        solver, scale = self._dispatch(SolveRequest()).ready(SolveRequest()), self.scale
+        return lambda b: solver.precondition(b) / scale
+
+    def precondition(self, b: Array) -> Array:
+        """About A⁻¹b, with no pass over K. It is exact if the system `is_exact`."""
+        return self._solver().precondition(b) / self.scale
+
+    def solve(
+        self,
+        b: Array,
+        tol: float = DEFAULT_TOL,
+        start: Array | None = None,
+        with_logdet: bool = False,
+    ) -> Solution:
+        """A⁻¹b, with a true relative residual of at most `tol` in each column.
+
+        start: a guess at the solution, such as that of a nearby system. A bad one does no harm.
+        with_logdet: the probes that `logdet` will need share the passes.
+        """
+        request = SolveRequest(b.shape[1], tol, with_logdet)
+        return self._run(request, lambda each: answers.solve(each, b, tol, with_logdet, start))
+
+    def logdet(self, tol: float | None = None) -> Estimate:
+        """log det A, with an error of at most `tol` nats if that is given."""
+        request = SolveRequest(needs_logdet=True, logdet_tol=tol)
+        return self._run(request, lambda solver: answers.logdet(solver, tol))
+
+    def likelihood(
+        self,
+        y: Array,
+        logdet_tol: float | None = None,
+        solution: Solution | None = None,
+        tol: float | None = None,
+    ) -> Likelihood:
+        """That of the columns of y, each with a mean of zero.
+
+        solution: A⁻¹y with its residual, if that is at hand.
+        tol: solve for y to this residual; by default only as far as the likelihood needs.
+        """
+
+        def work(solver: Solver) -> tuple[Likelihood, Solver]:
+            found = solution
+            if found is None and tol is not None:
+                found, solver = answers.solve(solver, y, tol, with_logdet=True)
+            return answers.likelihood(solver, y, logdet_tol, found)
+
+        wanted = (0, DEFAULT_TOL) if solution else (y.shape[1], tol or QUADRATIC_TOL)
+        return self._run(SolveRequest(*wanted, True, logdet_tol), work)
+
+    def quadratic(self, b: Array, tol: float = DEFAULT_TOL) -> Array:
+        """BᵀA⁻¹B, whole."""
+        request = SolveRequest(b.shape[1], tol)
+        return self._run(request, lambda solver: answers.quadratic(solver, b, tol))
+
+    def differentiate(
+        self,
+        derivatives: Sequence[Derivative],
+        solved: Array,
+        given: Array,
+        is_rough: bool = False,
+        probes: int | None = None,
+    ) -> Differentiated:
+        """∂A times `solved`, which is A⁻¹ `given`, and the trace of A⁻¹ ∂A, for each derivative.
+
+        is_rough: even a dense factorisation takes probes, which saves twice the work of making it.
+        probes: how many, if any are needed; by default a few for each derivative.
+        """
+
+        def work(solver: Solver) -> tuple[Differentiated, Solver]:
+            return differentiate(solver, derivatives, solved, given, is_rough, probes), solver
+
+        return self._run(SolveRequest(), work)
+
+    def loglik_gradient(
+        self, y: Array, derivatives: dict[str, Derivative], tol: float = DEFAULT_TOL
+    ) -> dict[str, Estimate]:
+        """That of the columns' log-likelihood, along each of these derivatives, with its error."""
+        request = SolveRequest(y.shape[1], tol, needs_logdet=True)
+        return self._run(request, lambda solver: loglik_gradient(solver, y, derivatives, tol))
+
+    def whiten(self, b: Array, tol: float = DEFAULT_TOL) -> Array:
+        """W b, for one W with WᵀW = A⁻¹. Each solver has its own, so the first one is kept."""
+
+        def work(solver: Solver) -> tuple[Array, Solver]:
+            found, self._whitener = answers.whiten(solver, b, tol), solver
+            return found, solver
+
+        if self._whitener:
+            return work(self._whitener)[0]
+        return self._run(SolveRequest(b.shape[1], tol), work)
+
+    def draw(self, seed: int, count: int, tol: float = DEFAULT_TOL) -> Array:
+        """`count` draws from N(0, A), as columns, each with the relative accuracy `tol`."""
+        request = SolveRequest(count, tol)
+        return self._run(request, lambda each: (answers.draw(each, seed, count, tol), each))
+
+    def inverse_diagonal(self, probes: int | None = None, tol: float = DEFAULT_TOL) -> Array:
+        """The diagonal of A⁻¹ as a column; with `probes`, an estimate of it and then its error."""
+        request = SolveRequest(probes or self.n, tol)
+        return self._run(request, lambda each: (answers.inverse_diagonal(each, probes, tol), each))
+
+    def inverse_blocks(self, tol: float = DEFAULT_TOL) -> Iterator[tuple[slice, Array]]:
+        """The rows of A⁻¹ in order, a slice at a time, on the root."""
+        solver = self._run(SolveRequest(self.n, tol), lambda each: (answers.tried(each, tol), each))
+        return answers.inverse_blocks(solver, tol)
+
+    def warn_if_coarse(self, name: str, estimate: Estimate) -> Estimate:
+        """Warns if this is an approximate answer that may be far off, and gives it back."""
+        return answers.warn_if_coarse(self._solver(), name, estimate)
+
+    # Approximations of A
+
+    @property
+    def factor(self) -> LowRank | None:
+        """The low-rank factor that the iteration uses, if there is one yet. Not collective."""
+        return self._dispatcher.factor
+
+    def low_rank(self) -> LowRank:
+        """That factor, which is made if need be, as the settings ask."""
+        return self._dispatch(None).low_rank()
+
+    def use_factor(self, factor: LowRank, with_settings: bool = False) -> None:
+        """Hands a factor to the next solver, and perhaps the settings that it was made with."""
+        self._dispatcher.factor = factor
+        if with_settings:
+            self.settings = self._dispatcher.settings = factor.settings
+
+    def factor_of_rank(self, rank: int, sketch: str = PIVOTED) -> LowRank:
+        """F with F Fᵀ ≤ K / scale. Pivots carry on from those of the last such factor of this K."""
+        work = self.problem.prepared.work
+        start: LowRank | None = work.factor and work.factor(self.problem)
+        if start and not (sketch == PIVOTED and start.pivots is not None):
+            start = None
+        if start and (start.rank >= rank or start.is_exhausted):
+            return start.leading(rank)
+        work.factor = None
+        factor = factor_of_rank(self.problem, self.settings, sketch, rank, start)
+        work.factor = factor.detached()
+        return factor
+
+    def bounds(self, factor: LowRank, y: Array) -> Likelihood:
+        """The likelihood of F Fᵀ + noise for a factor of this K, with certain bounds on that of A.
+        It takes no pass over K."""
+        require_noise(self.problem)
+        solver = ApproximateSolver.of(factor.detached()(self.problem))
+        return answers.likelihood(solver, y, None)[0]
+
+    def local_approximation(self) -> LocalApproximation:
+        """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""
+        return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor)
+
+
+def _place(matrix: RowMatrix, noise: float | Array) -> Array:
+    """Collective: these values as a point, in units of how far a structure reaches."""
+    lengths, variances = matrix.values()
+    noises = np.broadcast_to(noise, matrix.layout.count) / matrix.scale + 1e-12
+    typical = math.exp(float(matrix.group.sum(np.log(noises).sum())) / matrix.n)
+    ratios = np.log(variances / matrix.scale / typical + _IDLE_VARIANCE)
+    return np.append(np.log(lengths) / math.log(_LENGTH_REACH), ratios / math.log(_VARIANCE_REACH))
