@@ -1,7 +1,7 @@
 """A number with its error."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from numbers import Real
 from typing import Any
 
@@ -21,6 +21,8 @@ class Estimate:
     lower: float | None
     upper: float | None
 
+    __array_priority__ = 100  # so that a NumPy number on the left leaves the arithmetic to us
+
     def __float__(self) -> float:
         return self.value
 
@@ -35,6 +37,14 @@ class Estimate:
 
     def __round__(self, digits: int | None = None) -> float:
         return round(self.value, digits)
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Estimate):
+            return astuple(self) == astuple(other)
+        return self.value == other
+
+    def __hash__(self) -> int:
+        return hash(self.value)
 
     def __lt__(self, other: "Estimate | float") -> bool:
         return self.value < _number(other)
@@ -52,21 +62,28 @@ class Estimate:
         return self * -1
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
+        if isinstance(other, np.ndarray):
+            return self.value + other
         if isinstance(other, Estimate):
             return combine(0.0, (1.0, self), (1.0, other))
         return combine(float(other), (1.0, self)) if isinstance(other, Real) else NotImplemented
 
     def __sub__(self, other: "Estimate | float") -> "Estimate":
-        return self + -other if isinstance(other, Estimate | Real) else NotImplemented
+        return self + -other if isinstance(other, Estimate | Real | np.ndarray) else NotImplemented
 
     def __rsub__(self, other: float) -> "Estimate":
         return -self + other
 
     def __mul__(self, other: float) -> "Estimate":
+        if isinstance(other, np.ndarray):
+            return self.value * other
         return combine(0.0, (float(other), self)) if isinstance(other, Real) else NotImplemented
 
     def __truediv__(self, other: float) -> "Estimate":
-        return self * (1 / other) if isinstance(other, Real) else NotImplemented
+        return self * (1 / other) if isinstance(other, Real | np.ndarray) else NotImplemented
+
+    def __rtruediv__(self, other: float) -> float:
+        return other / self.value
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -1,6 +1,6 @@
 """What a `Covariance` keeps from call to call: its factor, its solver and its checkpoints."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,18 +13,13 @@ from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import LEAST_RANK, choose_method
-from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.factor import Factor
-from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor, factor_of_rank, raised
+from srinv_mpi.inverse.lowrank.build import extended_factor, factor_of_rank, raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
 from srinv_mpi.inverse.lowrank.pivoted import extended_sketch
 from srinv_mpi.inverse.lowrank.reuse import factor_identity, is_to_be_extended, reused_factor
-from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import Pseudoinverse
-from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.direct import describe_direct
-from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import digest_rows
 
@@ -48,8 +43,12 @@ class SolverCache:
     ) -> None:
         self._system, self._problem, self._settings = system, system.problem, system.settings
         self._group = system.group
-        self._reused = None if factor is None else reused_factor(system.problem, system.settings, factor)
-        self._borrowed: BorrowedArrays = parent._borrowed if parent else BorrowedArrays(system.matrix)
+        self._reused = (
+            None if factor is None else reused_factor(system.problem, system.settings, factor)
+        )
+        self._borrowed: BorrowedArrays = (
+            parent._borrowed if parent else BorrowedArrays(system.matrix)
+        )
         self._counts: _Counts = parent._counts if parent else _Counts()
         self._own_passes = 0 if parent else None  # the first one has all that are left
         self._exported: Factor | None = None

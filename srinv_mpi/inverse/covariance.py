@@ -14,17 +14,14 @@ from srinv_mpi.base import Array, Estimate, InputError, positive, real_array, wh
 from srinv_mpi.base.choices import DENSE, SPARSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, SolveRequest
+from srinv_mpi.inverse.cache import SolverCache
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.gradient import derivatives_of, named_parameters
-from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.iterative import MAX_PROBES
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
-from srinv_mpi.inverse.cache import SolverCache
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.kernel_matrix import KernelRows
@@ -212,7 +209,9 @@ class Covariance:
             if name not in known:
                 raise InputError(f"there is no parameter {name}: give {', '.join(keys)} or noise")
             numbers = real_array(value, name)
-            changes[keys.get(name, name)] = tuple(numbers.tolist()) if numbers.ndim else float(numbers)
+            changes[keys.get(name, name)] = (
+                tuple(numbers.tolist()) if numbers.ndim else float(numbers)
+            )
         if kernel is None and changes:
             changes["variance"] = positive(changes["variance"], "variance")
         return kernel.with_values(changes) if kernel and changes else None, changes

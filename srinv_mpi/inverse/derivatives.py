@@ -12,8 +12,8 @@ import numpy as np
 from srinv_mpi.base import Array, spans
 from srinv_mpi.base.choices import AUTO, DIRECT
 from srinv_mpi.inverse.prepared import PreparedMatrix
-from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.kernels.algebra import Sum
@@ -77,7 +77,9 @@ def _image(problem: Problem, derivative: Derivative, vectors: Array) -> Array:
     """Of all but the multiple of A."""
     out = derivative.full_diagonal(len(vectors))[:, None] * vectors
     for multiple, term in derivative.terms:
-        products = MatrixProducts(PreparedMatrix(term, AUTO if problem.products.is_fast else DIRECT))
+        products = MatrixProducts(
+            PreparedMatrix(term, AUTO if problem.products.is_fast else DIRECT)
+        )
         out += multiple * term.scale * products.product(vectors, _PRODUCT_TOLERANCE)
     return out
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate
 from srinv_mpi.inverse.derivatives import STEP, Derivative, differentiate, kernel_difference
-from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.kernels.columns import scalar_parameters, value_of
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.parameters import given
+from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 _TRUNCATION = 1e-6  # of a central difference, relative to its two parts, with a wide margin

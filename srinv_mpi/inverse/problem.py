@@ -88,7 +88,9 @@ class Problem:
     def shifted(self, amount: float) -> "Problem":
         """Collective: the same A, with this much of the noise moved into M."""
         matrix = Shifted(self.matrix, amount)
-        other = Problem(self.prepared.with_values(matrix, self.structure), self.given_noise, self.checkpoint)
+        other = Problem(
+            self.prepared.with_values(matrix, self.structure), self.given_noise, self.checkpoint
+        )
         other.budget = self.budget
         return other
 

@@ -111,7 +111,7 @@ class LinearSystem:
         """The system of the same rows with other values. This one is unchanged.
 
         Near the values at which this one's structure was chosen, the other shares it, and their
-        answers differ smoothly. Further off it chooses its own, as it does with other `settings`."""
+        answers differ smoothly. Further off it chooses its own, as with other `settings`."""
         is_alike, settings = settings in (None, self.settings), settings or self.settings
         is_settled = choose_method(self.workload, settings).solver == DENSE  # nothing to share
         origin = self._origin_for(_place(matrix, noise)) if is_alike and not is_settled else None
@@ -265,8 +265,8 @@ class LinearSystem:
                 found, solver = answers.solve(solver, y, tol, with_logdet=True)
             return answers.likelihood(solver, y, logdet_tol, found)
 
-        wanted = (0, DEFAULT_TOL) if solution else (y.shape[1], tol or QUADRATIC_TOL)
-        return self._run(SolveRequest(*wanted, True, logdet_tol), work)
+        columns = 0 if solution else y.shape[1]
+        return self._run(SolveRequest(columns, tol or QUADRATIC_TOL, True, logdet_tol), work)
 
     def quadratic(self, b: Array, tol: float = DEFAULT_TOL) -> Array:
         """BᵀA⁻¹B, whole."""

@@ -98,8 +98,7 @@ class PivotedCholesky:
 
     def grow(self, most: int) -> None:
         """Collective: add one block of at most `most` columns."""
-        matrix, group = self._matrix, self._matrix.group
-        with group.together():
+        with self._matrix.group.together():
             self._reserve(min(self.rank + most, self.capacity))
         draws = randomness.generator(self._seed, "pivots", self.rounds).random((2, PROPOSALS))
         self.rounds += 1

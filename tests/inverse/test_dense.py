@@ -78,7 +78,7 @@ def test_sketched_residuals_are_above_the_true_ones_and_catch_a_bad_column(monke
     a, b = with_spectrum(np.geomspace(1, 1e-4, 20)), np.random.default_rng(0).normal(size=(20, 300))
     covariance = sr.Covariance(a)
     covariance.logdet()
-    solver = type(covariance._work._dispatcher.solver)
+    solver = type(covariance._work.system._dispatcher.solver)
     exact = solver.precondition
 
     def spoilt(self, vectors):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.inverse import passes
+from srinv_mpi.inverse import products
 from srinv_mpi.matrices import conditioning
 from srinv_mpi.matrices.products import costs, skeleton
 from srinv_mpi.matrices.products.fast import FastProduct
@@ -27,7 +27,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(costs, "_LEAST_LEAF", 10)
     monkeypatch.setattr(costs, "expected_nodes", lambda dim, tolerance: 6)
     monkeypatch.setitem(skeleton.MOST_ORDER, 3, 8)  # higher orders take seconds for each level
-    monkeypatch.setattr(passes.Passes, "_is_direct_cheap", lambda *_: False)
+    monkeypatch.setattr(products.MatrixProducts, "_is_direct_cheap", lambda *_: False)
     monkeypatch.setattr(conditioning, "_LEAST_GROUPED", 100)
 
 

@@ -41,7 +41,9 @@ def test_two_hundred_random_problems():
             assert estimate.lower <= truth <= estimate.upper, (seed, estimate, truth)
         stated.append([estimate.error for estimate in estimates[:2]])
         actual.append([abs(e.value - truth) for e, truth in zip(estimates, truths, strict=False)])
-        by_quadrature.append(getattr(exact._work._dispatcher.solver, "probes", None) is not None)
+        by_quadrature.append(
+            getattr(exact._work.system._dispatcher.solver, "probes", None) is not None
+        )
     stated, actual = np.array(stated), np.array(actual)
     covered = np.mean(actual <= stated, axis=0)
     ratio = np.median(stated[by_quadrature], axis=0) / np.median(actual[by_quadrature], axis=0)

@@ -10,7 +10,7 @@ import scipy.spatial
 from mpi4py import MPI
 
 import srinv_mpi as sr
-from srinv_mpi.inverse.passes import Passes
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices import conditioning, geometry, nearest
 from srinv_mpi.matrices.products import boxes, curve
 from srinv_mpi.parallel import Group, Layout
@@ -26,7 +26,7 @@ WAYS = {
 # A small problem then takes the paths of a large one.
 conditioning._LEAST_GROUPED = nearest.MOST_HELD_WHOLE = traffic.MOST_HELD_WHOLE = ROWS
 curve._LEAST_PATCHES = 1
-Passes._is_direct_cheap = lambda *_: False
+MatrixProducts._is_direct_cheap = lambda *_: False
 held = [0]
 
 

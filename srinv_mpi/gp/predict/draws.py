@@ -120,7 +120,7 @@ def by_matheron(
         data = redistribute(group, drawn[: training.count], training, solves.layout)
         weights = redistribute(group, solves.solve(data, tol), solves.layout, training)
         weights = np.pad(matrix.scale * weights, ((0, asked.count), (0, 0)))
-        means = problem.passes.product(weights, problem.passes.iteration_tolerance(_ACCURACY))
+        means = problem.products.product(weights, problem.products.iteration_tolerance(_ACCURACY))
         return (drawn - means, solved), solver
 
     sums = np.zeros(2)  # of the variance that the draws have, and of that which they lack

@@ -14,8 +14,9 @@ from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.solver import Demand, direct_choice, factorisation_flops
-from srinv_mpi.inverse.passes import Passes
+from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solution, Solver
@@ -321,7 +322,7 @@ class Solves:
         vectors = np.zeros((matrix.layout.count, len(groups)))
         columns = np.searchsorted([each.stop for each in groups], rows, "right")
         vectors[training.count + np.arange(len(rows)), columns] = weights[rows]
-        passes = Passes(matrix, np.zeros(len(vectors)), 0.0, FAST)
+        passes = MatrixProducts(PreparedMatrix(matrix, FAST))
         images = matrix.scale * passes.product(vectors, _TIGHT_PRODUCT)
         ours = redistribute(self.group, images[: training.count], training, self.layout)
         largest = matrix.scale * float(self.group.max(matrix.diagonal.max(initial=0)))

@@ -34,6 +34,9 @@ class SolveRequest:
     logdet_tol: float | None = None
 
 
+Demand = SolveRequest  # as gp/fit still calls it
+
+
 @dataclass(frozen=True)
 class Choice:
     solver: str
@@ -98,7 +101,9 @@ def worth_paying(for_useful_error: float, for_first_probes: float) -> float:
     return min(for_useful_error, max(_MOST_FOR_ACCURACY * for_first_probes, _QUICK_FLOPS))
 
 
-def iteration_flops(model: WorkModel, method: Method, request: SolveRequest, is_set_up: bool) -> float:
+def iteration_flops(
+    model: WorkModel, method: Method, request: SolveRequest, is_set_up: bool
+) -> float:
     load, set_up = model.load, 0.0
     if not is_set_up:
         set_up = factor_flops(load, model.sketch, method.rank)

@@ -11,8 +11,8 @@ from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.memory import is_arranged
-from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
+from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.parallel.halo import Arrangement
 from srinv_mpi.sketch.pivoted import PivotedCholesky
@@ -60,7 +60,9 @@ class LowRank:
 
     def detached(self) -> Callable[[Problem], "LowRank"]:
         """Not collective. It makes the same factor for any problem with the same M."""
-        return partial(LowRank, **{each.name: getattr(self, each.name) for each in fields(self)[1:]})
+        return partial(
+            LowRank, **{each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        )
 
     @cached_property
     def order(self) -> Arrangement:

@@ -73,7 +73,9 @@ def _taken_over(problem: Problem, settings: Settings, logdet_tol: float | None) 
     if prepared.is_derived and prepared.work.factor:
         held: LowRank = replace(prepared.work.factor(problem), settings=settings)
         is_planned = plan and (plan.sketch, plan.rank, plan.shift) == (held.sketch, held.rank, 0)
-        if is_planned or (not plan and settings.rank == held.rank and settings.sketch == held.sketch):
+        if is_planned or (
+            not plan and settings.rank == held.rank and settings.sketch == held.sketch
+        ):
             return held
         if not plan and held.sketch == PIVOTED and settings.is_automatic:  # less noise needs more
             return extended_factor(problem, settings, held, logdet_tol)

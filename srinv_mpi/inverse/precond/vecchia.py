@@ -16,9 +16,9 @@ from srinv_mpi.inverse.choice.memory import NOISE_FOR_SINGLE
 from srinv_mpi.inverse.choice.method import KNOTS
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
-from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.inverse.precond.woodbury import InGivenOrder, Preconditioner, capacitance_triangle
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
+from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.matrices.conditioning import conditioning_sets, set_shape

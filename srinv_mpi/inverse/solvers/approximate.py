@@ -48,7 +48,9 @@ class ApproximateSolver(Solver):
     def precondition(self, vectors: Array) -> Array:
         return self.bounds.low_rank.solve(vectors)
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, Self]:
+    def solve(
+        self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
+    ) -> tuple[Solution, Self]:
         self._warn_if_far()
         return Solution(self.precondition(b), None), self
 

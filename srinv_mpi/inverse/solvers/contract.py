@@ -65,7 +65,9 @@ class Solver(ABC):
         """Not collective: the method, as reports give it."""
 
     @abstractmethod
-    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, "Solver"]:
+    def solve(
+        self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
+    ) -> tuple[Solution, "Solver"]:
         """A⁻¹b. `with_logdet` lets the work for `logdet` share the passes, and an iteration
         begins at `start`."""
 

@@ -13,9 +13,9 @@ from srinv_mpi.base.choices import DENSE
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
-from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
+from srinv_mpi.inverse.products import NO_PRODUCT
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.contract import ResidualNorms, Solution, Solver, beyond_rounding
 
@@ -146,7 +146,9 @@ class DirectSolver(Solver):
             x = x + self.precondition(residual) * (norms.pursued > tol)
         return x, residual, norms, refinements
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, Self]:
+    def solve(
+        self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
+    ) -> tuple[Solution, Self]:
         """Recomputing very many residuals would cost as much as the solve, so they are sketched,
         unless a likelihood needs them or they have two norms. Those that may be too long are
         still recomputed."""

@@ -26,8 +26,8 @@ from srinv_mpi.inverse.choice.solver import (
 )
 from srinv_mpi.inverse.choice.work import WorkModel
 from srinv_mpi.inverse.choice.workload import Workload
-from srinv_mpi.inverse.lowrank.nearby import factor_for, remember
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.lowrank.nearby import factor_for, remember
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise

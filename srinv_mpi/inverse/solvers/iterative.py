@@ -33,10 +33,10 @@ from srinv_mpi.inverse.krylov.quadratics import quadratics_from
 from srinv_mpi.inverse.krylov.quadrature import Probes
 from srinv_mpi.inverse.lowrank.build import raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
-from srinv_mpi.inverse.products import Residual
 from srinv_mpi.inverse.precond.bounds import Bounds
 from srinv_mpi.inverse.precond.build import build_preconditioner
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
+from srinv_mpi.inverse.products import Residual
 from srinv_mpi.inverse.settings import DEFAULT_PROBES
 from srinv_mpi.inverse.solvers.contract import (
     ResidualNorms,
@@ -104,12 +104,16 @@ class IterativeSolver(Solver):
         least = 1.0 if self.bounds and self.preconditioner is self.bounds.low_rank else None
         columns = range(cg.x.shape[1])[cg.probes]
         return self.problem.group.decide(
-            lambda: Probes.integrate(self.problem.n, [cg.tridiagonal(c, steps) for c in columns], least)
+            lambda: Probes.integrate(
+                self.problem.n, [cg.tridiagonal(c, steps) for c in columns], least
+            )
         )
 
     def _probe_distance(self, cg: BatchedCG, found: Probes, steps: int, tol: float | None) -> float:
         """How far the probes were from done after these steps, at which they showed `found`."""
-        distance = found.truncation / (max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10)
+        distance = found.truncation / (
+            max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
+        )
         if self.bounds is None or not self.problem.matrix.is_psd:
             # A probe has a component of about 1 along each eigenvector. Leaving far less than that
             # shows that no tiny or negative eigenvalue has been overlooked.
@@ -171,7 +175,9 @@ class IterativeSolver(Solver):
         if cg.tolerance:
             spread, image = self.preconditioner.apply_inv_sqrt(signs), -cg.residual[:, cg.probes]
             drift = max(drift, self.problem.products.drift(spread, cg.x[:, cg.probes], image))
-        solver = replace(self, probes=found, probe_steps=steps, drift=drift, batches=(*batches, (probes, tol)))
+        solver = replace(
+            self, probes=found, probe_steps=steps, drift=drift, batches=(*batches, (probes, tol))
+        )
         return cg, replace(solver, bounds=None) if solver._refutes_bounds() else solver
 
     def _refutes_bounds(self) -> bool:
@@ -299,7 +305,9 @@ class IterativeSolver(Solver):
             return replace(self, probes=None)._probed(count, tol)
         return self._probed(min(max(needed - len(self.probes), 8), self._batch), tol)
 
-    def solve(self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None) -> tuple[Solution, Self]:
+    def solve(
+        self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
+    ) -> tuple[Solution, Self]:
         x, residual, norms = np.empty_like(b), np.empty_like(b), ResidualNorms.unknown(b.shape[1])
         solver, steps = self, 0
         for some in spans(0, b.shape[1], self._batch):
@@ -331,7 +339,11 @@ class IterativeSolver(Solver):
         self, b: Array, tol: float, probes: int, guess: Array | None
     ) -> tuple[Solution, Self]:
         """The recurrence drifts from the true residual, so that is recomputed and solved for."""
-        problem, products, is_mixed = self.problem, self.problem.products, self.problem.has_mixed_units
+        problem, products, is_mixed = (
+            self.problem,
+            self.problem.products,
+            self.problem.has_mixed_units,
+        )
         solver, steps, nothing, is_first = self, 0, np.zeros(b.shape[1]), True
         x, left = (np.zeros_like(b), b) if guess is None else self._best_multiple(b, guess)
         lengths = [np.sqrt(problem.dots(v, v)) for v in (b, b * problem.row_weights())]
