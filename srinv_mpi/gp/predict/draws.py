@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 
-from srinv_mpi.base import EPS, Array, NotConverged, randomness, spans
+from srinv_mpi.base import EPS, Array, InputError, NotConverged, randomness, spans
 from srinv_mpi.base.choices import ITERATIVE
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.predict.solves import LEAST_VARIANCE, Solves, halves, stacked_matrix
+from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.solver import Demand
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
@@ -57,9 +59,9 @@ def by_covariance(solves: Solves, queries: Array, seed: int, count: int, layout:
     covariance = solves.covariance(queries)
 
     def root() -> Array:
-        values, modes = np.linalg.eigh(covariance)
-        is_kept = values > len(values) * EPS * values.max(initial=0)
-        return np.asarray(modes[:, is_kept] * np.sqrt(values[is_kept]) @ modes[:, is_kept].T)
+        values, modes = scipy.linalg.eigh(covariance.T, overwrite_a=True, check_finite=False)
+        modes *= np.where(values > len(values) * EPS * values.max(initial=0), values, 0) ** 0.25
+        return np.matmul(modes, modes.T, out=covariance)
 
     ours, out = solves.group.decide(root)[layout.mine], np.empty((layout.count, count))
     for some in spans(0, count, _COLUMNS):
@@ -104,10 +106,12 @@ def by_matheron(
     tol = min(max(_ACCURACY * needs.residual / math.sqrt(prior or 1.0), 1e-8), _ACCURACY)
     demand = Demand(count, _ACCURACY)
     ample = Dispatcher(problem, settings, replace(problem.workload, memory=2**60))
-    if group.broadcast(ample.outlook(demand) != dispatcher.outlook(demand)):
+    if is_cramped := group.broadcast(ample.outlook(demand) != dispatcher.outlook(demand)):
         group.warn("memory limits the solver, so this seed may give other draws on other processes")
     if not isinstance(dispatcher.ready(demand), DenseSolver):
         solves.expect(count, tol)
+    rank = dispatcher.factor.rank if dispatcher.factor else 0
+    width = min(_COLUMNS, memory.iteration_columns(problem.workload, rank))
 
     def given_the_data(columns: range, solver: Solver) -> tuple[tuple[Array, Array], Solver]:
         """f - K(queries, data) A⁻¹y, and u, in the problem's units."""
@@ -124,9 +128,17 @@ def by_matheron(
         return (drawn - means, solved), solver
 
     sums = np.zeros(2)  # of the variance that the draws have, and of that which they lack
-    for some in spans(0, count, _COLUMNS):
+    for some in spans(0, count, width):
         work = partial(given_the_data, range(count)[some])
-        ours, solved = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
+        try:
+            ours, solved = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
+        except NotConverged:
+            if not is_cramped:
+                raise
+            raise InputError(
+                f"{count} draws at {layout.n} points leave too little memory for a solver that "
+                "converges: take fewer, or give more memory or more processes"
+            ) from None
         removed = added / matrix.scale * solved[training.count :]
         ours = ours[training.count :] - removed
         sums += matrix.scale * group.sum([np.sum(ours**2), np.sum(ours * removed)])

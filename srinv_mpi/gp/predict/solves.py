@@ -260,7 +260,8 @@ class Solves:
                 if found.residual is not None:
                     part[: some.stop - some.start] += found.x.T @ found.residual
             out[some.start :, some] -= group.sum(part)
-        out = np.tril(out, -1) + np.tril(out, -1).T + np.diag(np.maximum(np.diagonal(out), 0))
+        for row in range(len(out)):
+            out[row, row], out[row, row + 1 :] = max(out[row, row], 0), out[row + 1 :, row]
         return np.asarray(group.broadcast(out))
 
     def covariance(self, queries: Array) -> Array:
