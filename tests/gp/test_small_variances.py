@@ -32,7 +32,7 @@ def smooth(nu, noise, **options):
     return gp.fit(X, np.zeros(600) + X[:, 0] / 10), exact
 
 
-@pytest.mark.parametrize(("nu", "noise", "product"), [(2.5, 1e-6, "fast"), (np.inf, 1e-7, "auto")])
+@pytest.mark.parametrize(("nu", "noise", "product"), [(2.5, 1e-8, "fast"), (np.inf, 1e-7, "auto")])
 def test_averages_with_little_noise(nu, noise, product):
     gp, exact = smooth(nu, noise, product=product)
     sds = gp.predict_average(NEW, GROUPS)[1]
