@@ -170,7 +170,12 @@ def noise_factor(stated: str | None, y_unit: str | None, is_variance: bool, name
     if not stated or not y_unit or (stated == y_unit and (stated == "1" or not is_variance)):
         return 1.0
     ours, theirs = _size(step_of(stated)), _product([(_size(step_of(y_unit)), 1 + is_variance)])
-    if ours.kind != theirs.kind:
+    # Any ratio converts to any other, but an error in % is often relative, and a variance that is
+    # labelled like y is not in y's square.
+    is_doubtful = not any(ours.kind.values()) and (
+        stated[-1] not in "2²" if is_variance else "%" in stated
+    )
+    if ours.kind != theirs.kind or is_doubtful:
         raise InputError(
             f"{name} is in {stated}, which cannot be converted to {'the square of ' * is_variance}"
             f"y's {y_unit}: convert it, or, if a stated unit is wrong, correct that with --units"

@@ -40,7 +40,7 @@ class Dataset:
         widths = {role: values.shape[1] for role, values in held.values.items()}
         facts = held.names, widths, held.y_is_named, list(held.text), held.unused
         self.names, widths, self.y_is_named, ids, self.unused = group.broadcast(facts)
-        self._levels, self._units = group.broadcast((held.levels, held.units))
+        self._levels, self.units = group.broadcast((held.levels, held.units))
         self._text, self.has_ids = {name: held.text.get(name, []) for name in ids}, bool(ids)
         # Of the selected rows and of the complete ones, by the process that read them.
         self._as_read = Layout.of_blocks(held.count, group)
@@ -133,7 +133,7 @@ class Dataset:
             raise InputError("give the right-hand side with --y or --rhs")
         if role not in self._rows:
             return None
-        stated: Any = {"levels": self._levels, "units": self._units}
+        stated: Any = {"levels": self._levels, "units": self.units}
         return RowBlocks(Table(self._rows[role], self.names[role], **stated))
 
     def noise(self, added: float = 0.0) -> RowBlocks | None:
@@ -147,7 +147,7 @@ class Dataset:
             raise InputError(f"a model has one y, not {len(names)}: fit each on its own")
         if not self._selection.rhs and names[0] in self.names["x"] + self.names["covariates"]:
             raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-        return RowBlocks(Table(y.rows.values[:, 0], names, units=self._units))
+        return RowBlocks(Table(y.rows.values[:, 0], names, units=self.units))
 
     def is_square_and_symmetric(self) -> bool:
         """Whether the points are more likely a matrix."""

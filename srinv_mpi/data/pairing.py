@@ -18,12 +18,13 @@ from srinv_mpi.files.ids import (
     match_ids,
     match_present_ids,
 )
-from srinv_mpi.files.names import fold, is_id_name
+from srinv_mpi.files.names import fold, holds_ids, is_id_name
 from srinv_mpi.files.tables import TableFile
 
 _COLUMNS_SEARCHED = 64
 _OWN_ID = ("id", "ids", "iid")
-_RELATIVE = re.compile(r"(dam|sire|father|mother|parent|pat|mat|fam|family|f)[\W_]?(id)?\d?")
+_RELATIVE = re.compile(r"(dam|sire|father|mother|parent|family)(id)?(\d|[\W_].*)?|pat|mat|fam|fid")
+_INDEX = re.compile(r"#|x|nr?|no\.?|obs|row.*|index|unnamed.*|__index.*|\d+")
 _BY_POSITION = "or pair the rows by position with --id none"
 
 
@@ -49,19 +50,26 @@ def _free(table: TableFile, data: list[str]) -> list[str]:
 
 
 def id_like(table: TableFile, data: list[str]) -> list[str]:
-    """The columns beside `data` that begin like ids: words or whole numbers that all differ."""
+    """The columns beside `data` that may be ids: whole numbers under the name of an id, and words
+    or whole numbers that nearly all differ."""
+
+    def may_be_ids(name: str, cells: list[str]) -> bool:
+        is_distinct = len(set(cells)) > 0.8 * len(cells)
+        return (
+            (is_distinct or holds_ids(name, cells))
+            if name not in numeric
+            else is_distinct and _are_whole(cells)
+        )
+
     numeric = set(table.numeric_names())
-    samples = {name: table.first_cells(name) for name in _free(table, data)}
-    return [
-        name
-        for name, cells in samples.items()
-        if len(set(cells)) == len(cells) > 0 and (name not in numeric or _are_whole(cells))
-    ]
+    return [name for name in _free(table, data) if may_be_ids(name, table.first_cells(name))]
 
 
 def _is_index(table: TableFile, name: str) -> bool:
     """Whether it only numbers the rows, as pandas and R do unasked."""
-    return fold(name) not in _OWN_ID and counts_rows(table.first_cells(name))
+    cells = [*map(as_whole_number, table.first_cells(name))]
+    counts = ([str(first + at) for at in range(len(cells))] for first in (0, 1))
+    return bool(_INDEX.fullmatch(fold(name))) and cells in counts
 
 
 def _candidates(
@@ -114,12 +122,17 @@ def rows_by_id(
             )
         return None, []
     order, *rivals = (match_present_ids(ids, given, table.path) for _, given in found)
-    if any((rival != order).any() for rival in rivals):
+    taken, keys = [name for names, _ in found for name in names], set(map(loosely, ids))
+    respelt = [  # words that would be ids of the input, but for their spelling
+        name
+        for name in cells.keys() - {*taken, *table.numeric_names()}
+        if not count_matches(ids, cells[name]) and keys.intersection(map(loosely, cells[name]))
+    ]
+    if respelt or any((rival != order).any() for rival in rivals):
         raise InputError(
             f"several columns of {table.path} hold ids of the input "
-            f"({listing([names[-1] for names, _ in found])}): name the rows' own with --id"
+            f"({listing(taken + respelt)}): name the rows' own with --id"
         )
-    taken = [name for names, _ in found for name in names]
     family = table.names[:1] if not table.named and "1" in taken else []
     if not may_lack and (order < 0).any():
         match_ids(ids, found[0][1], table.path)  # refuses it, with those that are absent
@@ -142,7 +155,7 @@ def refuse_other_order(first: TableFile, second: TableFile, rows: slice, data: l
     ]
     numeric, agree, doubtful = (first.numeric_names(), second.numeric_names()), False, []
     for (name, cells), (other, other_cells) in product(*(each.items() for each in keys)):
-        if cells == other_cells or len(set(cells)) < len(cells):
+        if cells == other_cells or (name in numeric[0] and len(set(cells)) < len(cells)):
             agree |= cells == other_cells and not _is_index(first, name)
             continue
         is_same_name = first.named and second.named and fold(name) == fold(other)

@@ -70,7 +70,8 @@ class QueryReader:
         given = self.names[X] + self.names[COVARIATES]
         self.in_model = dict(zip(given, model.names[X] + model.names[COVARIATES], strict=True))
         self._labels = [name for name, own in self.in_model.items() if own in model.labels]
-        self.units = self._stated_units() | table.units
+        as_in_fit = {own[role]: unit for role, unit in noise.column_units.items() if role in own}
+        self.units = as_in_fit | self._stated_units() | table.units
         placing = self.grid.numeric_axes if self.grid else dict.fromkeys(self.names[X])
         self.echoed = [name for name in placing if name not in self._labels]
         if self.grid:

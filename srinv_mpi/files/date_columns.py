@@ -16,7 +16,8 @@ from srinv_mpi.files.text.cells import is_missing, plain_numbers
 from srinv_mpi.files.text.dates import is_date, orders_allowed_by, parse_date
 
 _CELLS_JUDGED = 9
-_DATE_NAME = re.compile(r"date|time|day|month|ymd|yyyy|datum")
+_DATE_NAME = re.compile(r"date|time|day|month|yearmon|period|^ym|ymd|yyyy|datum")
+_DATE_UNIT = re.compile(r"yy|%y|^(utc|gmt|local|1)$", re.IGNORECASE)  # such as day as %Y%m%d.%f
 _DIGIT_FORMS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 _DIGIT_FORMS |= {14: "%Y%m%d%H%M%S"}
 _DOUBTFUL_FORMS = {"%y%m%d": 6, "%d%m%Y": 8, "%m%d%Y": 8}
@@ -27,12 +28,16 @@ def _is_absent(cell: str, marks: Collection[str] = ()) -> bool:
 
 
 def _from_digits(cell: str, form: str | None = None) -> float:
-    """Such as 20220131. Raises a ValueError for anything else."""
-    digits, form = cell.removesuffix(".0"), form or _DIGIT_FORMS.get(len(cell.removesuffix(".0")))
+    """Such as 20220131, or 20220131.5 for its noon. Raises a ValueError for anything else."""
+    digits, _, fraction = cell.partition(".")
+    form = form or _DIGIT_FORMS.get(len(digits))
+    part_of_day = float(f"0.{fraction}0")
+    if part_of_day and len(digits) != 8:
+        raise ValueError("only YYYYMMDD may have a fraction, of the day")
     moment = datetime.strptime(digits, form) if form and digits.isdigit() else None
     if not (moment and form and 1700 < moment.year < 2200 and moment.strftime(form) == digits):
         raise ValueError("write it as YYYYMMDD, like the others")
-    return days_of(moment)
+    return days_of(moment) + part_of_day
 
 
 def _mostly_fit(cells: list[str], form: str | None = None) -> bool:
@@ -68,10 +73,12 @@ class DateColumns:
                 and 2 * sum(map(is_date, judged)) >= len(judged)
             ):
                 self.columns.add(column)
-            elif name in units:
+            elif name in units and not _DATE_UNIT.search(units[name]):
                 self._in_digits |= {column} if units[name] == "date" else set()
-            elif any(len(cell) > 5 and cell.removesuffix(".0").isdigit() for cell in judged):
-                self._judge_digits(column, bool(_DATE_NAME.search(fold(name))), cells)
+            elif any(cell[:6].isdigit() and cell[5:] for cell in judged):
+                self._judge_digits(
+                    column, bool(_DATE_NAME.search(fold(name + units.get(name, "")))), cells
+                )
         self.columns |= self._in_digits
 
     def _judge_digits(self, column: int, is_named_so: bool, cells: list[str]) -> None:
@@ -81,7 +88,9 @@ class DateColumns:
             self._doubtful.add(column)
         elif is_named_so and is_year_first:
             self._in_digits.add(column)
-        elif is_year_first and len(cells) > 1 and len(max(cells, key=len).removesuffix(".0")) > 7:
+        elif (
+            is_year_first and len(cells) > 1 and max(cells, key=len)[:8].isdigit() and cells[0][7:]
+        ):
             self._doubtful.add(column)
 
     def _order(self, column: int) -> str | None:

@@ -220,18 +220,25 @@ class GaussianProcess(JointRegressor):
             setattr(self, attribute, found if found[1:] else found[0])
 
     def name_noise_columns(
-        self, variance: str | None = None, sd: str | None = None, weight: str | None = None
+        self,
+        variance: str | None = None,
+        sd: str | None = None,
+        weight: str | None = None,
+        units: dict[str, str] | None = None,
     ) -> None:
         """Not collective: records which columns of the training table held each row's noise.
         Predictions then take the columns of those names from a new table that has them.
 
         variance, sd: a variance and a standard deviation, which together were all of `known_noise`.
         weight: the `sample_weight`.
+        units: of those columns, by name. A new column that states none is taken to have the same.
         """
         check_is_fitted(self)
         roles = {VARIANCE: variance, SD: sd, WEIGHT: weight}
         names = {role: name for role, name in roles.items() if name}
-        inputs = (replace(model.inputs, noise_columns=names or None) for model in self._models)
+        stated = {role: units[name] for role, name in names.items() if units and name in units}
+        both: Any = {"noise_columns": names or None, "noise_units": stated or None}
+        inputs = (replace(model.inputs, **both) for model in self._models)
         pairs = zip(self._models, inputs, strict=True)
         self._models = [replace(model, inputs=own) for model, own in pairs]
 

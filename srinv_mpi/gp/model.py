@@ -35,6 +35,7 @@ class Inputs:
     in_degrees: list[str] | None = None  # the angles that the fit converted from another unit
     in_both_roles: list[int] | None = None  # places in the X of the fit: covariates left in it
     noise_columns: dict[str, str] | None = None  # in the training table, by role
+    noise_units: dict[str, str] | None = None  # of those, by role
 
     def describe(self, own: dict[str, Any], angles: Sequence[int] = ()) -> dict[str, Any]:
         """`angles` are the places of a longitude and a latitude that the kernel takes as such."""

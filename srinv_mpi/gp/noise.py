@@ -36,6 +36,7 @@ class ObservationNoise:
         inputs, shares = model.inputs, getattr(model, "noise_shares", None)
         self._noise, self._columns = noise, inputs.noise_columns or {}
         self._unit = inputs.y_unit or (inputs.units or {}).get(inputs.y_name or "")
+        self.column_units = inputs.noise_units or {}  # in the training table, by role
         self.is_weighted = shares is not None
         self._needs_weight = bool(shares is not None and noise and (shares != 1).any())
         self._needs_errors = isinstance(model, Model) and bool(model.known_noise.any())

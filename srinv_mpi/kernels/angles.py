@@ -14,14 +14,15 @@ _BY_UNIT = {
 }
 # The sky's names come last, since lon_dec is a longitude in decimal degrees.
 _BY_WORD = (
-    (LONGITUDE, re.compile(r"[gex]?(lons?|long|lng)|longitudes?")),
-    (LATITUDE, re.compile(r"[gex]?lats?|latitudes?")),
+    (LONGITUDE, re.compile(r"[gextrcu]?(lons?|long|lng)(deg|dd)?|longitud(es?)?")),
+    (LATITUDE, re.compile(r"[gextrcu]?lats?(deg|dd)?|latitud(es?)?")),
     (LONGITUDE, re.compile(r"ra(j|deg)?|ascension")),
     (LATITUDE, re.compile(r"dec(l|j|deg)?|de(j|deg)|declination")),
 )
-# The brackets after a name, which give its unit, may also hold a direction or a datum.
+# The brackets after a name, which give its unit, may also hold a direction, a datum or a remark.
 _IN_DEGREES = re.compile(
-    r"(decimal[ _])?deg(rees?)?([ _]?[ne]\w*)?|°[ne]?|dd|[ne]|wgs.*|j2000|icrs"
+    r"(\D*[\W_])?(deg(rees?)?|°|º|decimal)(?![ _]?[cfk]\b)([\W_]\D*|[nesw]\w*)?"
+    r"|dd|[nesw1]|(wgs|nad|epsg|etrs|gda).*|[jb]\d{4}|icrs"
 )
 
 
@@ -31,7 +32,10 @@ def angle_role(name: str | None, unit: str | None) -> str | None:
     words += re.findall(r"[a-z]+", (name or "").lower())
     roles = [role for role, pattern in _BY_UNIT.items() if pattern.fullmatch(unit or "")]
     roles += [role for role, pattern in _BY_WORD if any(map(pattern.fullmatch, words))]
-    return roles[0] if roles else None
+    # Alpha and delta are the sky's only with an equinox, and x_dec is x in decimal degrees.
+    if sky := re.match(r"(alpha|delta)(win|peak)?_?[jb](2000|1950)", (name or "").lower()):
+        roles.append(LONGITUDE if sky[1] == "alpha" else LATITUDE)
+    return roles[0] if roles and words[:2] not in (["x", "dec"], ["y", "dec"]) else None
 
 
 def require_angles_first(names: list[str], units: list[str | None]) -> None:

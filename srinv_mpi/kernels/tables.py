@@ -124,7 +124,7 @@ def refuse_dates_in_digits(table: Any, places: Iterable[int]) -> None:
     for at in places if names else ():
         if names and _DATE_NAME.search(names[at].casefold()):
             column = column_at(as_cells(table), at)
-            cells = map(str, column[:200]) if column.dtype.kind in "iu" and len(column) else [""]
+            cells = map(str, column[:200]) if column.dtype.kind in "iuOU" and len(column) else [""]
             if all(map(_DATE_DIGITS.fullmatch, cells)):
                 raise InputError(
                     f"column {names[at]!r} seems to hold dates as YYYYMMDD: convert it with "

@@ -43,6 +43,9 @@ def test_several_columns_that_could_be_the_id(beside):
     columns = {"animal": NAMES[6:], "mate": NAMES[:6], "y": Y[6:]}
     assert "animal, mate" in beside(NAMES, status=2, **columns)["message"]
     assert beside(NAMES, "--id animal", **columns)["loglik"]["value"] == truth(slice(6, None))
+    respelt = columns | {"animal": [f"a-{at}" for at in range(6, N)]}
+    assert "mate, animal" in beside(NAMES, status=2, **respelt)["message"]
+    assert "--id" in beside(NAMES, status=2, animal_id=["2.76E+14"] * N, y=Y)["message"]
     strangers = [f"B{at}" for at in range(6)]
     for own in ("id", "animal"):
         assert (
@@ -63,7 +66,9 @@ def test_an_id_that_nearly_matches_is_refused(beside, typed):
     assert typed in message and "nearly 'A3'" in message
 
 
-@pytest.mark.parametrize("strangers", [500 + 3 * NUMBERS, [f"B{at}" for at in range(N)]])
+@pytest.mark.parametrize(
+    "strangers", [500 + 3 * NUMBERS, NUMBERS, 5000 + ORDER, [f"B{at % 11}" for at in range(N)]]
+)
 def test_two_sets_of_ids_are_paired_by_position_only_on_request(beside, srinv, strangers):
     assert "--id none" in beside(NAMES, status=2, animal=strangers, y=Y)["message"]
     assert beside(NAMES, "--id none", animal=strangers, y=Y)["loglik"]["value"] == truth()
@@ -125,3 +130,42 @@ def test_errors_are_converted_to_the_unit_of_y(srinv, flag, unit, factor):
     assert srinv(line)["loglik"]["value"] == truth(noise=sd**2)
     assert "--units" in srinv(f"{line} --units e=kg", 2)["message"]
     assert "no column" in srinv(f"{line} --units other=kg", 2)["message"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "y", "e"), [("column", "%", "%"), ("column", "ppm", "ppm"), ("sd-column", "ppm", "%")]
+)
+def test_errors_in_a_doubtful_ratio_are_refused(srinv, flag, y, e):
+    write_table("t.csv", x=X, y=Y, e=0.2 + X)
+    line = f"loglik t.csv --x x {KERNEL} --noise-{flag} e --units y={y},e="
+    assert "cannot be converted" in srinv(line + e, 2)["message"]
+    assert srinv(line + "none")["loglik"]["value"] == truth(noise=(0.2 + X) ** (1 + ("sd" in flag)))
+
+
+def test_a_model_remembers_the_unit_of_its_errors(srinv):
+    write_table("t.csv", x=X, y=Y, e=20 + X)
+    srinv(f"fit t.csv --x x {KERNEL} --noise-sd-column e --units y=m,e=cm -o m.h5")
+    srinv("predict m.h5 t.csv -o p.csv")
+    found = sr.read_table("p.csv")
+    assert found["sd"] ** 2 - found["sd_latent"] ** 2 == pytest.approx(0.1 + (0.2 + X / 100) ** 2)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["TLONG,TLAT", "rlon,rlat", "londd,latdd", "longitud,latitud", "ALPHA_J2000,DELTA_J2000"],
+)
+def test_latitude_first_under_other_names(srinv, names):
+    write_table("t.csv", **dict(zip(names.split(","), (X, X**2), strict=True)), y=Y)
+    srinv(f"loglik t.csv --lonlat {KERNEL} --x {names}")
+    swapped = ",".join(names.split(",")[::-1])
+    assert "latitude" in srinv(f"loglik t.csv --lonlat {KERNEL} --x {swapped}", 2)["message"]
+
+
+@pytest.mark.parametrize(
+    "unit", ["decimal", "NAD83", "EPSG:4326", "deg.", "dec. deg", "º", "arc_degree"]
+)
+def test_remarks_on_degrees_are_no_other_unit(srinv, unit):
+    write_table("plain.csv", x_dec=X, y_dec=X**2, y=Y)
+    write_table("t.csv", **{f"lon ({unit})": X, f"lat ({unit})": X**2}, y=Y)
+    first, second = (srinv(f"loglik {t}.csv --lonlat {KERNEL} --x rest") for t in ("plain", "t"))
+    assert first["loglik"] == second["loglik"]

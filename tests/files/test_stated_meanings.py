@@ -25,10 +25,18 @@ def as_csv(save, name, cells):
 
 
 @pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d.0", "%Y%m%d%H%M", "%Y%j"])
-@pytest.mark.parametrize("name", ["date", "OBS_TIME"])
+@pytest.mark.parametrize("name", ["date", "OBS_TIME", "date (UTC)", "t (YYYYMMDD)"])
 def test_digits_under_the_name_of_a_date_are_dates(save, form, name):
     path = as_csv(save, name, MOMENTS.strftime(form))
     assert column(path, name).tolist() == DAYS and open_table(path).units[name] == DATES
+
+
+def test_digits_with_a_fraction_of_the_day_and_of_months(save):
+    assert column(as_csv(save, "time", [20220131.5, 20220201.25]), "time").tolist() == [
+        19023.5,
+        19024.25,
+    ]
+    assert column(as_csv(save, "yearmon", [202112, 202201]), "yearmon").tolist() == [18962, 18993]
 
 
 def test_digits_in_a_typed_column_are_dates_too(tmp_path):
@@ -80,6 +88,10 @@ def test_a_zero_among_plinks_cases_and_controls(save, refused):
     assert_array_equal(column(samples("a.fam", 1, 0, 2), "4"), [NAN, 1, 2])  # an unknown sex
     psam = save("#IID\tPHENO1\na\t2\nb\t0\nc\t1\n", "a.psam")
     assert_array_equal(column(psam, "PHENO1"), [2, NAN, 1])
+    found = column(samples("a.fam", 1, 0, 2, -99), "5", Missing(("-99",), drop=True))
+    assert_array_equal(found, [1, NAN, 2, NAN])
+    with refused("only 0, 1 and 2"):
+        column(save("#IID\tsnp\na\t2\nb\t0\nc\t1\n", "a.psam"), "snp")
     for traits in ([1, 0, 1], [1, 0, 2, 3], [2, 0, 1.5]):
         assert column(samples("a.fam", *traits), "5").tolist() == traits
     with refused("only 0, 1 and 2", "--missing=none"):

@@ -34,6 +34,10 @@ FORMS = {
     "decimal commas": (BARE.replace(",", ";").replace(".", ","), None),
     "fortran": (BARE.replace("0.001", "1.0D-3").replace(",", " "), None),
     "all quoted": ("".join('"' + row.replace(",", '","') + '"\n' for row in BARE.split()), None),
+    "padded in quotes": (
+        "".join('" ' + row.replace(",", '" " ') + '"\n' for row in BARE.split()),
+        None,
+    ),
     "title and comments": ("Covariance\n\n# run 3\n" + BARE + "\n,,\n# end\n", None),
     "trailing separator": (BARE.replace("\n", ",\n"), None),
     "count": ("3\n" + BARE, None),

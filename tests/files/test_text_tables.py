@@ -103,6 +103,10 @@ def test_every_form_gives_the_clean_result(save, form):
         ("1.0 2.0\t3.0\n4.0 5.0\t6.0\n", [[1, 2, 3], [4, 5, 6]]),
         ("1\t\t2\n3\t4\n5\t\t\t6\n", [[1, 2], [3, 4], [5, 6]]),
         ("7\n", [[7]]),
+        (
+            "1 0.5\n2 0.75\n3 1.5\n4 2.5\n5 3.5\n",
+            [[1, 0.5], [2, 0.75], [3, 1.5], [4, 2.5], [5, 3.5]],
+        ),
         ("0\n0.5\n1\n", [[0], [0.5], [1]]),
         ("# made on day 3 by me\n1 2\n3 4\n", [[1, 2], [3, 4]]),
         ("My points\n1.5 2 3\n4 5 6\n", [[1.5, 2, 3], [4, 5, 6]]),
@@ -122,6 +126,8 @@ def test_unnamed_columns(save, text, values):
     ("text", "names", "values"),
     [
         ("y\n1,5\n2,25\n", ["y"], [[1.5], [2.25]]),
+        ("site,x\n1,0.5,\n2,0.6,\n", ["site", "x"], [[1, 0.5], [2, 0.6]]),
+        ("day\ty\n2\t1\n3\t2\n4\t3\n5\t4\n", ["day", "y"], [[2, 1], [3, 2], [4, 3], [5, 4]]),
         ("my value\n1.5\n2\n", ["my value"], [[1.5], [2]]),
         ("name\tx\nSite 12\t1.5\nSite 13\t2\n", ["x"], [[1.5], [2]]),
         ("id,2020,2021\na,1,2\nb,3,4\n", ["2020", "2021"], [[1, 2], [3, 4]]),
@@ -166,7 +172,7 @@ def test_named_columns(save, text, names, values):
         ("0,1,2\n5,0.6,1.5\n7,0.8,2.5\n", ["line 1", "--no-header"]),
         ("Survey,,,\nx,z,y,\n1,.1,.2,.3\n2,.4,.5,.6\n", ["line 2", "a name too few"]),
         ("x;y;\nOslo;0,1;0,2\nLima;0,4;0,5\n", ["line 1", "a name too few"]),
-        ("x,y\n1,0.5,\n2,0.6,\n", ["line 1", "a name too few"]),
+        ('x,y\n"1",0.5,\n"2",0.6,\n', ["line 1", "a name too few"]),
         ("x,y\né,1\n".encode("cp1252") + b"\x81,2\n", ["--encoding"]),
         ("<!DOCTYPE html>\n<p>1</p>\n", ["HTML"]),
         (bytes(range(256)), ["neither text"]),

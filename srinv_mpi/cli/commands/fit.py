@@ -51,8 +51,11 @@ def command(run: Run, line: Options) -> Report:
         data.table("weight"),
     )
     # No column of a new table stands for a noise file, so then its columns would be only a part.
-    own = {} if line.noise_file else {"variance": line.noise_column, "sd": line.noise_sd_column}
-    gp.name_noise_columns(**own, weight=line.weight)
+    roles = {"weight": "weight"} | (
+        {} if line.noise_file else {"variance": "noise", "sd": "noise_sd"}
+    )
+    own = {key: name for key, role in roles.items() for name in data.names[role]}
+    gp.name_noise_columns(**own, units=data.units)
     if line.output:
         gp.save(line.output, line.overwrite)
     found = {"parameters": gp.parameters_, "coefficients": gp.coefficient_table_}

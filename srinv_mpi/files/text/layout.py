@@ -49,7 +49,7 @@ def has_quoted_names(first: Record, below: list[Record]) -> bool:
         return False
     for row in below:
         if is_numeral(last := ["", *trimmed(row.cells)][-1]):
-            return f'"{last}"' not in row.text
+            return not re.search(f'" *{re.escape(last)} *"', row.text)
     return not any(is_numeral(cell) for row in below for cell in row.cells)
 
 
@@ -136,7 +136,7 @@ class _Top:
             return
         if header.cells[self.width - 1]:
             is_short = self.is_padded and len(header.cells) == self.width
-            are_rs = _count_up(firsts) or (rows[0].text[:1] == '"' and _number_rows(rows, ""))
+            are_rs = rows[0].text[:1] == '"' and _number_rows(rows, "")  # R quotes its row names
             is_doubtful = is_short and are_rs and not is_id_name(header.cells[0])
         else:
             are_labels = self.starts_with_text or all(map(str.isdigit, firsts))

@@ -40,7 +40,13 @@ def _geoeas(head: Block) -> Preamble | None:
     names = [line.strip(' \t,;"') for line in lines]
     first_row = re.findall(r"[^\s;]+", rest.lstrip().partition("\n")[0].strip(",; \t"))
     first_row = first_row if len(first_row) == count else ",".join(first_row).split(",")
-    is_named = len(names) == count and all(map(is_word, names))
+    # Any table whose second line starts with its number of columns begins in the same way.
+    are_rows = all(
+        len(re.split(r"[\s,;]+", name)) == count and is_numeral(name.split()[-1])
+        for name in names[:2]
+        if name
+    )
+    is_named = len(names) == count and all(map(is_word, names)) and not are_rows
     if not is_named or len(first_row) != count or not any(map(is_numeral, first_row)):
         return None
     firsts = [name.split()[0].rstrip(":,") for name in names]  # a description may follow a name
