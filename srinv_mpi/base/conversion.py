@@ -49,7 +49,7 @@ def with_calendar(unit: str, calendar: str | None, time_scale: str | None = None
     calendar, time = (calendar or "standard").strip().lower(), _TIME.fullmatch(unit)
     if not time:
         return unit
-    is_modern = calendar == "proleptic_gregorian" and re.match(r"1[6-9]\d\d|2\d\d\d", time["epoch"])
+    is_modern = calendar == "proleptic_gregorian" and re.match(r"1[6-9]\d\d|2\d{3}", time["epoch"])
     if calendar not in ("standard", "gregorian") and not is_modern:
         unit += f" ({calendar} calendar)"
     return unit if time_scale in (None, "UTC") else f"{unit} ({time_scale} time scale)"
@@ -160,9 +160,8 @@ def convert(values: Array, given: str, wanted: str, are_differences: bool = Fals
         if count != other or (shift and ours.kind != {"second": 1}):
             return None
     shift = 0.0 if are_differences else shift
-    if ours.factor == theirs.factor and not shift:
-        return values
-    return (values * ours.factor + shift) / theirs.factor
+    is_same = ours.factor == theirs.factor and not shift
+    return values if is_same else (values * ours.factor + shift) / theirs.factor
 
 
 def noise_factor(stated: str | None, y_unit: str | None, is_variance: bool, name: str) -> float:
@@ -172,10 +171,8 @@ def noise_factor(stated: str | None, y_unit: str | None, is_variance: bool, name
     ours, theirs = _size(step_of(stated)), _product([(_size(step_of(y_unit)), 1 + is_variance)])
     # Any ratio converts to any other, but an error in % is often relative, and a variance that is
     # labelled like y is not in y's square.
-    is_doubtful = not any(ours.kind.values()) and (
-        stated[-1] not in "2²" if is_variance else "%" in stated
-    )
-    if ours.kind != theirs.kind or is_doubtful:
+    is_doubtful = stated[-1] not in "2²" if is_variance else "%" in stated
+    if ours.kind != theirs.kind or (is_doubtful and not any(ours.kind.values())):
         raise InputError(
             f"{name} is in {stated}, which cannot be converted to {'the square of ' * is_variance}"
             f"y's {y_unit}: convert it, or, if a stated unit is wrong, correct that with --units"

@@ -53,9 +53,7 @@ class Table:
     def take(self, rows: Array) -> "Table":
         """A table of these rows, by position."""
         ids = None if self.ids is None else [self.ids[row] for row in rows]
-        return Table(
-            self.values.take(rows, 0), self.columns, ids, levels=self.levels, units=self.units
-        )
+        return replace(self, values=self.values.take(rows, 0), ids=ids, dropped=self.dropped[:0])
 
     def _place(self, name: str) -> int:
         if name not in self._places:

@@ -85,10 +85,8 @@ def read_table(
                 message = re.sub(flag, argument, message)
             raise InputError(message) from None
         complete = found.complete
-        whole = Table(found.values["x"], found.names["x"], found.ids).take(np.flatnonzero(complete))
-        return Table(
-            whole.values, whole.columns, whole.ids, np.flatnonzero(~complete), units=found.units
-        )
+        whole = Table(found.values["x"], found.names["x"], found.ids, units=found.units)
+        return replace(whole.take(np.flatnonzero(complete)), dropped=np.flatnonzero(~complete))
 
     group = Group.of(comm)
     with group.call(), group.costs.phase("read"):
