@@ -36,7 +36,7 @@ def test_the_readmes_commands(folder):
     for script, *words in commands:
         is_example = "example" in words
         done = launch([ROOT / script, *words, *["--size", "200"] * is_example])
-        assert done.returncode == 0 and (is_example or "certainly in" in done.stdout), done.stderr
+        assert done.returncode == 0 and (is_example or " ± " in done.stdout), done.stderr
 
 
 def tutorial_job(name, size):

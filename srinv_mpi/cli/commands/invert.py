@@ -6,8 +6,9 @@ from srinv_mpi.cli.job import Job
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
-from srinv_mpi.reporting.report import Report, format_bytes
+from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
+from srinv_mpi.reporting.summary import format_bytes
 
 
 @click.command("invert")
