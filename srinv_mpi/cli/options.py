@@ -229,6 +229,40 @@ def output(what: str, required: bool = False) -> Decorator:
     )
 
 
+# Shared options speak of a matrix and its right-hand sides. A regression has data and a response.
+REGRESSION_HELP = {
+    "kernel": 'The covariance function: se, matern, exponential, or such as "se() + '
+    'periodic(period=1)".',
+    "x": "The columns that place each observation, or rest.",
+    "y": "The column of the response.",
+    "rhs": "Another table, which holds the response.",
+    "lengthscale": "Hold it at this: one, or one for each column.",
+    "nu": "Hold the Matérn kernel's smoothness at this.",
+    "variance": "Hold the variance of the function at this.",
+    "noise": "Hold the variance of the noise at this.",
+    "noise_column": "A column with each observation's known error variance.",
+    "noise_sd_column": "A column with each observation's known standard error.",
+    "noise_file": "A file with each observation's known error variance.",
+    "mean": "A known mean of the response, in place of a trend.",
+    "approx": "Fit an approximate model, which is quicker for very many observations.",
+    "product": "How the kernel is applied to the data.  [default: auto]",
+    "tol": "The relative accuracy of the linear solves.  [default: 1e-8]",
+    "logdet_tol": "Work until the log-determinant in the likelihood has this error.",
+}
+
+
+def reworded(**own: str | None) -> Decorator:
+    """Gives a command's options the help of a regression, or their `own`. None keeps theirs."""
+
+    def apply(command: Any) -> Any:
+        for parameter in command.params:
+            if text := (REGRESSION_HELP | own).get(parameter.name):
+                parameter.help = text
+        return command
+
+    return apply
+
+
 class Options(dict[str, Any]):
     """A command's parsed options. One that the command lacks reads as None, like one not given."""
 
