@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -37,9 +37,11 @@ def _blas_controller() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def limit_blas(threads: int) -> AbstractContextManager[Any]:
+    if all(library.num_threads == threads for library in _blas_controller().lib_controllers):
+        return nullcontext()
     limit: AbstractContextManager[Any] = _blas_controller().limit(limits=threads, user_api="blas")
     return limit

@@ -289,7 +289,6 @@ class Covariance:
         return_chi2: also return (y - mean)ᵀA⁻¹(y - mean), in the same form.
         """
         _, rows = self._arguments.centred(y, "y", mean)
-
         with self._work.task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
             found = self._work.system.likelihood(rows, logdet_tol, tol=tol)
             self._work.system.warn_if_coarse("loglik", found.total)

@@ -24,10 +24,9 @@ def named_parameters(matrix: RowMatrix, names: Any) -> tuple[Kernel, dict[str, s
     `names` are those of the points' columns. A variance that was left out is 1."""
     if not (isinstance(matrix, KernelRows) and isinstance(kernel := matrix.kernel, Kernel)):
         return None
-    if scales := kernel.scale_parameters():
-        kernel = kernel.with_values(
-            {name: 1.0 for name in scales if kernel.parameters()[name] is None}
-        )
+    values = kernel.parameters()
+    if left_out := [name for name in kernel.scale_parameters() if values[name] is None]:
+        kernel = kernel.with_values(dict.fromkeys(left_out, 1.0))
     dim = matrix.our_points.shape[1]
     names = names if names and len(names) == dim else list(map(str, range(dim)))
     return kernel, scalar_parameters(kernel, names)

@@ -16,12 +16,17 @@ from srinv_mpi.parallel.grid import grid_shape
 
 TILE_SIZES = (128, 256, 384, 768)
 _TILES_IN_A_ROUND = 11  # for each column of the grid: with fewer, processes wait for each other
+_TILES_ALONE = 5  # one process waits for nobody, but its checkpoints come between columns
+_ONE_TILE_UP_TO = 640  # rows: one LAPACK call then takes less time than the messages between tiles
 _STRIP_ENTRIES = 2**20
+_CACHED_ENTRIES = 2**16
 
 
 def tile_size(n: int, processes: int) -> int:
     """Larger tiles multiply faster, and smaller ones share the work more evenly."""
-    most = n / (_TILES_IN_A_ROUND * grid_shape(processes)[1])
+    if n <= _ONE_TILE_UP_TO:
+        return n
+    most = n / (_TILES_IN_A_ROUND * grid_shape(processes)[1] if processes > 1 else _TILES_ALONE)
     return max((size for size in TILE_SIZES if size <= most), default=TILE_SIZES[0])
 
 
@@ -60,6 +65,8 @@ class TiledTriangle:
         self.rows = range(self.grid.down.index, self.count, self.grid.down.size)
         self.columns = range(self.grid.across.index, self.count, self.grid.across.size)
         self.height = sum(map(self.width, self.rows))
+        above = (len(range(self.rows.start, k, self.rows.step)) for k in range(self.count + 1))
+        self._offsets = [min(size * tiles, self.height) for tiles in above]
         self.panels: dict[int, Array] = {}
         sizes = [(self.height - self.offset(j)) * self.width(j) for j in self.columns]
         with group.together():
@@ -77,11 +84,12 @@ class TiledTriangle:
 
     def offset(self, k: int) -> int:
         """How many of our rows lie above tile k."""
-        return min(self.size * len(range(self.rows.start, k, self.rows.step)), self.height)
+        return self._offsets[min(k, self.count)]
 
     def local(self, first: int, stop: int, top: int = 0) -> slice:
         """Our rows of these tiles, in an array that begins at tile `top`."""
-        return slice(self.offset(first) - self.offset(top), self.offset(stop) - self.offset(top))
+        above = self.offset(top)
+        return slice(self.offset(first) - above, self.offset(stop) - above)
 
     def tile(self, i: int, j: int) -> Array:
         return self.panels[j][self.local(i, i + 1, j)]
@@ -100,6 +108,9 @@ class TiledTriangle:
         """Fills the tiles, and yields the share that is done. Each process reads strips of its own
         rows, as far as the diagonal, and hands out their parts."""
         group, grid, step = self.group, self.grid, max(8, _STRIP_ENTRIES // self.n)
+        if group.size == 1:
+            yield from self._load_alone(entries)
+            return
 
         def strips_of(process: int) -> list[tuple[int, slice]]:
             parts = self._cut(layout.rows_of(process))
@@ -129,6 +140,18 @@ class TiledTriangle:
             group.exchange_many(outgoing, incoming)
             yield (turn + 1) / rounds
 
+    def _load_alone(self, entries: Callable[[slice, slice], Array]) -> Iterator[float]:
+        """With no messages, strips can be small enough to stay in the cache."""
+        step = max(32, _CACHED_ENTRIES // self.n)
+        for i in range(self.count):
+            for rows in spans(self.span(i).start, self.span(i).stop, step):
+                with self.group.together():
+                    strip = entries(rows, slice(0, rows.stop))
+                for j in range(i + 1):
+                    part, top = strip[:, self.span(j)], j * self.size
+                    self.panels[j][rows.start - top : rows.stop - top, : part.shape[1]] = part
+            yield (i + 1) / self.count
+
     def add_to_diagonal(self, layout: Layout, values: Array) -> None:
         tiled = self.spread(layout, values[:, None])
         for k in filter(self.is_home, self.columns):
@@ -152,12 +175,16 @@ class TiledTriangle:
 
     def spread(self, layout: Layout, rows: Array) -> Array:
         """From our rows under `layout` to a tiled vector, which is zero away from home."""
+        if self.group.size == 1:
+            return np.array(rows, float, order="C")
         tiled = np.zeros((self.height, rows.shape[1]))
         self.group.exchange_many(*self._routes(layout, rows, tiled))
         return tiled
 
     def collect(self, layout: Layout, tiled: Array) -> Array:
         """The reverse of `spread`."""
+        if self.group.size == 1:
+            return tiled
         rows = np.empty((layout.count, tiled.shape[1]))
         self.group.exchange_many(*reversed(self._routes(layout, rows, tiled)))
         return rows

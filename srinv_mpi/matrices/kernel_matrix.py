@@ -16,6 +16,7 @@ from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.columns import coded_points, has_labels, placed_on_sphere, ready_points
 from srinv_mpi.kernels.compiled import TreeEvaluator
 from srinv_mpi.kernels.contract import Kernel, evaluator_of
+from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.kernels.parameters import given
@@ -122,9 +123,14 @@ def located(x: Array, kernel: Any, lonlat: bool) -> tuple[Any, Array]:
     return kernel, on_sphere(x) if is_moved else x
 
 
+def _is_isotropic(kernel: Evaluator) -> bool:
+    """Whether it is one term with one lengthscale. The costs of such do not depend on that."""
+    return isinstance(kernel, MaternEvaluator) and len(set(np.asarray(kernel.ranges).tolist())) == 1
+
+
 class KernelRows(RowMatrix):
-    """Collective to make, from this process's points and any `angles` behind them. `digest` is
-    that of those, if it is known."""
+    """Collective to make, from this process's points and any `angles` behind them. `like` is
+    a matrix on the same points, whose findings about them are taken over."""
 
     geometry: Geometry
 
@@ -135,7 +141,7 @@ class KernelRows(RowMatrix):
         layout: Layout,
         kernel: Any,
         angles: Array | None = None,
-        digest: str | None = None,
+        like: "KernelRows | None" = None,
     ) -> None:
         with group.together():
             compiled = evaluator_of(kernel, my_points.shape[1])
@@ -148,8 +154,9 @@ class KernelRows(RowMatrix):
         # This comes first, since the kernel decides which messages follow.
         group.require_same((self._identity, compiled.scale, angles is None), "the kernel")
         # The last bits of sines and cosines differ between machines, so what was given is digested.
-        self._digest, self._angles = digest, angles
-        if digest is None and (self._has_features or angles is not None):
+        self._angles = angles
+        self._digest: str | None = like._digest if like else None
+        if self._digest is None and (self._has_features or angles is not None):
             self._digest = digest_rows(group, layout, my_points if angles is None else angles)
         self.kernel, self.our_points = kernel, my_points.copy()  # for derivatives
         evaluator = compiled.normalised(float(group.max(np.abs(diagonal).max(initial=0))))
@@ -166,7 +173,9 @@ class KernelRows(RowMatrix):
         self.costs = MatrixCosts.of_entries(
             float(self.n) ** 2, evaluator.entry_flops(dim), int(group.max(held)), dim
         )
-        self.costs = replace(self.costs, fast=fast_flops(self.geometry))
+        is_alike = like and _is_isotropic(evaluator) and _is_isotropic(like._kernel)
+        fast = like.costs.fast if like and is_alike else fast_flops(self.geometry)
+        self.costs = replace(self.costs, fast=fast)
         self.is_fingerprint_complete = self._identity is not None
         self._sample: list[float] = []
         if self._identity is None:
@@ -179,9 +188,7 @@ class KernelRows(RowMatrix):
         """Collective: the same multiple of another kernel on the same points."""
         if self._angles is not None:
             kernel.check_on_sphere()
-        other = KernelRows(
-            self.group, self.our_points, self.layout, kernel, self._angles, self._digest
-        )
+        other = KernelRows(self.group, self.our_points, self.layout, kernel, self._angles, self)
         return other.scaled(self.scale / self._kernel.scale)
 
     def is_multiple_of(self, other: RowMatrix) -> bool:

@@ -114,7 +114,8 @@ def _address(
     if array is None:
         return _POINTER()
     fits = array.shape == shape and array.dtype == dtype and array.flags.c_contiguous
-    _require(fits and array.flags.aligned, f"{array.dtype}{array.shape} for contiguous {shape}")
+    if not (fits and array.flags.aligned):  # the message takes longer to make than the check
+        _require(False, f"{array.dtype}{array.shape} for contiguous {shape}")
     return _POINTER(array.ctypes.data)
 
 

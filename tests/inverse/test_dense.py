@@ -30,6 +30,7 @@ TILE = 8
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setattr(tiles, "TILE_SIZES", (TILE,))
+    monkeypatch.setattr(tiles, "_ONE_TILE_UP_TO", 0)
 
 
 def problem(n):

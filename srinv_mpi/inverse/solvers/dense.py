@@ -1,18 +1,27 @@
 """A Cholesky factorisation over all processes, with its checkpoints."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
-from srinv_mpi.base import Array, spans
+from srinv_mpi.base import EPS, Array, spans
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers.direct import DirectSolver, ResidualSketch, breakdown
+from srinv_mpi.inverse.solvers.direct import (
+    ENTRY_ERROR,
+    NEGLIGIBLE_ERROR,
+    DirectSolver,
+    ResidualSketch,
+    breakdown,
+)
 from srinv_mpi.linalg import tiles
 from srinv_mpi.linalg.tiled_cholesky import factorise
 from srinv_mpi.linalg.tiles import TiledTriangle
@@ -81,6 +90,18 @@ def _joined(left: Array, below: Array) -> Array:
 class DenseSolver(DirectSolver):
     lower: TiledTriangle
 
+    @cached_property
+    def proven_error(self) -> float:
+        """Cholesky's method factors A + E, with each |E[i, j]| at most (n + 1) roundings of the
+        root of A[i, i] A[j, j] (Higham, 2002, theorem 10.5). That moves logdet by the trace of
+        A⁻¹E, and no eigenvalue of A is below the least noise if K is semidefinite."""
+        problem, n = self.problem, self.problem.n
+        if not (problem.matrix.is_psd and problem.has_noise):
+            return math.inf
+        size = ((n + 1) * EPS / 2 + ENTRY_ERROR) * float(problem.group.sum(problem.diagonal.sum()))
+        error = 1.01 * math.sqrt(n) * size / problem.least_noise
+        return error if error <= NEGLIGIBLE_ERROR else math.inf
+
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> Self:
         group, load = problem.group, problem.workload
@@ -94,7 +115,9 @@ class DenseSolver(DirectSolver):
             )
         roots = [np.diagonal(lower.tile(k, k)) for k in filter(lower.is_home, lower.columns)]
         batch = memory.direct_columns(load, memory.dense_bytes(load))
-        return cls(problem, None, settings, batch, lower).checked(np.concatenate([[], *roots]) ** 2)
+        return cls(
+            problem, None, settings, batch, np.concatenate([[], *roots]) ** 2, lower
+        ).checked()
 
     def _in_tiles(self, work: Callable[[Array], Array], rows: Array) -> Array:
         layout, lower = self.problem.layout, self.lower
@@ -106,9 +129,10 @@ class DenseSolver(DirectSolver):
         return out
 
     def precondition(self, vectors: Array) -> Array:
-        return self._in_tiles(
-            lambda b: back_solve(self.lower, forward_solve(self.lower, b)), vectors
-        )
+        lower = self.lower
+        if lower.count == 1 and self.problem.group.size == 1 and vectors.size:
+            return np.ascontiguousarray(lapack.dpotrs(lower.panels[0].T, vectors)[0])
+        return self._in_tiles(lambda b: back_solve(lower, forward_solve(lower, b)), vectors)
 
     def whiten(self, vectors: Array, tol: float) -> Array:
         return self._in_tiles(lambda b: forward_solve(self.lower, b), vectors)

@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -22,7 +23,8 @@ from srinv_mpi.inverse.solvers.contract import ResidualNorms, Solution, Solver, 
 # A norm that this many normal probes show is too low by more than the margin once in 10⁷ times.
 _PROBES, _MARGIN = 8, 10.0
 _RESIDUAL_PROBES, _RESIDUAL_MARGIN = 64, 2.0  # and this, once in 10⁹
-_ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
+ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
+NEGLIGIBLE_ERROR = 1e-6  # nats: a proven error this small is not worth a pass to measure
 _MOST_REFINEMENTS = 2
 _EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
 
@@ -85,7 +87,7 @@ class DirectSolver(Solver):
     method: ClassVar[str] = DENSE
     settings: Settings
     batch: int  # the columns that may be solved for at once
-    rounding: Rounding = field(default=Rounding(around(0, math.inf), 0, 0), kw_only=True)
+    pivots: Array  # our share of them
 
     def describe(self) -> dict[str, Any]:
         return describe_direct(self.method, self.problem, self.settings)
@@ -98,8 +100,25 @@ class DirectSolver(Solver):
     def _diagonal_of(self, columns: slice) -> Array:
         """These entries of the diagonal of A⁻¹, whole."""
 
-    def checked(self, pivots: Array) -> Self:
-        """With its logdet, from our share of the pivots, and the rounding that probes measure.
+    @cached_property
+    def proven_error(self) -> float:
+        """A small bound on the error of logdet that needs no pass over K; or infinity."""
+        return math.inf
+
+    def checked(self) -> Self:
+        """Refuses a matrix that is singular to working precision."""
+        if math.isinf(self.proven_error):
+            _ = self.rounding
+        return self
+
+    def _logdet(self, error: float) -> Estimate:
+        logs = np.log(self.pivots)
+        value, size = self.problem.group.sum([math.fsum(logs.tolist()), np.abs(logs).sum()])
+        return around(value, error + 16 * EPS * size)
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """As probes measure it, in one pass over K.
 
         For the factored P and E = I - A P⁻¹, logdet errs by about trace E. That is at most √n
         times the Frobenius norm of E, which the residuals of normal probes give."""
@@ -124,18 +143,23 @@ class DirectSolver(Solver):
                 "the matrix is singular within the rounding of its stored entries, which this "
                 "answer takes as exact: add noise, or use pseudo"
             )
-        logs, root = np.log(pivots), math.sqrt(problem.n)
-        value, size = problem.group.sum([math.fsum(logs), np.abs(logs).sum()])
-        error = _MARGIN * (root * of_error + _ENTRY_ERROR * norm * of_inverse) + 16 * EPS * size
+        root = math.sqrt(problem.n)
+        error = _MARGIN * (root * of_error + ENTRY_ERROR * norm * of_inverse)
         relative_error = max(2 * EPS * top * inverse_top, of_error / root)
-        rounding = Rounding(around(value, error), root * of_error / of_inverse, relative_error)
-        return replace(self, rounding=rounding)
+        return Rounding(self._logdet(error), root * of_error / of_inverse, relative_error)
+
+    def _may_err_beyond(self, tol: float) -> bool:
+        """Whether the relative error of the inverse may be so large."""
+        return (
+            self.proven_error / math.sqrt(self.problem.n) > tol
+            and self.rounding.relative_error > tol
+        )
 
     def _refined(self, b: Array, x: Array, tol: float) -> tuple[Array, Array, ResidualNorms, int]:
         """x, its residual and that one's norms, and the refinements that it took."""
         problem = self.problem
         for refinements in range(_MOST_REFINEMENTS + 1):
-            if refinements or self.rounding.relative_error > tol:
+            if refinements or self._may_err_beyond(tol):
                 problem.group.costs.passes += 1
                 residual = problem.matrix.residual(b - problem.noise[:, None] * x, x)
             else:
@@ -176,6 +200,8 @@ class DirectSolver(Solver):
         return Solution(x, residual, norms, steps), self
 
     def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
+        if self.proven_error < (math.inf if tol is None else tol / 2):
+            return self._logdet(self.proven_error), self
         if tol is not None and self.rounding.logdet.error > tol:
             raise NotConverged(
                 f"rounding leaves an error of {self.rounding.logdet.error:.2g} in logdet, above "
@@ -189,9 +215,18 @@ class DirectSolver(Solver):
         problem = self.problem
         with problem.group.costs.phase("iterate"):
             x = self.precondition(y) if solution is None else solution.x
-        errors = 2 * self.rounding.backward_error * problem.dots(x, problem.diagonal[:, None] * x)
-        errors += quadratic_rounding(problem, y, x)
-        return list(map(around, problem.dots(y, x), errors)), self
+            values, errors = problem.dots(y, x), self._quadratic_errors(x)
+        return list(map(around, values, errors + quadratic_rounding(problem, y, x))), self
+
+    def _quadratic_errors(self, x: Array) -> Array:
+        """x solves a matrix A + E exactly, which moves yᵀx by about xᵀE x. E is at most 3 n + 1
+        roundings of the root of A[i, i] A[j, j] (Higham, 2002, theorem 10.4), often far less."""
+        problem = self.problem
+        if self.proven_error < math.inf:
+            weighted = problem.group.sum(np.sqrt(problem.diagonal) @ np.abs(x))
+            if (proven := 2 * problem.n * EPS * weighted**2).max(initial=0) <= NEGLIGIBLE_ERROR:
+                return np.asarray(proven)
+        return 2 * self.rounding.backward_error * problem.dots(x, problem.diagonal[:, None] * x)
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         with self.problem.group.costs.phase("iterate"):
@@ -229,7 +264,7 @@ class DirectSolver(Solver):
         return found, 16 * self.rounding.relative_error * found
 
     def inverse_diagonal(self, tol: float) -> Array:
-        if self.rounding.relative_error > tol:
+        if self._may_err_beyond(tol):
             raise NotConverged(
                 f"rounding leaves a relative error of about {self.rounding.relative_error:.1g} in "
                 f"the diagonal, above the tolerance {tol:g}: loosen the tolerance, or add noise"

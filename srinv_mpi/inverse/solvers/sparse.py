@@ -124,9 +124,8 @@ class SparseSolver(DirectSolver):
         batch = memory.direct_columns(
             problem.workload, memory.sparse_bytes(analysis.fill, problem.n), on_root=True
         )
-        return cls(problem, None, settings, batch, found).checked(
-            found.pivots if found else np.empty(0)
-        )
+        pivots = found.pivots if found else np.empty(0)
+        return cls(problem, None, settings, batch, pivots, found).checked()
 
     def _through_root(self, work: Callable[[SparseCholesky, Array], Array], rows: Array) -> Array:
         group, layout, out = self.problem.group, self.problem.layout, np.empty_like(rows)
