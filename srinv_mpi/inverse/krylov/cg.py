@@ -89,14 +89,12 @@ class BatchedCG:
         """Not collective. For each right-hand side, what blending in the steps that were nearly
         done adds to xᵀ(b + ρ) + ρᵀP⁻¹ρ, the estimate of bᵀA⁻¹b."""
         shifts = []
-        for column in range(self.rhs.stop):
-            shift, gained = 0.0, self.squares[column]
-            for steps in reversed(range(self.steps[column])):
-                if not (share := stopping_share(self.distances[steps, column])):
-                    break
-                squares = self.squares_after(steps)[column]
-                gained += self.alphas[steps, column] * squares
-                shift += share * (squares - gained - shift)
+        for column, taken in enumerate(self.steps[self.rhs].tolist()):
+            squares = np.cumprod([self.first_squares[column], *self.betas[:taken, column]])
+            gained = np.cumsum((self.alphas[:taken, column] * squares[:-1])[::-1])[::-1]
+            shift, earlier = 0.0, squares[:-1] - squares[-1] - gained
+            for steps in np.flatnonzero(self.distances[:taken, column] < _NEARLY_DONE)[::-1]:
+                shift += stopping_share(self.distances[steps, column]) * (earlier[steps] - shift)
             shifts.append(float(shift))
         return shifts
 

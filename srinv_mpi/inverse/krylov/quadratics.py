@@ -40,7 +40,8 @@ def quadratics_from(
         return list(
             map(bounded, lower + likely, errors, lower - slack - worst, [None] * len(lower))
         )
-    most = (np.sqrt(floor.quadratic(residual)) + allowance / np.sqrt(problem.least_noise)) ** 2
+    on_floor = likely if floor is preconditioner else floor.quadratic(residual)
+    most = (np.sqrt(on_floor) + allowance / np.sqrt(problem.least_noise)) ** 2
     values = lower + np.minimum(likely, most)
     errors = np.maximum(values - lower, lower + most - values) + slack + usual
     return list(map(bounded, values, errors, lower - slack - worst, lower + most + slack + worst))

@@ -50,6 +50,9 @@ from srinv_mpi.parallel import overlap
 MAX_PROBES = 20_000
 # Nearby matrices go on without probes until their bounds are this many times wider than close.
 _BOUNDS_SLACK = 10.0
+# After this many steps, rounding makes what is left of yᵀA⁻¹y vary erratically with A. In a loop
+# over nearby matrices, that is therefore made smaller, by the full margin at twice the steps.
+_STEADY_STEPS, _UNSTEADY_MARGIN = 10, 100.0
 
 
 def _is_looked_at(steps: int) -> bool:
@@ -414,8 +417,13 @@ class IterativeSolver(Solver):
     def _quadratic_distance(self, goal: float, state: BatchedCG) -> Array:
         if self.bounds is None:
             gaps = 1e6 * state.squares[state.rhs]
+        elif self.preconditioner is self.bounds.low_rank:
+            gaps = state.squares[state.rhs]
         else:
             gaps = self.bounds.low_rank.arranged()[1].quadratic(state.residual[:, state.rhs])
+        if self.problem.prepared.is_derived:
+            late = np.clip(state.steps[state.rhs] - _STEADY_STEPS, 0, _STEADY_STEPS)
+            gaps = gaps * _UNSTEADY_MARGIN ** (late / _STEADY_STEPS)
         return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
 
     def _quadratics_from(self, y: Array, x: Array, residual: Array, goal: float) -> list[Estimate]:
