@@ -106,15 +106,25 @@ class LinearSystem:
         return candidates[are_near.index(True)][0] if any(are_near) else None
 
     def with_values(
-        self, matrix: RowMatrix, noise: float | Array, settings: Settings | None = None
+        self,
+        matrix: RowMatrix,
+        noise: float | Array,
+        settings: Settings | None = None,
+        *,
+        keep_structure: bool = False,
     ) -> "LinearSystem":
         """The system of the same rows with other values. This one is unchanged.
 
         Near the values at which this one's structure was chosen, the other shares it, and their
-        answers differ smoothly. Further off it chooses its own, as with other `settings`."""
+        answers differ smoothly. Further off it chooses its own, as with other `settings`.
+
+        keep_structure: share it however far off the values are, which may take more passes.
+        """
         is_alike, settings = settings in (None, self.settings), settings or self.settings
         is_settled = choose_method(self.workload, settings).solver == DENSE  # nothing to share
-        origin = self._origin_for(_place(matrix, noise)) if is_alike and not is_settled else None
+        origin = None
+        if is_alike and not is_settled:
+            origin = self._origin if keep_structure else self._origin_for(_place(matrix, noise))
         structure = origin.structure.followed() if origin else Structure()
         prepared = self.problem.prepared.with_values(matrix, structure)
         other = LinearSystem(prepared, noise, settings, self.problem.checkpoint)
@@ -123,9 +133,9 @@ class LinearSystem:
             other._family, other._dispatcher.fallback = self._family, self._family.fallback
         return other
 
-    def with_noise(self, noise: float | Array) -> "LinearSystem":
+    def with_noise(self, noise: float | Array, *, keep_structure: bool = False) -> "LinearSystem":
         """The system of the same K, which keeps its factor and its fast products too."""
-        return self.with_values(self.matrix, noise)
+        return self.with_values(self.matrix, noise, keep_structure=keep_structure)
 
     def is_smooth_with(self, other: "LinearSystem") -> bool:
         """Whether the errors of the two systems' answers so far cancel in their difference."""

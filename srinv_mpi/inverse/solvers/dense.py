@@ -94,9 +94,11 @@ class DenseSolver(DirectSolver):
     def proven_error(self) -> float:
         """Cholesky's method factors A + E, with each |E[i, j]| at most (n + 1) roundings of the
         root of A[i, i] A[j, j] (Higham, 2002, theorem 10.5). That moves logdet by the trace of
-        A⁻¹E, and no eigenvalue of A is below the least noise if K is semidefinite."""
+        A⁻¹E, and no eigenvalue of A is below the least noise if K is semidefinite.
+
+        It is looser than what a pass measures, so it serves only loops, where that pass adds up."""
         problem, n = self.problem, self.problem.n
-        if not (problem.matrix.is_psd and problem.has_noise):
+        if not (problem.prepared.is_derived and problem.matrix.is_psd and problem.has_noise):
             return math.inf
         size = ((n + 1) * EPS / 2 + ENTRY_ERROR) * float(problem.group.sum(problem.diagonal.sum()))
         error = 1.01 * math.sqrt(n) * size / problem.least_noise

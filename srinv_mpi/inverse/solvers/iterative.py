@@ -50,6 +50,7 @@ from srinv_mpi.parallel import overlap
 MAX_PROBES = 20_000
 # Nearby matrices go on without probes until their bounds are this many times wider than close.
 _BOUNDS_SLACK = 10.0
+_USUAL_ERROR = 0.1  # nats: with no tolerance, yᵀA⁻¹y is found to a tenth of this at most
 # After this many steps, rounding makes what is left of yᵀA⁻¹y vary erratically with A. In a loop
 # over nearby matrices, that is therefore made smaller, by the full margin at twice the steps.
 _STEADY_STEPS, _UNSTEADY_MARGIN = 10, 100.0
@@ -394,13 +395,17 @@ class IterativeSolver(Solver):
         solver, parts = self, []
         if solution is not None:
             solver = self if self.bounds and self.problem.matrix.is_psd else self.logdet(None)[1]
-            goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            goal = (
+                (logdet_tol or min(_USUAL_ERROR, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            )
             return solver._quadratics_from(
                 y, solution.x, np.asarray(solution.residual), goal
             ), solver
         for some in spans(0, y.shape[1], self._batch):
             columns = np.ascontiguousarray(y[:, some])
-            goal = (logdet_tol or min(0.1, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            goal = (
+                (logdet_tol or min(_USUAL_ERROR, solver._logdet_so_far().error)) / 10 / y.shape[1]
+            )
             rule = partial(solver._quadratic_distance, goal)
             cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
             found = solver._quadratics_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
@@ -424,6 +429,7 @@ class IterativeSolver(Solver):
         if self.problem.prepared.is_derived:
             late = np.clip(state.steps[state.rhs] - _STEADY_STEPS, 0, _STEADY_STEPS)
             gaps = gaps * _UNSTEADY_MARGIN ** (late / _STEADY_STEPS)
+            goal = min(goal, _USUAL_ERROR / 10)
         return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
 
     def _quadratics_from(self, y: Array, x: Array, residual: Array, goal: float) -> list[Estimate]:
