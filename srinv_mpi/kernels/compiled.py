@@ -94,6 +94,9 @@ class TreeEvaluator(NativeEvaluator):
         self.spatial_dim = len({c for f in near for c in f.columns}) + len(spheres) or len(ranges)
         self.is_stationary = len(addends) == 1 and _is_one_shape_of_distance(factors)
         self.is_structured = len(factors) == 1 and not factors[0].shape.is_radial
+        self.has_finite_term = any(
+            not any(factor.shape.is_radial for factor in each.factors) for each in addends
+        )
         self.loops = core.loops()
         if self.loops:
             parts = [

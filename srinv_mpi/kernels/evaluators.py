@@ -27,6 +27,7 @@ class Evaluator(ABC):
     is_psd = False  # whether that is known
     is_stationary = False  # whether k depends only on the difference, and falls along each axis
     is_structured = False  # whether it has a `low_rank_form`
+    has_finite_term = False  # whether any of its `addends` has a rank that does not grow with n
     spatial_dim: int | None = (
         None  # of the space that prepared points lie in, if they have more columns
     )
@@ -276,6 +277,10 @@ class CombinedEvaluator(Evaluator):
 
 
 class SumEvaluator(CombinedEvaluator):
+    def __init__(self, terms: list[Evaluator], scale: float) -> None:
+        super().__init__(terms, scale)
+        self.has_finite_term = any(term.has_finite_term for term in terms)
+
     @property
     def weights(self) -> list[float]:
         return [term.scale / self.scale for term in self.terms]

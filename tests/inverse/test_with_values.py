@@ -127,6 +127,29 @@ def test_pivots_that_explain_each_other_are_left_out():
     assert other.info["rank"] < first.info["rank"]
 
 
+@pytest.mark.parametrize("kind", ["intercepts", "slopes", "nested"])
+def test_terms_of_low_rank_are_held_whole(kind):
+    """The levels are more than the least rank."""
+    n, random = 1200, np.random.default_rng(1)
+    levels, slope = np.arange(n) % 90, random.normal(size=n)
+    x, y = np.c_[random.random((n, 2)), levels, slope, levels // 5], random.normal(size=n)
+    same = levels[:, None] == levels
+    term, k = {
+        "intercepts": (sr.Group(0.5, on=2), 0.5 * same),
+        "slopes": (sr.Group(0.5, on=2) * sr.Linear(1.0, on=3), 0.5 * same * np.outer(slope, slope)),
+        "nested": (sr.Group(0.5, on=2) + sr.Group(1.0, on=4), 0.5 * same + (x[:, 4:] == x[:, 4])),
+    }[kind]
+    matrix = sr.KernelMatrix(x, sr.Matern(0.5, 0.3, 1.0, on=[0, 1]) + term)
+    first = sr.Covariance(matrix, 0.02, method="iterative")
+    first.loglik(y)
+    others = [first.with_values({"matern1.lengthscale": 0.3 * 1.0002**k}) for k in range(4)]
+    found = [each.loglik(y) for each in others]
+    a = dense_kernel(x[:, :2], x[:, :2], 0.5, 0.3) + k + 0.02 * np.eye(n)
+    assert_holds(found[0], dense_answers(a, y)[1], 1e-7)
+    assert first.info["passes"] == others[0].info["passes"] <= 12
+    assert first._work.system.factor.whole_rank == 90 and abs(np.diff(found, 3)[0]) < 1e-5
+
+
 def test_a_first_matrix_with_no_answer_does_not_stop_the_others():
     first = covariance(np.inf, 0.5, 0.0, method="iterative")
     found = first.with_values({"noise": 0.05}).loglik(Y)

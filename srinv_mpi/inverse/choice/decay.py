@@ -14,15 +14,18 @@ _TOP_OVER_SLOPE = 4.0
 
 
 class Decay:
-    """`gaps[r]` is trace(K - K̂) at rank r; higher ranks follow the last power law seen."""
+    """`gaps[r]` is trace(K - K̂) at rank r; higher ranks follow the last power law seen.
 
-    def __init__(self, gaps: "Array | list[float]", n: int) -> None:
+    If the first `whole_rank` columns hold some terms whole, the gaps begin after those."""
+
+    def __init__(self, gaps: "Array | list[float]", n: int, whole_rank: int = 0) -> None:
+        self.whole_rank = whole_rank
         self._gaps, self.n = np.maximum(gaps, 1e-16 * abs(gaps[0]) + 1e-300), n
 
     def gap(self, rank: float) -> float:
-        known = len(self._gaps) - 1
         if rank >= self.n:
             return 0.0
+        known, rank = len(self._gaps) - 1, max(rank - self.whole_rank, 0)
         if rank <= known or not known:
             return float(self._gaps[min(int(rank), known)])
         earlier = 2 * known // 3
@@ -32,8 +35,8 @@ class Decay:
 
     def slope(self, rank: int) -> float:
         """What a column removes, which is near a typical eigenvalue of K - K̂."""
-        earlier = min(rank * 4 // 5, rank - 1) if rank else 0
-        later = max(rank, 1)
+        first, own = self.whole_rank, max(rank - self.whole_rank, 0)
+        earlier, later = first + (min(own * 4 // 5, own - 1) if own else 0), first + max(own, 1)
         fall = (self.gap(earlier) - self.gap(later)) / (later - earlier)
         return min(max(fall, self.gap(rank) / self.n), self.gap(rank))
 

@@ -120,7 +120,7 @@ def _rank(model: WorkModel, settings: Settings, logdet_tol: float | None, least:
         if logdet_tol is not None and (enough := bounding(0.9 * logdet_tol, most)):
             return enough
         return bounding(_APPROX_NATS, affordable) or affordable
-    best = min(ladder(LEAST_RANK, most), key=total_flops)
+    best = min(ladder(LEAST_RANK + model.decay.whole_rank, most), key=total_flops)
     if logdet_tol is not None and model.sketch == PIVOTED:
         enough = bounding(1.8 * logdet_tol, most)  # the answer is the middle of the bounds
         one_pass = load.costs.pass_flops(1)

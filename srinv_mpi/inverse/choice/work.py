@@ -65,13 +65,16 @@ class WorkModel:
 
     def held_rank(self, rank: int, neighbours: int) -> int:
         """A projection's remainder is not local, and without noise a pivot's is zero. The
-        neighbours then work alone. So do groups, if the factor leaves much of the trace."""
+        neighbours then work alone. So do groups, if the factor leaves much of the trace. Terms
+        that it holds whole always stay."""
         if not neighbours:
             return rank
         load, decay = self.load, self.decay
         is_grouped = set_shape(load.n, load.costs.dim or 0, neighbours)[1] > 1
         is_idle = is_grouped and decay.gap(rank) > _IDLE_SHARE * decay.gap(0)
-        return rank if self.sketch == PIVOTED and load.has_noise and not is_idle else 0
+        return (
+            rank if self.sketch == PIVOTED and load.has_noise and not is_idle else decay.whole_rank
+        )
 
     def passes(self, rank: int, neighbours: int = 0, tol: float = DEFAULT_TOL) -> float:
         """Of a solve, by the usual bound on conjugate gradients."""

@@ -16,7 +16,7 @@ from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.norms import smallest_rank
 from srinv_mpi.inverse.lowrank.pilot import pilot_rank
-from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
+from srinv_mpi.inverse.lowrank.pivoted import of_whole_terms, pivoted_factor
 from srinv_mpi.inverse.lowrank.projected import projected_factor
 from srinv_mpi.inverse.problem import NotSemidefinite, Problem
 from srinv_mpi.inverse.settings import Settings
@@ -61,10 +61,13 @@ def extended_factor(
     """`start`, if given, is extended by pivots."""
     load = problem.workload
     method = choose_method(load, settings)
+    if start is None and settings.is_automatic and method.sketch == PIVOTED:
+        start = of_whole_terms(problem, settings)
+    whole = start.whole_rank if start else 0
 
     def target(grown: PivotedCholesky) -> int:
-        gaps = np.array([problem.trace] * (grown.rank + 1 - len(grown.gaps)) + grown.gaps)
-        return rank_to_pivot_to(load, settings, gaps, logdet_tol, problem.matrix.mean_shift)
+        gaps = np.array([problem.trace] * (grown.rank + 1 - len(grown.gaps)) + grown.gaps)[whole:]
+        return rank_to_pivot_to(load, settings, gaps, logdet_tol, problem.matrix.mean_shift, whole)
 
     def first_rank() -> int:
         if settings.rank == PILOT:
@@ -114,14 +117,20 @@ def raised(factor: LowRank, rank: int) -> LowRank:
 
 
 def rank_to_pivot_to(
-    load: Workload, settings: Settings, gaps: Array, logdet_tol: float | None, shift: float = 0.0
+    load: Workload,
+    settings: Settings,
+    gaps: Array,
+    logdet_tol: float | None,
+    shift: float = 0.0,
+    whole_rank: int = 0,
 ) -> int:
-    """`gaps` are the traces left at each rank so far, of a matrix with this mean `shift`."""
-    rank = len(gaps) - 1
+    """`gaps` are the traces left at each rank so far, of a matrix with this mean `shift`. They
+    begin at `whole_rank`, as in `Decay`."""
+    rank = whole_rank + len(gaps) - 1
     if settings.rank_tol is None:
-        if rank < LEAST_RANK:
-            return LEAST_RANK
-        decay = Decay(gaps, load.n)
+        if rank < whole_rank + LEAST_RANK:
+            return whole_rank + LEAST_RANK
+        decay = Decay(gaps, load.n, whole_rank)
         best = choose_method(load, settings, decay, logdet_tol=logdet_tol, least_rank=rank).rank
         return best if logdet_tol or settings.approx or best > 1.05 * rank else rank
     # The tolerance is for K, without its shift. Other norms than the trace are only forecast.

@@ -32,6 +32,7 @@ class LowRank:
     projected_rank: int = 0  # the columns of the Ω that it began with, if any
     # What found the columns, if they are all pivots. It may since have found more behind them.
     pivoting: PivotedCholesky | None = None
+    whole_rank: int = 0  # the first columns, which hold terms of low rank whole
 
     @property
     def rank(self) -> int:
@@ -48,7 +49,7 @@ class LowRank:
     @property
     def pivots(self) -> Array | None:
         """The row of each column's pivot, if they all have one."""
-        if self.pivoting is None or self.sketch != PIVOTED:
+        if self.pivoting is None or self.sketch != PIVOTED or self.whole_rank:
             return None
         found = self.pivoting.pivots
         return np.array(found[: self.rank], np.int64) if len(found) >= self.rank else None
@@ -56,7 +57,12 @@ class LowRank:
     def leading(self, rank: int) -> "LowRank":
         """Not collective: its first columns, which are a factor too."""
         kept = slice(rank)
-        return replace(self, columns=self.columns[kept], triangle=self.triangle[kept, kept].copy())
+        return replace(
+            self,
+            columns=self.columns[kept],
+            triangle=self.triangle[kept, kept].copy(),
+            whole_rank=min(rank, self.whole_rank),
+        )
 
     def detached(self) -> Callable[[Problem], "LowRank"]:
         """Not collective. It makes the same factor for any problem with the same M."""
@@ -85,7 +91,8 @@ class LowRank:
         if self.pivoting is not None and self.pivots is not None:
             return Decay(self.pivoting.gaps[: self.rank + 1], self.problem.n)
         lengths = self.problem.group.decide(lambda: np.sum(self.triangle**2, axis=0))
-        return Decay(self.problem.trace - np.cumsum([0.0, *lengths]), self.problem.n)
+        gaps = self.problem.trace - np.cumsum([0.0, *lengths])
+        return Decay(gaps[self.whole_rank :], self.problem.n, self.whole_rank)
 
     def residual_diagonal(self) -> Array:
         """That of M - F Fᵀ, for our rows. It is refused if clearly negative."""

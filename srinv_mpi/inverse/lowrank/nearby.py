@@ -9,7 +9,7 @@ from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor, factor_of_rank
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
-from srinv_mpi.inverse.lowrank.pivoted import factor_from_pivots
+from srinv_mpi.inverse.lowrank.pivoted import factor_from_pivots, of_whole_terms
 from srinv_mpi.inverse.problem import NotSemidefinite, Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.sketch.pivoted import PivotedCholesky
@@ -26,24 +26,29 @@ class FactorPlan:
     sketch: str
     rank: int
     projected_rank: int
-    pivots: Array | None  # of the columns after the projection's, if they are known
+    whole_rank: int
+    pivots: Array | None  # of the columns after those two kinds, if they are known
     shift: float  # the share of the least noise that went into an indefinite K
 
     @classmethod
     def of(cls, factor: LowRank, problem: Problem) -> "FactorPlan":
         """`problem` is the one that the factor was asked for."""
-        count, pivots = factor.rank - factor.projected_rank, None
+        count, pivots = factor.rank - factor.projected_rank - factor.whole_rank, None
         if factor.pivoting and len(factor.pivoting.pivots) >= count:
             pivots = np.array(factor.pivoting.pivots[:count], np.int64)
         moved = factor.problem.matrix.mean_shift - problem.matrix.mean_shift
         shift = moved / problem.least_noise if moved else 0.0
-        return cls(factor.sketch, factor.rank, factor.projected_rank, pivots, shift)
+        return cls(
+            factor.sketch, factor.rank, factor.projected_rank, factor.whole_rank, pivots, shift
+        )
 
     def followed(self, problem: Problem, settings: Settings) -> LowRank | None:
         """The factor that these choices give for this problem, unless they do not suit it."""
         if self.shift:
             problem = problem.shifted(self.shift * problem.least_noise)
         sketch, start = self.sketch.partition("+")[0], None
+        if self.whole_rank:
+            start = of_whole_terms(problem, settings)
         if sketch != PIVOTED:
             start = factor_of_rank(problem, settings, sketch, self.projected_rank or self.rank)
             if sketch == self.sketch:

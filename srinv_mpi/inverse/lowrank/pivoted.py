@@ -11,6 +11,7 @@ from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.projected import qr_triangle
+from srinv_mpi.inverse.lowrank.whole_terms import whole_terms
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.gram import upper_gram
@@ -36,8 +37,9 @@ def pivoted_factor(
     elif pivoting is None or pivoting.rank != start.rank or pivoting.capacity < capacity:
         room = max(capacity, start.rank)
         pivoting = PivotedCholesky(problem.matrix, settings.seed, room, start.columns)
-        if start.pivoting and (pivots := start.pivots) is not None:
-            pivoting.pivots, pivoting.gaps = pivots.tolist(), start.pivoting.gaps[: start.rank + 1]
+        own = start.rank - start.projected_rank - start.whole_rank
+        if (earlier := start.pivoting) and len(earlier.pivots) >= own > 0:
+            pivoting.pivots, pivoting.gaps = earlier.pivots[:own], earlier.gaps[: own + 1]
     extend(problem, pivoting, lambda grown: problem.group.broadcast(target(grown)))
     return factor_from_pivots(problem, settings, pivoting, start)
 
@@ -49,8 +51,17 @@ def factor_from_pivots(
     columns = pivoting.columns if pivoting.rank else np.zeros((1, problem.layout.count))  # K is 0
     triangle = pivoted_triangle(problem.group, columns, settings.tree)
     label = extended_sketch(start.sketch) if start else PIVOTED
-    projected_rank = start.projected_rank if start else 0
-    return LowRank(problem, settings, label, columns, triangle, projected_rank, pivoting)
+    projected, whole = (start.projected_rank, start.whole_rank) if start else (0, 0)
+    return LowRank(problem, settings, label, columns, triangle, projected, pivoting, whole)
+
+
+def of_whole_terms(problem: Problem, settings: Settings) -> LowRank | None:
+    """Collective: a start for pivots that holds K's terms of low rank, if it has any. Its triangle
+    is left to the factor that they complete."""
+    columns = whole_terms(problem, settings.seed)
+    if columns is None or not len(columns):
+        return None
+    return LowRank(problem, settings, PIVOTED, columns, np.empty((0, 0)), whole_rank=len(columns))
 
 
 def extended_sketch(sketch: str) -> str:
