@@ -7,18 +7,20 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, positive, whole_number
 from srinv_mpi.files.store.identity import run_identity
 from srinv_mpi.gp.fit.fitting import DEFAULT_REFINE, Specification, fit
 from srinv_mpi.gp.joint import JointRegressor
 from srinv_mpi.gp.mcmc import summaries
-from srinv_mpi.gp.mcmc.sampler import Sampler, Sampling
+from srinv_mpi.gp.mcmc.sampler import sample
+from srinv_mpi.gp.mcmc.sampling import Sampling
 from srinv_mpi.gp.model import Inputs, Model, point_names
 from srinv_mpi.gp.model_file import ModelFile
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
 from srinv_mpi.gp.observations import observations, split_covariates
+from srinv_mpi.gp.predict.predictor import Request
 from srinv_mpi.gp.regressor import Regressor
-from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
+from srinv_mpi.inverse.choice.method import settings_for_fit
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.kernels.columns import bound, in_units, placed_on_sphere
@@ -27,7 +29,7 @@ from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.translation import translated
-from srinv_mpi.parallel import Group, RowBlocks, share_whole
+from srinv_mpi.parallel import Group, RowBlocks
 
 _STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
 _STATISTICS |= {"coefficient_table_": "coefficients"}
@@ -254,19 +256,22 @@ class GaussianProcess(JointRegressor):
 
 
 class GaussianProcessMCMC(Regressor):
-    """The paper's sampler, on a low-rank covariance. Predictions average over the posterior.
+    """The posterior of a kernel's scale or smoothness, its variance and the noise, as in the paper.
 
-    `fit`, `predict` and the like are collective.
+    It is the true matrix's, to within a grid step or half a standard deviation, or else `fit`
+    raises `NotConverged`. Predictions average over it. `fit`, `predict` and the like are collective.
 
     kernel: `SquaredExponential()`, the default, or a `Matern`. A variance of None is sampled.
-    grid: like "theta2=0.05:1:100" or "nu=0.5:3:100"; by default the paper's.
+    grid: like "theta2=0.05:1:100" or "nu=0.5:3:100", which are the paper's and the default with
+        `standardize`. Otherwise, or for a bare "theta2" or "nu", it is chosen from the data.
     noise: a variance, or None to sample it.
     iterations, burn_in: of the chain; by default a fifth are burnt.
-    fitc: the modified predictive process, in place of a sketch.
+    rank: sample the paper's approximation instead, at this rank or at its "pilot" rule's.
+    fitc: sample the paper's rival approximation, the modified predictive process.
     standardize: measure each column in standard deviations.
     lonlat: as in `GaussianProcess`.
-    sketch, rank, tree, seed, comm, threads, memory, checkpoint, checkpoint_every, progress: as in
-        `Covariance`. The rank is by default the pilot's.
+    sketch, tree, seed, comm, threads, memory, checkpoint, checkpoint_every, progress: as in
+        `Covariance`.
     """
 
     def __init__(
@@ -301,16 +306,16 @@ class GaussianProcessMCMC(Regressor):
     load = staticmethod(_load)
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Collective: runs the chain.
+        """Collective: finds the posterior, and draws from it.
 
         X, y: a row for each observation, whole or in `RowBlocks`. y has one column.
         """
         group = self._unfitted_group()
         with group.call():
             with group.together():
-                grid, asked = KernelGrid.parse(self.grid, self.kernel), Settings.of(vars(self))
+                grid = KernelGrid.parse(self.grid, self.kernel, bool(self.standardize))
                 forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
-                settings = settings_for_sampler(asked, bool(self.fitc))
+                settings = Settings.of(vars(self))
                 checkpoint = self._checkpoint(group)
             ((given, inputs), *others), is_vector = observations(group, self, X, y)
             with group.together():
@@ -318,13 +323,61 @@ class GaussianProcessMCMC(Regressor):
             group.require_same((wanted, settings), "the options")
             if others:
                 raise InputError(f"the sampler takes one column of y, not {len(others) + 1}")
-            with checkpoint.run(
-                given.identifier(group, "mcmc", inputs, wanted, asked, **wanted.of_grid)
-            ):
-                mixture = Sampler(group, given, inputs, wanted, settings, checkpoint).run()
-            observed = share_whole(group, given.y[:, 0].copy(), given.layout)
-        self._adopt([replace(mixture, observed=observed)], is_vector)
+            mixture = sample(group, given, inputs, wanted, settings, checkpoint, not self.grid)
+        self._adopt([mixture], is_vector)
         return self
+
+    def _request(self, group: Group, **options: Any) -> Request:
+        group.require_same(options, "the options of a prediction")
+        tol, count = options["sd_tol"], options["check_points"]
+        if tol is not None and positive(tol, "sd_tol") >= 1:
+            raise InputError(f"the tolerance on sd is relative: {tol} is not below 1")
+        if count is not None and whole_number(count, "check_points", 0) > 128:
+            raise InputError("check_points must be at most 128")
+        return Request(**options)
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        latent: bool = False,
+        covariates: Any = None,
+        known_noise: Any = None,
+        *,
+        trend_error: bool = True,
+        sd_tol: float | None = None,
+        check_points: int | None = None,
+    ) -> Array | tuple[Array, Array]:
+        """Collective: the mean at each row of X, averaged over the posterior.
+
+        X, return_std, latent, covariates, known_noise, sd_tol, check_points: as in
+            `GaussianProcess.predict`.
+        trend_error: include the uncertainty of the estimated mean. An approximation takes the mean
+            of y as known, as the paper does.
+        """
+        wanted = ("mean", "sd_latent" if latent else "sd")[: 1 + bool(return_std)]
+        options = {"sd_tol": sd_tol, "check_points": check_points}
+        how = {"trend_error": bool(trend_error), "is_latent": bool(latent)}
+        mean, *sd = self._predict(X, covariates, known_noise, wanted, **how, **options).values()
+        return (mean, sd[0]) if return_std else mean
+
+    def predict_columns(
+        self,
+        X: Any,
+        covariates: Any = None,
+        known_noise: Any = None,
+        *,
+        trend_error: bool = True,
+        sd_tol: float | None = None,
+        check_points: int | None = None,
+    ) -> dict[str, Array]:
+        """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
+
+        X, covariates, known_noise, trend_error, sd_tol, check_points: as in `predict`.
+        """
+        options = {"sd_tol": sd_tol, "check_points": check_points}
+        wanted, how = ("mean", "sd", "sd_latent"), {"trend_error": bool(trend_error)}
+        return self._predict(X, covariates, known_noise, wanted, with_latent=True, **how, **options)
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         super()._adopt(models, is_vector)

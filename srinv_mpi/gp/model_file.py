@@ -9,7 +9,7 @@ from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.files.store.records import RecordType, Schema
 from srinv_mpi.gp.model import Inputs, Knots, Model
-from srinv_mpi.gp.posterior import Component, Mixture
+from srinv_mpi.gp.posterior import Component, KernelNode, Mixture
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels import algebra  # noqa: F401  (its kernels must be defined to be read)
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
@@ -19,7 +19,7 @@ from srinv_mpi.parallel import Group, Layout, share_whole, shared
 FORMAT_VERSION = 3
 _HEADER_KEYS = ("models", "is_vector", "options")
 # The names of these classes and of their fields are the format. A new field needs a default.
-_RECORDS = (Model, Mixture, Component, Inputs, Knots, Trend, TrendError, Estimate)
+_RECORDS = (Model, Mixture, Component, KernelNode, Inputs, Knots, Trend, TrendError, Estimate)
 _SCHEMA = Schema(
     RecordType("Kernel", Kernel, lambda kernel: kernel.to_record(), kernel_from_record),
     *(

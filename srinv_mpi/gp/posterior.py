@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.gp.model import Inputs
+from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.sketch.projection import Projection
 
 
 @dataclass(frozen=True)
 class Component:
-    """A grid value that the chain visited: its share of the draws, its factor (see `GridFactor`)
-    and a thinned sample of its variances and ratios τ."""
+    """A grid value that an approximate chain visited: its share of the draws, its factor (see
+    `GridFactor`) and a thinned sample of its variances and ratios τ."""
 
     share: float
     kernel: Kernel
@@ -28,9 +28,22 @@ class Component:
 
 
 @dataclass(frozen=True)
+class KernelNode:
+    """A kernel of unit variance, with the variances and ratios τ at which it predicts for the true
+    posterior, and the share of each."""
+
+    kernel: Kernel
+    shares: Array
+    variances: Array
+    ratios: Array
+
+
+@dataclass(frozen=True)
 class Mixture:
-    """In the user's units. `chain` has the grid value, variance and noise of each kept
-    iteration."""
+    """In the user's units. `chain` has the grid value, variance and noise of each kept iteration.
+
+    The paper's approximation predicts from its `components`. The true posterior has none, but
+    `nodes`, and for all but small data a solved model for each of their shares, in that order."""
 
     inputs: Inputs
     points: Array
@@ -39,12 +52,16 @@ class Mixture:
     components: list[Component]
     grid_name: str
     chain: Array
-    method: dict[str, object]
-    observed: Array | None = None  # y at the points; None in formats 1 and 2
+    method: dict[str, Any]
+    # The fields below are None in formats 1 and 2.
+    observed: Array | None = None  # y at the points
+    kernel: Kernel | None = None  # at the true posterior's mode
+    nodes: list[KernelNode] | None = None
+    models: list[Model] | None = None
 
     def describe(self) -> dict[str, Any]:
-        """The most visited kernel, and the posterior means of variance and noise."""
-        kernel = max(self.components, key=lambda part: part.share).kernel
+        """The most probable kernel, and the posterior means of variance and noise."""
+        kernel = self.kernel or max(self.components, key=lambda part: part.share).kernel
         variance, noise = np.mean(self.chain[:, 1:], axis=0).tolist()
         own = kernel.describe() | {"variance": variance, "noise": noise}
         return self.inputs.describe(own | {"trend": "constant", "coefficients": [self.mean]})

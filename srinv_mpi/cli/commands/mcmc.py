@@ -14,20 +14,25 @@ from srinv_mpi.reporting.run import Run
 
 @click.command("mcmc")
 @options.bundle(options.matrix, options.targets, options.scalar_noise)
-@click.option("--grid", metavar="NAME=LO:HI:COUNT", help="Of theta2 or nu.  [default: the paper's]")
+@click.option(
+    "--grid",
+    metavar="NAME[=LO:HI:COUNT]",
+    help="Of theta2 or nu.  [default: from the data, but the paper's with --standardize]",
+)
 @click.option("--iterations", type=int, help="[default: 10000]")
 @click.option("--burn-in", type=int, help="[default: a fifth of the iterations]")
-@click.option("--fitc", is_flag=True, help="The modified predictive process, with uniform knots.")
+@click.option("--fitc", is_flag=True, help="Approximate by the modified predictive process.")
 @click.option("--standardize", is_flag=True, help="Measure each column in standard deviations.")
 @click.option("--chain", metavar="FILE", help="The draws after the burn-in.")
 @options.bundle(options.sketch, options.running, options.plot)
 @options.output("The model, as .h5.")
 @reported
 def command(run: Run, line: Options) -> Report:
-    """The paper's sampler, with a grid prior on the kernel.
+    """The posterior of a kernel, its variance and the noise: the paper's sampler.
 
-    Variance and noise are sampled too, unless given. The kernel is by default se, but matern with
-    --nu, --lengthscale or a grid on nu. The rank is by default the pilot's.
+    The kernel is by default se, but matern with --nu, --lengthscale or a grid on nu. Variance and
+    noise are sampled too, unless given. The posterior is the true matrix's, to within a grid step
+    or half its sd, or else the status is 3. --rank pilot gives the paper's approximation instead.
     """
     chain = sr.GaussianProcessMCMC(**sampler_options(line), **run.shared)
     check_outputs(run, line, outputs.STORED, outputs.output_bytes(line.chain, 3 * chain.iterations))

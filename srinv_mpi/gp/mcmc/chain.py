@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.gp.mcmc.grid_factor import GridFactor, Prior
+from srinv_mpi.gp.mcmc.grid_factor import GridFactor
+from srinv_mpi.gp.mcmc.prior import Prior
 
 _BLOCK = 1000
 
@@ -25,7 +26,7 @@ class MetropolisChain:
         factor = self.factors[index]
         if not factor.window[0] <= log_ratio <= factor.window[1]:
             return -math.inf
-        return self.prior.log_density(log_ratio, *factor.terms(self.prior.n, log_ratio))
+        return float(self.prior.log_density(log_ratio, *factor.terms(self.prior.n, log_ratio)))
 
     def evidence(self, index: int) -> float:
         """Laplace's estimate of a grid value's log posterior."""
@@ -63,7 +64,9 @@ class MetropolisChain:
             moved = ratio + 2.4 * self.factors[index].spread * normal
             if math.log(luck_of_step) < (proposed := self.log_density(index, moved)) - density:
                 ratio, density = moved, proposed
-            variance = self.prior.implied_variance(ratio)
-            variance = variance or self.factors[index].terms(self.prior.n, ratio)[1] / chi_square
+            if self.prior.is_scale_free:
+                variance = self.factors[index].terms(self.prior.n, ratio)[1] / chi_square
+            else:
+                variance = float(self.prior.best_variance(ratio, None))
             self.draws.append([index, ratio, variance, density])
         return None

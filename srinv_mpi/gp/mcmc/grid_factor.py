@@ -1,11 +1,6 @@
-"""One grid value of the sampler, reduced to a likelihood that costs O(rank) to evaluate.
-
-With the ratio τ = noise / variance, all that the likelihood needs is log det(K̂ + τI) and
-yᵀ(K̂ + τI)⁻¹y, for the kernel at unit variance.
-"""
+"""A grid value of the paper's approximation, reduced to a likelihood that costs O(rank)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,54 +8,11 @@ import scipy.linalg
 from numpy.polynomial import chebyshev
 
 from srinv_mpi.base import Array
-from srinv_mpi.gp.fit.space import MOST_NOISE_RATIO, least_noise_ratio
-from srinv_mpi.inverse.precond.woodbury import Preconditioner
+from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.gram import upper_gram
 
-Terms = Callable[[float], tuple[float, float]]
 _NEGLIGIBLE_NATS = 40.0
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Uniform in the logarithms of the variance and of τ, unless they are held."""
-
-    n: int
-    variance: float | None
-    noise: float | None
-
-    @property
-    def log_ratio_range(self) -> tuple[float, float]:
-        if self.variance and self.noise:
-            return (math.log(self.noise / self.variance),) * 2
-        return math.log(least_noise_ratio(self.n)), math.log(MOST_NOISE_RATIO)
-
-    def implied_variance(self, log_ratio: float) -> float | None:
-        return self.variance or (self.noise / math.exp(log_ratio) if self.noise else None)
-
-    def log_density(self, log_ratio: float, logdet: float, quadratic: float) -> float:
-        """Up to a constant. A free variance is integrated out."""
-        if variance := self.implied_variance(log_ratio):
-            return -(logdet + self.n * math.log(variance) + quadratic / variance) / 2
-        return -(logdet + self.n * math.log(max(quadratic, 1e-300) / self.n)) / 2
-
-    def peak(self, terms: Terms) -> tuple[float, float]:
-        """The mode of log τ, and about its standard deviation."""
-        from scipy.optimize import minimize_scalar
-
-        low, high = self.log_ratio_range
-        if low == high:
-            return low, 0.0
-
-        def cost(at: float) -> float:
-            return -self.log_density(at, *terms(at))
-
-        found = minimize_scalar(
-            cost, bounds=(low, high), options={"xatol": 0.3 / math.sqrt(self.n)}
-        )
-        curvature = (cost(found.x - 0.2) + cost(found.x + 0.2) - 2 * found.fun) / 0.04
-        return float(found.x), 1 / math.sqrt(max(curvature, 0.1))
 
 
 @dataclass(frozen=True)
@@ -127,8 +79,18 @@ def reduce_fitc(
     left = np.maximum(problem.matrix.diagonal - np.einsum("ki,ki->i", columns, columns), 0)
 
     def terms(log_ratio: float) -> tuple[float, float]:
-        model = Preconditioner.with_weights(group, columns, left + math.exp(log_ratio), tree)
-        return model.logdet, float(model.quadratic(y[:, None])[0])
+        weights = (left + math.exp(log_ratio)) ** -0.5
+        upper = upper_gram(group, columns, tree, weights) + np.eye(len(columns))
+        crossed = group.sum(columns @ (weights**2 * y))
+
+        def solved() -> tuple[float, Array]:
+            root = scipy.linalg.cholesky(upper)
+            return 2 * np.log(root.diagonal()).sum(), scipy.linalg.cho_solve((root, False), crossed)
+
+        logdet, coefficients = group.decide(solved)
+        residual = weights * (y - coefficients @ columns)
+        of_diagonal, squares = group.sum([-2 * np.log(weights).sum(), residual @ residual])
+        return float(logdet + of_diagonal), float(squares + coefficients @ coefficients)
 
     # All processes see the same values, and so take the same steps.
     mode, spread = group.broadcast(prior.peak(terms))

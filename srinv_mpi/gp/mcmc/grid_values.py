@@ -1,4 +1,4 @@
-"""The sampler's grid values, each with its own kernel matrix, rank and projection."""
+"""The grid values of the paper's approximation, each with its own kernel matrix, rank and projection."""
 
 from functools import cache, cached_property
 
@@ -8,7 +8,8 @@ from srinv_mpi.base import Array, randomness
 from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.mcmc.chain import MetropolisChain
-from srinv_mpi.gp.mcmc.grid_factor import GridFactor, Prior, reduce_factor, reduce_fitc
+from srinv_mpi.gp.mcmc.grid_factor import GridFactor, reduce_factor, reduce_fitc
+from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.choice.memory import require_room
 from srinv_mpi.inverse.choice.work import factor_flops
@@ -24,7 +25,8 @@ from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.projection import Projection
 
 _CHEAP_FLOPS = 2e10  # for one factor
-EXACT_UP_TO = 2000  # rows, where a factor of full rank is cheap, and gives the exact posterior
+# Rows. Up to format 2, a run with no rank took full rank up to here, and its checkpoints still do.
+EXACT_UP_TO = 2000
 
 
 class GridValues:
@@ -38,11 +40,11 @@ class GridValues:
         settings: Settings,
         *,
         fitc: bool,
-        standardize: bool,
+        spreads: Array | None,
     ) -> None:
         self._training, self._group, self._grid = training, training.group, grid
         self._prior, self._settings, self._fitc = prior, settings, fitc
-        self._spreads = training.spreads if standardize else None
+        self._spreads = spreads
         self._y = training.y_scale * training.values[:, 0]
         self.sketch = settings.sketch
         self._rank = cache(self._choose_rank)

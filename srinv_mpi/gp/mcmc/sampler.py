@@ -1,79 +1,89 @@
-"""The paper's sampler: a grid prior on the kernel, each value with its own projection and rank.
-
-Values are factored only when the chain proposes them, and each at most once."""
+"""From observations to the sampler's `Mixture`: the grid, the posterior, and what predicts."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, positive, whole_number
+from srinv_mpi.base import Array, InputError, NotConverged
+from srinv_mpi.base.choices import PILOT
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.files.store.identity import near
-from srinv_mpi.gp.mcmc.chain import MetropolisChain
-from srinv_mpi.gp.mcmc.grid_factor import GridFactor, Prior
-from srinv_mpi.gp.mcmc.grid_values import GridValues
-from srinv_mpi.gp.model import Inputs
-from srinv_mpi.gp.posterior import Component, Mixture, omega_check
+from srinv_mpi.files.store.identity import Identity
+from srinv_mpi.gp.fit.fitting import Specification, fit
+from srinv_mpi.gp.mcmc import subsample
+from srinv_mpi.gp.mcmc.approximate import ApproximateSampler
+from srinv_mpi.gp.mcmc.prior import Prior
+from srinv_mpi.gp.mcmc.quadrature import PredictionRules
+from srinv_mpi.gp.mcmc.sampling import Sampling
+from srinv_mpi.gp.mcmc.subsample import Subsample
+from srinv_mpi.gp.mcmc.true_posterior import TruePosterior
+from srinv_mpi.gp.model import Inputs, Model
+from srinv_mpi.gp.posterior import KernelNode, Mixture
 from srinv_mpi.gp.training import Observations, Training
+from srinv_mpi.inverse.choice.method import settings_for_sampler
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.kernels.grid import KernelGrid
+from srinv_mpi.kernels.grid import PAPER_GRIDS, KernelGrid
+from srinv_mpi.kernels.matern import SquaredExponential
 from srinv_mpi.parallel import Group, share_whole
 
-_ITERATIONS_BETWEEN_MEETINGS, _DRAWS_KEPT = 1000, 64
 _BYTES_OF_A_DRAW = 320  # as a list of floats, and in the arrays of its summary
-# What a checkpoint holds of each grid value.
-_FACTOR_KEYS = (
-    *("eigenvalues", "projections", "transform", "squares", "gap"),
-    *("mode", "spread", "window", "series"),
-)
+_GRID_VALUES = 100  # of a grid from the data, as in the paper
+_END = 0.02  # of a range from the data, in the logarithm: half the posterior there is piled up
+_WIDENING = 4.0  # all the rows may favour a lengthscale this much shorter than a subsample does
 
 
-@dataclass(frozen=True)
-class Sampling:
-    grid: KernelGrid
-    noise: float | None = None
-    iterations: int = 10_000
-    burn_in: int | None = None  # by default a fifth
-    fitc: bool = False
-    standardize: bool = False
+def sample(
+    group: Group,
+    given: Observations,
+    inputs: Inputs,
+    wanted: Sampling,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    has_default_grid: bool,
+) -> Mixture:
+    """Collective. The posterior is the true matrix's, unless a rank or FITC is asked for."""
+    if inputs.lonlat:
+        wanted.grid.base.check_on_sphere()
+        if wanted.standardize:
+            raise InputError("longitude and latitude are not standardised: distances are in km")
+    needed, what = _BYTES_OF_A_DRAW * wanted.iterations, f"{wanted.iterations:,} iterations"
+    group.require_memory(needed, f"a chain of {what}", "ask for fewer", spreads=False)
 
-    def __post_init__(self) -> None:
-        iterations = whole_number(self.iterations, "iterations", least=10)
-        if self.burn_in is None:
-            object.__setattr__(self, "burn_in", iterations // 5)
-        if whole_number(self.burn_in, "the burn-in", least=0) > iterations - 4:
-            raise InputError(
-                f"a burn-in of {self.burn_in} leaves too few of {iterations} iterations"
+    def identifier(wanted: Sampling, settings: Settings, **more: Any) -> Callable[[], Identity]:
+        return given.identifier(group, "mcmc", inputs, wanted, settings, **wanted.of_grid, **more)
+
+    is_true = settings.rank is None and not wanted.fitc
+    identify = identifier(wanted, settings, posterior="true" if is_true else None)
+    earlier = _with_earlier_defaults(wanted, settings, has_default_grid)
+    if (is_true or earlier != (wanted, settings)) and checkpoint.holds(identifier(*earlier)):
+        if is_true or earlier[0] != wanted:
+            group.warn(
+                "this checkpoint was begun with the defaults of an earlier version, and is "
+                "finished with them: the paper's approximation, and unless one was given its grid"
             )
-        if self.noise is not None:
-            positive(self.noise, "the noise of a low-rank model")
-
-    @property
-    def of_grid(self) -> dict[str, Any]:
-        """Its part of a run's identity."""
-        grid = self.grid
-        ends = near([grid.low, grid.high], 0)
-        return {"grid": {"name": grid.name, "count": grid.count, "ends": ends}, "kernel": grid.base}
+        (wanted, settings), identify, is_true = earlier, identifier(*earlier), False
+    if not is_true:
+        settings = settings_for_sampler(settings, wanted.fitc)
+    with checkpoint.run(identify):
+        sampler = Sampler(group, given, inputs, wanted, settings, checkpoint)
+        return sampler.true() if is_true else sampler.approximate()
 
 
-def _best_index(score: Callable[[int], float], count: int) -> int:
-    """The peak of a score with one peak, by golden sections."""
-    low, best, high = -1, count // 2, count
-    while high - low > 2:
-        longer = high - best if high - best > best - low else low - best
-        trial = best + int(math.copysign(max(1, round(0.382 * abs(longer))), longer))
-        if score(trial) > score(best):
-            best, trial = trial, best
-        low, high = (trial, high) if trial < best else (low, trial)
-    return best
+def _with_earlier_defaults(
+    wanted: Sampling, settings: Settings, has_default_grid: bool
+) -> tuple[Sampling, Settings]:
+    """The same run as a checkpoint of format 1 or 2 knew it, when the paper's rank and grid went
+    without saying."""
+    if has_default_grid:
+        wanted = replace(wanted, grid=KernelGrid.parse(PAPER_GRIDS[wanted.grid.name], wanted.grid.base))
+    return wanted, replace(settings, rank=None) if settings.rank == PILOT else settings
 
 
 class Sampler:
-    """Collective throughout. The chain and the factors are on the root."""
+    """Collective throughout."""
 
     def __init__(
         self,
@@ -84,128 +94,124 @@ class Sampler:
         settings: Settings,
         checkpoint: Checkpoint,
     ) -> None:
-        if inputs.lonlat:
-            wanted.grid.base.check_on_sphere()
-            if wanted.standardize:
-                raise InputError("longitude and latitude are not standardised: distances are in km")
-        needed, what = _BYTES_OF_A_DRAW * wanted.iterations, f"{wanted.iterations:,} iterations"
-        group.require_memory(needed, f"a chain of {what}", "ask for fewer", spreads=False)
-        self._group, self._inputs, self._wanted = group, inputs, wanted
+        self._group, self._given, self._inputs, self._wanted = group, given, inputs, wanted
         self._settings, self._checkpoint = settings, checkpoint
         self._training = training = Training(group, given, "constant", 0.0, inputs.lonlat)
         if training.is_explained:
             raise InputError("y is constant, so there is nothing to sample")
         self._prior = Prior(training.n, wanted.grid.held_variance, wanted.noise)
-        self._count = wanted.grid.count
-        self._chain = MetropolisChain(self._prior, self._count, settings.seed)
-        self._factored: set[int] = set()
-        forms = {"fitc": wanted.fitc, "standardize": wanted.standardize}
-        self._values = GridValues(training, wanted.grid, self._prior, settings, **forms)
+        self._spreads = training.spreads if wanted.standardize else None
 
-    def _factor(self, index: int) -> None:
-        if index in self._factored:
+    @cached_property
+    def _sample(self) -> Subsample:
+        training = self._training
+        return Subsample.of(training, training.y_scale * training.values[:, 0], self._spreads)
+
+    def _whole_range(self) -> KernelGrid:
+        """The user's grid, or one over all that the data can tell, far finer than any posterior."""
+        grid, step = self._wanted.grid, 0.3 / math.sqrt(max(self._training.n, 1000))
+        if not grid.is_from_data:
+            return grid
+        rows = self._sample
+        return self._group.decide(lambda: grid.for_points(rows.spacing(), rows.extent, step))
+
+    def true(self) -> Mixture:
+        group, wanted, prior, rows = self._group, self._wanted, self._prior, self._sample
+        whole = grid = self._whole_range()
+        problem = self._training, rows, whole, self._spreads, prior
+        found, method = TruePosterior(*problem, self._settings, self._checkpoint).run()
+        if whole.is_from_data:
+            grid = whole.between(*group.decide(found.extent), _GRID_VALUES)
+            found = found.on(grid.values)
+        count = wanted.iterations - (wanted.burn_in or 0)
+        draws = group.decide(lambda: found.draws(prior, self._settings.seed, count))
+        self._judge_grid(whole, grid, draws)
+        rules = PredictionRules(found, prior, partial(grid.kernel_at, spreads=self._spreads))
+        with group.costs.phase("core"):
+            is_small = self._training.n <= subsample.ROWS
+            nodes, error = group.decide(
+                lambda: (rules.finest(), 0.0) if is_small else rules.cheapest(rows)
+            )
+        mode = group.broadcast(float(found.values[found.shares.argmax()]))
+        mixture = self._mixture(grid, draws, method | {"prediction_error": error}, [], "")
+        models = None if is_small else self._models(nodes, mixture.points)
+        return replace(mixture, kernel=grid.kernel_at(mode, self._spreads), nodes=nodes, models=models)
+
+    def _models(self, nodes: list[KernelNode], points: Array) -> list[Model]:
+        """One for each set of parameters, solved with the true matrix. They share their points."""
+        models: list[Model] = []
+        for node in nodes:
+            for variance, ratio in zip(node.variances.tolist(), node.ratios.tolist(), strict=True):
+                held = Specification(node.kernel.with_values({"variance": variance}), ratio * variance)
+                with self._checkpoint.scope(f"model{len(models)}"):
+                    data = self._group, self._given, self._inputs
+                    model = fit(*data, held, self._settings, self._checkpoint)
+                models.append(replace(model, points=points))
+        return models
+
+    def approximate(self) -> Mixture:
+        grid = self._whole_range()
+        if grid.is_from_data:
+            ends = self._checkpoint.remember(partial(self._likely_range, grid), "range")
+            grid = grid.between(*ends, _GRID_VALUES)
+        wanted, settings = replace(self._wanted, grid=grid), self._settings
+        components, draws, method = ApproximateSampler(
+            self._training, wanted, settings, self._checkpoint
+        ).run()
+        self._judge_grid(grid, grid, draws)
+        return self._mixture(grid, draws, method, components, settings.sketch)
+
+    def _likely_range(self, whole: KernelGrid) -> list[float]:
+        """Without the lengthscales that are far too short, at which any rank is costly and poor."""
+        rows = self._sample
+
+        def ends() -> list[float]:
+            low, high = rows.posterior(whole, self._spreads, self._prior, 0.5).extent(5.0)
+            if isinstance(whole.base, SquaredExponential):
+                return [whole.low, min(whole.high, high * _WIDENING**2)]
+            return [whole.low if whole.name == "nu" else max(whole.low, low / _WIDENING), whole.high]
+
+        return self._group.decide(ends)
+
+    def _judge_grid(self, whole: KernelGrid, grid: KernelGrid, draws: Array) -> None:
+        """Refuses a posterior that our own range cuts off, and warns of what a given grid hides.
+        `whole` is the range that was searched."""
+        values, name = draws[:, 0], grid.name
+        if whole.count == 1:
             return
-        stage = self._checkpoint.stage("grid", index)
-        factor: GridFactor | None
-        if stage.state:
-            factor = GridFactor(**stage.state)
-        else:
-            with self._checkpoint.scope(f"value{index}"):
-                factor = self._values.factor(index, self._checkpoint)
-            stage.save({key: getattr(factor, key) for key in _FACTOR_KEYS} if factor else {})
-            self._checkpoint.discard(f"value{index}")
-        self._factored.add(index)
-        if self._group.is_root and factor:
-            self._chain.factors[index] = factor
+        logs = np.log([whole.low, whole.high])
+        reach = _END * (logs[1] - logs[0]) if whole.is_from_data else 1e-12
+        shares = np.mean(np.abs(np.log(values)[:, None] - logs) <= reach, axis=0)
+        end = f"{name} = {(whole.low, whole.high)[int(shares.argmax())]:.6g}"
+        if whole.is_from_data and shares.max() > 0.5:
+            cure = "take the kernel se, or " * bool(name == "nu" and shares[1] > 0.5)
+            raise NotConverged(
+                f"the posterior piles up at {end}, the end of the range that was chosen from the "
+                f"data: {cure}give a grid that goes further, as in --grid {name}=LO:HI:COUNT"
+            )
+        if whole.is_from_data:
+            return
+        cure = f"--grid {name} chooses one from the data"
+        if shares.max() > (0.5 if grid.count > 2 else 0.95):
+            self._group.warn(
+                f"the posterior piles up at {end}, the end of the grid, so the data may favour "
+                f"values beyond it: {cure}"
+            )
+        elif np.mean(values == np.median(values)) > 0.95:
+            self._group.warn(
+                f"the grid is too coarse to show how sure {name} = {np.median(values):.6g} is, so "
+                f"its sd is that of one step, and the other parameters' are for that value: {cure}"
+            )
 
-    def _evidence(self, index: int) -> float:
-        self._factor(index)
-        return self._group.decide(lambda: self._chain.evidence(index))
-
-    def _scouted_evidence(self, index: int) -> float:
-        scout = partial(self._values.scouted_evidence, index)
-        return float(self._checkpoint.remember(scout, "scout", index))
-
-    def _start_and_reach(self) -> tuple[int, int]:
-        """Begin at the mode, since a walk there would factor every value on the way, and propose
-        steps about as long as the posterior is wide."""
-        score = cache(self._scouted_evidence if self._values.scouting_pays() else self._evidence)
-        start, reach = _best_index(score, self._count), 1
-        while any(
-            0 <= i < self._count and score(i) > score(start) - 2
-            for i in (start - reach, start + reach)
-        ):
-            reach *= 2
-        return start, min(reach, max(1, self._count - 1))
-
-    def run(self) -> Mixture:
-        group, chain, total = self._group, self._chain, self._wanted.iterations
-        start, reach = self._start_and_reach()
-        self._factor(start)
-        stage = self._checkpoint.stage("chain")
-        chain.draws = stage.state["draws"].tolist() if stage.state else []
-        for index in stage.state["factored"] if stage.state else ():
-            self._factor(index)
-        if done := len(chain.draws):
-            group.note(f"resuming the chain after {done} iterations")
-        with group.progress("chain") as progress:
-            while done < total:
-                until = min(total, done + _ITERATIONS_BETWEEN_MEETINGS)
-                with group.costs.phase("iterate"):
-                    needed = group.decide(partial(chain.advance, start, reach, until))
-                if needed is None:
-                    done = until
-                    progress.update(done / total)
-                else:
-                    self._factor(needed)
-                if stage.is_due():
-                    stage.save({"draws": np.array(chain.draws), "factored": sorted(self._factored)})
-        return self._mixture(*group.decide(self._summarise))
-
-    def _mixture(self, components: list[Component], draws: Array) -> Mixture:
-        training, settings = self._training, self._settings
-        rank = max(len(part.eigenvalues) for part in components)
-        method = {"method": "lowrank", "sketch": settings.sketch, "rank": rank}
-        method |= {"tree": settings.tree, "seed": settings.seed}
-        method |= {"factored": len(self._factored), "fitc": self._wanted.fitc}
-        points = share_whole(training.group, training.points, training.layout)
+    def _mixture(
+        self, grid: KernelGrid, draws: Array, method: dict[str, Any], components: Any, sketch: str
+    ) -> Mixture:
+        training, wanted = self._training, self._wanted
+        points, y = (
+            share_whole(self._group, each, training.layout)
+            for each in (training.points, self._given.y[:, 0].copy())
+        )
+        method = method | {"seed": self._settings.seed, "fitc": wanted.fitc}
+        method |= {"approximate": bool(components), "grid": grid.describe()}
         data = self._inputs, points, float(training.coefficients[0])
-        return Mixture(*data, settings.sketch, components, self._wanted.grid.name, draws, method)
-
-    def _summarise(self) -> tuple[list[Component], Array]:
-        draws, grid = np.array(self._chain.draws)[self._wanted.burn_in :], self._wanted.grid
-        indices, ratios, variances = draws[:, 0].astype(int), np.exp(draws[:, 1]), draws[:, 2]
-        components = []
-        for index in np.unique(indices).tolist():
-            factor, visits = self._chain.factors[index], np.flatnonzero(indices == index)
-            kept, seed = visits[:: -(-len(visits) // _DRAWS_KEPT)], self._values.seed(index)
-            omega = self._values.projection(index, len(factor.eigenvalues))
-            basis = factor.eigenvalues, factor.projections, factor.transform
-            used, mode, left = ratios[kept], math.exp(factor.mode), factor.gap / self._training.n
-            if self._wanted.fitc:  # its basis is the mode's, and every point's noise scales alike
-                used = mode * (used + left) / (mode + left)
-            kernel, share = self._values.kernel(index), len(visits) / len(draws)
-            components.append(
-                Component(share, kernel, seed, *basis, variances[kept], used, omega_check(omega))
-            )
-        self._warn(indices)
-        return components, np.stack([grid.values[indices], variances, variances * ratios], axis=1)
-
-    def _warn(self, indices: Array) -> None:
-        chain, grid, n = self._chain, self._wanted.grid, self._training.n
-        best = int(np.bincount(indices).argmax())
-        if self._count > 1 and (indices == best).all():
-            self._group.warn(
-                f"the chain never left {grid.name} = {grid.values[best]:.6g}: the posterior is "
-                "narrower than the grid's spacing, or the low-rank error hides its shape"
-            )
-        factor = chain.factors[best]
-        error = n * math.log1p(factor.gap / n / math.exp(factor.mode)) / 2
-        beside = [index for index in (best - 1, best + 1) if index in chain.factors]
-        steps = [abs(chain.evidence(index) - chain.evidence(best)) for index in beside]
-        if steps and error > max(min(steps), 0.01):
-            self._group.warn(
-                f"the low-rank error of the log-likelihood (up to {error:.3g} from logdet alone) "
-                f"exceeds its difference between neighbouring grid values ({min(steps):.3g}): the "
-                "posterior is that of the approximation; raise the rank"
-            )
+        return Mixture(*data, sketch, components, grid.name, draws, method, y)

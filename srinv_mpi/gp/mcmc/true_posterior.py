@@ -1,0 +1,254 @@
+"""The posterior for the true kernel matrix, which is the sampler's default.
+
+A subsample shows where to begin. The likelihood of all the rows is then evaluated at a few grid
+values, roughly until the peak is found and accurately around it, and interpolated between them.
+The draws are independent, so there is no chain that could stick."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, NotConverged
+from srinv_mpi.base.choices import AUTO, PIVOTED
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.mcmc import subsample
+from srinv_mpi.gp.mcmc.bounded import BoundedLikelihood
+from srinv_mpi.gp.mcmc.conditional import BOUNDED, DENSE, ITERATED, PROBED, Conditional
+from srinv_mpi.gp.mcmc.grid_posterior import ROUGH_NATS, GridPosterior, GridSearch
+from srinv_mpi.gp.mcmc.prior import Prior
+from srinv_mpi.gp.mcmc.solved import Guess, Place, SolvedLikelihood
+from srinv_mpi.gp.mcmc.subsample import Subsample
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.kernels.grid import KernelGrid
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+
+MOST_SHIFT = 0.5  # posterior standard deviations: the promise
+_TOLERANCES = (0.12, 0.05, 0.02)  # in nats, tried in turn until the promise holds
+_DENSE_TOLERANCE, _SCOUTING_TOLERANCE = 0.02, 0.5
+_RIVAL_PEAK_NATS, _MOST_PEAKS = 15.0, 3  # of the subsample's posterior, that are followed up
+# p probes move an estimate by at most 1 / √p of its sd, in root mean square. Each seed has 15, so
+# three seeds keep the promise 99.9% of the time. Their spread is checked all the same.
+_LEAST_SEEDS, _MOST_SEEDS, _COVERAGE = 3, 10, 2.6
+_HOW = {
+    DENSE: "dense factorisations",
+    BOUNDED: "pivoted factors with certain bounds",
+    ITERATED: "the iteration",
+    PROBED: "the iteration with random probes",
+}
+
+
+class TruePosterior:
+    """Collective throughout. `spreads` are the columns' units, if they are standardised."""
+
+    def __init__(
+        self,
+        training: Training,
+        sample: Subsample,
+        grid: KernelGrid,
+        spreads: Array | None,
+        prior: Prior,
+        settings: Settings,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self._training, self._group, self._sample = training, training.group, sample
+        self._grid, self._spreads, self._prior = grid, spreads, prior
+        self._settings, self._checkpoint = settings, checkpoint
+        self._solved = self._new_likelihood("rough")
+        self._unbounded: set[int] = set()  # grid values for which no affordable rank suffices
+        self._may_bound = settings.sketch in (AUTO, PIVOTED)
+        self._evaluated: dict[int, Conditional] = {}
+        self._scout: GridPosterior | None = None
+
+    def run(self) -> tuple[GridPosterior, dict[str, Any]]:
+        """The posterior, and the report of how it is known."""
+        group, is_small = self._group, self._training.n <= subsample.ROWS
+        tolerance = _DENSE_TOLERANCE if is_small else _SCOUTING_TOLERANCE
+        scouted = self._scouted(tolerance)
+        if is_small:
+            return scouted, self._report(scouted, group.decide(scouted.shift), scouted.known, 1)
+        self._scout = scouted
+        search = GridSearch(self._grid.values, self._evaluate, group.decide)
+        search.add(group.decide(lambda: _peaks(scouted)), ROUGH_NATS)
+        found = search.settle(ROUGH_NATS)
+        blur, seeds, has_common_probes = 0.0, 1, False
+        for tolerance in _TOLERANCES:
+            if not self._is_probed(found):
+                found = search.settle(tolerance)
+            if self._is_probed(found) and not has_common_probes:
+                search, has_common_probes = self._anew(found), True
+            found = search.settle(tolerance)
+            if self._is_probed(found) and self._solved.has_turned_dense:
+                found = (search := self._anew(found)).settle(tolerance)
+            if self._is_probed(found) and seeds == 1:
+                blur, seeds = self._average_seeds(found)
+                search.refresh()
+                found = search.settle(tolerance)
+            if (shift := math.hypot(group.decide(found.shift), blur)) <= MOST_SHIFT:
+                break
+        self._solved.release()
+        return found, self._report(found, shift, self._evaluated, seeds)
+
+    def _is_probed(self, found: GridPosterior) -> bool:
+        return any(each.source == PROBED for each in self._group.decide(found.relevant).values())
+
+    def _scouted(self, tolerance: float) -> GridPosterior:
+        stage, values = self._checkpoint.stage("subsample"), self._grid.values
+        if state := stage.state:
+            rows = zip(*(state[key] for key in ("indices", "evidences", "tables")), strict=True)
+            known = {int(at): Conditional(float(own), *table) for at, own, table in rows}
+            return GridPosterior(values, known)
+        scout = partial(self._sample.posterior, self._grid, self._spreads, self._prior, tolerance)
+        with self._group.costs.phase("core"):
+            known = self._group.decide(lambda: scout().known)
+        tables = np.array([[each.log_variances, each.log_noises] for each in known.values()])
+        evidences = [each.evidence for each in known.values()]
+        stage.save({"indices": [*known], "evidences": evidences, "tables": tables})
+        return GridPosterior(values, known)
+
+    def _new_likelihood(self, label: str) -> SolvedLikelihood:
+        problem = self._training, self._spreads, self._grid, self._prior
+        return SolvedLikelihood(*problem, self._settings, self._checkpoint, label)
+
+    def _evaluate(self, index: int, allowed: float) -> Conditional:
+        found, value = None, self._grid.values[index]
+        if self._training.n > 10 * subsample.ROWS:
+            self._group.note(f"likelihood at {self._grid.name} = {value:.4g}, to {allowed:.2g} nats")
+        if self._may_bound and index not in self._unbounded:
+            self._solved.release()
+            found = self._bounded(index, allowed)
+        if found is None:
+            self._unbounded.add(index)
+            found = self._solved.conditional(index, allowed, partial(self._guess, index))
+        self._evaluated[index] = found
+        return found
+
+    def _bounded(self, index: int, allowed: float) -> Conditional | None:
+        stage, training = self._checkpoint.stage("bounded", index, allowed), self._training
+        if stage.state is not None:
+            return Conditional(**stage.state) if stage.state else None
+        kernel, y = self._grid.kernel(index, self._spreads), training.y_scale * training.values[:, 0]
+        matrix = KernelRows(self._group, training.points, training.layout, kernel)
+        found = BoundedLikelihood(matrix, y, self._prior, self._settings.seed).conditional(allowed)
+        stage.save(vars(found) if found else {})
+        return found
+
+    def _guess(self, index: int) -> Guess:
+        """From the two nearest grid values that are known, or else from the subsample."""
+        logs, known = np.log(self._grid.values), self._evaluated
+        if not known:
+            assert self._scout is not None
+            own = Conditional(0.0, *self._scout.quantiles(self._grid.values[[index]])[0])
+            return replace(_guess_from(own), spread=0.15)
+        nearest = sorted(known, key=lambda at: abs(logs[at] - logs[index]))[:2]
+        first, second = (_guess_from(known[at]) for at in (nearest[0], nearest[-1]))
+        if len(nearest) == 1:
+            return first
+        part = np.clip((logs[index] - logs[nearest[0]]) / np.diff(logs[nearest])[0], -3, 1)
+        variance = first.variance * (second.variance / first.variance) ** part
+        log_ratio = first.log_ratio + part * (second.log_ratio - first.log_ratio)
+        return Guess(log_ratio, first.spread, variance)
+
+    def _anew(self, rough: GridPosterior) -> GridSearch:
+        """A new search, all of whose likelihoods come from one matrix, prepared at the peak."""
+        self._solved.release()
+        if self._solved.has_turned_dense:
+            self._settings = Settings(method=DENSE)
+        label = "dense" if self._solved.has_turned_dense else "accurate"
+        self._solved, self._may_bound = self._new_likelihood(label), False
+        search = GridSearch(self._grid.values, self._evaluate, self._group.decide)
+
+        def starts() -> list[int]:
+            ends = [self._grid.nearest(value) for nats in (1.5, 14) for value in rough.extent(nats)]
+            return [*dict.fromkeys(ends)]
+
+        search.add(self._group.decide(starts), _TOLERANCES[0])
+        return search
+
+    def _average_seeds(self, found: GridPosterior) -> tuple[float, int]:
+        """Tilts the likelihood to the mean of several seeds' probes. It gives the error that is
+        left, in posterior standard deviations, and the number of seeds."""
+        solved, group = self._solved, self._group
+        places, axes = group.decide(lambda: _spanning(solved, found))
+        if not axes.size:
+            return 0.0, 2
+        offsets = np.array([solved.coordinates(place) for place in places])
+        scores = (offsets[1:] - offsets[0]) @ np.linalg.pinv(axes).T
+        slopes = [np.zeros(axes.shape[1])]  # in nats for each sd, which is also the shift in sds
+        while len(slopes) < _MOST_SEEDS:
+            other = solved.with_seed(self._settings.seed + len(slopes), places)
+            changes = np.array([other.density(place) - solved.density(place) for place in places])
+            del other
+            slopes.append(np.linalg.lstsq(scores, changes[1:] - changes[0])[0])
+            spread = np.linalg.norm(slopes - np.mean(slopes, axis=0), 2)
+            blur = group.broadcast(_COVERAGE * spread / math.sqrt(len(slopes) * (len(slopes) - 1)))
+            if len(slopes) >= _LEAST_SEEDS and blur <= 0.8 * MOST_SHIFT:
+                break
+        solved.tilt = group.broadcast(np.mean(slopes, axis=0) @ np.linalg.pinv(axes))
+        return float(blur), len(slopes)
+
+    def _report(
+        self, found: GridPosterior, shift: float, evaluated: dict[int, Conditional], seeds: int
+    ) -> dict[str, Any]:
+        if not shift <= MOST_SHIFT:
+            raise NotConverged(
+                f"the likelihoods' errors could move the posterior by {shift:.2g} standard "
+                f"deviations, and not just {MOST_SHIFT}: give more memory or processes, hold the "
+                "noise, or take the approximation of --rank pilot"
+            )
+        relevant = self._group.decide(found.relevant).values()
+        sources = [source for source in _HOW if any(each.source == source for each in relevant)]
+        method = {"method": DENSE, "sketch": None, "rank": None, "tree": None}
+        if sources != [DENSE]:
+            info = {} if sources == [BOUNDED] else self._solved.info
+            method["method"] = info.get("method", "lowrank").replace(DENSE, "lowrank")
+            method |= {"sketch": info.get("sketch") or PIVOTED, "tree": self._settings.tree}
+            method["rank"] = max(each.rank for each in relevant)
+        how = " and ".join(_HOW[source] for source in sources)
+        how += f" from {seeds} seeds" * (seeds > 2)
+        reason = (
+            f"the true matrix's posterior, to {max(shift, 0.01):.2f} sd: from its likelihood at "
+            f"{len(evaluated)} grid value(s), by {how}"
+        )
+        return method | {"factored": len(evaluated), "posterior_error": shift, "reason": reason}
+
+
+def _guess_from(known: Conditional) -> Guess:
+    spread = (known.log_ratio_at(1) - known.log_ratio_at(-1)) / 2
+    return Guess(known.log_ratio_at(0), max(spread, 1e-3), math.exp(np.median(known.log_variances)))
+
+
+def _peaks(scouted: GridPosterior) -> list[int]:
+    """The subsample's highest peaks, as indices of the grid. Ripples on a plateau are none."""
+    from scipy.signal import find_peaks
+
+    curve = scouted.density.curve - scouted.density.curve.max()
+    padded = np.pad(curve, 1, constant_values=curve.min() - 2)
+    places = find_peaks(padded, height=-_RIVAL_PEAK_NATS, prominence=1.0)[0] - 1
+    return [int(at) for at in scouted.density.indices[places[np.argsort(-curve[places])]]][
+        :_MOST_PEAKS
+    ]
+
+
+def _spanning(solved: SolvedLikelihood, found: GridPosterior) -> tuple[list[Place], Array]:
+    """Evaluated places that span the posterior, and its axes: columns that are one sd long, in the
+    logarithms of the grid value and of τ. A direction in which it does not vary has none."""
+    draws = found.draws(Prior(2, None, None), 0, 2000)
+    logs = np.log([draws[:, 0], draws[:, 2] / draws[:, 1]])
+    variances, directions = np.linalg.eigh(np.cov(logs))
+    axes = (directions * np.sqrt(np.maximum(variances, 0)))[:, variances > 1e-12]
+    places = [*solved.found]
+    offsets = np.array([solved.coordinates(place) for place in places]) - logs.mean(axis=1)
+    scores = offsets @ np.linalg.pinv(axes).T
+    # The corners of a triangle around the mean, or the ends of a line.
+    corners = [[2.0], [-2.0]] if axes.shape[1] < 2 else [[0, 2.5], [2.2, -1.2], [-2.2, -1.2]]
+    beside = np.linalg.norm(offsets - scores @ axes.T, axis=1)  # in a direction without an axis
+    chosen: list[int] = []
+    for corner in corners if axes.size else []:
+        distances = np.linalg.norm(scores - corner, axis=1) + 1e6 * beside
+        distances[chosen] = np.inf
+        chosen.append(int(distances.argmin()))
+    return [places[at] for at in chosen], axes
