@@ -259,7 +259,9 @@ class GaussianProcessMCMC(Regressor):
     """The posterior of a kernel's scale or smoothness, its variance and the noise, as in the paper.
 
     It is the true matrix's, to within a grid step or half a standard deviation, or else `fit`
-    raises `NotConverged`. Predictions average over it. `fit`, `predict` and the like are collective.
+    raises `NotConverged`. Predictions average over it.
+
+    `fit`, `predict` and the like are collective.
 
     kernel: `SquaredExponential()`, the default, or a `Matern`. A variance of None is sampled.
     grid: like "theta2=0.05:1:100" or "nu=0.5:3:100", which are the paper's and the default with

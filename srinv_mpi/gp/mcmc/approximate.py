@@ -120,7 +120,9 @@ class ApproximateSampler:
         rank, settings = max(len(part.eigenvalues) for part in components), self._settings
         method = {"method": "lowrank", "sketch": settings.sketch, "rank": rank}
         method |= {"tree": settings.tree, "factored": len(self._factored), "posterior_error": None}
-        reason = f"an approximation: the posterior for a matrix of rank {rank}, not for the true one"
+        reason = (
+            f"an approximation: the posterior for a matrix of rank {rank}, not for the true one"
+        )
         return components, draws, method | {"reason": reason}
 
     def _summarise(self) -> tuple[list[Component], Array]:
@@ -149,5 +151,5 @@ class ApproximateSampler:
         if error > _TOLERABLE_NATS:
             self._group.warn(
                 "this posterior is that of a low-rank approximation, whose log-likelihood may be "
-                f"off by {error:.3g} from logdet alone: without --rank and --fitc, it is the true one"
+                f"off by {error:.3g} from logdet alone: the true one takes no --rank or --fitc"
             )

@@ -1,4 +1,4 @@
-"""The grid values of the paper's approximation, each with its own kernel matrix, rank and projection."""
+"""The grid values of the paper's approximation, each with its own rank and projection."""
 
 from functools import cache, cached_property
 

@@ -15,6 +15,7 @@ from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.gp.fit.fitting import Specification, fit
 from srinv_mpi.gp.mcmc import subsample
 from srinv_mpi.gp.mcmc.approximate import ApproximateSampler
+from srinv_mpi.gp.mcmc.grid_posterior import GridPosterior
 from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.gp.mcmc.quadrature import PredictionRules
 from srinv_mpi.gp.mcmc.sampling import Sampling
@@ -30,7 +31,7 @@ from srinv_mpi.kernels.matern import SquaredExponential
 from srinv_mpi.parallel import Group, share_whole
 
 _BYTES_OF_A_DRAW = 320  # as a list of floats, and in the arrays of its summary
-_GRID_VALUES = 100  # of a grid from the data, as in the paper
+_GRID_VALUES, _VALUES_ON_PEAK = 100, 5  # of a grid from the data, at the least
 _END = 0.02  # of a range from the data, in the logarithm: half the posterior there is piled up
 _WIDENING = 4.0  # all the rows may favour a lengthscale this much shorter than a subsample does
 
@@ -78,8 +79,18 @@ def _with_earlier_defaults(
     """The same run as a checkpoint of format 1 or 2 knew it, when the paper's rank and grid went
     without saying."""
     if has_default_grid:
-        wanted = replace(wanted, grid=KernelGrid.parse(PAPER_GRIDS[wanted.grid.name], wanted.grid.base))
+        wanted = replace(
+            wanted, grid=KernelGrid.parse(PAPER_GRIDS[wanted.grid.name], wanted.grid.base)
+        )
     return wanted, replace(settings, rank=None) if settings.rank == PILOT else settings
+
+
+def _across(whole: KernelGrid, found: GridPosterior) -> KernelGrid:
+    """The part of the range that holds the posterior, in steps that show the shape of its peak."""
+    (low, high), step = found.extent(), math.log(whole.high / whole.low) / max(whole.count - 1, 1)
+    peak = step * np.count_nonzero(found.shares > found.shares.max() / 2)
+    count = math.ceil(_VALUES_ON_PEAK * math.log(high / low) / peak) if peak else 1
+    return whole.between(low, high, max(count, _GRID_VALUES))
 
 
 class Sampler:
@@ -121,7 +132,7 @@ class Sampler:
         problem = self._training, rows, whole, self._spreads, prior
         found, method = TruePosterior(*problem, self._settings, self._checkpoint).run()
         if whole.is_from_data:
-            grid = whole.between(*group.decide(found.extent), _GRID_VALUES)
+            grid = group.decide(lambda: _across(whole, found))
             found = found.on(grid.values)
         count = wanted.iterations - (wanted.burn_in or 0)
         draws = group.decide(lambda: found.draws(prior, self._settings.seed, count))
@@ -135,14 +146,18 @@ class Sampler:
         mode = group.broadcast(float(found.values[found.shares.argmax()]))
         mixture = self._mixture(grid, draws, method | {"prediction_error": error}, [], "")
         models = None if is_small else self._models(nodes, mixture.points)
-        return replace(mixture, kernel=grid.kernel_at(mode, self._spreads), nodes=nodes, models=models)
+        return replace(
+            mixture, kernel=grid.kernel_at(mode, self._spreads), nodes=nodes, models=models
+        )
 
     def _models(self, nodes: list[KernelNode], points: Array) -> list[Model]:
         """One for each set of parameters, solved with the true matrix. They share their points."""
         models: list[Model] = []
         for node in nodes:
             for variance, ratio in zip(node.variances.tolist(), node.ratios.tolist(), strict=True):
-                held = Specification(node.kernel.with_values({"variance": variance}), ratio * variance)
+                held = Specification(
+                    node.kernel.with_values({"variance": variance}), ratio * variance
+                )
                 with self._checkpoint.scope(f"model{len(models)}"):
                     data = self._group, self._given, self._inputs
                     model = fit(*data, held, self._settings, self._checkpoint)
@@ -169,7 +184,10 @@ class Sampler:
             low, high = rows.posterior(whole, self._spreads, self._prior, 0.5).extent(5.0)
             if isinstance(whole.base, SquaredExponential):
                 return [whole.low, min(whole.high, high * _WIDENING**2)]
-            return [whole.low if whole.name == "nu" else max(whole.low, low / _WIDENING), whole.high]
+            return [
+                whole.low if whole.name == "nu" else max(whole.low, low / _WIDENING),
+                whole.high,
+            ]
 
         return self._group.decide(ends)
 

@@ -33,5 +33,7 @@ class Sampling:
         """Its part of a run's identity."""
         grid = self.grid
         ends = near([grid.low, grid.high], 0)
-        own = {"name": grid.name} | ({} if grid.is_from_data else {"count": grid.count, "ends": ends})
+        own = {"name": grid.name} | (
+            {} if grid.is_from_data else {"count": grid.count, "ends": ends}
+        )
         return {"grid": own, "kernel": grid.base}

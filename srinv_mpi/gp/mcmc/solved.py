@@ -110,7 +110,11 @@ class SolvedLikelihood:
             return latest.with_noise(ratio)
         kernel = self._grid.kernel(place[0], self._spreads)
         matrix = KernelRows(self._group, training.points, training.layout, kernel)
-        return latest.with_values(matrix, ratio) if latest else LinearSystem(matrix, ratio, self._settings)
+        return (
+            latest.with_values(matrix, ratio)
+            if latest
+            else LinearSystem(matrix, ratio, self._settings)
+        )
 
     def _solve(self, place: Place) -> Evaluation:
         system, variance = self._system(place), self._variances[place[0]]

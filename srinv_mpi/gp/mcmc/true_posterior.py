@@ -116,7 +116,9 @@ class TruePosterior:
     def _evaluate(self, index: int, allowed: float) -> Conditional:
         found, value = None, self._grid.values[index]
         if self._training.n > 10 * subsample.ROWS:
-            self._group.note(f"likelihood at {self._grid.name} = {value:.4g}, to {allowed:.2g} nats")
+            self._group.note(
+                f"likelihood at {self._grid.name} = {value:.4g}, to {allowed:.2g} nats"
+            )
         if self._may_bound and index not in self._unbounded:
             self._solved.release()
             found = self._bounded(index, allowed)
@@ -130,7 +132,10 @@ class TruePosterior:
         stage, training = self._checkpoint.stage("bounded", index, allowed), self._training
         if stage.state is not None:
             return Conditional(**stage.state) if stage.state else None
-        kernel, y = self._grid.kernel(index, self._spreads), training.y_scale * training.values[:, 0]
+        kernel, y = (
+            self._grid.kernel(index, self._spreads),
+            training.y_scale * training.values[:, 0],
+        )
         matrix = KernelRows(self._group, training.points, training.layout, kernel)
         found = BoundedLikelihood(matrix, y, self._prior, self._settings.seed).conditional(allowed)
         stage.save(vars(found) if found else {})

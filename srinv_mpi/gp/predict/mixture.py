@@ -110,7 +110,9 @@ class MixturePredictor(Predictor):
         sums, each = MomentSums(len(x)), []
         for share, predictor in zip(shares, self._exact, strict=True):
             found = predictor.moments(group, x, covariates, request, with_variance)
-            sums.add(share, found.means, 0 * found.means if found.variances is None else found.variances)
+            sums.add(
+                share, found.means, 0 * found.means if found.variances is None else found.variances
+            )
             each.append(Moments(found.means[:0], None, found.facts, found.shortfall))
             if self._exact[1:]:
                 predictor.forget_solvers()
