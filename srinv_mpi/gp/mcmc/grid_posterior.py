@@ -13,7 +13,6 @@ from srinv_mpi.gp.mcmc.prior import Prior
 
 ROUGH_NATS = 2.0  # the tolerance of a search for the peak, and the most that any value is allowed
 _SLACK = 0.07  # a value may be wrong by this much more for each nat that it lies below the peak
-_FIRST_STEP = 0.3  # in the logarithm of the grid's value
 _MOST_EVALUATIONS = 300
 _NEGLIGIBLE_NATS = 12.0
 
@@ -55,7 +54,9 @@ class GridPosterior:
         within = np.interp(self.density.indices, self.density.nodes, shifts)
         return float(np.hypot(self.density.shift(), self.shares @ within))
 
-    def next_request(self, tolerance: float, asked: dict[int, float]) -> tuple[int, float] | None:
+    def next_request(
+        self, tolerance: float, asked: dict[int, float], first_step: float
+    ) -> tuple[int, float] | None:
         """The next index to evaluate and the error that it may have, or None once the posterior is
         settled to `tolerance` nats. `asked` has the errors that earlier requests allowed."""
         density, peak = self.density, int(self.density.curve.argmax())
@@ -74,7 +75,7 @@ class GridPosterior:
                 needed = min(needed, max(own.error * tolerance / own.shift, tolerance))
             if own.error > needed < asked[index]:
                 return index, min(needed, asked[index] / 2)
-        index = density.next_index(tolerance, _FIRST_STEP)
+        index = density.next_index(tolerance, first_step)
         return None if index is None else (index, allowed(index))
 
     @cached_property
@@ -124,9 +125,10 @@ class GridSearch:
     error that is allowed. It may be collective, if `decide` is the group's."""
 
     def __init__(
-        self, values: Array, evaluate: Evaluate, decide: Decide = lambda work: work()
+        self, values: Array, rows: int, evaluate: Evaluate, decide: Decide = lambda work: work()
     ) -> None:
         self._values, self._evaluate, self._decide = values, evaluate, decide
+        self._step = min(0.5, 20 / rows**0.5)  # a few sds of the logarithm of a typical posterior
         self.known: dict[int, Conditional] = {}
         self._asked: dict[int, float] = {}
 
@@ -145,7 +147,9 @@ class GridSearch:
 
     def settle(self, tolerance: float) -> GridPosterior:
         for _ in range(_MOST_EVALUATIONS):
-            request = self._decide(lambda: self.posterior.next_request(tolerance, self._asked))
+            request = self._decide(
+                lambda: self.posterior.next_request(tolerance, self._asked, self._step)
+            )
             if request is None:
                 return self.posterior
             self.add([request[0]], request[1])

@@ -96,11 +96,14 @@ class InterpolatedDensity:
             if (index := self._beyond(side, first_step)) is not None:
                 return index
         needs = self.gaps * np.exp(-self.deficits)
-        if len(self.nodes) < 4:  # too few for an estimate of the error
-            needs = needs + tolerance + self.gaps
+        if len(self.nodes) == 2 and (index := self._on_flank(2 * _FLANK_NATS)) is not None:
+            return index
+        if len(self.nodes) < 4:  # too few for a cubic's estimate of the error
+            matters = (self.deficits < _FLANK_NATS) | (len(self.nodes) == 2)
+            needs = needs + matters * (tolerance + self.gaps + 1e-9)
         needs[self.nodes - self.nodes[0]] = 0.0
         if needs.max() <= tolerance:
-            return self._on_flank(tolerance)
+            return self._on_flank(_STEEPEST * tolerance)
         # Close nodes would magnify each other's errors.
         index = int(self.indices[needs.argmax()])
         left, right = self.nodes[np.searchsorted(self.nodes, index) - 1 :][:2]
@@ -130,8 +133,8 @@ class InterpolatedDensity:
             step = np.clip(step, 0.3 * last[-1], min(3 * last.sum(), max(last.sum(), 2.0)))
         return int(outside[np.abs(distances - step).argmin()])
 
-    def _on_flank(self, tolerance: float) -> int | None:
-        """A point near the peak, if only distant nodes show that the density falls from it."""
+    def _on_flank(self, most_fall: float) -> int | None:
+        """A point near the peak, if the next node is more than so many nats below it."""
         best = int(self._values.argmax())
         for other in (best - 1, best + 1):
             if not 0 <= other < len(self.nodes):
@@ -139,7 +142,7 @@ class InterpolatedDensity:
             first, last = self.nodes[best], self.nodes[other]
             side = 1 if last > first else -1
             between = np.arange(first + side, last, side)
-            if len(between) and self._values[best] - self._values[other] > _STEEPEST * tolerance:
+            if len(between) and self._values[best] - self._values[other] > most_fall:
                 is_low = self.curve[between - self.nodes[0]] < self._values[best] - _FLANK_NATS
                 return int(between[is_low.argmax() if is_low.any() else -1])
         return None

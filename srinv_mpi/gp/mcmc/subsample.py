@@ -85,7 +85,7 @@ class Subsample:
         """Of these rows alone. It scans the whole grid, so that it finds every peak."""
         own, logs = replace(prior, n=len(self.y)), np.log(grid.values)
         search = GridSearch(
-            grid.values, lambda index, _: self.conditional(grid.kernel(index, spreads), own)
+            grid.values, own.n, lambda index, _: self.conditional(grid.kernel(index, spreads), own)
         )
         scan = np.linspace(logs[0], logs[-1], 1 + math.ceil((logs[-1] - logs[0]) / _SCAN_STEP))
         search.add(sorted({grid.nearest(math.exp(each)) for each in scan}), tolerance)

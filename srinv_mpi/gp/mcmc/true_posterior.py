@@ -71,7 +71,7 @@ class TruePosterior:
         if is_small:
             return scouted, self._report(scouted, group.decide(scouted.shift), scouted.known, 1)
         self._scout = scouted
-        search = GridSearch(self._grid.values, self._evaluate, group.decide)
+        search = GridSearch(self._grid.values, self._prior.n, self._evaluate, group.decide)
         search.add(group.decide(lambda: _peaks(scouted)), ROUGH_NATS)
         found = search.settle(ROUGH_NATS)
         blur, seeds, has_common_probes = 0.0, 1, False
@@ -164,7 +164,7 @@ class TruePosterior:
             self._settings = Settings(method=DENSE)
         label = "dense" if self._solved.has_turned_dense else "accurate"
         self._solved, self._may_bound = self._new_likelihood(label), False
-        search = GridSearch(self._grid.values, self._evaluate, self._group.decide)
+        search = GridSearch(self._grid.values, self._prior.n, self._evaluate, self._group.decide)
 
         def starts() -> list[int]:
             ends = [self._grid.nearest(value) for nats in (1.5, 14) for value in rough.extent(nats)]
