@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit.space import MOST_NOISE_RATIO, least_noise_ratio
-from srinv_mpi.gp.mcmc import sampler
+from srinv_mpi.gp.mcmc import approximate
 from srinv_mpi.gp.mcmc.grid_values import GridValues
 from tests.support import dense_answers, dense_kernel, warnings_given
 
@@ -18,7 +17,7 @@ CENTRED = Y - Y.mean()
 def enumerate_posterior(kernels):
     """Weights, variances and ratios on a fine lattice, and the predictive moments, by
     brute force."""
-    ratios = np.geomspace(least_noise_ratio(N), MOST_NOISE_RATIO, 260)[:, None, None]
+    ratios = np.geomspace(4e-8 * N**0.5, 1e5, 260)[:, None, None]
     variances = np.geomspace(1e-3, 1e4, 160)[:, None]
     logs, means, spreads = [], [], []
     for nu, lengthscale in kernels:
@@ -64,10 +63,10 @@ def test_the_chain_agrees_with_enumeration(monkeypatch, kernel, name, values, fi
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("fitc", [False, True])
-def test_held_variance_and_noise_leave_only_the_grid(folder, fitc):
+@pytest.mark.parametrize("how", [{}, {"rank": 25}, {"rank": 25, "fitc": True}])
+def test_held_variance_and_noise_leave_only_the_grid(folder, how):
     chain = sr.GaussianProcessMCMC(
-        sr.SquaredExponential(variance=1.0), "theta2=0.1:0.9:3", 0.1, rank=25, fitc=fitc
+        sr.SquaredExponential(variance=1.0), "theta2=0.1:0.9:3", 0.1, **how
     ).fit(X, Y)
     kernels = (dense_kernel(X, X, lengthscale=(2 * value) ** -0.5) for value in (0.1, 0.5, 0.9))
     likelihoods = np.exp([dense_answers(k + 0.1 * np.eye(N), CENTRED)[1] for k in kernels])
@@ -78,20 +77,20 @@ def test_held_variance_and_noise_leave_only_the_grid(folder, fitc):
     assert_allclose(sr.GaussianProcess.load("model.h5").predict(NEW), chain.predict(NEW), rtol=1e-9)
 
 
-def test_a_coarse_rank_and_a_stuck_chain_are_reported():
+def test_a_coarse_rank_and_a_coarse_grid_are_reported():
     x = np.linspace(0, 30, 600)[:, None]
     with warnings_given() as messages:
         sr.GaussianProcessMCMC(grid="theta2=0.01:40:3", iterations=100, rank=14).fit(
             x, np.sin(x[:, 0] / 5) + 0.01 * np.cos(99 * x[:, 0])
         )
-    assert any("never left" in message for message in messages)
+    assert any("--grid theta2" in message for message in messages)
     with warnings_given() as messages:
         sr.GaussianProcessMCMC(grid="theta2=0.9:1:9", iterations=100, rank=5).fit(X, Y)
-    assert any("low-rank error" in message and "exceeds" in message for message in messages)
+    assert any("low-rank approximation" in message for message in messages)
 
 
 @pytest.mark.parametrize("peak", [0, 1, 37, 99])
 def test_the_start_is_found_in_few_evaluations(peak):
     seen = set()
-    assert sampler._best_index(lambda i: seen.add(i) or -abs(i - peak), 100) == peak
+    assert approximate._best_index(lambda i: seen.add(i) or -abs(i - peak), 100) == peak
     assert len(seen) <= 11

@@ -21,15 +21,7 @@ from srinv_mpi.reporting.scores import Scores
 _CHECKS_IF_APPROXIMATE, _UNCHECKED_ABOVE = 4, 50_000
 _RESULT_BYTES = 24  # of a point: its mean and two standard deviations
 _OF_ROWS = ("y", "keep", "ids", "noise_column", "noise_sd_column")
-_OF_EXACT_MODELS = (
-    "check_points",
-    "product",
-    "sd_tol",
-    "trend_error",
-    "draws",
-    "average_by",
-    "similar_labels",
-)
+_NOT_OF_THE_SAMPLER = ("product", "draws", "average_by", "similar_labels")
 
 
 def check_line(line: Options) -> None:
@@ -58,6 +50,10 @@ def _predict(run: Run, line: Options, model: Any, queries: Queries, output: Any)
             count = _CHECKS_IF_APPROXIMATE * (model.n_samples_fit_ <= _UNCHECKED_ABOVE)
         method = model.choose_sd(queries.sample(), queries.n, line.sd_tol, count)
         exact = {**line.picked("trend_error"), "sd_method": method}
+    elif model.info_.get("approximate", True):
+        line.refuse("to the sampler's approximation", "trend_error", "sd_tol", "check_points")
+    else:
+        exact = line.picked("trend_error", "sd_tol", "check_points")
     if line.draws:
         how = {"n_samples": line.draws, "random_state": line.seed, **line.picked("trend_error")}
         draws = queries.drawn(partial(model.sample_y, **how))
@@ -128,7 +124,7 @@ def command(run: Run, line: Options) -> Report:
         model.set_params(product=line.product or "auto")
         model.info_.update(product=None if model.approx else "direct", product_error=None)
     else:
-        line.refuse("to the sampler's model, whose covariance is low rank", *_OF_EXACT_MODELS)
+        line.refuse("to the sampler's model", *_NOT_OF_THE_SAMPLER)
     queries = Queries(group, selection_of(line), model, line.draws or 0)
     if line.grid and not line.output:  # no disk bounds the work, so memory does
         cure = "take a coarser grid, since a picture shows at most 500,000, give -o"

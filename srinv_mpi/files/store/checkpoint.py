@@ -94,6 +94,19 @@ class Checkpoint:
             finally:
                 self._current, self._numbered = outer
 
+    def holds(self, identify: Callable[[], Identity]) -> bool:
+        """Whether the folder has the state of the run with this identity."""
+        if (top := self._top) is None:
+            return False
+        identity, is_used = identify(), RunFolder(top, None).path("run").exists
+
+        def matches() -> bool:
+            with suppress(InputError, OSError):
+                return is_used() and bool(RunFolder.claim(top, identity))
+            return False
+
+        return self.group.decide(matches)
+
     def _claim(self, top: Path, subfolder: str, identity: Identity) -> RunFolder:
         try:
             if self._held is not None and not self._claimed:

@@ -95,7 +95,8 @@ class InterpolatedDensity:
         for side in (1, -1) if ends[1] >= ends[0] else (-1, 1):
             if (index := self._beyond(side, first_step)) is not None:
                 return index
-        needs = self.gaps * np.exp(-self.deficits)
+        # More nodes cannot show the curve better than the nodes' own errors allow.
+        needs = np.maximum(self.gaps - self.node_errors, 0) * np.exp(-self.deficits)
         if len(self.nodes) == 2 and (index := self._on_flank(2 * _FLANK_NATS)) is not None:
             return index
         if len(self.nodes) < 4:  # too few for a cubic's estimate of the error

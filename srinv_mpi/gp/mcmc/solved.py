@@ -107,11 +107,11 @@ class SolvedLikelihood:
         training, ratio = self._training, math.exp(self._lattice[place[1]])
         index, latest = self._latest or (None, None)
         if latest and index == place[0]:
-            return latest.with_noise(ratio)
+            return latest.with_values(latest.matrix, ratio, keep_structure=True)
         kernel = self._grid.kernel(place[0], self._spreads)
         matrix = KernelRows(self._group, training.points, training.layout, kernel)
         return (
-            latest.with_values(matrix, ratio)
+            latest.with_values(matrix, ratio, keep_structure=True)
             if latest
             else LinearSystem(matrix, ratio, self._settings)
         )
