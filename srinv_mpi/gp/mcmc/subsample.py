@@ -19,7 +19,7 @@ ROWS = 500  # smaller data are taken whole
 # Rows at random show the long scales, and clusters of close points the short ones.
 _CLUSTERS, _CLUSTER_ROWS = 10, 20
 _SCAN_STEP = 0.7  # in the logarithm of the grid's value
-_CHECK_POINTS = 30
+_CHECK_POINTS = 60
 
 
 def _clusters(training: Training, units: Array) -> Array:
@@ -69,10 +69,10 @@ class Subsample:
         return self.extent * float(np.quantile(nearest, 0.1))
 
     def check_points(self) -> Array:
-        """New points beside the rows, among them and beyond them."""
+        """Points at and beside the rows, among them, and far beyond them."""
         pairs = randomness.words(0, "check points", np.arange(2 * _CHECK_POINTS)) % len(self.y)
         first, second = np.split(self.points[pairs], 2)
-        steps = np.resize([0.02, 0.5, -0.3], (_CHECK_POINTS, 1))
+        steps = np.resize([0.0, 0.02, 0.5, -0.3, -2.0, -20.0], (_CHECK_POINTS, 1))
         return np.asarray(first + steps * (second - first))
 
     def conditional(self, kernel: Kernel, prior: Prior) -> Conditional:
