@@ -114,5 +114,5 @@ def test_a_small_sampler_has_the_exact_posterior(shared_data, srinv):
     kernels = (sr.Matern(0.5, scale, 60.0, lonlat=True) for scale in grid)
     logs = np.array([dense_answers(k(table[:, :2]) + np.eye(1100), y)[1] for k in kernels])
     shares = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
-    assert report["rank"] == 1100
+    assert report["method"] == "dense"
     assert report["posterior"]["theta2"]["mean"] == pytest.approx(shares @ grid, rel=0.03)

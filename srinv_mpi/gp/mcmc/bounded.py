@@ -6,6 +6,7 @@ exceeds xᵀ(y + ρ) by between 0 and ρᵀP⁻¹ρ, so one pass over K bounds t
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -49,7 +50,7 @@ class BoundedLikelihood:
         while True:
             self._grow(gap, max(_FIRST_RANK, _MOST_GROWTH * pivoting.rank))
             terms, modes = self._spectrum()
-            rough = group.decide(lambda terms=terms: terms.conditional(self._prior))
+            rough = group.decide(partial(terms.conditional, self._prior))
             # The middle of logdet's bounds leaves the density within t / 4.
             error = self._gap * math.sqrt(_NORMAL @ np.exp(-2 * rough.log_ratios)) / 4
             if (error := group.broadcast(error)) <= allowed:
@@ -80,7 +81,7 @@ class BoundedLikelihood:
                 if self._gap <= gap:
                     break
 
-    def _spectrum(self) -> tuple[SpectralTerms, Array | None]:
+    def _spectrum(self) -> tuple[SpectralTerms, Array]:
         """The factor's terms, and on the root the eigenvectors of FᵀF, which is extended."""
         group, columns, done = self._group, self._pivoting.columns, self._gram.shape[1]
         with group.costs.phase("core"):

@@ -75,8 +75,8 @@ class GridPosterior:
                 needed = min(needed, max(own.error * tolerance / own.shift, tolerance))
             if own.error > needed < asked[index]:
                 return index, min(needed, asked[index] / 2)
-        index = density.next_index(tolerance, first_step)
-        return None if index is None else (index, allowed(index))
+        new = density.next_index(tolerance, first_step)
+        return None if new is None else (new, allowed(new))
 
     @cached_property
     def _quantiles(self) -> Callable[[Array], Array]:

@@ -167,8 +167,8 @@ class Sampler:
     def approximate(self) -> Mixture:
         grid = self._whole_range()
         if grid.is_from_data:
-            ends = self._checkpoint.remember(partial(self._likely_range, grid), "range")
-            grid = grid.between(*ends, _GRID_VALUES)
+            low, high = self._checkpoint.remember(partial(self._likely_range, grid), "range")
+            grid = grid.between(low, high, _GRID_VALUES)
         wanted, settings = replace(self._wanted, grid=grid), self._settings
         components, draws, method = ApproximateSampler(
             self._training, wanted, settings, self._checkpoint

@@ -123,11 +123,11 @@ class SolvedLikelihood:
         self._latest = place[0], system
         try:  # y is scaled to its variance, so that χ² is as accurate as the likelihood needs
             found = system.likelihood(self._y[:, None] / math.sqrt(variance))
-        except (NotConverged, NotPositiveDefinite) as error:
+        except (NotConverged, NotPositiveDefinite) as failure:
             raise NotConverged(
                 f"the likelihood at {self._grid.name} = {self._grid.values[place[0]]:.4g} and a "
                 f"noise of {math.exp(self._lattice[place[1]]):.2g} times the variance is out of "
-                f"reach ({error}): hold the noise, or take the approximation of --rank pilot"
+                f"reach ({failure}): hold the noise, or take the approximation of --rank pilot"
             ) from None
         self.info, error = system.describe(), found.total.error
         source = DENSE if system.is_exact else PROBED if error > _NEGLIGIBLE_ERROR else ITERATED
@@ -152,7 +152,7 @@ class SolvedLikelihood:
 
     def _along_ratio(self, index: int) -> tuple[InterpolatedDensity, list[Evaluation]]:
         places = sorted(place for place in self.found if place[0] == index)
-        known = {at[1]: self.density(at) + self.tilt @ self.coordinates(at) for at in places}
+        known = {at[1]: self.density(at) + float(self.tilt @ self.coordinates(at)) for at in places}
         errors = {at[1]: self.found[at].error for at in places}
         return InterpolatedDensity(self._lattice, known, errors), [self.found[at] for at in places]
 

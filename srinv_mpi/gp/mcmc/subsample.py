@@ -56,7 +56,8 @@ class Subsample:
             rows = np.union1d(spread, _clusters(training, units))
         ends = [(side * points).max(axis=0, initial=-np.inf) for side in (1, -1)]
         extent = math.hypot(*group.max(ends).sum(axis=0) / units)
-        return cls(*(pick_rows(group, each, layout, rows) for each in (points, y)), units, extent)
+        points, y = (pick_rows(group, each, layout, rows) for each in (points, y))
+        return cls(points, y, units, extent)
 
     def spacing(self) -> float:
         """The distance from a point to the next distinct one, where they are close."""

@@ -206,7 +206,7 @@ class TruePosterior:
             )
         relevant = self._group.decide(found.relevant).values()
         sources = [source for source in _HOW if any(each.source == source for each in relevant)]
-        method = {"method": DENSE, "sketch": None, "rank": None, "tree": None}
+        method: dict[str, Any] = {"method": DENSE, "sketch": None, "rank": None, "tree": None}
         if sources != [DENSE]:
             info = {} if sources == [BOUNDED] else self._solved.info
             method["method"] = info.get("method", "lowrank").replace(DENSE, "lowrank")
