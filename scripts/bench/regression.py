@@ -65,7 +65,7 @@ def mcmc(_: Report) -> Iterator[Row]:
     table = quoted_file("sdss.csv.gz")
     fitted, scored = fit_and_score(
         f"mcmc {table} {TRAINING_GALAXIES} --x u,g,r,i,z --standardize --kernel se --sketch dct "
-        "--grid theta2=0.05:1:100 --iterations 10000",
+        "--rank pilot --grid theta2=0.05:1:100 --iterations 10000",
         f"{table} {TEST_GALAXIES} --y redshift",
     )
     visited = ", ".join(f"{value:.3g}" for value in fitted["visited"])

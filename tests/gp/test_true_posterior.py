@@ -6,11 +6,13 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
+from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.mcmc import bounded, subsample, true_posterior
 from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity
 from srinv_mpi.gp.mcmc.solved import SolvedLikelihood
-from tests.support import dense_kernel, warnings_given
+from tests.support import dense_kernel, request_stop, warnings_given
 
+pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 RANDOM, SE = np.random.default_rng(0), sr.SquaredExponential()
 X = RANDOM.random((260, 2))
 SMOOTH = 5 + np.sin(3 * X[:, 0]) * np.cos(2 * X[:, 1]) + 0.1 * RANDOM.normal(size=len(X))
@@ -187,6 +189,40 @@ def test_a_given_grid_that_hides_the_posterior_shows_no_certainty(options, words
     step = (grid["high"] - grid["low"]) / (grid["count"] - 1)
     assert found["sd"] > step / 4 and found["upper95"] - found["lower95"] > 0.99 * step
     assert any(words in message and "--grid theta2" in message for message in messages)
+
+
+@pytest.mark.mpi
+def test_a_stopped_run_resumes_with_the_likelihoods_that_it_has(folder, as_if_large, monkeypatch):
+    solved, solve = [], SolvedLikelihood._solve
+
+    def counted(self, place):
+        solved.append(place)
+        if len(solved) == 12:
+            request_stop()
+        return solve(self, place)
+
+    monkeypatch.setattr(SolvedLikelihood, "_solve", counted)
+    chain = sr.GaussianProcessMCMC(sr.Matern(0.5), "theta2=0.05:0.15:3", 0.3, checkpoint="state")
+    with pytest.raises(sr.Checkpointed):
+        chain.fit(X, ROUGH)
+    resumed = chain.fit(X, ROUGH).posterior_
+    assert len(solved) == len(set(solved)) + 1  # the first is repeated, to tell the matrix by
+    assert resumed == chain.fit(X, ROUGH).posterior_
+
+
+@pytest.mark.parametrize("upgrade", [{}, {"rank": "pilot", "grid": "theta2=0.05:1:100"}])
+def test_a_checkpoint_with_the_earlier_defaults_is_finished(folder, monkeypatch, upgrade):
+    x, y, options = 4 * X[:40], SMOOTH[:40], {"iterations": 50, "checkpoint": "state"}
+    with monkeypatch.context() as patch, warnings_given():
+        patch.setattr(Checkpoint, "holds", lambda *_: True)  # so that it runs as they did
+        expected = sr.GaussianProcessMCMC(**options).fit(x, y)
+        request_stop()
+        with pytest.raises(sr.Checkpointed):
+            sr.GaussianProcessMCMC(**options).fit(x, y)
+    with warnings_given() as messages:
+        chain = sr.GaussianProcessMCMC(**options, **upgrade).fit(x, y)
+    assert chain.posterior_ == expected.posterior_ and chain.info_["approximate"]
+    assert any("earlier version" in message for message in messages) == (not upgrade)
 
 
 def test_both_of_two_distant_peaks_are_followed_up():

@@ -12,6 +12,7 @@ from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
 
+@options.reworded()
 @click.command("mcmc")
 @options.bundle(options.matrix, options.targets, options.scalar_noise)
 @click.option(

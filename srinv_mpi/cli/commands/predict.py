@@ -80,6 +80,7 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
     return {**model.info_, **Scores().summary(), "groups": len(labels)}
 
 
+@options.reworded(y=None, x=None)
 @click.command("predict")
 @click.argument("model_path", metavar="MODEL")
 @click.argument("input_path", metavar="[TABLE]", required=False)

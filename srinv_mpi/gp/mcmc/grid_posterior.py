@@ -8,11 +8,11 @@ import numpy as np
 
 from srinv_mpi.base import Array, NotConverged, randomness
 from srinv_mpi.gp.mcmc.conditional import SCORES, Conditional
-from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity
+from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity, local_cubics
 from srinv_mpi.gp.mcmc.prior import Prior
 
 ROUGH_NATS = 2.0  # the tolerance of a search for the peak, and the most that any value is allowed
-_SLACK = 0.07  # a value may be wrong by this much more for each nat that it lies below the peak
+_SLACK = 0.6  # tolerances: a value may be so much more wrong for each nat that it is below the peak
 _MOST_EVALUATIONS = 300
 _NEGLIGIBLE_NATS = 12.0
 
@@ -29,6 +29,14 @@ class GridPosterior:
             {index: each.error for index, each in known.items()},
         )
         self.values, self.shares = values[self.density.indices], self.density.shares
+        # The conditionals are interpolated too, and an error of one sd in τ is as bad as a nat.
+        ratios = np.array([[c.log_ratio_at(at) for at in (-1, 0, 1)] for c in self.known.values()])
+        evidences = np.array([each.evidence for each in self.known.values()])
+        spreads = (ratios[:, 2] - ratios[:, 0])[evidences > evidences.max() - _NEGLIGIBLE_NATS] / 2
+        if (spread := np.median(spreads)) > 0:
+            at = np.log(values[self.density.nodes])
+            gaps = local_cubics(at, ratios[:, 1] / max(spread, 0.02), np.log(self.values))[1]
+            self.density.gaps = np.maximum(self.density.gaps, np.minimum(gaps, 1.0))
 
     def on(self, values: Array) -> "GridPosterior":
         """The same posterior on a coarser grid, evenly spaced in the same way."""
@@ -61,12 +69,12 @@ class GridPosterior:
         settled to `tolerance` nats. `asked` has the errors that earlier requests allowed."""
         density, peak = self.density, int(self.density.curve.argmax())
         # A value that holds all of the posterior may be as wrong as its lead over the next allows.
-        lead = np.delete(density.deficits, peak).min(initial=ROUGH_NATS / _SLACK)
+        lead = np.delete(density.deficits, peak).min(initial=np.inf)
 
         def allowed(index: int) -> float:
             is_inside = density.nodes[0] <= index <= density.nodes[-1]
             deficit = max(self._deficit(index), lead) if is_inside else _NEGLIGIBLE_NATS
-            return min(ROUGH_NATS, tolerance + _SLACK * deficit)
+            return min(ROUGH_NATS, tolerance * (1 + _SLACK * deficit))
 
         for index in sorted(self.known, key=self._deficit):
             own = self.known[index]

@@ -96,7 +96,7 @@ class InterpolatedDensity:
             if (index := self._beyond(side, first_step)) is not None:
                 return index
         # More nodes cannot show the curve better than the nodes' own errors allow.
-        needs = np.maximum(self.gaps - self.node_errors, 0) * np.exp(-self.deficits)
+        needs = np.maximum(self.gaps - self.node_errors, 0) * np.exp(-self.deficits / 2)
         if len(self.nodes) == 2 and (index := self._on_flank(2 * _FLANK_NATS)) is not None:
             return index
         if len(self.nodes) < 4:  # too few for a cubic's estimate of the error

@@ -107,7 +107,7 @@ class SolvedLikelihood:
         training, ratio = self._training, math.exp(self._lattice[place[1]])
         index, latest = self._latest or (None, None)
         if latest and index == place[0]:
-            return latest.with_values(latest.matrix, ratio, keep_structure=True)
+            return latest.with_noise(ratio, keep_structure=True)
         kernel = self._grid.kernel(place[0], self._spreads)
         matrix = KernelRows(self._group, training.points, training.layout, kernel)
         return (

@@ -28,6 +28,7 @@ from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 MOST_SHIFT = 0.5  # posterior standard deviations: the promise
 _TOLERANCES = (0.12, 0.05, 0.02)  # in nats, tried in turn until the promise holds
+_CHEAP_ROWS = 2000  # up to here likelihoods cost so little that the first tolerance is passed over
 _DENSE_TOLERANCE, _SCOUTING_TOLERANCE = 0.02, 0.5
 _RIVAL_PEAK_NATS, _MOST_PEAKS = 15.0, 3  # of the subsample's posterior, that are followed up
 # p probes move an estimate by at most 1 / √p of its sd, in root mean square. Each seed has 15, so
@@ -75,7 +76,7 @@ class TruePosterior:
         search.add(group.decide(lambda: _peaks(scouted)), ROUGH_NATS)
         found = search.settle(ROUGH_NATS)
         blur, seeds, has_common_probes = 0.0, 1, False
-        for tolerance in _TOLERANCES:
+        for tolerance in _TOLERANCES[self._training.n <= _CHEAP_ROWS :]:
             if not self._is_probed(found):
                 found = search.settle(tolerance)
             if self._is_probed(found) and not has_common_probes:
