@@ -8,13 +8,14 @@ import numpy as np
 
 from srinv_mpi.base import Array, NotConverged, randomness
 from srinv_mpi.gp.mcmc.conditional import SCORES, Conditional
-from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity, local_cubics
+from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity, arches, local_cubics
 from srinv_mpi.gp.mcmc.prior import Prior
 
 ROUGH_NATS = 2.0  # the tolerance of a search for the peak, and the most that any value is allowed
 _SLACK = 0.6  # tolerances: a value may be so much more wrong for each nat that it is below the peak
 _MOST_EVALUATIONS = 300
 _NEGLIGIBLE_NATS = 12.0
+_LEAST_SPREAD = 0.02  # of log τ: a narrower one sits at its bound, or follows from a held variance
 
 
 class GridPosterior:
@@ -29,14 +30,18 @@ class GridPosterior:
             {index: each.error for index, each in known.items()},
         )
         self.values, self.shares = values[self.density.indices], self.density.shares
-        # The conditionals are interpolated too, and an error of one sd in τ is as bad as a nat.
-        ratios = np.array([[c.log_ratio_at(at) for at in (-1, 0, 1)] for c in self.known.values()])
-        evidences = np.array([each.evidence for each in self.known.values()])
-        spreads = (ratios[:, 2] - ratios[:, 0])[evidences > evidences.max() - _NEGLIGIBLE_NATS] / 2
-        if (spread := np.median(spreads)) > 0:
-            at = np.log(values[self.density.nodes])
-            gaps = local_cubics(at, ratios[:, 1] / max(spread, 0.02), np.log(self.values))[1]
-            self.density.gaps = np.maximum(self.density.gaps, np.minimum(gaps, 1.0))
+        self.density.gaps = np.maximum(self.density.gaps, self._gaps_of_conditionals())
+
+    def _gaps_of_conditionals(self) -> Array:
+        """They are interpolated too, and an error of one sd in τ is as bad as one of a nat. Where
+        the spread of τ changes much, as when a vanishing noise sets in, the evidence bends too."""
+        xs, at = np.log(self.grid_values[self.density.nodes]), np.log(self.values)
+        lower, middle, upper = np.transpose(
+            [[each.log_ratio_at(score) for score in (-1, 0, 1)] for each in self.known.values()]
+        )
+        spreads = np.log(np.maximum((upper - lower) / 2, _LEAST_SPREAD))
+        moved = local_cubics(xs, middle, at)[1] / np.exp(np.interp(at, xs, spreads))
+        return np.asarray(np.minimum(moved + arches(xs, np.diff(spreads) ** 2 / 10, at), 1.0))
 
     def on(self, values: Array) -> "GridPosterior":
         """The same posterior on a coarser grid, evenly spaced in the same way."""

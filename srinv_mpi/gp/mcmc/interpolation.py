@@ -41,11 +41,18 @@ def local_cubics(xs: Array, values: Array, at: Array) -> tuple[Array, Array]:
             polynomial_through(xs[nodes[:count]], values[nodes[:count]], at[inside])
             for count in (2, 3, 4)
         )
-        width, cubic = ends[1] - ends[0], curve[inside]
-        arch = 4 * (at[inside] - ends[0]) * (ends[1] - at[inside]) / width**2
+        cubic = curve[inside]
         errors[inside] = np.abs(cubic - parabola) / 2 + _BULGE_SHARE * np.abs(cubic - chord)
-        errors[inside] += np.abs(arch) * (width / _WIDE) ** 4
     return curve, errors
+
+
+def arches(xs: Array, heights: Array, at: Array) -> Array:
+    """Parabolas that are 0 at the nodes, and have one of the `heights` in each interval."""
+    if len(xs) == 1:
+        return np.zeros(len(at))
+    left = np.clip(np.searchsorted(xs, at) - 1, 0, len(xs) - 2)
+    part = (at - xs[left]) / np.diff(xs)[left]
+    return np.asarray(4 * part * (1 - part) * heights[left])
 
 
 class InterpolatedDensity:
@@ -59,6 +66,7 @@ class InterpolatedDensity:
         self.indices = np.arange(self.nodes[0], self.nodes[-1] + 1)  # that the arrays are for
         self._xs, self._values = lattice[self.nodes], np.array([known[at] for at in self.nodes])
         self.curve, self.gaps = local_cubics(self._xs, self._values, lattice[self.indices])
+        self.gaps += arches(self._xs, (np.diff(self._xs) / _WIDE) ** 4, lattice[self.indices])
         own = [errors[at] if errors else 0.0 for at in self.nodes]
         self.node_errors = np.interp(self.indices, self.nodes, own)
 
