@@ -27,7 +27,7 @@ from srinv_mpi.gp.predict.mixture import MixturePredictor
 from srinv_mpi.gp.predict.predictor import ModelPredictor, Request
 from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.inverse.arguments import per_point
-from srinv_mpi.inverse.products import NO_PRODUCT
+from srinv_mpi.inverse.settings import NO_PRODUCT
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.matern import Matern

@@ -18,7 +18,6 @@ from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
 from srinv_mpi.parallel.halo import Arrangement
 
-NO_PRODUCT: dict[str, Any] = {"product": None, "product_error": None}
 _LOOSEST, _TIGHTENING = 1e-7, 100.0
 _SAMPLED_ROWS, _NORM_ROWS = 256, 32
 _SAMPLING_MARGIN = 3.0

@@ -22,6 +22,8 @@ DEFAULT_TOL = 1e-8
 DEFAULT_PROBES = 15  # with one right-hand side, they fill whole vector registers
 DEFAULT_NEIGHBOURS = 30
 MOST_NEIGHBOURS = 500
+# The keys of a report on a method that takes no pass over K.
+NO_PRODUCT: dict[str, Any] = {"product": None, "product_error": None}
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,18 @@ and they then share whatever work still serves.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate
-from srinv_mpi.base.choices import DENSE, PIVOTED
+from srinv_mpi.base.choices import DENSE, FAST, PIVOTED
 from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method, is_small
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest, factorisation_flops
 from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.gradient import loglik_gradient
@@ -25,6 +26,7 @@ from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.vecchia import LocalApproximation
 from srinv_mpi.inverse.prepared import EntryWork, PreparedMatrix
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.answers import Likelihood
@@ -36,7 +38,7 @@ from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
 from srinv_mpi.inverse.structure import Structure
 from srinv_mpi.matrices.contract import RowMatrix
 
-__all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution"]
+__all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution", "fast_product"]
 
 # A structure serves while each length is within the first factor of where it was chosen, and each
 # variance over the noise within the second. Beyond them, another rank is often much quicker.
@@ -70,6 +72,7 @@ class LinearSystem:
     an iteration that proves slow gives way to a factorisation, which then serves all later calls.
 
     noise: one variance, or one for each of our rows.
+    reserved_bytes: of each process's memory, which the caller needs meanwhile.
     """
 
     def __init__(
@@ -78,8 +81,13 @@ class LinearSystem:
         noise: float | Array,
         settings: Settings,
         checkpoint: Checkpoint | None = None,
+        reserved_bytes: int = 0,
     ) -> None:
         self.problem = problem = Problem(matrix, noise, checkpoint, settings.product)
+        if reserved_bytes:
+            problem.workload = replace(
+                problem.workload, memory=problem.group.memory - reserved_bytes
+            )
         self.group, self.layout, self.n = problem.group, problem.layout, problem.n
         self.matrix, self.scale, self.settings = problem.matrix, problem.matrix.scale, settings
         self._dispatcher, self._family = Dispatcher(problem, settings), _Family()
@@ -136,6 +144,12 @@ class LinearSystem:
     def with_noise(self, noise: float | Array, *, keep_structure: bool = False) -> "LinearSystem":
         """The system of the same K, which keeps its factor and its fast products too."""
         return self.with_values(self.matrix, noise, keep_structure=keep_structure)
+
+    def with_settings(self, settings: Settings) -> "LinearSystem":
+        """The same A, to be solved in another way, as if for the first time."""
+        return LinearSystem(
+            self.matrix, self.problem.given_noise, settings, self.problem.checkpoint
+        )
 
     def is_smooth_with(self, other: "LinearSystem") -> bool:
         """Whether the errors of the two systems' answers so far cancel in their difference."""
@@ -217,6 +231,51 @@ class LinearSystem:
         """How the answers so far were reached, as reports give it. Not collective."""
         return self._dispatcher.describe()
 
+    @property
+    def least_noise(self) -> float:
+        """That of any row. It is negative where K's stored entries need some of it."""
+        return self.scale * self.problem.least_noise
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether every row has more noise than the rounding of K."""
+        return self.problem.has_noise
+
+    # Costs, in the flops of a matrix product that would take as long
+
+    @property
+    def batch_columns(self) -> int:
+        """How many columns the solver takes at once."""
+        return self._solver().batch
+
+    @property
+    def spent_flops(self) -> float:
+        """Of all iterations so far. Not collective."""
+        return self.problem.budget.spent
+
+    def iteration_flops(self, columns: int, tol: float) -> float:
+        """A forecast for solving this many columns by iteration, with its set-up if that is due."""
+        return float(
+            self.group.broadcast(self._dispatcher.forecast_flops(SolveRequest(columns, tol)))
+        )
+
+    def dense_whitening_flops(self, columns: int) -> float:
+        """A forecast for `whiten` by the dense method, with its factorisation if that is due. It is
+        infinite if that would not fit."""
+        batch = min(max(columns, 1), memory.MOST_COLUMNS)  # these share one reading of the factor
+        factoring, solving = factorisation_flops(self.workload, None, batch)
+        if not self.is_exact and not memory.dense_fits(self.workload):
+            return math.inf
+        return factoring * (not self.is_exact) + columns * solving / batch / 2
+
+    def is_limited_by_memory(self, columns: int, tol: float) -> bool:
+        """Whether more memory would change the method, rank or neighbours for such a solve."""
+        ample = Dispatcher(self.problem, self.settings, replace(self.workload, memory=2**60))
+        request = SolveRequest(columns, tol)
+        return bool(
+            self.group.broadcast(ample.outlook(request) != self._dispatcher.outlook(request))
+        )
+
     # Answers
 
     def dots(self, a: Array, b: Array) -> Array:
@@ -226,6 +285,11 @@ class LinearSystem:
     def multiply(self, vectors: Array) -> Array:
         """A V, which takes one pass over K."""
         return self.scale * self.problem.products.apply(vectors)
+
+    def multiply_kernel(self, vectors: Array, accuracy: float) -> Array:
+        """K V, only as tightly as results of this relative accuracy need."""
+        products = self.problem.products
+        return self.scale * products.product(vectors, products.iteration_tolerance(accuracy))
 
     def preconditioner(self) -> Callable[[Array], Array]:
         """`precondition` as one fixed linear map, whatever solver later calls may take."""
@@ -250,6 +314,22 @@ class LinearSystem:
         """
         request = SolveRequest(b.shape[1], tol, with_logdet)
         return self._run(request, lambda each: answers.solve(each, b, tol, with_logdet, start))
+
+    def unrefined_solve(self, b: Array, tol: float) -> Solution:
+        """The same for results that refinement would not change, such as bᵀA⁻¹b. A factorisation's
+        solution is taken as it comes, and has no residual."""
+
+        def work(solver: Solver) -> tuple[Solution, Solver]:
+            if isinstance(solver, DirectSolver):
+                return Solution(solver.precondition(b) / self.scale, None), solver
+            return answers.solve(solver, b, tol)
+
+        return self._run(SolveRequest(b.shape[1], tol), work)
+
+    def rough_quadratics(self, b: Array, goal: float, tol: float) -> Array:
+        """bᵀA⁻¹b for each column, to about `goal`. It is priced as a solve to `tol`."""
+        scaled, request = b / math.sqrt(self.scale), SolveRequest(b.shape[1], tol)
+        return self._run(request, lambda each: (each.rough_quadratics(scaled, goal), each))
 
     def logdet(self, tol: float | None = None) -> Estimate:
         """log det A, with an error of at most `tol` nats if that is given."""
@@ -325,6 +405,24 @@ class LinearSystem:
         request = SolveRequest(count, tol)
         return self._run(request, lambda each: (answers.draw(each, seed, count, tol), each))
 
+    def draw_and_solve(
+        self, seed: int, columns: range, tol: float, known_rows: int = 0
+    ) -> tuple[Array, Array, bool]:
+        """These columns of an endless matrix of draws, and A⁻¹ times them.
+
+        A dense factorisation can as easily draw given that the first `known_rows` are zero. The
+        last result says whether that was done."""
+
+        def work(solver: Solver) -> tuple[tuple[Array, Array, bool], Solver]:
+            if isinstance(solver, DenseSolver):
+                solved = solver.precondition(drawn := solver.draw_after(seed, columns, known_rows))
+            else:
+                drawn, solved = solver.draw_and_solve(seed, columns, tol)
+            root = math.sqrt(self.scale)
+            return (drawn * root, solved / root, isinstance(solver, DenseSolver)), solver
+
+        return self._run(SolveRequest(len(columns), tol), work)
+
     def inverse_diagonal(self, probes: int | None = None, tol: float = DEFAULT_TOL) -> Array:
         """The diagonal of A⁻¹ as a column; with `probes`, an estimate of it and then its error."""
         request = SolveRequest(probes or self.n, tol)
@@ -379,6 +477,14 @@ class LinearSystem:
     def local_approximation(self) -> LocalApproximation:
         """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""
         return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor)
+
+
+def fast_product(matrix: RowMatrix, vectors: Array, tolerance: float) -> tuple[Array, float]:
+    """Collective: K V by the fast product, and the error of an entry of K in it."""
+    products = MatrixProducts(PreparedMatrix(matrix, FAST))
+    images = matrix.scale * products.product(vectors, tolerance)
+    largest = matrix.scale * float(matrix.group.max(matrix.diagonal.max(initial=0)))
+    return images, largest * (products.describe()["product_error"] or 0.0)
 
 
 def _place(matrix: RowMatrix, noise: float | Array) -> Array:

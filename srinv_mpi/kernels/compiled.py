@@ -18,7 +18,7 @@ from srinv_mpi.native import core
 MOST_FACTORS = 64  # once multiplied out
 
 
-class Factor(NamedTuple):
+class Multiplicand(NamedTuple):
     """A shape in some features, each over its lengthscale."""
 
     shape: Shape
@@ -28,10 +28,10 @@ class Factor(NamedTuple):
 
 class Addend(NamedTuple):
     variance: float
-    factors: tuple[Factor, ...]
+    factors: tuple[Multiplicand, ...]
 
 
-def _is_one_shape_of_distance(factors: Sequence[Factor]) -> bool:
+def _is_one_shape_of_distance(factors: Sequence[Multiplicand]) -> bool:
     """Whether it is smooth away from zero and has one metric, as the fast product needs."""
     if not all(factor.shape.is_radial for factor in factors):
         return False
@@ -42,7 +42,7 @@ def _is_one_shape_of_distance(factors: Sequence[Factor]) -> bool:
     return bool(np.allclose(ratios, ratios[:, :1], rtol=1e-14, atol=0))
 
 
-def _merged(factors: Sequence[Factor]) -> tuple[Factor, ...]:
+def _merged(factors: Sequence[Multiplicand]) -> tuple[Multiplicand, ...]:
     """A product of squared exponentials is one."""
     gaussians = [factor for factor in factors if factor.shape.is_gaussian]
     if len(gaussians) < 2:
@@ -51,7 +51,7 @@ def _merged(factors: Sequence[Factor]) -> tuple[Factor, ...]:
     for factor in gaussians:
         for feature, scale in zip(factor.features, factor.lengthscales, strict=True):
             scales[feature] = 1 / math.hypot(1 / scale, 1 / scales.get(feature, math.inf))
-    one = Factor(gaussians[0].shape, tuple(scales), tuple(scales.values()))
+    one = Multiplicand(gaussians[0].shape, tuple(scales), tuple(scales.values()))
     return (one, *(factor for factor in factors if not factor.shape.is_gaussian))
 
 
@@ -109,14 +109,14 @@ class TreeEvaluator(NativeEvaluator):
                 parts[0] if is_plain else core.Profile(len(ranges), None, 1.0, factors=tuple(parts))
             )
 
-    def _weights(self, factor: Factor) -> Array:
+    def _weights(self, factor: Multiplicand) -> Array:
         """Of each feature's squared difference, or of its product."""
         weights = np.zeros(len(self._features))
         for feature, length in zip(factor.features, factor.lengthscales, strict=True):
             weights[self._features.index(feature)] += (self._units[feature] / length) ** 2
         return weights
 
-    def _profile_of(self, factor: Factor, starts_term: float | None) -> core.Profile:
+    def _profile_of(self, factor: Multiplicand, starts_term: float | None) -> core.Profile:
         table, dim = factor.shape.table(), len(self._features)
         scale = 1.0 if table else 1 / (2 * math.log(2))
         forms: Any = {"starts_term": starts_term, "is_linear": factor.shape.family == DOT}
@@ -129,7 +129,7 @@ class TreeEvaluator(NativeEvaluator):
         return sum(len(each.factors) for each in self._addends) * (12.0 + 2 * len(self._features))
 
     def identity(self) -> dict[str, Any]:
-        def of(factor: Factor) -> list[Any]:
+        def of(factor: Multiplicand) -> list[Any]:
             features = [[f.kind, list(f.columns), f.axis, f.setting] for f in factor.features]
             return [
                 factor.shape.family,
@@ -162,7 +162,7 @@ class TreeEvaluator(NativeEvaluator):
         (factor,) = self._addends[0].factors
         return None if factor.shape.family == EQUAL else points * np.sqrt(self._weights(factor))
 
-    def _values(self, factor: Factor, a: Array, b: Array) -> Array:
+    def _values(self, factor: Multiplicand, a: Array, b: Array) -> Array:
         from scipy.spatial.distance import cdist
 
         if factor.shape.family == DOT:

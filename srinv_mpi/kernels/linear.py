@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srinv_mpi.kernels.compiled import Factor
+from srinv_mpi.kernels.compiled import Multiplicand
 from srinv_mpi.kernels.features import COLUMN, LABEL, Feature
 from srinv_mpi.kernels.parameters import Axis, DataScales, Value
 from srinv_mpi.kernels.profiles import DOT, EQUAL, Shape
@@ -22,8 +22,8 @@ class Linear(Term, tag="linear"):
     variance: Value = None
     _family = "linear"
 
-    def _factor(self, places: list[int]) -> Factor:
-        return Factor(
+    def _factor(self, places: list[int]) -> Multiplicand:
+        return Multiplicand(
             Shape(DOT), tuple(Feature(COLUMN, (at,)) for at in places), (1.0,) * len(places)
         )
 
@@ -48,7 +48,7 @@ class Group(Term, tag="group"):
     variance: Value = None
     _family = "group"
 
-    def _factor(self, places: list[int]) -> Factor:
-        return Factor(
+    def _factor(self, places: list[int]) -> Multiplicand:
+        return Multiplicand(
             Shape(EQUAL), tuple(Feature(LABEL, (at,)) for at in places), (1.0,) * len(places)
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srinv_mpi.base import InputError
-from srinv_mpi.kernels.compiled import Factor
+from srinv_mpi.kernels.compiled import Multiplicand
 from srinv_mpi.kernels.contract import require_given
 from srinv_mpi.kernels.features import CIRCLE, Feature
 from srinv_mpi.kernels.lengths import with_lengths
@@ -41,7 +41,7 @@ class Periodic(Term, tag="periodic"):
         self._set("lengthscale", checked_each(self.lengthscale, "lengthscale"))
         self._set("ard", bool(self.ard) and not isinstance(self.lengthscale, tuple))
 
-    def _factor(self, places: list[int]) -> Factor:
+    def _factor(self, places: list[int]) -> Multiplicand:
         require_given(["lengthscale"] * (self.lengthscale is None))
         scales = np.array(given(self.lengthscale), ndmin=1)
         if len(scales) not in (1, len(places)):
@@ -50,7 +50,7 @@ class Periodic(Term, tag="periodic"):
             Feature(CIRCLE, (at,), axis, given(self.period)) for at in places for axis in (0, 1)
         )
         each = np.broadcast_to(scales, len(places)).repeat(2).tolist()
-        return Factor(Shape(MATERN, math.inf), tuple(features), tuple(each))
+        return Multiplicand(Shape(MATERN, math.inf), tuple(features), tuple(each))
 
     def _own_space(self, scales: DataScales) -> tuple[dict[str, Value], list[Axis]]:
         places, period, values = (

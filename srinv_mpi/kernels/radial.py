@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import InputError
-from srinv_mpi.kernels.compiled import Factor
+from srinv_mpi.kernels.compiled import Multiplicand
 from srinv_mpi.kernels.contract import require_given
 from srinv_mpi.kernels.features import COLUMN, SPHERE, TURNED, Feature, on_sphere
 from srinv_mpi.kernels.lengths import with_lengths
@@ -83,7 +83,7 @@ class Radial(Term):
         sphere = [[Feature(SPHERE, tuple(places[:2]), axis) for axis in range(3)]] * self.lonlat
         return sphere + list(map(_axis_along, places[2 * self.lonlat :]))
 
-    def _factor(self, places: list[int]) -> Factor:
+    def _factor(self, places: list[int]) -> Multiplicand:
         require_given(["lengthscale"] * (self._lengthscale is None))
         axes, scales = self._axes_of(places), np.array(given(self._lengthscale), ndmin=1).tolist()
         if self.lonlat and len(scales) != len(axes):
@@ -94,7 +94,7 @@ class Radial(Term):
         pairs = [
             (f, scales[at % len(scales)]) for at, features in enumerate(axes) for f in features
         ]
-        return Factor(self._shape(), *map(tuple, zip(*pairs, strict=True)))
+        return Multiplicand(self._shape(), *map(tuple, zip(*pairs, strict=True)))
 
     def _own_space(self, scales: DataScales) -> tuple[dict[str, Value], list[Axis]]:
         places, lengthscale = self._places(len(scales.spreads)), self._lengthscale

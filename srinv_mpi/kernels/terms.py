@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 from srinv_mpi.base import InputError
-from srinv_mpi.kernels.compiled import Addend, Factor
+from srinv_mpi.kernels.compiled import Addend, Multiplicand
 from srinv_mpi.kernels.contract import CompiledKernel
 from srinv_mpi.kernels.parameters import (
     Axis,
@@ -80,7 +80,7 @@ class Term(CompiledKernel):
         return named
 
     @abstractmethod
-    def _factor(self, places: list[int]) -> Factor: ...
+    def _factor(self, places: list[int]) -> Multiplicand: ...
 
     def _addends(self, dim: int) -> list[Addend] | None:
         return [Addend(given(self._variance) or 1.0, (self._factor(self._places(dim)),))]

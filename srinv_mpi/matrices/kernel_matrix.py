@@ -130,7 +130,8 @@ def _is_isotropic(kernel: Evaluator) -> bool:
 
 class KernelRows(RowMatrix):
     """Collective to make, from this process's points and any `angles` behind them. `like` is
-    a matrix on the same points, whose findings about them are taken over."""
+    a matrix on the same points, whose findings about them are taken over. `geometry` is
+    that of these points and this kernel, if its trees have been built already."""
 
     geometry: Geometry
 
@@ -142,6 +143,7 @@ class KernelRows(RowMatrix):
         kernel: Any,
         angles: Array | None = None,
         like: "KernelRows | None" = None,
+        geometry: Geometry | None = None,
     ) -> None:
         with group.together():
             compiled = evaluator_of(kernel, my_points.shape[1])
@@ -165,7 +167,10 @@ class KernelRows(RowMatrix):
             diagonal *= compiled.scale / evaluator.scale
         super().__init__(group, layout, diagonal, evaluator.scale)
         self._kernel, self._ours, self._whole = evaluator, prepared, prepared[:0]
-        self.geometry = Geometry(group, layout, evaluator, prepared)
+        is_same = geometry and geometry.kernel.scale == evaluator.scale
+        self.geometry = (
+            geometry if geometry and is_same else Geometry(group, layout, evaluator, prepared)
+        )
         self.is_psd, self.thread_safe = evaluator.is_psd, evaluator.thread_safe
         # Only the fast path does without all the points, so room is kept for them.
         held = 8 * self.n * prepared.shape[1] // len(group.cores_on_node)

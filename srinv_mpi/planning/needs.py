@@ -20,8 +20,7 @@ from srinv_mpi.inverse.choice.workload import Workload
 from srinv_mpi.inverse.lowrank.build import forecast
 from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
 from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.products import NO_PRODUCT
-from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.settings import NO_PRODUCT, Settings
 from srinv_mpi.inverse.solvers.direct import describe_direct
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.linalg.sparse_cholesky import Fill

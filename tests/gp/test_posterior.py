@@ -139,7 +139,7 @@ def poor_neighbours(as_if_large, monkeypatch):
     """Small neighbourhoods, and a forecast that exact variances are out of reach."""
     monkeypatch.setattr(local, "NEIGHBOURS", 6)
     monkeypatch.setattr(variances, "_SHARED_SIZES", (12, 40, 120, 300, 900))
-    monkeypatch.setattr(variances.Solves, "variance_flops", lambda _, count: 1e8 * count**3)
+    monkeypatch.setattr(variances.ExactPosterior, "variance_flops", lambda _, count: 1e8 * count**3)
 
 
 @pytest.mark.parametrize("tol", [None, 0.01])
@@ -172,7 +172,7 @@ def test_few_points_are_solved_for_exactly(as_if_large):
 def test_many_exact_variances_are_priced_at_their_arithmetic():
     """A price that is far too high leaves the dense factor unused, and the tolerance unmet."""
     (predictor,), count = fitted("rough")._predictors, 5000
-    flops = predictor.solves(Group(WORLD), Settings(), 1e-8).variance_flops(count)
+    flops = predictor.exact_posterior(Group(WORLD), Settings(), 1e-8).variance_flops(count)
     assert 1 < flops / (N**3 / 3 + count * N**2) < 2
 
 
@@ -243,8 +243,8 @@ def test_sd_comes_with_an_error_where_its_check_fails(as_if_large, monkeypatch):
     def stall(*_):
         raise sr.NotConverged("it stalled")
 
-    monkeypatch.setattr(variances.Solves, "variances", stall)
-    monkeypatch.setattr(variances.Solves, "variance_flops", lambda _, count: 1e8 * count**3)
+    monkeypatch.setattr(variances.ExactPosterior, "variances", stall)
+    monkeypatch.setattr(variances.ExactPosterior, "variance_flops", lambda _, count: 1e8 * count**3)
     gp = fitted("rough")
     sd = gp.predict(NEW, True, check_points=0)[1]
     with pytest.raises(sr.NotConverged, match=r"could not be checked.*it stalled") as raised:

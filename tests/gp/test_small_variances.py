@@ -9,7 +9,8 @@ from scipy.linalg import cholesky, solve_triangular
 
 import srinv_mpi as sr
 from srinv_mpi.gp.model import Knots
-from srinv_mpi.gp.predict import draws, features, local, solves, variances
+from srinv_mpi.gp.predict import draws, features, local, variances
+from srinv_mpi.inverse.choice import memory
 from tests.gp.test_posterior import as_if_large, poor_neighbours  # noqa: F401
 from tests.support import dense_kernel, uneven_rows
 
@@ -40,7 +41,7 @@ def test_averages_with_little_noise(nu, noise, product):
 
 
 def test_a_covariance_with_little_noise_in_several_batches(monkeypatch):
-    monkeypatch.setattr(solves.memory, "MOST_COLUMNS", 8)
+    monkeypatch.setattr(memory, "MOST_COLUMNS", 8)
     gp, exact = smooth(np.inf, 1e-7, rank=8)
     found, sds = (
         gp.predict(NEW[:20], latent=True, return_cov=True)[1],
@@ -79,7 +80,9 @@ def grouped(monkeypatch, terms):
     """A model with that many group terms, its queries, and the exact sd there."""
     monkeypatch.setattr(local, "NEIGHBOURS", 40)
     monkeypatch.setattr(variances, "_SHARED_SIZES", (60,))
-    monkeypatch.setattr(variances.Solves, "variance_flops", lambda _, count: 1e13 * (count == 400))
+    monkeypatch.setattr(
+        variances.ExactPosterior, "variance_flops", lambda _, count: 1e13 * (count == 400)
+    )
     monkeypatch.setattr(variances, "_MOST_FLOPS_FOR_A_CORE", 1e10)
     x, new = in_groups(700), in_groups(400)
     new[0, 2] = 99  # a level that the fit did not have

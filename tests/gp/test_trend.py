@@ -145,7 +145,7 @@ def test_the_error_of_a_wide_trend_in_batches_from_a_stored_model(monkeypatch, f
 def test_a_large_approximate_model_has_the_error_of_its_trend_without_solves(monkeypatch):
     monkeypatch.setattr(method, "DENSE_LIMIT", 0)
     monkeypatch.setattr(predictor, "_entries_at_once", lambda _: 100)
-    monkeypatch.setattr(predictor, "Solves", None)
+    monkeypatch.setattr(predictor, "ExactPosterior", None)
     gp = sr.GaussianProcess(KERNEL, NOISE, "linear", approx=True, rank=30).fit(X, FIELD, LABELS[:N])
     rows, exact = uneven_rows(20, 1), np.sqrt(np.diagonal(gls(DESIGN, FIELD)[-1]))
     given = sr.RowBlocks(NEW[rows]), True, True, sr.RowBlocks(LABELS[N:][rows])

@@ -4,23 +4,17 @@ Which way is taken, and so what a seed gives, depends on the problem and not on 
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.linalg
 
-from srinv_mpi.base import EPS, Array, InputError, NotConverged, randomness, spans
+from srinv_mpi.base import EPS, Array, NotConverged, randomness, spans
 from srinv_mpi.base.choices import ITERATIVE
 from srinv_mpi.gp.model import Model
+from srinv_mpi.gp.predict.exact import LEAST_VARIANCE, ExactPosterior, halves, stacked_matrix
 from srinv_mpi.gp.predict.local import LocalKriging
-from srinv_mpi.gp.predict.solves import LEAST_VARIANCE, Solves, halves, stacked_matrix
-from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.solver import Demand
-from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers.contract import Solver
-from srinv_mpi.inverse.solvers.dense import DenseSolver
-from srinv_mpi.inverse.solvers.dispatch import Dispatcher
+from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import Layout, redistribute
 
 # Of the least posterior variance: what a draw may lack in any one direction.
@@ -54,16 +48,18 @@ def is_by_covariance(n: int, queries: int, count: int) -> bool:
     return is_small or queries <= min(_FEW_QUERIES + 2 * count, _SMALL_COVARIANCE)
 
 
-def by_covariance(solves: Solves, queries: Array, seed: int, count: int, layout: Layout) -> Array:
+def by_covariance(
+    exact: ExactPosterior, queries: Array, seed: int, count: int, layout: Layout
+) -> Array:
     """Our rows under `layout`. The symmetric root is unique, and needs no added variance."""
-    covariance = solves.covariance(queries)
+    covariance = exact.covariance(queries)
 
     def root() -> Array:
         values, modes = scipy.linalg.eigh(covariance.T, overwrite_a=True, check_finite=False)
         modes *= np.where(values > len(values) * EPS * values.max(initial=0), values, 0) ** 0.25
         return np.matmul(modes, modes.T, out=covariance)
 
-    ours, out = solves.group.decide(root)[layout.mine], np.empty((layout.count, count))
+    ours, out = exact.group.decide(root)[layout.mine], np.empty((layout.count, count))
     for some in spans(0, count, _COLUMNS):
         columns = range(count)[some]
         out[:, some] = ours @ randomness.normal_columns(
@@ -73,7 +69,7 @@ def by_covariance(solves: Solves, queries: Array, seed: int, count: int, layout:
 
 
 def by_matheron(
-    solves: Solves,
+    exact: ExactPosterior,
     model: Model,
     queries: Array,
     seed: int,
@@ -90,7 +86,7 @@ def by_matheron(
 
     Rounding puts a floor under τ. The product of a draw with τ u has the mean τ C (C + τ)⁻¹, which
     is what the draws lack. If that is much, they come from the covariance instead."""
-    group, n = solves.group, len(model.points)
+    group, n = exact.group, len(model.points)
     matrix = stacked_matrix(group, model, queries)
     training, asked = halves(matrix.layout, n)
     prior = matrix.scale * float(group.sum(matrix.diagonal.sum())) / matrix.n
@@ -99,50 +95,32 @@ def by_matheron(
     noise = np.append(model.total_noise(training.mine), np.full(asked.count, added))
     if settings.leaves_method_open and matrix.n > _MOST_DENSE_ROWS:
         settings = replace(settings, method=ITERATIVE)
-    problem = Problem(matrix, noise, product=settings.product)
-    held = 8 * layout.longest * count
-    problem.workload = replace(problem.workload, memory=problem.workload.memory - held)
-    dispatcher, draws = Dispatcher(problem, settings), np.empty((layout.count, count))
+    joint = LinearSystem(matrix, noise, settings, reserved_bytes=8 * layout.longest * count)
     tol = min(max(_ACCURACY * needs.residual / math.sqrt(prior or 1.0), 1e-8), _ACCURACY)
-    demand = Demand(count, _ACCURACY)
-    ample = Dispatcher(problem, settings, replace(problem.workload, memory=2**60))
-    if is_cramped := group.broadcast(ample.outlook(demand) != dispatcher.outlook(demand)):
+    if joint.is_limited_by_memory(count, _ACCURACY):
         group.warn("memory limits the solver, so this seed may give other draws on other processes")
-    if not isinstance(dispatcher.ready(demand), DenseSolver):
-        solves.expect(count, tol)
-    rank = dispatcher.factor.rank if dispatcher.factor else 0
-    width = min(_COLUMNS, memory.iteration_columns(problem.workload, rank))
+    joint.expect(count, _ACCURACY)
+    if not joint.is_exact:
+        exact.expect(count, tol)
 
-    def given_the_data(columns: range, solver: Solver) -> tuple[tuple[Array, Array], Solver]:
-        """f - K(queries, data) A⁻¹y, and u, in the problem's units."""
-        if isinstance(solver, DenseSolver):  # the last rows of L are those of C + τ
-            normals = randomness.normal_columns(seed, "draws", matrix.layout.mine, columns)
-            normals[: training.count] = 0
-            drawn = solver.colour(normals)
-            return (drawn, solver.precondition(drawn)), solver
-        drawn, solved = solver.draw_and_solve(seed, columns, _ACCURACY)
-        data = redistribute(group, drawn[: training.count], training, solves.layout)
-        weights = redistribute(group, solves.solve(data, tol), solves.layout, training)
-        weights = np.pad(matrix.scale * weights, ((0, asked.count), (0, 0)))
-        means = problem.products.product(weights, problem.products.iteration_tolerance(_ACCURACY))
-        return (drawn - means, solved), solver
+    def given_the_data(columns: range) -> tuple[Array, Array]:
+        """f - K(queries, data) A⁻¹y, and u."""
+        drawn, solved, is_given = joint.draw_and_solve(seed, columns, _ACCURACY, known_rows=n)
+        if is_given:
+            return drawn, solved
+        data = redistribute(group, drawn[: training.count], training, exact.layout)
+        weights = redistribute(group, exact.solve(data, tol), exact.layout, training)
+        means = joint.multiply_kernel(np.pad(weights, ((0, asked.count), (0, 0))), _ACCURACY)
+        return drawn - means, solved
 
+    draws = np.empty((layout.count, count))
     sums = np.zeros(2)  # of the variance that the draws have, and of that which they lack
-    for some in spans(0, count, width):
-        work = partial(given_the_data, range(count)[some])
-        try:
-            ours, solved = dispatcher.run(replace(demand, columns=some.stop - some.start), work)
-        except NotConverged:
-            if not is_cramped:
-                raise
-            raise InputError(
-                f"{count} draws at {layout.n} points leave too little memory for a solver that "
-                "converges: take fewer, or give more memory or more processes"
-            ) from None
-        removed = added / matrix.scale * solved[training.count :]
+    for some in spans(0, count, _COLUMNS):
+        ours, solved = given_the_data(range(count)[some])
+        removed = added * solved[training.count :]
         ours = ours[training.count :] - removed
-        sums += matrix.scale * group.sum([np.sum(ours**2), np.sum(ours * removed)])
-        draws[:, some] = math.sqrt(matrix.scale) * redistribute(group, ours, asked, layout)
+        sums += group.sum([np.sum(ours**2), np.sum(ours * removed)])
+        draws[:, some] = redistribute(group, ours, asked, layout)
     total = sums.sum() + LEAST_VARIANCE * prior * layout.n * count
     if added <= _MOST_LACKING * needs.variance or sums[1] <= _MOST_LACKING * total:
         return draws, added
@@ -151,5 +129,5 @@ def by_matheron(
             f"the data leave so little variance that rounding takes {sums[1] / total:.0%} of it "
             f"from the draws: draw at {_SMALL_COVARIANCE} points or fewer, or fit with more noise"
         )
-    dispatcher.solver = dispatcher.factor = None  # their memory is needed
-    return by_covariance(solves, queries, seed, count, layout), 0.0
+    joint.release()  # its memory is needed
+    return by_covariance(exact, queries, seed, count, layout), 0.0

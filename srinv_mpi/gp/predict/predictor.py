@@ -12,8 +12,8 @@ from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.predict import draws, variances
 from srinv_mpi.gp.predict.draws import Needs
+from srinv_mpi.gp.predict.exact import ExactPosterior
 from srinv_mpi.gp.predict.local import LocalKriging
-from srinv_mpi.gp.predict.solves import Solves
 from srinv_mpi.gp.predict.variances import SdMethod, SdSearch
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
@@ -100,32 +100,32 @@ class ModelPredictor(Predictor):
         self.kernel = model.evaluator()
         self._place: Any = None
         self._local: LocalKriging | None = None
-        self._solves: dict[Any, Solves] = {}
+        self._exact: dict[Any, ExactPosterior] = {}
         self._solved_trend: TrendError | None = None
         self._last_sd_method: SdMethod | None = None
 
     def forget_solvers(self) -> None:
-        self._solves.clear()
+        self._exact.clear()
 
     def _kriging(self, group: Group) -> LocalKriging:
         """It and the solvers are kept while the processes and their resources stay the same."""
         place = id(group.comm), group.threads, group.memory
         if group.tally(self._local is None or self._place != place):
             with group.together():
-                self._local, self._solves = LocalKriging(group, self.model), {}
+                self._local, self._exact = LocalKriging(group, self.model), {}
             self._place = place
         assert self._local is not None
         return self._local
 
-    def solves(self, group: Group, settings: Settings, tol: float) -> Solves:
+    def exact_posterior(self, group: Group, settings: Settings, tol: float) -> ExactPosterior:
         kriging = self._kriging(group)
-        if (key := (settings, tol)) not in self._solves:
-            self._solves[key] = Solves(group, self.model, kriging, settings, tol)
-        return self._solves[key]
+        if (key := (settings, tol)) not in self._exact:
+            self._exact[key] = ExactPosterior(group, self.model, kriging, settings, tol)
+        return self._exact[key]
 
-    def _cheapest_solves(self, group: Group, request: Request) -> Solves:
+    def _cheapest_exact(self, group: Group, request: Request) -> ExactPosterior:
         product = request.settings.product
-        return self.solves(
+        return self.exact_posterior(
             group, Settings(product=product if product == DIRECT else "auto"), request.tol
         )
 
@@ -147,17 +147,17 @@ class ModelPredictor(Predictor):
                 f"needs of its covariates: fit it again, or {_WITHOUT_TREND_ERROR}"
             )
         if group.tally(self._solved_trend is None):
-            solves = self._cheapest_solves(group, request)
+            exact = self._cheapest_exact(group, request)
             if kept and kept.regressors is not None:
-                basis, regressors = kept.root, np.array(kept.regressors[solves.layout.mine])
+                basis, regressors = kept.root, np.array(kept.regressors[exact.layout.mine])
             else:
                 with group.together():
-                    ours = model.points[solves.layout.mine]
+                    ours = model.points[exact.layout.mine]
                     design = model.design(ours, ours[:, :0])
                 basis = model.trend.orthogonal_basis(group, design)[0]
                 regressors = design @ basis
             try:
-                self._solved_trend = solves.trend_error(basis, regressors)
+                self._solved_trend = exact.trend_error(basis, regressors)
             except (NotConverged, NotPositiveDefinite) as error:
                 raise NotConverged(
                     f"the trend's error could not be found ({error}): {_WITHOUT_TREND_ERROR}"
@@ -247,8 +247,8 @@ class ModelPredictor(Predictor):
         noise = 0.0 if request.is_latent else self.noise
         if self.model.noise_shares is not None:  # a new observation may have a large weight too
             noise *= min(1.0, float(np.quantile(self.model.noise_shares, 0.05)))
-        solves = self._cheapest_solves(group, request)
-        return SdSearch(solves, self._kriging(group), noise, total, request.with_latent)
+        exact = self._cheapest_exact(group, request)
+        return SdSearch(exact, self._kriging(group), noise, total, request.with_latent)
 
     def choose_sd(self, group: Group, sample: Array, total: int, request: Request) -> SdMethod:
         """`sample` is whole, located, and in a random order."""
@@ -286,8 +286,8 @@ class ModelPredictor(Predictor):
 
     def _variances(self, group: Group, method: SdMethod, ours: Array, request: Request) -> Array:
         is_local = method.near and not method.near.has_effects
-        solves = None if is_local else self._cheapest_solves(group, request)
-        return variances.variances_by(group, method, self._kriging(group), solves, ours)
+        exact = None if is_local else self._cheapest_exact(group, request)
+        return variances.variances_by(group, method, self._kriging(group), exact, ours)
 
     def moments(
         self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
@@ -317,7 +317,7 @@ class ModelPredictor(Predictor):
     ) -> tuple[Array, Array]:
         """Our means, and our rows of the latent function's covariance."""
         (located, queries, layout), trend = self._whole(group, x), self._trend(group, request)
-        whole = self.solves(group, request.settings, request.tol).covariance(queries)
+        whole = self.exact_posterior(group, request.settings, request.tol).covariance(queries)
 
         def absorb(_: slice, spread: Array) -> None:
             spread = gather_everywhere(group, spread, layout)
@@ -350,8 +350,8 @@ class ModelPredictor(Predictor):
         found = self._means(group, located, covariates, request, trend, absorb)[0]
         order = np.argsort(codes, kind="stable")
         starts = np.searchsorted(codes[order], np.arange(len(added) + 1))
-        solves = self.solves(group, request.settings, request.tol)
-        latent = solves.variances_of_sums(queries[order], weights[order], starts)
+        exact = self.exact_posterior(group, request.settings, request.tol)
+        latent = exact.variances_of_sums(queries[order], weights[order], starts)
         return group.sum(averaged(found.means)), latent + added
 
     def draws(
@@ -361,14 +361,14 @@ class ModelPredictor(Predictor):
         located, queries, layout = self._whole(group, x)
         group.require_spare(16.0 * layout.longest * count, f"{count} draws", "take fewer")
         trend, lacking = self._trend(group, request), 0.0
-        solves = self.solves(group, request.settings, request.tol)
+        exact = self.exact_posterior(group, request.settings, request.tol)
         if draws.is_by_covariance(len(self.model.points), layout.n, count):
-            ours = draws.by_covariance(solves, queries, seed, count, layout)
+            ours = draws.by_covariance(exact, queries, seed, count, layout)
         else:
             needs = self._needs(group, queries, request)
-            solves.free_dense_factor()
+            exact.free_dense_factor()
             ours, lacking = draws.by_matheron(
-                solves, self.model, queries, seed, count, layout, request.settings, needs
+                exact, self.model, queries, seed, count, layout, request.settings, needs
             )
 
         def absorb(directions: slice, spread: Array) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.gp.predict import local
+from srinv_mpi.gp.predict.exact import LEAST_VARIANCE, ExactPosterior
 from srinv_mpi.gp.predict.local import LocalKriging, Neighbourhood
-from srinv_mpi.gp.predict.solves import LEAST_VARIANCE, Solves
 from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.parallel import Group, Layout, gather_everywhere
@@ -67,21 +67,21 @@ def unchecked(kriging: LocalKriging) -> SdMethod:
 
 
 def variances_by(
-    group: Group, method: SdMethod, kriging: LocalKriging, solves: Solves | None, ours: Array
+    group: Group, method: SdMethod, kriging: LocalKriging, exact: ExactPosterior | None, ours: Array
 ) -> Array:
     """At our queries, in the user's units. Only an exact method, or one that carries the
     effects of groups, needs `solves`."""
     kernel = kriging.kernel
     if method.near is None:
-        assert solves is not None
+        assert exact is not None
         layout = Layout.of_blocks(len(ours), group)
         whole = gather_everywhere(group, ours, layout)
-        solves.prepare_variances(layout.n)
-        return solves.variances(whole, _ACCURACY * method.tol)[layout.mine]
+        exact.prepare_variances(layout.n)
+        return exact.variances(whole, _ACCURACY * method.tol)[layout.mine]
     if method.near.has_effects and not (effects := kriging.effects).covariance.size:
-        assert solves is not None
-        solves.prepare_variances(_SOLVE_COST * effects.rank)
-        effects.covariance = solves.effects_covariance(effects)
+        assert exact is not None
+        exact.prepare_variances(_SOLVE_COST * effects.rank)
+        effects.covariance = exact.effects_covariance(effects)
     with group.together():
         queries = kernel.prepare(ours)
     found = kriging.variances(queries, method.near)
@@ -93,9 +93,14 @@ class SdSearch:
     latent sd is given too, `with_latent` holds it to a looser tolerance of its own."""
 
     def __init__(
-        self, solves: Solves, kriging: LocalKriging, noise: float, total: int, with_latent: bool
+        self,
+        exact: ExactPosterior,
+        kriging: LocalKriging,
+        noise: float,
+        total: int,
+        with_latent: bool,
     ) -> None:
-        self._solves, self._kriging, self._total, self._group = solves, kriging, total, solves.group
+        self._exact, self._kriging, self._total, self._group = exact, kriging, total, exact.group
         self._added = LEAST_VARIANCE * kriging.kernel.scale + np.array([[noise], [0.0]])
         self._with_latent = with_latent
 
@@ -114,7 +119,7 @@ class SdSearch:
         effects = self._kriging.effects
         if not effects.rank or effects.covariance.size:
             return 0.0 if effects.rank else math.inf
-        return self._solves.variance_flops(_SOLVE_COST * effects.rank)
+        return self._exact.variance_flops(_SOLVE_COST * effects.rank)
 
     def _ladder(self, has_effects: bool) -> list[Neighbourhood]:
         """The one most likely to serve, and then others by their cost. Knots help little ones
@@ -138,7 +143,7 @@ class SdSearch:
 
     def _stated(self, method: SdMethod, points: Array) -> Array:
         group, layout = self._group, Layout.even(len(points), self._group)
-        ours = variances_by(group, method, self._kriging, self._solves, points[layout.mine])
+        ours = variances_by(group, method, self._kriging, self._exact, points[layout.mine])
         return gather_everywhere(group, ours, layout)
 
     def gaps(self, method: SdMethod, points: Array, exact: Array) -> Array:
@@ -151,8 +156,8 @@ class SdSearch:
         )
 
     def exact(self, points: Array, tol: float) -> Array:
-        self._solves.prepare_variances(len(points))
-        return self._solves.variances(points, _ACCURACY * tol)
+        self._exact.prepare_variances(len(points))
+        return self._exact.variances(points, _ACCURACY * tol)
 
     def _misses(self, gaps: Array, tol: float) -> Array:
         """Each point's error over what is allowed of it."""
@@ -174,10 +179,10 @@ class SdSearch:
         return method
 
     def _exactly(self, sample: Array, tol: float) -> SdMethod:
-        method = SdMethod(self._solves.prepare_variances(self._total), None, tol, 0.0, 0.0, 0.0)
+        method = SdMethod(self._exact.prepare_variances(self._total), None, tol, 0.0, 0.0, 0.0)
         if tol >= _CERTAIN_ABOVE or not len(points := sample[:CHECK_POINTS]):
             return method
-        gaps = self.gaps(method, points, np.diagonal(self._solves.covariance(points)))
+        gaps = self.gaps(method, points, np.diagonal(self._exact.covariance(points)))
         return self._measured(method, gaps, "rounding forbids more, so loosen the tolerance")
 
     def checked(self, method: SdMethod, points: Array) -> SdMethod:
@@ -190,7 +195,7 @@ class SdSearch:
     ) -> Neighbourhood | None:
         """The first that serves at these points. Else None, for exact variances, if those cost at
         most `most` flops. Else the best. The ladder begins with the one that has just failed."""
-        rival, errors = self._solves.variance_flops(self._total), {}
+        rival, errors = self._exact.variance_flops(self._total), {}
         for near in [
             ladder[0],
             *(each for each in ladder[1:] if self._flops(each) < min(rival, most)),
@@ -214,17 +219,17 @@ class SdSearch:
     def run(self, sample: Array, tol: float | None, count: int, was_small: bool) -> SdMethod:
         """`sample` holds some of the queries, in a random order. `count` of them check each way.
         A model that `was_small` has exact variances, unless a tolerance allows others."""
-        solves, goal = self._solves, tol or DEFAULT_SD_TOL
-        if tol is None and was_small and solves.layout.n <= choice.DENSE_LIMIT:
-            if not choice.is_small(solves.problem.workload):  # iterating would save little memory
-                solves.hold_dense_factor()
+        posterior, goal = self._exact, tol or DEFAULT_SD_TOL
+        if tol is None and was_small and posterior.layout.n <= choice.DENSE_LIMIT:
+            if not posterior.system.is_small:  # iterating would save little memory
+                posterior.hold_dense_factor()
             return self._exactly(sample, goal)
         cores = max(2, self._group.size * int(self._group.max(self._group.threads)))
         affordable, set_up = _MOST_FLOPS_FOR_A_CORE * cores, self._effects_flops()
         ladder = self._ladder(has_effects := set_up <= affordable)
         least = self._flops(ladder[0])
-        least += max(solves.variance_flops(min(count, self._total)), set_up if has_effects else 0)
-        if solves.variance_flops(self._total) <= max(_PREFERENCE * least, _QUICK_FLOPS):
+        least += max(posterior.variance_flops(min(count, self._total)), set_up if has_effects else 0)
+        if posterior.variance_flops(self._total) <= max(_PREFERENCE * least, _QUICK_FLOPS):
             return self._exactly(sample, goal)
         most, near, used = max(affordable, _MOST_TIMES_THE_LEAST * least), ladder[0], 0
         # Twice the neighbours hardly change the error in a rare group, so those join every check.
@@ -248,7 +253,7 @@ class SdSearch:
             if better == near:
                 break
             near = better
-        flops = solves.variance_flops(self._total)
+        flops = self._exact.variance_flops(self._total)
         why = (
             f"exact variances would take about {flops:.0e} flops, so loosen the tolerance "
             "(--sd-tol, or sd_tol in Python), predict fewer points, or use more cores and memory"

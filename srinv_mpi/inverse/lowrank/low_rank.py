@@ -12,8 +12,7 @@ from srinv_mpi.base.choices import PIVOTED
 from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.memory import is_arranged
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
-from srinv_mpi.inverse.products import NO_PRODUCT
-from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.settings import NO_PRODUCT, Settings
 from srinv_mpi.parallel.halo import Arrangement
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 

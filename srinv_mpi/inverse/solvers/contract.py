@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate, InputError, NotConverged, spans
+from srinv_mpi.inverse.choice.memory import iteration_columns
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.parallel import gather_to_root
@@ -59,6 +60,11 @@ class Solution:
 class Solver(ABC):
     problem: Problem
     factor: LowRank | None
+
+    @property
+    def batch(self) -> int:
+        """How many columns it takes at once."""
+        return iteration_columns(self.problem.workload, self.factor.rank if self.factor else 0)
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:

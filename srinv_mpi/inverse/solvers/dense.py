@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from srinv_mpi.base import EPS, Array, spans
+from srinv_mpi.base import EPS, Array, randomness, spans
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice import memory
@@ -141,6 +141,13 @@ class DenseSolver(DirectSolver):
 
     def colour(self, normals: Array) -> Array:
         return self._in_tiles(lambda z: multiply(self.lower, z), normals)
+
+    def draw_after(self, seed: int, columns: range, known_rows: int) -> Array:
+        """Draws given that the first rows are zero. The rest of L factors their covariance then."""
+        layout = self.problem.layout
+        normals = randomness.normal_columns(seed, "draws", layout.mine, columns)
+        normals[layout.my_rows < known_rows] = 0
+        return self.colour(normals)
 
     @property
     def _block_columns(self) -> int:

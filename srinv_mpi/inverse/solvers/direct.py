@@ -16,8 +16,7 @@ from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
-from srinv_mpi.inverse.products import NO_PRODUCT
-from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.settings import NO_PRODUCT, Settings
 from srinv_mpi.inverse.solvers.contract import ResidualNorms, Solution, Solver, beyond_rounding
 
 # A norm that this many normal probes show is too low by more than the margin once in 10⁷ times.
@@ -86,8 +85,12 @@ class DirectSolver(Solver):
 
     method: ClassVar[str] = DENSE
     settings: Settings
-    batch: int  # the columns that may be solved for at once
+    most_columns: int  # that may be solved for at once
     pivots: Array  # our share of them
+
+    @property
+    def batch(self) -> int:
+        return self.most_columns
 
     def describe(self) -> dict[str, Any]:
         return describe_direct(self.method, self.problem, self.settings)

@@ -18,7 +18,7 @@ from srinv_mpi.base import (
     randomness,
     spans,
 )
-from srinv_mpi.inverse.choice.memory import history_columns, iteration_columns
+from srinv_mpi.inverse.choice.memory import history_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
 from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
@@ -93,10 +93,6 @@ class IterativeSolver(Solver):
 
     def precondition(self, vectors: Array) -> Array:
         return self.preconditioner.solve(vectors)
-
-    @property
-    def _batch(self) -> int:
-        return iteration_columns(self.problem.workload, self.factor.rank)
 
     def _signs(self, purpose: str, columns: range) -> Array:
         mine = self.problem.layout.mine
@@ -305,16 +301,16 @@ class IterativeSolver(Solver):
                 f"{self.factor.rank}: raise the rank, use the dense method, or loosen the tolerance"
             )
         if self.probes.truncation > tol / 9.9:  # they stopped too early for this tolerance
-            count = min(max(needed, DEFAULT_PROBES), self._batch)
+            count = min(max(needed, DEFAULT_PROBES), self.batch)
             return replace(self, probes=None)._probed(count, tol)
-        return self._probed(min(max(needed - len(self.probes), 8), self._batch), tol)
+        return self._probed(min(max(needed - len(self.probes), 8), self.batch), tol)
 
     def solve(
         self, b: Array, tol: float, with_logdet: bool = False, start: Array | None = None
     ) -> tuple[Solution, Self]:
         x, residual, norms = np.empty_like(b), np.empty_like(b), ResidualNorms.unknown(b.shape[1])
         solver, steps = self, 0
-        for some in spans(0, b.shape[1], self._batch):
+        for some in spans(0, b.shape[1], self.batch):
             probes = solver._first_probes(None) if with_logdet else 0
             if probes and b.shape[1] <= 4:  # a few probes fewer keep the block at 16 columns
                 probes -= b.shape[1] - 1
@@ -401,7 +397,7 @@ class IterativeSolver(Solver):
             return solver._quadratics_from(
                 y, solution.x, np.asarray(solution.residual), goal
             ), solver
-        for some in spans(0, y.shape[1], self._batch):
+        for some in spans(0, y.shape[1], self.batch):
             columns = np.ascontiguousarray(y[:, some])
             goal = (
                 (logdet_tol or min(_USUAL_ERROR, solver._logdet_so_far().error)) / 10 / y.shape[1]
@@ -448,7 +444,7 @@ class IterativeSolver(Solver):
 
     def inverse_probes(self, count: int, tol: float) -> tuple[Array, Array, Array]:
         batches = [
-            self._signs("traces", range(s.start, s.stop)) for s in spans(0, count, self._batch)
+            self._signs("traces", range(s.start, s.stop)) for s in spans(0, count, self.batch)
         ]
         solved = [solved_probes(self.problem, self.preconditioner, each, tol) for each in batches]
         spread = self.preconditioner.apply_inv_sqrt(np.hstack(batches))
@@ -470,7 +466,7 @@ class IterativeSolver(Solver):
         layout = self.problem.layout
         diagonal = np.empty(layout.count)
         with self.problem.group.progress("diagonal") as progress:
-            for some in spans(0, layout.n, self._batch):
+            for some in spans(0, layout.n, self.batch):
                 units = self.problem.units(some)
                 solution, _ = self.solve(units, tol)
                 # xᵀ(e + ρ) has the square of the error of x's own entry.
@@ -480,6 +476,6 @@ class IterativeSolver(Solver):
         return diagonal
 
     def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
-        batches = (range(s.start, s.stop) for s in spans(0, probes, self._batch))
+        batches = (range(s.start, s.stop) for s in spans(0, probes, self.batch))
         signs = (self._signs("diagonal", columns) for columns in batches)
         return probe_inverse_diagonal(self.problem, self.preconditioner, signs, tol)

@@ -13,15 +13,8 @@ from srinv_mpi.gp.predict.features import GroupEffects
 from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.solver import Demand, direct_choice, factorisation_flops
-from srinv_mpi.inverse.prepared import PreparedMatrix
-from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.contract import Solution, Solver
-from srinv_mpi.inverse.solvers.direct import DirectSolver
-from srinv_mpi.inverse.solvers.dispatch import Dispatcher
+from srinv_mpi.inverse.system import LinearSystem, Solution, fast_product
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.products.cross import direct_cross_product
 from srinv_mpi.parallel import Group, Layout, redistribute
@@ -56,9 +49,11 @@ def halves(stacked: Layout, n: int) -> tuple[Layout, Layout]:
     )
 
 
-class Solves:
-    """It keeps its solver from call to call. `tol` is the residual of a covariance's solves,
-    unless a small variance needs less."""
+class ExactPosterior:
+    """The posterior's variances and covariances, k(x, x') - k(x, X) A⁻¹ k(X, x'), for the true A.
+
+    It keeps its `system` from call to call. `tol` is the residual of a covariance's solves, unless
+    a small variance needs less."""
 
     def __init__(
         self, group: Group, model: Model, local: LocalKriging, settings: Settings, tol: float
@@ -66,11 +61,9 @@ class Solves:
         self.group, self.layout = group, Layout.even(len(model.points), group)
         self._model, self._local, self._tol, mine = model, local, tol, self.layout.mine
         self._kernel, self._ours = local.kernel, local.geometry.ours
-        matrix = KernelRows(group, model.points[mine], self.layout, model.kernel)
-        if matrix.scale == local.kernel.scale:  # the same points, whose trees are then built once
-            matrix.geometry = local.geometry
-        self.problem = Problem(matrix, model.total_noise(mine), product=settings.product)
-        self._dispatcher, self._settings = Dispatcher(self.problem, settings), settings
+        points, self._settings = model.points[mine], settings
+        matrix = KernelRows(group, points, self.layout, model.kernel, geometry=local.geometry)
+        self.system = LinearSystem(matrix, model.total_noise(mine), settings)
         self._flops_of_one: float | None = None  # variance, as the iteration has shown them
 
     def _cross(self, prepared: Array) -> Array:
@@ -78,42 +71,32 @@ class Solves:
         with self.group.together():
             return self._kernel.block(self._ours, prepared)
 
-    def _batches(self, solver: Solver, count: int) -> list[slice]:
-        if isinstance(solver, DirectSolver):
-            return [*spans(0, count, solver.batch)]
-        rank = solver.factor.rank if solver.factor else 0
-        return [*spans(0, count, memory.iteration_columns(self.problem.workload, rank))]
-
-    def _solution(self, b: Array, tol: float) -> Solution:
-        def work(solver: Solver) -> tuple[Solution, Solver]:
-            if isinstance(solver, DirectSolver):  # refinement would not change what x is used for
-                return Solution(solver.precondition(b) / self.problem.matrix.scale, None), solver
-            return answers.solve(solver, b, tol)
-
-        return self._dispatcher.run(Demand(b.shape[1], tol), work)
+    def _batches(self, count: int, tol: float | None = None) -> list[slice]:
+        """Of this many columns, once the solver for all of them has been chosen."""
+        self.expect(count, tol)
+        return [*spans(0, count, self.system.batch_columns)]
 
     def solve(self, b: Array, tol: float | None = None) -> Array:
         """A⁻¹b, for our rows."""
-        return self._solution(b, tol or self._tol).x
+        return self.system.unrefined_solve(b, tol or self._tol).x
 
     def _judged(self, b: Array, prior: Array, found: Solution) -> tuple[Array, Array]:
         """The variances prior - bᵀA⁻¹b, and how far the iteration may have left them off.
 
         For any x with residual ρ, bᵀA⁻¹b = xᵀ(b + ρ) + ρᵀA⁻¹ρ. The last term is left out."""
-        problem, x, residual = self.problem, found.x, found.residual
+        system, x, residual = self.system, found.x, found.residual
         # A sum along a contiguous row is pairwise, and so rounds far less.
         terms = np.multiply(x.T, (b if residual is None else b + residual).T, order="C")
         variances = prior - self.group.sum(terms.sum(axis=1))
         if residual is None:
             return variances, np.zeros(len(prior))
-        solver, scale = self._dispatcher.solver, problem.matrix.scale
-        assert solver is not None and found.norms is not None
-        longest = found.norms.plain * np.sqrt(problem.dots(b, b))
-        unseen = np.maximum(longest - np.sqrt(problem.dots(residual, residual)), 0)
-        left_out = 10 * problem.dots(residual, solver.precondition(residual)) / scale
-        if problem.has_noise:
-            left_out = np.minimum(left_out, longest**2 / (scale * problem.least_noise))
-        return variances, left_out + unseen * np.sqrt(problem.dots(x, x))
+        assert found.norms is not None
+        longest = found.norms.plain * np.sqrt(system.dots(b, b))
+        unseen = np.maximum(longest - np.sqrt(system.dots(residual, residual)), 0)
+        left_out = 10 * system.dots(residual, system.precondition(residual))
+        if system.has_noise:
+            left_out = np.minimum(left_out, longest**2 / system.least_noise)
+        return variances, left_out + unseen * np.sqrt(system.dots(x, x))
 
     def _conditioned(
         self, b: Array, prior: Array, floor: Array, tol: float, aim: float = _AIM
@@ -123,17 +106,17 @@ class Solves:
 
         v may be a tiny part of the prior, and then needs a smaller residual ρ than `tol`. Since the
         noise adds xᵀNx to v, ‖ρ‖ ≤ aim √(v noise) leaves each correlation within `aim`."""
-        problem, found = self.problem, self._solution(b, tol)
+        system, found = self.system, self.system.unrefined_solve(b, tol)
         variances, errors = self._judged(b, prior, found)
-        noise = problem.matrix.scale * max(problem.least_noise, 0)
+        noise = max(system.least_noise, 0)
         while found.norms is not None and tol > _LEAST_TOL:
-            lengths = np.maximum(np.sqrt(problem.dots(b, b)), 1e-150)
+            lengths = np.maximum(np.sqrt(system.dots(b, b)), 1e-150)
             enough = aim * np.sqrt((np.maximum(variances, 0) + floor) * noise) / lengths
             if not len(short := enough[found.norms.plain > enough]):
                 break
             tol = max(min(short.min(), tol) / 2, _LEAST_TOL)
             try:
-                found = self._solution(b, tol)
+                found = system.unrefined_solve(b, tol)
             except NotConverged:  # the last solution may still pass, by its error of second order
                 break
             variances, errors = self._judged(b, prior, found)
@@ -149,23 +132,20 @@ class Solves:
                 ", or with the dense method if that was not used"
             )
 
-    def expect(self, columns: int, tol: float | None = None) -> Solver:
+    def expect(self, columns: int, tol: float | None = None) -> None:
         """Chooses the solver for this many solves, which may then come in batches."""
-        return self._dispatcher.ready(Demand(columns, tol or self._tol))
+        self.system.expect(columns, tol or self._tol)
 
     def _flops(self, count: int) -> tuple[float, float]:
         """Of this many variances, by the dense factor and by the iteration."""
-        load, demand = self.problem.workload, Demand(count, _ROUGH_TOL)
-        batch = min(max(count, 1), memory.MOST_COLUMNS)  # these share one reading of the factor
-        factoring, solving = factorisation_flops(load, None, batch)
-        entries = load.n * self._kernel.entry_flops(load.costs.dim or 1)
-        whitening = count * (solving / batch / 2 + entries)
-        if isinstance(self._dispatcher.solver, DirectSolver):
-            return whitening, np.inf
-        dense = factoring + whitening if direct_choice(load, demand, None) else np.inf
+        system = self.system
+        entries = system.n * self._kernel.entry_flops(system.matrix.costs.dim or 1)
+        dense = system.dense_whitening_flops(count) + count * entries
+        if system.is_exact:
+            return dense, np.inf
         if self._flops_of_one:
             return dense, count * self._flops_of_one
-        return dense, self.group.broadcast(self._dispatcher.forecast_flops(demand))
+        return dense, system.iteration_flops(count, _ROUGH_TOL)
 
     def variance_flops(self, count: int) -> float:
         return min(self._flops(count))
@@ -175,20 +155,21 @@ class Solves:
         dense, iterating = self._flops(count)
         if dense <= iterating:
             self.hold_dense_factor()
-        solver = self.expect(min(count, memory.MOST_COLUMNS), _ROUGH_TOL)
-        return DENSE if isinstance(solver, DirectSolver) else "solves"
+        self.expect(min(count, memory.MOST_COLUMNS), _ROUGH_TOL)
+        return DENSE if self.system.is_exact else "solves"
 
     def hold_dense_factor(self) -> None:
-        """It is refused if it cannot fit."""
-        if not isinstance(self._dispatcher.solver, DirectSolver):
-            self._dispatcher = Dispatcher(self.problem, Settings(method=DENSE))
+        """Makes a dense factorisation serve all later solves. It is refused if it cannot fit."""
+        if not self.system.is_exact:
+            self.system = self.system.with_settings(Settings(method=DENSE))
             self.expect(1)
 
     def free_dense_factor(self) -> None:
-        if isinstance(self._dispatcher.solver, DirectSolver):
-            self._dispatcher = Dispatcher(self.problem, self._settings)
+        """Goes back to the method that was asked for, and frees any factorisation's memory."""
+        if self.system.is_exact:
+            self.system = self.system.with_settings(self._settings)
 
-    def _corrected(self, solver: Solver, queries: Array, accuracy: float) -> Array:
+    def _corrected(self, queries: Array, accuracy: float) -> Array:
         """Kriging from neighbours, with weights w, errs by ρᵀA⁻¹ρ for ρ = k - A w. That is small,
         so a few passes find it."""
         kernel, local, layout = self._kernel, self._local, self.layout
@@ -201,18 +182,18 @@ class Solves:
                 )
                 is_ours, places = layout.owned(rows)
                 residuals[places, column] -= w[is_ours] * local.noise(rows[is_ours])
-        spent, units = self.problem.budget.spent, self.problem.matrix.scale / kernel.scale
+        spent = self.system.spent_flops
         found = variances
         # The accuracy is relative to the result, which may be far less.
         for _ in range(_MOST_ROUNDS):
             sizes = np.maximum(found, 0) + LEAST_VARIANCE
-            found = variances - sizes * solver.rough_quadratics(
-                residuals / np.sqrt(sizes * units), accuracy
+            found = variances - sizes * self.system.rough_quadratics(
+                residuals * np.sqrt(kernel.scale / sizes), accuracy, _ROUGH_TOL
             )
             if self.group.broadcast((found + LEAST_VARIANCE > sizes / 4).all()):
                 break
             found = np.maximum(found, accuracy * sizes)
-        self._flops_of_one = (self.problem.budget.spent - spent) / len(queries) + (
+        self._flops_of_one = (self.system.spent_flops - spent) / len(queries) + (
             2 * _START_NEIGHBOURS * layout.n * kernel.entry_flops(queries.shape[1])
         )
         return np.asarray(found)
@@ -224,19 +205,16 @@ class Solves:
             queries = kernel.prepare(queries)
             prior = kernel.diagonal(queries)
 
-        def of(some: slice, solver: Solver) -> Array:
-            if not isinstance(solver, DirectSolver):
-                return self._corrected(solver, queries[some], accuracy)
-            whitened = solver.whiten(self._cross(queries[some]), 0.0)
-            units = kernel.scale / self.problem.matrix.scale
-            return np.asarray(prior[some] - units * self.problem.dots(whitened, whitened))
-
-        demand, done = Demand(min(len(queries), memory.MOST_COLUMNS), _ROUGH_TOL), 0
+        system, done = self.system, 0
         with self.group.progress("sd") as progress:
             while done < len(queries):
-                count = self._batches(self._dispatcher.ready(demand), len(queries) - done)[0].stop
-                some, done = slice(done, done + count), done + count
-                out[some] = self._dispatcher.run(demand, lambda s, at=some: (of(at, s), s))  # type: ignore[misc]
+                self.expect(min(len(queries), memory.MOST_COLUMNS), _ROUGH_TOL)
+                some = slice(done, done := min(done + system.batch_columns, len(queries)))
+                if system.is_exact:
+                    whitened = system.whiten(self._cross(queries[some]))
+                    out[some] = prior[some] - kernel.scale * system.dots(whitened, whitened)
+                else:
+                    out[some] = self._corrected(queries[some], accuracy)
                 progress.update(done / len(queries))
         return kernel.scale * np.maximum(out, 0)  # only rounding can go below
 
@@ -252,7 +230,7 @@ class Solves:
         gives our rows of their covariances with the data. `explained` multiplies our rows of some
         vectors by the transpose of those, from the given quantity on."""
         group, prior = self.group, self.group.broadcast(np.diagonal(out).copy())
-        for some in self._batches(self.expect(len(out), tol), len(out)):
+        for some in self._batches(len(out), tol):
             floor = LEAST_VARIANCE * prior[some] + 1e-300
             found, variances, errors = self._conditioned(cross(some), prior[some], floor, tol, aim)
             self._require_accuracy("a point", np.maximum(variances, 0) + floor, errors, prior[some])
@@ -323,15 +301,12 @@ class Solves:
         vectors = np.zeros((matrix.layout.count, len(groups)))
         columns = np.searchsorted([each.stop for each in groups], rows, "right")
         vectors[training.count + np.arange(len(rows)), columns] = weights[rows]
-        passes = MatrixProducts(PreparedMatrix(matrix, FAST))
-        images = matrix.scale * passes.product(vectors, _TIGHT_PRODUCT)
+        images, error = fast_product(matrix, vectors, _TIGHT_PRODUCT)
         ours = redistribute(self.group, images[: training.count], training, self.layout)
-        largest = matrix.scale * float(self.group.max(matrix.diagonal.max(initial=0)))
-        error = largest * (passes.describe()["product_error"] or 0.0)
         return np.vstack([ours, np.einsum("ij,ij->j", vectors, images)]), error
 
     def _is_quicker_together(self, groups: list[slice]) -> bool:
-        costs, sizes = self.problem.matrix.costs, np.array([g.stop - g.start for g in groups])
+        costs, sizes = self.system.matrix.costs, np.array([g.stop - g.start for g in groups])
         if costs.fast is None or self._settings.product == DIRECT:
             return False
         n, entry = self.layout.n, self._kernel.entry_flops(costs.dim or 1)
@@ -343,14 +318,14 @@ class Solves:
 
     def _of_sums(self, both: Array, entry_error: float = 0.0) -> tuple[Array, Array, Array]:
         """The variances, their errors and the prior ones, from images whose weights add up to 1."""
-        problem, images, prior = self.problem, both[:-1], self.group.sum(both[-1])
-        largest = problem.matrix.scale * self.group.max(problem.matrix.diagonal.max(initial=0))
+        system, images, prior = self.system, both[:-1], self.group.sum(both[-1])
+        largest = system.matrix.scale * self.group.max(system.matrix.diagonal.max(initial=0))
         size = np.maximum(prior, largest)
         found, variances, errors = self._conditioned(images, prior, EPS * size, self._tol)
-        errors += _ROUNDING * size * (1 + problem.dots(found.x, found.x))
+        errors += _ROUNDING * size * (1 + system.dots(found.x, found.x))
         errors += entry_error * (1 + 2 * self.group.sum(np.abs(found.x).sum(axis=0)))
         # Without noise, a sum over training points is known exactly.
-        floor = 0.0 if problem.least_noise > 0 else LEAST_VARIANCE * size
+        floor = 0.0 if system.least_noise > 0 else LEAST_VARIANCE * size
         variances = np.maximum(variances, 0)
         return variances, np.where(prior > 0, np.maximum(errors - floor, 0), 0), prior
 
@@ -360,7 +335,7 @@ class Solves:
         groups = list(map(slice, starts[:-1].tolist(), starts[1:].tolist()))
         out = np.empty(len(groups))
         with self.group.progress("averages") as progress:
-            for some in self._batches(self.expect(len(groups)), len(groups)):
+            for some in self._batches(len(groups)):
                 given, is_done = (queries, weights, groups[some]), False
                 if self._is_quicker_together(groups[some]):
                     variances, errors, prior = self._of_sums(*self._images_together(*given))
