@@ -8,6 +8,8 @@ from typing import Any
 
 # For each module that is gone: its successor, and the classes that a pickle may ask it for.
 _MOVED = {
+    "kernels.algebra": ("kernels.contract", ("Product", "Sum")),
+    "matrices.algebra": ("matrices.matrix", ("MatrixSum",)),
     "matrices.kernels": ("kernels.matern", ("Matern", "SquaredExponential")),
     "parallel.chain": ("linalg.chain", ("_Rescale", "_Stack")),
     "parallel.householder": ("linalg.householder", ("Fold",)),

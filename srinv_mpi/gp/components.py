@@ -24,8 +24,8 @@ from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.derivatives import Derivative
 from srinv_mpi.inverse.problem import Problem, indefinite
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
-from srinv_mpi.matrices.algebra import MatrixSum, as_matrix
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.matrix import MatrixSum, as_matrix
 from srinv_mpi.matrices.sums import SumRows
 from srinv_mpi.parallel import Group, RowBlocks, digest_rows, gather_everywhere
 

@@ -11,7 +11,6 @@ from srinv_mpi.files.store.records import RecordType, Schema
 from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.gp.posterior import Component, KernelNode, Mixture
 from srinv_mpi.gp.trend import Trend, TrendError
-from srinv_mpi.kernels import algebra  # noqa: F401  (its kernels must be defined to be read)
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.parallel import Group, Layout, share_whole, shared

@@ -17,8 +17,8 @@ from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import extended_factor, factor_of_rank, raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
 from srinv_mpi.inverse.lowrank.pivoted import extended_sketch
-from srinv_mpi.inverse.lowrank.reuse import factor_identity, is_to_be_extended, reused_factor
 from srinv_mpi.inverse.pseudo import Pseudoinverse
+from srinv_mpi.inverse.reuse import factor_identity, is_to_be_extended, reused_factor
 from srinv_mpi.inverse.solvers.direct import describe_direct
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import digest_rows

@@ -16,8 +16,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
-from srinv_mpi.kernels.algebra import Sum
-from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.contract import Kernel, Sum
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.parallel import Group, Layout, overlap

@@ -1,20 +1,23 @@
-"""How a kernel meets a table: named columns, labels, and longitude and latitude."""
+"""How a kernel meets a table: named columns, labels, and longitude and latitude.
+
+A kernel calls on this to read its own arguments, so kernels are known here only by what they offer.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.quantities import time_unit
 from srinv_mpi.kernels import angles
-from srinv_mpi.kernels.contract import Kernel, changed
+from srinv_mpi.kernels.copies import changed
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.lengths import Length
 from srinv_mpi.kernels.levels import DIFFERENT, Spellings
-from srinv_mpi.kernels.linear import Group
-from srinv_mpi.kernels.radial import Radial
 from srinv_mpi.kernels.tables import (
     CodedTable,
     as_cells,
@@ -25,30 +28,47 @@ from srinv_mpi.kernels.tables import (
     match_columns,
     refuse_dates_in_digits,
 )
-from srinv_mpi.kernels.terms import Term
+
+if TYPE_CHECKING:
+    from srinv_mpi.kernels.contract import Kernel
+    from srinv_mpi.kernels.radial import Radial
+    from srinv_mpi.kernels.terms import Term
 
 IN_SPACE = ("x_km", "y_km", "z_km")
 
 
+def _is_kernel(kernel: Any) -> TypeGuard[Kernel]:
+    """Otherwise it is a user's function."""
+    return hasattr(type(kernel), "_leaves")
+
+
+def _is_term(leaf: Kernel) -> TypeGuard[Term]:
+    return leaf._is_term
+
+
+def _is_radial(leaf: Kernel) -> TypeGuard[Radial]:
+    return leaf._is_radial
+
+
 def _terms(kernel: Any) -> list[Term]:
     """Its built-in leaves."""
-    leaves = kernel._leaves() if isinstance(kernel, Kernel) else ()
-    return [leaf for leaf in leaves if isinstance(leaf, Term)]
+    leaves = kernel._leaves() if _is_kernel(kernel) else ()
+    return [leaf for leaf in leaves if _is_term(leaf)]
 
 
 def _is_built_in(kernel: Kernel) -> bool:
-    return all(isinstance(leaf, Term) and not leaf._is_overridden for leaf in kernel._leaves())
+    return all(_is_term(leaf) and not leaf._is_overridden for leaf in kernel._leaves())
 
 
 def named_columns(kernel: Any, labels_only: bool = False) -> list[str | int]:
     """Those that its terms ask for with `on`."""
-    terms = (term for term in _terms(kernel) if isinstance(term, Group) or not labels_only)
+    terms = (term for term in _terms(kernel) if term._takes_labels or not labels_only)
     return list(dict.fromkeys(column for term in terms for column in term.on or ()))
 
 
 def number_columns(kernel: Any) -> list[str | int]:
     """The named ones that some term takes as numbers."""
-    terms = (term for term in _terms(kernel) if not isinstance(term, Group))
+    terms = (term for term in _terms(kernel) if not term._takes_labels)
     return list(dict.fromkeys(column for term in terms for column in term.on or ()))
 
 
@@ -58,9 +78,7 @@ def takes_default_columns(kernel: Kernel) -> bool:
 
 def with_default_columns(kernel: Kernel, columns: Sequence[str | int]) -> Kernel:
     def placed(leaf: Kernel) -> Kernel:
-        return (
-            changed(leaf, on=tuple(columns)) if isinstance(leaf, Term) and leaf.on is None else leaf
-        )
+        return changed(leaf, on=tuple(columns)) if _is_term(leaf) and leaf.on is None else leaf
 
     return kernel._mapped(placed)
 
@@ -69,7 +87,7 @@ def renamed(kernel: Kernel, names: Mapping[str, str]) -> Kernel:
     """With these names in place of those that its terms have in `on`."""
 
     def placed(leaf: Kernel) -> Kernel:
-        if not isinstance(leaf, Term) or leaf.on is None:
+        if not _is_term(leaf) or leaf.on is None:
             return leaf
         return changed(leaf, on=[names[str(column)] for column in leaf.on])
 
@@ -78,14 +96,14 @@ def renamed(kernel: Kernel, names: Mapping[str, str]) -> Kernel:
 
 def label_places(kernel: Any, dim: int) -> set[int]:
     """The columns that only serve as labels."""
-    terms = (term for term in _terms(kernel) if isinstance(term, Group))
+    terms = (term for term in _terms(kernel) if term._takes_labels)
     return {at for term in terms for at in term._places(dim)} - _number_places(kernel, dim)
 
 
 def _number_places(kernel: Any, dim: int) -> set[int]:
-    if not isinstance(kernel, Kernel) or not _is_built_in(kernel):
+    if not _is_kernel(kernel) or not _is_built_in(kernel):
         return set(range(dim))
-    terms = (term for term in _terms(kernel) if not isinstance(term, Group))
+    terms = (term for term in _terms(kernel) if not term._takes_labels)
     return {at for term in terms for at in term._places(dim)}
 
 
@@ -95,7 +113,7 @@ def used_places(kernel: Any, dim: int) -> list[int]:
 
 
 def has_labels(kernel: Any) -> bool:
-    return any(isinstance(term, Group) for term in _terms(kernel))
+    return any(term._takes_labels for term in _terms(kernel))
 
 
 def bound(kernel: Any, names: Sequence[str] | None, dim: int, spared: Collection[int] = ()) -> Any:
@@ -105,10 +123,10 @@ def bound(kernel: Any, names: Sequence[str] | None, dim: int, spared: Collection
         return kernel
 
     def named(leaf: Kernel) -> Kernel:
-        return leaf._named(tuple(names or ())) if isinstance(leaf, Term) else leaf
+        return leaf._named(tuple(names or ())) if _is_term(leaf) else leaf
 
     kernel = kernel._mapped(named)
-    labels = {at for t in _terms(kernel) if isinstance(t, Group) and t.on for at in t._places(dim)}
+    labels = {at for t in _terms(kernel) if t._takes_labels and t.on for at in t._places(dim)}
     if not (left_out := {*labels, *spared}) or not takes_default_columns(kernel):
         return kernel
     if not (rest := [names[at] if names else at for at in range(dim) if at not in left_out]):
@@ -127,7 +145,7 @@ def in_units(kernel: Any, units: Sequence[str | None], dim: int) -> Any:
     """A bound kernel, with its lengths as plain numbers, for columns in these units."""
 
     def plain(leaf: Kernel) -> Kernel:
-        if not isinstance(leaf, Term) or not (values := _lengths(leaf)):
+        if not _is_term(leaf) or not (values := _lengths(leaf)):
             return leaf
         own = [units[at] if units else None for at in leaf._places(dim)]
         own = ["km", *own[2:]] if getattr(leaf, "lonlat", False) else own
@@ -166,7 +184,7 @@ def with_degrees(kernel: Any, points: CodedTable, lonlat: bool) -> CodedTable:
     names or units say that they are something else are refused."""
     if (dim := len(points.names or points.units)) < 2:
         return points
-    if lonlat and isinstance(kernel, Kernel):
+    if lonlat and _is_kernel(kernel):
         kernel = with_lonlat(kernel, dim)
     terms = [(getattr(term, "lonlat", False), term._places(dim)) for term in _terms(kernel)]
     spheres = [places for is_round, places in terms if is_round and len(places) > 1]
@@ -220,10 +238,10 @@ def placed_on_sphere(kernel: Any, lonlat: bool, dim: int) -> tuple[Any, bool]:
 
     That is done where all terms take just longitude and latitude, so that both ways to say so give
     one matrix; and for a user's kernel. Otherwise each term makes its own coordinates."""
-    if not isinstance(kernel, Kernel):
+    if not _is_kernel(kernel):
         return kernel, lonlat
     terms = _terms(kernel)
-    radial = [term for term in terms if isinstance(term, Radial)]
+    radial = [term for term in terms if _is_radial(term)]
     is_plain = len(radial) == len(terms) and all(t.on is None and t.angle is None for t in radial)
     is_all = _is_built_in(kernel) and all(term.lonlat for term in radial)
     if (is_plain and dim == 2 and (lonlat or is_all)) or (lonlat and not _is_built_in(kernel)):
@@ -240,14 +258,14 @@ def placed_on_sphere(kernel: Any, lonlat: bool, dim: int) -> tuple[Any, bool]:
 
 def with_lonlat(kernel: Kernel, dim: int = 2) -> Kernel:
     def turned(leaf: Kernel) -> Kernel:
-        takes_both = isinstance(leaf, Radial) and leaf._places(dim)[:2] == [0, 1]
+        takes_both = _is_radial(leaf) and leaf._places(dim)[:2] == [0, 1]
         return changed(leaf, lonlat=True) if takes_both else leaf
 
     return kernel._mapped(turned) if _is_built_in(kernel) else kernel
 
 
 def _spheres(kernel: Any, dim: int) -> list[tuple[int, ...]]:
-    terms = (term for term in _terms(kernel) if isinstance(term, Radial) and term.lonlat)
+    terms = (term for term in _terms(kernel) if _is_radial(term) and term.lonlat)
     return list(dict.fromkeys(tuple(term._places(dim)[:2]) for term in terms))
 
 
@@ -286,7 +304,7 @@ def scalar_parameters(kernel: Kernel, names: Sequence[str]) -> dict[str, str]:
             if not isinstance(value, tuple):
                 labelled |= {} if value is None else {key: key}
                 continue
-            own = [names[at] for at in leaf._places(len(names))] if isinstance(leaf, Term) else []
+            own = [names[at] for at in leaf._places(len(names))] if _is_term(leaf) else []
             if getattr(leaf, "lonlat", False):
                 own[:2] = [",".join(own[:2])]
             own = own if len(set(own)) == len(value) else list(map(str, range(len(value))))

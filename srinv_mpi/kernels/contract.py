@@ -1,21 +1,34 @@
-"""What every kernel offers. The defaults serve a subclass that only defines `__call__`."""
+"""What every kernel offers, and the sums and products that `+` and `*` make of kernels.
 
-import copy
+The defaults serve a subclass that only defines `__call__`.
+"""
+
+import math
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, as_columns
-from srinv_mpi.kernels.compiled import Addend, TreeEvaluator, plain_matern
+from srinv_mpi.kernels.columns import as_point_pair
+from srinv_mpi.kernels.compiled import (
+    MOST_FACTORS,
+    Addend,
+    TreeEvaluator,
+    multiplied_out,
+    plain_matern,
+)
+from srinv_mpi.kernels.copies import changed, filled
 from srinv_mpi.kernels.evaluators import (
     Evaluator,
     FunctionEvaluator,
     MaternEvaluator,
-    TranslatedEvaluator,
+    ProductEvaluator,
+    SumEvaluator,
 )
 from srinv_mpi.kernels.parameters import Axis, DataScales, Free, Value, given, variance_axis
 
@@ -37,6 +50,10 @@ class Kernel(ABC):
 
     bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
     _tag: ClassVar[str]
+    # What `columns.py` asks of a leaf: whether it is built in, and what its columns hold.
+    _is_term: ClassVar[bool] = False
+    _is_radial: ClassVar[bool] = False
+    _takes_labels: ClassVar[bool] = False
 
     def __init_subclass__(cls, tag: str | None = None) -> None:
         cls._tag = tag or f"{cls.__module__}.{cls.__qualname__}"
@@ -50,13 +67,9 @@ class Kernel(ABC):
         """k(a[i], b[j]) in float64, for two arrays with a row for each point."""
 
     def __add__(self, other: Any) -> "Kernel":
-        from srinv_mpi.kernels.algebra import Sum
-
         return Sum.of(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __mul__(self, other: Any) -> "Kernel":
-        from srinv_mpi.kernels.algebra import Product
-
         return Product.of(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def parameters(self) -> dict[str, Value]:
@@ -133,7 +146,7 @@ class Kernel(ABC):
         blank = dict.fromkeys(getattr(cls, "__dataclass_fields__", ()))
         blank = {name: None for name in blank if getattr(cls, name, None) is None}
         values = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
-        return _filled(object.__new__(cls), blank | values)
+        return filled(object.__new__(cls), blank | values)
 
 
 class CompiledKernel(Kernel):
@@ -159,8 +172,6 @@ class CompiledKernel(Kernel):
 
     def __call__(self, a: Any, b: Any = None) -> Array:
         """The kernel between the rows of a and of b (by default a itself)."""
-        from srinv_mpi.kernels.columns import as_point_pair
-
         kernel, a, b = as_point_pair(self, a, a if b is None else b)
         left, right = as_columns(a, "a"), as_columns(b, "b")
         if left.shape[1] != right.shape[1]:
@@ -169,41 +180,9 @@ class CompiledKernel(Kernel):
         return compiled.scale * compiled.block(compiled.prepare(left), compiled.prepare(right))
 
 
-def changed(kernel: Any, **values: Any) -> Any:
-    """A copy with these fields, whether or not its class has a constructor of its own."""
-    constructor = next(kind for kind in type(kernel).__mro__ if "__init__" in vars(kind))
-    if "__dataclass_fields__" in vars(constructor):
-        bound = {
-            name: value
-            for name, value in getattr(kernel, "__dict__", {}).items()
-            if name == "_columns"
-        }
-        return _filled(replace(kernel, **values), bound) if bound else replace(kernel, **values)
-    return _filled(copy.copy(kernel), values)
-
-
-def _filled(kernel: Any, values: dict[str, Any]) -> Any:
-    for name, value in values.items():
-        object.__setattr__(kernel, name, value)
-    kernel.__post_init__()
-    return kernel
-
-
 def require_given(free: list[str]) -> None:
     if free:
         raise InputError(f"the kernel needs a {free[0]}; only a fit can estimate it")
-
-
-def evaluator_of(kernel: Any, dim: int) -> Evaluator:
-    """For a `Kernel`, or for a plain function of two arrays of points."""
-    if isinstance(kernel, Kernel):
-        return kernel.evaluator(dim)
-    if not callable(kernel) or isinstance(kernel, type):
-        raise InputError(f"kernel must be a kernel or a function, not {kernel!r}")
-    from srinv_mpi.kernels.translation import translated
-
-    ours = translated(kernel, dim)
-    return FunctionEvaluator(kernel) if ours is None else TranslatedEvaluator(ours.evaluator(dim))
 
 
 def kernel_from_record(record: Mapping[str, Any]) -> Kernel:
@@ -211,3 +190,167 @@ def kernel_from_record(record: Mapping[str, Any]) -> Kernel:
     if record["type"] not in _TYPES:
         raise InputError(f"the model's kernel is a {record['type']}: define or import that first")
     return _TYPES[record["type"]]._from_fields({k: v for k, v in record.items() if k != "type"})
+
+
+@dataclass(frozen=True, repr=False)
+class Combination(CompiledKernel):
+    """A sum or a product. Parameters are named by leaf and place, as in `se2.variance`."""
+
+    terms: tuple[Kernel, ...]
+
+    @classmethod
+    def of(cls, *kernels: Kernel) -> Self:
+        nested = (k.terms if isinstance(k, cls) else (k,) for k in kernels)
+        return cls(tuple(term for terms in nested for term in terms))
+
+    def _leaves(self) -> Iterator[Kernel]:
+        for term in self.terms:
+            yield from term._leaves()
+
+    def _mapped(self, change: Callable[[Kernel], Kernel]) -> Kernel:
+        return replace(self, terms=tuple(term._mapped(change) for term in self.terms))
+
+    def _term_addends(self, dim: int) -> list[list[Addend]] | None:
+        """None if any term has none."""
+        found = [
+            term._addends(dim)
+            if isinstance(term, CompiledKernel) and not term._is_overridden
+            else None
+            for term in self.terms
+        ]
+        return None if None in found else [each for each in found if each]
+
+    @abstractmethod
+    def _combined(self, terms: list[Evaluator]) -> Evaluator: ...
+
+    def _compile(self, dim: int) -> Evaluator:
+        addends = self._addends(dim)
+        if addends and sum(len(addend.factors) for addend in addends) <= MOST_FACTORS:
+            return super()._compile(dim)
+        return self._combined([term.evaluator(dim) for term in self.terms])
+
+    def describe(self) -> dict[str, Any]:
+        is_ours = all(leaf.describe()["expression"] for leaf in self._leaves())
+        return super().describe() | ({"kernel": None, "expression": str(self)} if is_ours else {})
+
+    def _names(self) -> list[dict[str, str]]:
+        """For each term: from its own name of each parameter to ours."""
+        seen: Counter[str] = Counter()
+        ours = []
+        for leaf in self._leaves():
+            family = leaf._tag.rpartition(".")[2].lower()
+            seen[family] += 1
+            ours += [f"{family}{seen[family]}.{name}" for name in leaf.parameters()]
+        remaining = iter(ours)
+        return [{name: next(remaining) for name in term.parameters()} for term in self.terms]
+
+    def parameters(self) -> dict[str, Value]:
+        pairs = zip(self.terms, self._names(), strict=True)
+        return {names[k]: v for term, names in pairs for k, v in term.parameters().items()}
+
+    def with_values(self, values: Mapping[str, Value]) -> Self:
+        left, terms = dict(values), []
+        for term, names in zip(self.terms, self._names(), strict=True):
+            theirs = {ours: own for own, ours in names.items()}
+            keys = [key for key in left if key.partition("[")[0] in theirs]
+            terms.append(term.with_values({_renamed(key, theirs): left.pop(key) for key in keys}))
+        if left:
+            known = ", ".join(self.parameters())
+            raise InputError(f"the kernel has no parameter {next(iter(left))}: it has {known}")
+        return replace(self, terms=tuple(terms))
+
+    @abstractmethod
+    def _term_spaces(self, scales: DataScales) -> list[tuple[Kernel, list[Axis]]]: ...
+
+    def search_space(self, scales: DataScales) -> tuple[Self, list[Axis]]:
+        spaces = self._term_spaces(scales)
+        pairs = zip(spaces, self._names(), strict=True)
+        axes = [replace(a, name=_renamed(a.name, names)) for (_, own), names in pairs for a in own]
+        return replace(self, terms=tuple(start for start, _ in spaces)), axes
+
+    def _term_scales(self) -> list[list[str]]:
+        pairs = zip(self.terms, self._names(), strict=True)
+        return [[names[name] for name in term.scale_parameters()] for term, names in pairs]
+
+    def _carrier(self) -> int:
+        """The term whose variances stand for those of all: one that has any given, or the first."""
+        values, scales = self.parameters(), self._term_scales()
+        claims = [(any(values[name] for name in names), bool(names)) for names in scales]
+        return claims.index(max(claims))
+
+    def check_on_sphere(self) -> None:
+        for term in self.terms:
+            term.check_on_sphere()
+
+    def to_record(self) -> dict[str, Any]:
+        return {"type": self._tag, "terms": [term.to_record() for term in self.terms]}
+
+    @classmethod
+    def _from_fields(cls, stored: dict[str, Any]) -> Self:
+        return cls(tuple(map(kernel_from_record, stored["terms"])))
+
+
+def _renamed(key: str, names: Mapping[str, str]) -> str:
+    name, bracket, element = key.partition("[")
+    return names[name] + bracket + element
+
+
+class Sum(Combination, tag="sum"):
+    def _addends(self, dim: int) -> list[Addend] | None:
+        found = self._term_addends(dim)
+        return [addend for addends in found for addend in addends] if found else None
+
+    def _combined(self, terms: list[Evaluator]) -> Evaluator:
+        return SumEvaluator(terms, max(term.scale for term in terms))
+
+    def _term_spaces(self, scales: DataScales) -> list[tuple[Kernel, list[Axis]]]:
+        return [term.search_space(scales) for term in self.terms]
+
+    def scale_parameters(self) -> list[str]:
+        scales = self._term_scales()
+        return [name for names in scales for name in names] if all(scales) else []
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.terms))
+
+
+class Product(Combination, tag="product"):
+    def _addends(self, dim: int) -> list[Addend] | None:
+        found = self._term_addends(dim)
+        return multiplied_out(found) if found else None
+
+    def _combined(self, terms: list[Evaluator]) -> Evaluator:
+        return ProductEvaluator(terms)
+
+    def _term_spaces(self, scales: DataScales) -> list[tuple[Kernel, list[Axis]]]:
+        """A product has one variance to estimate. Those of the other factors are 1."""
+        spaces, carrier = [], self._carrier()
+        others = math.prod(
+            t._typical_size(scales) for at, t in enumerate(self.terms) if at != carrier
+        )
+        for at, term in enumerate(self.terms):
+            held = term.scale_parameters() if at != carrier else []
+            start, axes = term.search_space(
+                replace(
+                    scales,
+                    variance=scales.variance / others
+                    if at == carrier
+                    else term._typical_size(scales),
+                )
+            )
+            if all(term.parameters()[name] is None for name in held):
+                axes = [axis for axis in axes if axis.name not in held[:1]]
+            spaces.append((start, axes))
+        return spaces
+
+    def scale_parameters(self) -> list[str]:
+        return self._term_scales()[self._carrier()]
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({t!r})" if isinstance(t, Sum) else repr(t) for t in self.terms)
+
+    def __str__(self) -> str:
+        return " * ".join(f"({t})" if isinstance(t, Sum) else str(t) for t in self.terms)

@@ -47,6 +47,7 @@ class Group(Term, tag="group"):
 
     variance: Value = None
     _family = "group"
+    _takes_labels = True
 
     def _factor(self, places: list[int]) -> Multiplicand:
         return Multiplicand(

@@ -47,6 +47,7 @@ class Radial(Term):
     ard: bool = option(False)
     lonlat: bool = option(False)
     angle: Value = field(default=None, kw_only=True, repr=False)
+    _is_radial = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -36,6 +36,7 @@ class Term(CompiledKernel):
     on: Any = option()
     _columns: ClassVar[tuple[str, ...] | None] = None  # an instance has its own
     _family: ClassVar[str]
+    _is_term = True
 
     def __post_init__(self) -> None:
         if self.on is not None:

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from srinv_mpi.base import InputError
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.evaluators import Evaluator, FunctionEvaluator, TranslatedEvaluator
 from srinv_mpi.kernels.linear import Linear
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.kernels.parameters import Free
@@ -97,3 +99,13 @@ def translated(kernel: Any, dim: int) -> Kernel | None:
         return _translated(kernel, dim)
     except (_Untranslatable, ValueError):
         return None
+
+
+def evaluator_of(kernel: Any, dim: int) -> Evaluator:
+    """For a `Kernel`, or for a plain function of two arrays of points."""
+    if isinstance(kernel, Kernel):
+        return kernel.evaluator(dim)
+    if not callable(kernel) or isinstance(kernel, type):
+        raise InputError(f"kernel must be a kernel or a function, not {kernel!r}")
+    ours = translated(kernel, dim)
+    return FunctionEvaluator(kernel) if ours is None else TranslatedEvaluator(ours.evaluator(dim))

@@ -15,11 +15,12 @@ from srinv_mpi.base.table import Table
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.columns import coded_points, has_labels, placed_on_sphere, ready_points
 from srinv_mpi.kernels.compiled import TreeEvaluator
-from srinv_mpi.kernels.contract import Kernel, evaluator_of
+from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.kernels.parameters import given
+from srinv_mpi.kernels.translation import evaluator_of
 from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, Sketcher
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.matrix import Matrix

@@ -1,18 +1,19 @@
 """From whatever the user passes as K to the rows of each process."""
 
 import os
-import sys
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, row_labels
+from srinv_mpi.base import Array, row_labels
+from srinv_mpi.base.arrays import is_sparse
 from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matrix
 from srinv_mpi.files.version import FileVersion
+from srinv_mpi.matrices.arrays import array_rows
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.matrix import Matrix
+from srinv_mpi.matrices.matrix import ArrayMatrix, Matrix  # noqa: F401 (stored pickles look here)
 from srinv_mpi.matrices.sources import (
     EntrySource,
     FileSource,
@@ -104,11 +105,6 @@ def open_matrix(path: "str | os.PathLike[str]", encoding: str | None = None) -> 
     return MatrixFile(os.fspath(path), encoding)
 
 
-def _is_sparse(values: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(values))
-
-
 def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
     from scipy.sparse import csr_array
 
@@ -124,87 +120,21 @@ def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
 
 
 def _scattered(group: Group, opened: Any, kept: Array | None, layout: Layout) -> MemorySource:
-    roundoff, is_sparse = group.decide(lambda: (opened.roundoff, _is_sparse(opened.contents)))
+    roundoff, is_csr = group.decide(lambda: (opened.roundoff, is_sparse(opened.contents)))
     whole = opened.contents if opened else None
     if whole is not None and kept is not None:
         whole = whole[kept][:, kept]
-    rows = (_scatter_sparse if is_sparse else scatter_from_root)(group, whole, layout)
-    held_bytes = 2 * rows.data.nbytes if is_sparse else rows.nbytes
+    rows = (_scatter_sparse if is_csr else scatter_from_root)(group, whole, layout)
+    held_bytes = 2 * rows.data.nbytes if is_csr else rows.nbytes
     return MemorySource(rows, layout.mine.start, roundoff, held_bytes)
-
-
-def _as_matrix(values: Any) -> Any:
-    if _is_sparse(values):
-        from scipy.sparse import csr_array
-
-        array = csr_array(values, copy=True)
-        array.sum_duplicates()
-    elif np.ma.is_masked(values):
-        raise InputError("K has masked values")
-    else:
-        try:
-            array = np.asarray(values)
-        except ValueError as error:
-            raise InputError(f"K is not a matrix: {error}") from None
-    if array.dtype.kind not in "biuf" or array.ndim != 2:
-        raise InputError(
-            "K must be a KernelMatrix, the result of open_matrix, or a matrix of real numbers, "
-            f"not {type(values).__name__} of {array.dtype} with shape {array.shape}"
-        )
-    return array
-
-
-def _from_memory(group: Group, values: Any) -> tuple[EntrySource, Layout]:
-    in_blocks = isinstance(values, RowBlocks)
-    with group.together():
-        array = _as_matrix(values.rows if in_blocks else values)
-    group.require_same((in_blocks, array.shape[in_blocks:]), "the shape of K")
-    if in_blocks:
-        layout = Layout.of_blocks(array.shape[0], group)
-    else:
-        layout = Layout.even(array.shape[0], group)
-    if array.shape[1] != layout.n or not layout.n:
-        raise InputError(
-            f"K must be square and not empty, but it is {layout.n} x {array.shape[1]}; for "
-            "points, pass KernelMatrix(X, kernel)"
-        )
-    source = MemorySource(array if in_blocks else array[layout.mine], layout.mine.start)
-    source.borrowed_bytes = 0 if source.is_sparse else array.nbytes
-    return source, layout
-
-
-@dataclass(frozen=True, eq=False)
-class ArrayMatrix(Matrix):
-    """A dense or sparse array, or a DataFrame, as a term of a sum."""
-
-    values: Any
-
-    @property
-    def n(self) -> int:
-        return int(np.shape(self.values)[0])
-
-    @property
-    def ids(self) -> list[str] | None:
-        return row_labels(self.values)
-
-    def entries(self, rows: slice, columns: slice) -> Array:
-        return MemorySource(_as_matrix(self.values), 0).block(rows, columns)
-
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
-        with group.together():
-            array = _as_matrix(self.values)
-            if kept is not None and array.shape[0] == array.shape[1]:
-                array = array[kept][:, kept]
-        return distribute(group, array, checked)
 
 
 def distribute(group: Group, K: Any, checked: bool = True) -> RowMatrix:
     """Collective: K, with its rows shared out. Only a plan may leave its entries unchecked."""
+    if not isinstance(K, Matrix):
+        return array_rows(group, K, checked)
     with group.costs.phase("read"):
-        if isinstance(K, Matrix):
-            return K._distribute(group, checked)
-        source, layout = _from_memory(group, K)
-        return stored_rows(group, layout, source, checked)
+        return K._distribute(group, checked)
 
 
 def is_in_blocks(K: Any) -> bool:

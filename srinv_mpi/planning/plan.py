@@ -17,9 +17,9 @@ from srinv_mpi.inverse.choice.decay import ladder
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.factor import Factor, stored_outline
-from srinv_mpi.inverse.lowrank.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
+from srinv_mpi.inverse.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import Group, resources

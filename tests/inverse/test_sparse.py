@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.linalg import sparse_cholesky
-from srinv_mpi.matrices.opening import ArrayMatrix
+from srinv_mpi.matrices.matrix import ArrayMatrix
 from tests.support import assert_holds, dense_answers, uneven_rows
 
 pytestmark = pytest.mark.mpi

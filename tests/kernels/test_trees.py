@@ -8,8 +8,8 @@ from sklearn.gaussian_process import kernels as sk
 
 import srinv_mpi as sr
 from srinv_mpi.kernels.columns import scalar_parameters, value_of
-from srinv_mpi.kernels.contract import evaluator_of
 from srinv_mpi.kernels.evaluators import FunctionEvaluator
+from srinv_mpi.kernels.translation import evaluator_of
 from tests.support import assert_holds, dense_answers, warnings_given
 from tests.trees import NAMES, matrix_of, random_points, random_tree
 

@@ -228,7 +228,9 @@ class SdSearch:
         affordable, set_up = _MOST_FLOPS_FOR_A_CORE * cores, self._effects_flops()
         ladder = self._ladder(has_effects := set_up <= affordable)
         least = self._flops(ladder[0])
-        least += max(posterior.variance_flops(min(count, self._total)), set_up if has_effects else 0)
+        least += max(
+            posterior.variance_flops(min(count, self._total)), set_up if has_effects else 0
+        )
         if posterior.variance_flops(self._total) <= max(_PREFERENCE * least, _QUICK_FLOPS):
             return self._exactly(sample, goal)
         most, near, used = max(affordable, _MOST_TIMES_THE_LEAST * least), ladder[0], 0
