@@ -16,6 +16,7 @@ import posterior
 import references
 import regression
 import rivals
+import sampling
 import sketching
 from harness import Row, hardware
 from presentation import describe, draw, tables
@@ -33,6 +34,7 @@ SUITES = {
         *factorisations.SUITES,
         *models.SUITES,
         *posterior.SUITES,
+        *sampling.SUITES,
         *manual.SUITES,
     )
 }

@@ -1,9 +1,16 @@
-"""The paper's redshift table: four methods and two kernels. Start it under mpiexec or srun."""
+"""The paper's redshift table, beside the true posterior. Start it under mpiexec or srun.
+
+Each row is saved in the output folder as it ends, and has a checkpoint until then. So the same line
+carries on after a stop, and --rows can deal the table out over several jobs. The seconds of a row
+that was resumed are those of its last part."""
 
 import argparse
+import json
 import time
 import warnings
+import zlib
 from dataclasses import replace
+from fnmatch import fnmatch
 
 import numpy as np
 from tables import MPI, parser, write_table
@@ -11,6 +18,7 @@ from tables import MPI, parser, write_table
 import srinv_mpi as sr
 
 METHODS = {
+    "True": {},
     "DCT": {"sketch": "dct"},
     "Hartley": {"sketch": "hartley"},
     "Gaussian": {"sketch": "gaussian"},
@@ -21,6 +29,10 @@ KERNELS = {
     "SE": (sr.SquaredExponential(), "theta2=0.05:1:100"),
     "Matérn": (sr.Matern(lengthscale=1.0), "nu=0.5:3:100"),
 }
+COLUMNS = (
+    *("Error, %", "RMSE", "Seconds", "Condition", "Frobenius", "ESS", "Rank", "θ₂ or ν"),
+    *("Factored", "Time / DCT"),
+)
 Sample = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,21 +55,48 @@ def measure(chain: sr.GaussianProcessMCMC, train: Sample, test: Sample) -> dict[
     mean_square = np.mean((chain.predict(test[0]) - test[1]) ** 2)
     name, info = chain.grid.partition("=")[0], chain.info_
     median = chain.posterior_[name]["median"]
-    found = {"nu": median} if name == "nu" else {"lengthscale": (2 * median) ** -0.5}
-    kernel = replace(chain.kernel, **found)
-    matrix = sr.KernelMatrix(train[0], kernel)
-    factor = sr.Covariance(matrix, rank=info["rank"], sketch=info["sketch"]).factor
-    return {
+    figures = {
         "Error, %": 100 * mean_square / test[1].var(),
         "RMSE": mean_square**0.5,
         "Seconds": seconds,
-        "Condition": factor.eigenvalues[0] / factor.eigenvalues[-1],
-        "Frobenius": frobenius_error(kernel, train[0], factor),
         "ESS": min(filter(None, chain.ess_.values())),
         "Rank": info["rank"],
         "θ₂ or ν": median,
         "Factored": info["factored"],
     }
+    if not info["approximate"]:
+        return figures
+    found = {"nu": median} if name == "nu" else {"lengthscale": (2 * median) ** -0.5}
+    kernel = replace(chain.kernel, **found)
+    matrix = sr.KernelMatrix(train[0], kernel)
+    factor = sr.Covariance(matrix, rank=info["rank"], sketch=info["sketch"]).factor
+    figures["Condition"] = factor.eigenvalues[0] / factor.eigenvalues[-1]
+    return figures | {"Frobenius": frobenius_error(kernel, train[0], factor)}
+
+
+def projected_seconds(chain: sr.GaussianProcessMCMC, train: Sample) -> float:
+    """What `plan` expects of this row on these processes."""
+    options = {name: getattr(chain, name) for name in ("grid", "sketch", "rank", "fitc")}
+    matrix, processes = sr.KernelMatrix(train[0], chain.kernel), MPI.COMM_WORLD.size
+    return sr.plan(matrix, None, "mcmc", processes, y=train[1], **options).estimated_seconds
+
+
+def row(family: str, method: str, chosen: argparse.Namespace, *samples: Sample) -> dict[str, float]:
+    """Saved figures, or else new ones if --rows has this row, or else a projection of its time."""
+    data = b"".join(y.tobytes() for _, y in samples) + f"{chosen.iterations} {chosen.rank}".encode()
+    name = f"redshifts-{family}-{method}-{zlib.crc32(data):08x}"
+    saved, world = chosen.output / f"{name}.json", MPI.COMM_WORLD
+    if text := world.bcast(saved.read_text() if world.rank == 0 and saved.exists() else None):
+        return json.loads(text)
+    options = METHODS[method] | ({"rank": chosen.rank or "pilot"} if METHODS[method] else {})
+    chain = sr.GaussianProcessMCMC(*KERNELS[family], iterations=chosen.iterations, **options)
+    if not any(fnmatch(f"{family}:{method}", pattern) for pattern in chosen.rows.split(",")):
+        return {"Seconds": projected_seconds(chain, samples[0])}
+    figures = measure(chain.set_params(checkpoint=chosen.output / name), *samples)
+    if world.rank == 0:
+        (partial := saved.with_suffix(".part")).write_text(json.dumps(figures))
+        partial.replace(saved)
+    return figures
 
 
 def read_galaxies(chosen: argparse.Namespace) -> tuple[Sample, Sample]:
@@ -75,21 +114,24 @@ def main() -> None:
     options.add_argument("--test", type=int, default=30_000, help="the rows from --test-from on")
     options.add_argument("--test-from", type=int, default=150_000)
     options.add_argument("--iterations", type=int, default=10_000)
-    options.add_argument("--rank", type=int, help="by default, the pilot's")
+    options.add_argument("--rank", type=int, help="of the approximations; by default the pilot's")
+    options.add_argument(
+        "--rows",
+        default="*",
+        help="those to run, like SE:True,*:DCT, or none; the others' times are projected",
+    )
     chosen = options.parse_args()
     warnings.simplefilter("ignore", sr.SrinvWarning)
     samples, rows = read_galaxies(chosen), []
-    effort = {"iterations": chosen.iterations, "rank": chosen.rank}
-    for family, (kernel, grid) in KERNELS.items():
-        results = {
-            method: measure(sr.GaussianProcessMCMC(kernel, grid, **effort, **choice), *samples)
-            for method, choice in METHODS.items()
-        }
+    for family in KERNELS:
+        results = {method: row(family, method, chosen, *samples) for method in METHODS}
         for method, figures in results.items():
             figures["Time / DCT"] = figures["Seconds"] / results["DCT"]["Seconds"]
-            rows.append([family, method, *(f"{float(f'{v:.3g}'):g}" for v in figures.values())])
+            cells = [figures.get(column) for column in COLUMNS]
+            label = method if "RMSE" in figures else f"{method}, projected"
+            rows.append([family, label, *(f"{float(f'{v:.3g}'):g}" if v else "" for v in cells)])
     if MPI.COMM_WORLD.rank == 0:
-        write_table(chosen.output / "redshifts.md", ["Kernel", "Method", *figures], rows)
+        write_table(chosen.output / "redshifts.md", ["Kernel", "Method", *COLUMNS], rows)
 
 
 if __name__ == "__main__":

@@ -200,8 +200,10 @@ def test_the_papers_job(folder):
         "8",
     ]
     through_slurm = completed(submit("paper.sbatch", "redshifts", *words))
-    direct = launch([SRINV[0], ROOT / "scripts/paper/redshifts.py", *words], 2).stdout
+    direct = launch(
+        [SRINV[0], ROOT / "scripts/paper/redshifts.py", *words, "--output", "again"], 2
+    ).stdout
     errors = [
         [line.split("|")[1:5] for line in table.splitlines()] for table in (through_slurm, direct)
     ]
-    assert len(errors[0]) == 10 and errors[0] == errors[1]
+    assert len(errors[0]) == 12 and errors[0] == errors[1]
