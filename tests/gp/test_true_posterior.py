@@ -111,7 +111,9 @@ def test_an_approximation_takes_its_grid_from_the_data_too():
     ],
     ids=["se", "exponential", "nu"],
 )
-def test_more_rows_than_the_subsample(folder, as_if_large, kernel, grid, y, how):
+def test_more_rows_than_the_subsample(folder, as_if_large, monkeypatch, kernel, grid, y, how):
+    if kernel == SE:
+        monkeypatch.setattr(true_posterior, "_THINNED_ABOVE", 200)
     chain = sr.GaussianProcessMCMC(kernel, grid).fit(X, y)
     assert how in chain.info_["reason"]
     check(chain, X, y)
@@ -229,7 +231,7 @@ def test_both_of_two_distant_peaks_are_followed_up():
     curve = np.maximum(-((np.arange(60) - 10) ** 2), -5 - (np.arange(60) - 45.0) ** 2)
     scouted = type("Scouted", (), {})()
     scouted.density = InterpolatedDensity(np.arange(60) / 10, dict(enumerate(curve)))
-    assert true_posterior._peaks(scouted) == [10, 45]
+    assert true_posterior._peaks(scouted, 15) == [10, 45]
 
 
 @pytest.mark.parametrize("height", [3.0, 300.0, 3e4])

@@ -138,10 +138,14 @@ class GridSearch:
     error that is allowed. It may be collective, if `decide` is the group's."""
 
     def __init__(
-        self, values: Array, rows: int, evaluate: Evaluate, decide: Decide = lambda work: work()
+        self,
+        values: Array,
+        first_step: float,
+        evaluate: Evaluate,
+        decide: Decide = lambda work: work(),
     ) -> None:
         self._values, self._evaluate, self._decide = values, evaluate, decide
-        self._step = min(0.5, 20 / rows**0.5)  # a few sds of the logarithm of a typical posterior
+        self._step = first_step  # from a lone value, in the logarithm
         self.known: dict[int, Conditional] = {}
         self._asked: dict[int, float] = {}
 

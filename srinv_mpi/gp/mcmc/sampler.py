@@ -18,6 +18,7 @@ from srinv_mpi.gp.mcmc.approximate import ApproximateSampler
 from srinv_mpi.gp.mcmc.grid_posterior import GridPosterior
 from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.gp.mcmc.quadrature import PredictionRules
+from srinv_mpi.gp.mcmc.rows import DataRows
 from srinv_mpi.gp.mcmc.sampling import Sampling
 from srinv_mpi.gp.mcmc.subsample import Subsample
 from srinv_mpi.gp.mcmc.true_posterior import TruePosterior
@@ -112,11 +113,12 @@ class Sampler:
             raise InputError("y is constant, so there is nothing to sample")
         self._prior = Prior(training.n, wanted.grid.held_variance, wanted.noise)
         self._spreads = training.spreads if wanted.standardize else None
+        y = training.y_scale * training.values[:, 0]
+        self._data = DataRows(group, training.layout, training.points, y, self._spreads)
 
     @cached_property
     def _sample(self) -> Subsample:
-        training = self._training
-        return Subsample.of(training, training.y_scale * training.values[:, 0], self._spreads)
+        return Subsample.of(self._data)
 
     def _whole_range(self) -> KernelGrid:
         """The user's grid, or one over all that the data can tell, far finer than any posterior."""
@@ -129,8 +131,8 @@ class Sampler:
     def true(self) -> Mixture:
         group, wanted, prior, rows = self._group, self._wanted, self._prior, self._sample
         whole = grid = self._whole_range()
-        problem = self._training, rows, whole, self._spreads, prior
-        found, method = TruePosterior(*problem, self._settings, self._checkpoint).run()
+        search = TruePosterior(self._data, whole, prior, self._settings, self._checkpoint)
+        found, method = search.run(rows)
         if whole.is_from_data:
             grid = group.decide(lambda: _across(whole, found))
             found = found.on(grid.values)

@@ -18,11 +18,10 @@ from srinv_mpi.gp.mcmc.conditional import DENSE, ITERATED, PROBED, Conditional, 
 from srinv_mpi.gp.mcmc.grid_posterior import ROUGH_NATS
 from srinv_mpi.gp.mcmc.interpolation import InterpolatedDensity, local_cubics
 from srinv_mpi.gp.mcmc.prior import Prior
-from srinv_mpi.gp.training import Training
+from srinv_mpi.gp.mcmc.rows import DataRows
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.kernels.grid import KernelGrid
-from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 Place = tuple[int, int]  # indices into the grid, and into the lattice of log τ
 _NEGLIGIBLE_ERROR = 0.03  # nats; a larger one of the iteration is taken to come from its probes
@@ -53,16 +52,14 @@ class SolvedLikelihood:
 
     def __init__(
         self,
-        training: Training,
-        spreads: Array | None,
+        data: DataRows,
         grid: KernelGrid,
         prior: Prior,
         settings: Settings,
         checkpoint: Checkpoint,
         label: str,
     ) -> None:
-        self._group, self._training, self._spreads = training.group, training, spreads
-        self._y, self._grid, self._prior = training.y_scale * training.values[:, 0], grid, prior
+        self._group, self._data, self._grid, self._prior = data.group, data, grid, prior
         self._settings, self._checkpoint, self._label = settings, checkpoint, label
         self._lattice, self._logs = ratio_lattice(prior), np.log(grid.values)
         self._latest: tuple[int, LinearSystem] | None = None  # with its index into the grid
@@ -104,17 +101,14 @@ class SolvedLikelihood:
         return {DENSE, PROBED} <= {each.source for each in self.found.values()}
 
     def _system(self, place: Place) -> LinearSystem:
-        training, ratio = self._training, math.exp(self._lattice[place[1]])
+        ratio = math.exp(self._lattice[place[1]])
         index, latest = self._latest or (None, None)
         if latest and index == place[0]:
             return latest.with_noise(ratio, keep_structure=True)
-        kernel = self._grid.kernel(place[0], self._spreads)
-        matrix = KernelRows(self._group, training.points, training.layout, kernel)
-        return (
-            latest.with_values(matrix, ratio, keep_structure=True)
-            if latest
-            else LinearSystem(matrix, ratio, self._settings)
-        )
+        matrix = self._data.matrix(self._grid, place[0])
+        if latest:
+            return latest.with_values(matrix, ratio, keep_structure=True)
+        return LinearSystem(matrix, ratio, self._settings)
 
     def _solve(self, place: Place) -> Evaluation:
         system, variance = self._system(place), self._variances[place[0]]
@@ -122,7 +116,7 @@ class SolvedLikelihood:
             self.release()
         self._latest = place[0], system
         try:  # y is scaled to its variance, so that χ² is as accurate as the likelihood needs
-            found = system.likelihood(self._y[:, None] / math.sqrt(variance))
+            found = system.likelihood(self._data.y[:, None] / math.sqrt(variance))
         except (NotConverged, NotPositiveDefinite) as failure:
             raise NotConverged(
                 f"the likelihood at {self._grid.name} = {self._grid.values[place[0]]:.4g} and a "

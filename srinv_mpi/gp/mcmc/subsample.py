@@ -10,7 +10,7 @@ from srinv_mpi.gp.mcmc.conditional import Conditional, SpectralTerms
 from srinv_mpi.gp.mcmc.grid_posterior import GridPosterior, GridSearch
 from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.gp.predict.mixture import DenseKriging
-from srinv_mpi.gp.training import Training
+from srinv_mpi.gp.mcmc.rows import DataRows
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.parallel import pick_rows
@@ -22,9 +22,9 @@ _SCAN_STEP = 0.7  # in the logarithm of the grid's value
 _CHECK_POINTS = 60
 
 
-def _clusters(training: Training, units: Array) -> Array:
+def _clusters(data: DataRows, units: Array) -> Array:
     """Collective: the global rows nearest to some random ones."""
-    group, layout, ours = training.group, training.layout, training.points / units
+    group, layout, ours = data.group, data.layout, data.points / units
     centres = pick_rows(group, ours, layout, randomness.subset(0, "clusters", layout.n, _CLUSTERS))
     offers = []
     for centre in centres:
@@ -47,16 +47,16 @@ class Subsample:
     extent: float
 
     @classmethod
-    def of(cls, training: Training, y: Array, spreads: Array | None) -> "Subsample":
-        group, layout, points = training.group, training.layout, training.points
+    def of(cls, data: DataRows) -> "Subsample":
+        group, layout, points, spreads = data.group, data.layout, data.points, data.spreads
         units = np.ones(points.shape[1]) if spreads is None else np.where(spreads > 0, spreads, 1.0)
         rows = np.arange(layout.n)
         if layout.n > ROWS:
             spread = randomness.subset(0, "subsample", layout.n, ROWS - _CLUSTERS * _CLUSTER_ROWS)
-            rows = np.union1d(spread, _clusters(training, units))
+            rows = np.union1d(spread, _clusters(data, units))
         ends = [(side * points).max(axis=0, initial=-np.inf) for side in (1, -1)]
         extent = math.hypot(*group.max(ends).sum(axis=0) / units)
-        points, y = (pick_rows(group, each, layout, rows) for each in (points, y))
+        points, y = (pick_rows(group, each, layout, rows) for each in (points, data.y))
         return cls(points, y, units, extent)
 
     def spacing(self) -> float:
@@ -86,7 +86,9 @@ class Subsample:
         """Of these rows alone. It scans the whole grid, so that it finds every peak."""
         own, logs = replace(prior, n=len(self.y)), np.log(grid.values)
         search = GridSearch(
-            grid.values, own.n, lambda index, _: self.conditional(grid.kernel(index, spreads), own)
+            grid.values,
+            _SCAN_STEP,
+            lambda index, _: self.conditional(grid.kernel(index, spreads), own),
         )
         scan = np.linspace(logs[0], logs[-1], 1 + math.ceil((logs[-1] - logs[0]) / _SCAN_STEP))
         search.add(sorted({grid.nearest(math.exp(each)) for each in scan}), tolerance)

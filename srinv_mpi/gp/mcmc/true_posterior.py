@@ -1,7 +1,7 @@
 """The posterior for the true kernel matrix, which is the sampler's default.
 
-A subsample shows where to begin. The likelihood of all the rows is then evaluated at a few grid
-values, roughly until the peak is found and accurately around it, and interpolated between them.
+Ever larger subsamples show where to begin. The likelihood of all the rows is then evaluated at a
+few grid values, roughly until the peak is found and accurately around it, and is interpolated.
 The draws are independent, so there is no chain that could stick."""
 
 import math
@@ -19,16 +19,16 @@ from srinv_mpi.gp.mcmc.bounded import BoundedLikelihood
 from srinv_mpi.gp.mcmc.conditional import BOUNDED, DENSE, ITERATED, PROBED, Conditional
 from srinv_mpi.gp.mcmc.grid_posterior import ROUGH_NATS, GridPosterior, GridSearch
 from srinv_mpi.gp.mcmc.prior import Prior
+from srinv_mpi.gp.mcmc.rows import DataRows
 from srinv_mpi.gp.mcmc.solved import Guess, Place, SolvedLikelihood
 from srinv_mpi.gp.mcmc.subsample import Subsample
-from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.grid import KernelGrid
-from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 MOST_SHIFT = 0.5  # posterior standard deviations: the promise
 _TOLERANCES = (0.12, 0.05, 0.02)  # in nats, tried in turn until the promise holds
 _CHEAP_ROWS = 2000  # up to here likelihoods cost so little that the first tolerance is passed over
+_THINNED_ABOVE, _THINNING = 16_000, 1 / 8  # the climb on so few of the rows costs next to nothing
 _DENSE_TOLERANCE, _SCOUTING_TOLERANCE = 0.02, 0.5
 _RIVAL_PEAK_NATS, _MOST_PEAKS = 15.0, 3  # of the subsample's posterior, that are followed up
 # p probes move an estimate by at most 1 / √p of its sd, in root mean square. Each seed has 15, so
@@ -43,20 +43,17 @@ _HOW = {
 
 
 class TruePosterior:
-    """Collective throughout. `spreads` are the columns' units, if they are standardised."""
+    """Collective throughout."""
 
     def __init__(
         self,
-        training: Training,
-        sample: Subsample,
+        data: DataRows,
         grid: KernelGrid,
-        spreads: Array | None,
         prior: Prior,
         settings: Settings,
         checkpoint: Checkpoint,
     ) -> None:
-        self._training, self._group, self._sample = training, training.group, sample
-        self._grid, self._spreads, self._prior = grid, spreads, prior
+        self._data, self._group, self._grid, self._prior = data, data.group, grid, prior
         self._settings, self._checkpoint = settings, checkpoint
         self._solved = self._new_likelihood("rough")
         self._unbounded: set[int] = set()  # grid values for which no affordable rank suffices
@@ -64,19 +61,16 @@ class TruePosterior:
         self._evaluated: dict[int, Conditional] = {}
         self._scout: GridPosterior | None = None
 
-    def run(self) -> tuple[GridPosterior, dict[str, Any]]:
+    def run(self, sample: Subsample) -> tuple[GridPosterior, dict[str, Any]]:
         """The posterior, and the report of how it is known."""
-        group, is_small = self._group, self._training.n <= subsample.ROWS
-        tolerance = _DENSE_TOLERANCE if is_small else _SCOUTING_TOLERANCE
-        scouted = self._scouted(tolerance)
+        group, is_small = self._group, self._prior.n <= subsample.ROWS
+        scouted = self._scouted(sample, _DENSE_TOLERANCE if is_small else _SCOUTING_TOLERANCE)
         if is_small:
             return scouted, self._report(scouted, group.decide(scouted.shift), scouted.known, 1)
-        self._scout = scouted
-        search = GridSearch(self._grid.values, self._prior.n, self._evaluate, group.decide)
-        search.add(group.decide(lambda: _peaks(scouted)), ROUGH_NATS)
-        found = search.settle(ROUGH_NATS)
+        search = self._rough_search(scouted)
+        found = search.posterior
         blur, seeds, has_common_probes = 0.0, 1, False
-        for tolerance in _TOLERANCES[self._training.n <= _CHEAP_ROWS :]:
+        for tolerance in _TOLERANCES[self._prior.n <= _CHEAP_ROWS :]:
             if not self._is_probed(found):
                 found = search.settle(tolerance)
             if self._is_probed(found) and not has_common_probes:
@@ -93,16 +87,38 @@ class TruePosterior:
         self._solved.release()
         return found, self._report(found, shift, self._evaluated, seeds)
 
+    def _rough_search(self, scouted: GridPosterior) -> GridSearch:
+        """Climbs from the peaks of a posterior for fewer rows, until it has found the true ones."""
+        rows, nats = subsample.ROWS, _RIVAL_PEAK_NATS
+        if self._prior.n > _THINNED_ABOVE:
+            data = self._data.thinned(_THINNING)
+            prior = replace(self._prior, n=(rows := data.layout.n))
+            fewer = TruePosterior(data, self._grid, prior, self._settings, self._checkpoint)
+            scouted, nats = fewer._rough_search(scouted).posterior, math.inf
+            del fewer
+        self._scout = scouted
+
+        def beginning() -> tuple[list[int], float]:
+            low, high = scouted.extent(2.0)  # the peak moves as rows are added, so it is not exact
+            step = math.log(high / low) * (rows / self._prior.n) ** 0.25 / 2
+            return _peaks(scouted, nats), min(step, 0.5)
+
+        starts, step = self._group.decide(beginning)
+        search = GridSearch(self._grid.values, step, self._evaluate, self._group.decide)
+        search.add(starts, ROUGH_NATS / 2)  # which is often all that a steep peak needs
+        search.settle(ROUGH_NATS)
+        return search
+
     def _is_probed(self, found: GridPosterior) -> bool:
         return any(each.source == PROBED for each in self._group.decide(found.relevant).values())
 
-    def _scouted(self, tolerance: float) -> GridPosterior:
+    def _scouted(self, sample: Subsample, tolerance: float) -> GridPosterior:
         stage, values = self._checkpoint.stage("subsample"), self._grid.values
         if state := stage.state:
             rows = zip(*(state[key] for key in ("indices", "evidences", "tables")), strict=True)
             known = {int(at): Conditional(float(own), *table) for at, own, table in rows}
             return GridPosterior(values, known)
-        scout = partial(self._sample.posterior, self._grid, self._spreads, self._prior, tolerance)
+        scout = partial(sample.posterior, self._grid, self._data.spreads, self._prior, tolerance)
         with self._group.costs.phase("core"):
             known = self._group.decide(lambda: scout().known)
         tables = np.array([[each.log_variances, each.log_noises] for each in known.values()])
@@ -111,15 +127,13 @@ class TruePosterior:
         return GridPosterior(values, known)
 
     def _new_likelihood(self, label: str) -> SolvedLikelihood:
-        problem = self._training, self._spreads, self._grid, self._prior
-        return SolvedLikelihood(*problem, self._settings, self._checkpoint, label)
+        problem = self._data, self._grid, self._prior, self._settings, self._checkpoint
+        return SolvedLikelihood(*problem, f"{label}-{self._prior.n}")
 
     def _evaluate(self, index: int, allowed: float) -> Conditional:
         found, value = None, self._grid.values[index]
-        if self._training.n > 10 * subsample.ROWS:
-            self._group.note(
-                f"likelihood at {self._grid.name} = {value:.4g}, to {allowed:.2g} nats"
-            )
+        if (n := self._prior.n) > _CHEAP_ROWS:
+            self._group.note(f"likelihood of {n:,} rows at {self._grid.name} = {value:.4g}")
         if self._may_bound and index not in self._unbounded:
             self._solved.release()
             found = self._bounded(index, allowed)
@@ -130,15 +144,11 @@ class TruePosterior:
         return found
 
     def _bounded(self, index: int, allowed: float) -> Conditional | None:
-        stage, training = self._checkpoint.stage("bounded", index, allowed), self._training
+        stage = self._checkpoint.stage("bounded", self._prior.n, index, allowed)
         if stage.state is not None:
             return Conditional(**stage.state) if stage.state else None
-        kernel, y = (
-            self._grid.kernel(index, self._spreads),
-            training.y_scale * training.values[:, 0],
-        )
-        matrix = KernelRows(self._group, training.points, training.layout, kernel)
-        found = BoundedLikelihood(matrix, y, self._prior, self._settings.seed).conditional(allowed)
+        matrix, seed = self._data.matrix(self._grid, index), self._settings.seed
+        found = BoundedLikelihood(matrix, self._data.y, self._prior, seed).conditional(allowed)
         stage.save(vars(found) if found else {})
         return found
 
@@ -165,7 +175,7 @@ class TruePosterior:
             self._settings = Settings(method=DENSE)
         label = "dense" if self._solved.has_turned_dense else "accurate"
         self._solved, self._may_bound = self._new_likelihood(label), False
-        search = GridSearch(self._grid.values, self._prior.n, self._evaluate, self._group.decide)
+        search = GridSearch(self._grid.values, 0.0, self._evaluate, self._group.decide)
 
         def starts() -> list[int]:
             ends = [self._grid.nearest(value) for nats in (1.5, 14) for value in rough.extent(nats)]
@@ -227,16 +237,15 @@ def _guess_from(known: Conditional) -> Guess:
     return Guess(known.log_ratio_at(0), max(spread, 1e-3), math.exp(np.median(known.log_variances)))
 
 
-def _peaks(scouted: GridPosterior) -> list[int]:
-    """The subsample's highest peaks, as indices of the grid. Ripples on a plateau are none."""
+def _peaks(scouted: GridPosterior, nats: float) -> list[int]:
+    """The indices of the highest peaks within so many nats. Ripples on a plateau are none."""
     from scipy.signal import find_peaks
 
     curve = scouted.density.curve - scouted.density.curve.max()
     padded = np.pad(curve, 1, constant_values=curve.min() - 2)
-    places = find_peaks(padded, height=-_RIVAL_PEAK_NATS, prominence=1.0)[0] - 1
-    return [int(at) for at in scouted.density.indices[places[np.argsort(-curve[places])]]][
-        :_MOST_PEAKS
-    ]
+    places = find_peaks(padded, height=-nats, prominence=1.0)[0] - 1
+    highest = places[np.argsort(-curve[places])[:_MOST_PEAKS]]
+    return [int(at) for at in scouted.density.indices[highest]]
 
 
 def _spanning(solved: SolvedLikelihood, found: GridPosterior) -> tuple[list[Place], Array]:
