@@ -9,8 +9,8 @@ from srinv_mpi.base import Array, randomness
 from srinv_mpi.gp.mcmc.conditional import Conditional, SpectralTerms
 from srinv_mpi.gp.mcmc.grid_posterior import GridPosterior, GridSearch
 from srinv_mpi.gp.mcmc.prior import Prior
-from srinv_mpi.gp.predict.mixture import DenseKriging
 from srinv_mpi.gp.mcmc.rows import DataRows
+from srinv_mpi.gp.predict.mixture import DenseKriging
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.parallel import pick_rows
