@@ -12,7 +12,8 @@ from srinv_mpi.base.choices import AUTO, DCT, DENSE, SPARSE
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.method import LEAST_RANK, choose_method
+from srinv_mpi.inverse.choice.method import choose_method
+from srinv_mpi.inverse.costs.factor import LEAST_RANK
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import extended_factor, factor_of_rank, raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank

@@ -9,7 +9,7 @@ from srinv_mpi.base import EPS, Array, InputError, NotPositiveDefinite
 from srinv_mpi.base.choices import AUTO
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.budget import Budget
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices.contract import RowMatrix

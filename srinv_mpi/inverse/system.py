@@ -17,8 +17,9 @@ from srinv_mpi.base.choices import DENSE, FAST, PIVOTED
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method, is_small
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest, factorisation_flops
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest
+from srinv_mpi.inverse.costs.direct import DenseCosts
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.gradient import loglik_gradient
 from srinv_mpi.inverse.lowrank.build import factor_of_rank
@@ -263,7 +264,7 @@ class LinearSystem:
         """A forecast for `whiten` by the dense method, with its factorisation if that is due. It is
         infinite if that would not fit."""
         batch = min(max(columns, 1), memory.MOST_COLUMNS)  # these share one reading of the factor
-        factoring, solving = factorisation_flops(self.workload, None, batch)
+        factoring, solving = DenseCosts(self.workload).flops(batch)
         if not self.is_exact and not memory.dense_fits(self.workload):
             return math.inf
         return factoring * (not self.is_exact) + columns * solving / batch / 2

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from srinv_mpi.base.choices import DENSE, DENSE_SKETCHES, DIRECT, FAST, PIVOTED, SKETCH, UNIFORM
-from srinv_mpi.linalg.tiles import tile_size
-from srinv_mpi.parallel.grid import grid_shape
-from srinv_mpi.planning.network import Network, Traffic
-from srinv_mpi.planning.traffic import TrafficModel
+from srinv_mpi.base.choices import DENSE, DIRECT, FAST, SKETCH
+from srinv_mpi.inverse.costs.direct import critical_flops, dense_traffic
+from srinv_mpi.inverse.costs.factor import factor_traffic, phase_operations
+from srinv_mpi.inverse.costs.iteration import IterationCosts
+from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel
+from srinv_mpi.planning.network import Network
 
 Record = dict[str, Any]
 FACTOR_PHASES = ("sketch", "core", "tsqr")
@@ -19,39 +20,13 @@ _NEIGHBOUR_PASSES = 8  # finding and factoring the neighbours takes as long as t
 _SET_UP_ROWS = 2e5  # and the skeletons, as one fast pass over these
 
 
-def critical_flops(n: int, processes: int) -> float:
-    """Of a dense factorisation, for which others wait: in each column, a tile is factored, and one
-    column of the grid solves the rest."""
-    size, (down, across) = tile_size(n, processes), grid_shape(processes)
-    return n * size * (size + n / (2 * down)) * (1 - 1 / across)
-
-
-def _merges(processes: int, tree: str) -> int:
-    """On the longest path."""
-    return processes - 1 if tree == "flat" else (processes - 1).bit_length()
-
-
-def _factor_operations(n: int, rank: int, processes: int, sketch: str, tree: str) -> list[float]:
-    rows, merges = math.ceil(n / processes), _merges(processes, tree)
-    if sketch == PIVOTED:
-        return [rows * rank**2, 1.0, rows * rank**2 + rank**3 / 3]
-    entries = rows * (rank if sketch == UNIFORM else n)
-    # Every process also transforms `rank` rows of length n for the core.
-    transforms = 100 * n * rank * (sketch not in (*DENSE_SKETCHES, UNIFORM))
-    return [
-        entries * (rank if sketch in DENSE_SKETCHES else 1),
-        rows * rank**2 + transforms + 8 * rank**3,
-        2 * rows * rank**2 + merges * rank**3,
-    ]
-
-
 def operations(record: Record) -> dict[str, float]:
     """Of the busiest process in each phase, up to a constant for the phase."""
     n, processes, way = record["n"], record["processes"], record["way"]
     if way == DENSE:
         flops = n**3 / 3 / processes + critical_flops(n, processes)
         return dict.fromkeys(MODELLED_PHASES, flops)
-    counts = _factor_operations(n, record["rank"], processes, record["sketch"], record["tree"])
+    counts = phase_operations(n, record["rank"], processes, record["sketch"], record["tree"])
     rows, passes = math.ceil(n / processes), record["passes"]
     solving = {
         SKETCH: 1.0,
@@ -68,13 +43,14 @@ def traffic(record: Record) -> Traffic:
         record["n"], 2, processes, record.get("nodes") or -(-processes // PER_NODE)
     )
     if way == DENSE:
-        return model.dense(1, 1, 1)
-    found = model.factor(record["sketch"], rank)
+        return dense_traffic(model, 1, 1, 1)
+    found = factor_traffic(model, record["sketch"], rank)
     if way == SKETCH:
         return found
     # At the projected sizes the factor leaves most of the trace, so the neighbours work alone.
     held = record.get("held_rank", 0)
-    return found + model.iteration(rank, held, NEIGHBOURS, record["passes"], 1, way == FAST, False)
+    iteration = IterationCosts(rank, held, NEIGHBOURS, record["passes"], 1, way == FAST, False)
+    return found + iteration.traffic(model)
 
 
 @dataclass(frozen=True)

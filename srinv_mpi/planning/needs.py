@@ -9,28 +9,25 @@ from srinv_mpi.base.choices import COLUMN_SKETCHES, DENSE, FAST, ITERATIVE, PIVO
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import Method, choose_method
 from srinv_mpi.inverse.choice.solver import (
-    Choice,
     SolveRequest,
-    factorisation_flops,
     iteration_passes,
     settled_choice,
 )
-from srinv_mpi.inverse.choice.work import WorkModel, neighbour_flops
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.direct import CHECKED_COLUMNS, DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.factor import algebra_flops, factor_bytes, factor_traffic, merges
+from srinv_mpi.inverse.costs.iteration import IterationCosts, WorkModel, neighbour_flops
+from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.lowrank.build import forecast
 from srinv_mpi.inverse.lowrank.low_rank import describe_low_rank
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import NO_PRODUCT, Settings
 from srinv_mpi.inverse.solvers.direct import describe_direct
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher
-from srinv_mpi.linalg.sparse_cholesky import Fill
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.planning import rates, trials
-from srinv_mpi.planning.cost_model import SKELETON_LEVELS, critical_flops
-from srinv_mpi.planning.network import Traffic
-from srinv_mpi.planning.traffic import TrafficModel
+from srinv_mpi.planning.cost_model import SKELETON_LEVELS
 
-_WORK_BYTES = 25 * 2**20
 _LOW_RANK_PASSES = 12
 
 
@@ -53,35 +50,34 @@ class Forecast:
     traffic: Callable[[TrafficModel], tuple[Traffic, Traffic]]  # likewise
 
 
-def _of_factorisation(
-    problem: Problem, load: Workload, choice: Choice, fill: Fill | None, work: SolveRequest
-) -> Forecast:
-    n, matrix, is_dense = problem.n, problem.matrix, choice.solver == DENSE
+def _of_factorisation(problem: Problem, costs: DirectCosts, work: SolveRequest) -> Forecast:
+    n, matrix, load = problem.n, problem.matrix, costs.load
     width = min(work.columns, memory.EXACT_RESIDUALS_UP_TO)
     flop, row = problem.group.decide(
-        lambda: (rates.gemm_seconds(), rates.product_seconds(matrix, 16))
+        lambda: (rates.gemm_seconds(), rates.product_seconds(matrix, CHECKED_COLUMNS))
     )
 
     def seconds(processes: int) -> tuple[float, float]:
-        factor, column = factorisation_flops(replace(load, processes=processes), fill, work.columns)
-        waiting = critical_flops(n, processes) if is_dense else 0.0
-        factoring = (factor / processes + waiting) * flop + 2 * row * n / processes
+        own = replace(costs, load=replace(load, processes=processes))
+        factor, column = own.flops(work.columns)
+        factoring = (factor / processes + own.waiting_flops()) * flop + 2 * row * n / processes
         return factoring, factoring + bool(work.columns) * (column * flop + row * n) / processes
 
-    def traffic(model: TrafficModel) -> tuple[Traffic, Traffic]:
-        if not is_dense:
-            return model.sparse(0), model.opening() + model.sparse(work.columns)
+    def traffic(of: TrafficModel) -> tuple[Traffic, Traffic]:
         columns = work.columns or int(work.needs_logdet)
-        batches = math.ceil(columns / memory.direct_columns(load, held))
-        return model.dense(0, 0, 0), model.opening() + model.dense(columns, batches, width)
+        batches = math.ceil(columns / memory.direct_columns(costs))
+        return costs.traffic(of, 0, 0, 0), of.opening() + costs.traffic(of, columns, batches, width)
 
-    held = memory.sparse_bytes(fill, n) if fill else memory.dense_bytes(load)
-    size = f", whose factor has {fill.nonzeros:,} nonzeros" if fill else ""
+    size = (
+        f", whose factor has {costs.fill.nonzeros:,} nonzeros"
+        if isinstance(costs, SparseCosts)
+        else ""
+    )
     facts = {
-        "passes": 1 + is_dense + bool(work.columns),
-        "memory_bytes": held + 32 * load.rows * width,
+        "passes": costs.passes + bool(work.columns),
+        "memory_bytes": costs.memory() + 32 * load.rows * width,
         "low_rank": True,
-        "verdict": f"one {choice.solver} Cholesky factorisation{size}",
+        "verdict": f"one {costs.name} Cholesky factorisation{size}",
     }
     return Forecast(facts, seconds, traffic)
 
@@ -128,33 +124,30 @@ def _of_factors(
         return *rates.flop_seconds(rank), rates.gemm_seconds(), *of_row
 
     blas, qr, flop, sketching, multiplying = problem.group.decide(time_it)
-    factoring = sketching + (2.3 * blas if sketch == PIVOTED else blas + 2 * qr) * rank**2
-    one_pass = share_of_direct * multiplying + (16 * held + 30 * neighbours) * max(4, width) * flop
+    factoring = sketching + algebra_flops(sketch, qr / blas) * blas * rank**2
+    iteration = IterationCosts(rank, held, neighbours, passes, width, is_fast, work.needs_logdet)
+    one_pass = share_of_direct * multiplying + iteration.row_flops() * flop
     rest = passes * one_pass + neighbour_flops(load, neighbours, held) * flop
 
     def seconds(processes: int) -> tuple[float, float]:
-        rows, merges = math.ceil(n / processes), (1 + math.log2(processes)) * rank**3 * (blas + qr)
-        factor = rows * factoring + merges
+        rows = math.ceil(n / processes)
+        factor = rows * factoring + (1 + merges(processes)) * rank**3 * (blas + qr)
         return factor, factors * factor + rows * rest + set_up * flop / min(
             processes, SKELETON_LEVELS
         )
 
     def traffic(of: TrafficModel) -> tuple[Traffic, Traffic]:
-        factor = of.factor(sketch, rank, decay if settings.rank is None else None)
-        shape = rank, held, neighbours, passes, width, is_fast, work.needs_logdet
-        return factor, of.opening() + factors * factor + float(is_answered) * of.iteration(*shape)
+        factor = factor_traffic(of, sketch, rank, decay if settings.rank is None else None)
+        return factor, of.opening() + factors * factor + float(is_answered) * iteration.traffic(of)
 
-    needed = memory.factor_bytes(load.rows, rank) + memory.iteration_bytes(load.rows, width)
-    needed += memory.neighbour_bytes(load, neighbours) if neighbours else _WORK_BYTES
-    needed += memory.fast_product_bytes(load, width) if is_fast else 0
-    is_copied = passes and memory.is_arranged(load, rank) and (held or work.needs_logdet)
+    needed = factor_bytes(load.rows, rank) + iteration.memory(load, memory.is_arranged(load, rank))
     share = decay.gap(rank) / max(problem.trace, 1e-300)
     is_low_rank = model.passes(rank) <= _LOW_RANK_PASSES or share < 1e-6
     facts = describe_low_rank(problem, settings, sketch, rank) | {
         **how,
         "method": method.name,
         "passes": passes + (0 if sketch in COLUMN_SKETCHES else factors),
-        "memory_bytes": needed + 8 * load.rows * rank * bool(is_copied),
+        "memory_bytes": needed,
         "low_rank": is_low_rank,
         "verdict": _verdict(is_low_rank, share, rank, neighbours, settings.approx),
     }
@@ -176,7 +169,9 @@ def needs(
     choice = settled_choice(load, settings) if only_factors else dispatcher.choose(work)
     if choice and choice.solver in (DENSE, SPARSE):
         fill = dispatcher.fill if choice.solver == SPARSE else None
-        found = _of_factorisation(problem, load, choice, fill, work)
+        found = _of_factorisation(
+            problem, SparseCosts(load, fill) if fill else DenseCosts(load), work
+        )
         found.facts.update(describe_direct(choice.solver, problem, settings))
     else:
         found = _of_factors(problem, settings, load, work, factors)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base import InputError, positive
+from srinv_mpi.inverse.costs.messages import Traffic
 from srinv_mpi.parallel import Group
 
 # Typical of InfiniBand, from Python, for one of several processes on a node.
@@ -32,20 +33,6 @@ def _figure(given: float | str, name: str) -> float:
             raise InputError(f"cannot read {given!r} as a {name}: give {_EXAMPLES[name]}")
         given = float(match[1]) * _UNITS[name][match[2]]
     return positive(given, name, or_zero=name == "latency")
-
-
-@dataclass(frozen=True)
-class Traffic:
-    """What the busiest process sends."""
-
-    messages: float = 0.0
-    bytes_sent: float = 0.0
-
-    def __add__(self, other: "Traffic") -> "Traffic":
-        return Traffic(self.messages + other.messages, self.bytes_sent + other.bytes_sent)
-
-    def __rmul__(self, times: float) -> "Traffic":
-        return Traffic(times * self.messages, times * self.bytes_sent)
 
 
 @dataclass(frozen=True)

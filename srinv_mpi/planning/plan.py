@@ -13,9 +13,10 @@ from srinv_mpi.base.choices import AUTO, DCT, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.gp.mcmc.grid_values import EXACT_UP_TO
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
-from srinv_mpi.inverse.choice.decay import ladder
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import SolveRequest
+from srinv_mpi.inverse.costs.decay import ladder
+from srinv_mpi.inverse.costs.messages import TrafficModel
 from srinv_mpi.inverse.factor import Factor, stored_outline
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
@@ -26,7 +27,6 @@ from srinv_mpi.parallel import Group, resources
 from srinv_mpi.planning import rates
 from srinv_mpi.planning.needs import Forecast, needs
 from srinv_mpi.planning.network import BANDWIDTH, LATENCY, Network, Traffic
-from srinv_mpi.planning.traffic import TrafficModel
 from srinv_mpi.planning.typical import typical_model
 
 _MPI_BYTES, _MOST_PROCESSES = 15 * 2**20, 2**20

@@ -18,6 +18,7 @@ from srinv_mpi.base import InputError, one_of, randomness, whole_number
 from srinv_mpi.base.choices import DENSE, DIRECT, FAST, PIVOTED, SCALING_MODES, SKETCH, WAYS
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.inverse.choice.solver import SolveRequest
+from srinv_mpi.inverse.costs.messages import Traffic
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import build_factor
 from srinv_mpi.inverse.problem import Problem
@@ -31,7 +32,7 @@ from srinv_mpi.parallel import Group, Layout
 from srinv_mpi.parallel.launch import fresh_environment
 from srinv_mpi.parallel.library import find_launcher
 from srinv_mpi.planning.cost_model import FACTOR_PHASES, NEIGHBOURS, CostModel, Record, operations
-from srinv_mpi.planning.network import Network, Traffic
+from srinv_mpi.planning.network import Network
 
 SERIES = ("mode", "way", "sketch", "tree", "size", "rank", "threads")
 PROJECTED_SIZES = dict.fromkeys(WAYS, (10**6, 10**7, 10**8)) | {DENSE: (10**5, 3 * 10**5, 10**6)}

@@ -10,10 +10,10 @@ import numpy as np
 
 from srinv_mpi.base import Array, NotConverged, NotPositiveDefinite, randomness
 from srinv_mpi.base.choices import PIVOTED, UNIFORM
-from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.method import Method
-from srinv_mpi.inverse.choice.work import WorkModel
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.decay import Decay
+from srinv_mpi.inverse.costs.iteration import WorkModel
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.krylov.cg import BatchedCG
 from srinv_mpi.inverse.lowrank.build import build_factor, rank_to_pivot_to
 from srinv_mpi.inverse.problem import Problem

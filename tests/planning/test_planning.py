@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from srinv_mpi.inverse.costs.factor import factor_traffic
+from srinv_mpi.inverse.costs.messages import TrafficModel
 from srinv_mpi.planning import rates, scaling
-from srinv_mpi.planning.traffic import TrafficModel
 from tests.support import SRINV, launch, read_table, write_table
 
 KERNEL = "points.npy --kernel se --lengthscale 0.5"
@@ -103,7 +104,7 @@ def test_sixty_four_processes_agree_with_one_and_send_log_p_blocks():
     assert largest == pytest.approx(np.broadcast_to(largest[0], largest.shape), rel=1e-12)
     for size, counted in zip(sizes.flat, sent.flat, strict=True):
         assert counted == pytest.approx(
-            TrafficModel(6000, 3, int(size)).factor("dct", 60).bytes_sent, rel=0.03
+            factor_traffic(TrafficModel(6000, 3, int(size)), "dct", 60).bytes_sent, rel=0.03
         )
     assert np.array_equal(sent[..., 0], sent[..., 1])
 

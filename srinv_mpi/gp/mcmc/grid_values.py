@@ -12,7 +12,7 @@ from srinv_mpi.gp.mcmc.grid_factor import GridFactor, reduce_factor, reduce_fitc
 from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.choice.memory import require_room
-from srinv_mpi.inverse.choice.work import factor_flops
+from srinv_mpi.inverse.costs.factor import factor_flops
 from srinv_mpi.inverse.lowrank.pilot import farthest_points, pilot_rank
 from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
 from srinv_mpi.inverse.lowrank.projected import nystrom_columns, qr_triangle

@@ -1,64 +1,29 @@
-"""What the methods need in memory, per process."""
+"""What fits in each process's memory, from what `costs/` says that the solvers need."""
 
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.direct import FILL_BYTES, DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.factor import CORE_COPIES, factor_bytes
+from srinv_mpi.inverse.costs.iteration import (
+    VECTOR_COPIES,
+    fast_product_bytes,
+    iteration_bytes,
+    neighbour_bytes,
+)
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.linalg.sparse_cholesky import MOST_FILL, Fill
-from srinv_mpi.linalg.tiles import triangle_bytes
-from srinv_mpi.matrices.conditioning import set_shape
 from srinv_mpi.parallel import Group
-from srinv_mpi.parallel.grid import grid_shape
 
 # The interpreter with its libraries, and the blocks in which K is read.
 BASE_BYTES = 150 * 2**20
-_CORE_COPIES = 6  # rank x rank matrices alive at once
-_VECTOR_COPIES = 14  # arrays that an iteration keeps, or makes in a step, for each column
-_TREE_BYTES = 200  # for each point
 _FACTOR_SHARE = 0.75  # of the spare memory, that a rank of our own choice may take
 _ARRANGED_SHARE = 0.25  # and that a factor and its copy may take
-NOISE_FOR_SINGLE = 1e-9  # with less, neighbours' weights in single precision would whiten badly
 MOST_COLUMNS = 128  # that share a pass
 EXACT_RESIDUALS_UP_TO = 256  # columns, after a factorisation
-_BLAS_BYTES = 24 * 2**20  # its own buffers
 _MOST_DIRECT_COLUMNS = 1024
-_FILL_BYTES = 56  # for a nonzero of one triangle: SuperLU holds both, and SciPy copies them
-_SPARSE_ROW_BYTES = 1000  # for SuperLU's work, and the probes
 
 
 def whole_bytes(n: int) -> int:
     """For work on the whole matrix on one process."""
     return 3 * 8 * n * n
-
-
-def dense_bytes(load: Workload) -> int:
-    return triangle_bytes(load.n, load.processes) + 16 * _direct_column_bytes(load) + _BLAS_BYTES
-
-
-def sparse_bytes(fill: Fill, n: int) -> int:
-    """On the root."""
-    return _FILL_BYTES * fill.nonzeros + _SPARSE_ROW_BYTES * n
-
-
-def factor_bytes(rows: int, rank: int) -> int:
-    """For a process with this many rows."""
-    return 8 * (rows * (rank + 8) + _CORE_COPIES * rank * rank)
-
-
-def iteration_bytes(rows: int, columns: int) -> int:
-    return 8 * _VECTOR_COPIES * rows * columns
-
-
-def neighbour_bytes(load: Workload, count: int) -> int:
-    size, members = set_shape(load.n, load.costs.dim or 0, count)
-    if members == 1:
-        return 56 * load.rows * size + 48 * 2**20
-    # Groups are found in trees, before their weights take any room.
-    weights = (5 if load.least_noise > NOISE_FOR_SINGLE else 36) * size
-    return load.rows * max(weights + 16, _TREE_BYTES) + 48 * 2**20
-
-
-def fast_product_bytes(load: Workload, columns: int) -> int:
-    """For a loose product and a tight one."""
-    skeletons = 2**28 if load.costs.dim == 3 else 2**25
-    return load.rows * (170 + 16 * columns) + skeletons
 
 
 def require_room(group: Group, load: Workload, rank: int, columns: int = 0) -> None:
@@ -85,8 +50,8 @@ def require_room_for_neighbours(group: Group, load: Workload, rank: int, count: 
 
 def largest_rank(load: Workload) -> int:
     rows, spare = load.rows, _FACTOR_SHARE * _spare_for_iteration(load) / 8
-    root = ((rows * rows + 4 * _CORE_COPIES * max(spare - 8 * rows, 0)) ** 0.5 - rows) / 2
-    return int(max(1, min(load.n, root / _CORE_COPIES)))
+    root = ((rows * rows + 4 * CORE_COPIES * max(spare - 8 * rows, 0)) ** 0.5 - rows) / 2
+    return int(max(1, min(load.n, root / CORE_COPIES)))
 
 
 def neighbours_fit(load: Workload, rank: int, count: int) -> bool:
@@ -110,31 +75,28 @@ def iteration_columns(load: Workload, rank: int) -> int:
 def history_columns(load: Workload, rank: int, steps: float) -> int:
     """How many columns may keep every one of their Lanczos vectors."""
     spare = _spare_for_iteration(load) - factor_bytes(load.rows, rank)
-    each = 8 * load.rows * (_VECTOR_COPIES + 2 * steps)
+    each = 8 * load.rows * (VECTOR_COPIES + 2 * steps)
     return int(min(MOST_COLUMNS, max(1, spare / 2 / each)))
 
 
 def dense_fits(load: Workload) -> bool:
     """With room to spare, also beside the user's own array."""
-    return dense_bytes(load) <= _FACTOR_SHARE * (_spare_bytes(load) - load.costs.borrowed_bytes)
+    return DenseCosts(load).memory() <= _FACTOR_SHARE * (
+        _spare_bytes(load) - load.costs.borrowed_bytes
+    )
 
 
 def largest_fill(load: Workload) -> int:
-    return int(min(MOST_FILL, _spare_bytes(load) / _FILL_BYTES))
+    return int(min(MOST_FILL, _spare_bytes(load) / FILL_BYTES))
 
 
 def sparse_fits(load: Workload, fill: Fill) -> bool:
-    return fill.is_complete and sparse_bytes(fill, load.n) <= _spare_bytes(load)
+    return fill.is_complete and SparseCosts(load, fill).memory() <= _spare_bytes(load)
 
 
-def _direct_column_bytes(load: Workload, on_root: bool = False) -> int:
-    tiled = load.n // grid_shape(load.processes)[0]
-    return 8 * (4 * load.rows + (4 * load.n if on_root else 2 * tiled))
-
-
-def direct_columns(load: Workload, factor: int, on_root: bool = False) -> int:
-    """How many columns may be solved for at once, beside a factorisation of this many bytes."""
-    spare, each = _spare_bytes(load) - factor, _direct_column_bytes(load, on_root)
+def direct_columns(costs: DirectCosts) -> int:
+    """How many columns may be solved for at once, beside this factorisation."""
+    spare, each = _spare_bytes(costs.load) - costs.memory(), costs.column_bytes()
     most = min(_MOST_DIRECT_COLUMNS, 2**30 // each)
     return int(max(8, min(most, spare / 2 / each)))
 
@@ -142,5 +104,5 @@ def direct_columns(load: Workload, factor: int, on_root: bool = False) -> int:
 def inverse_fits(load: Workload, columns: int) -> bool:
     """Whether the lower triangle of the inverse can be kept, by rows, beside the dense factor."""
     kept = 8 * load.rows * (load.n - load.rows // 2)
-    needed = dense_bytes(load) + kept + 2 * columns * _direct_column_bytes(load)
+    needed = DenseCosts(load).memory() + kept + 2 * columns * DenseCosts(load).column_bytes()
     return needed <= _FACTOR_SHARE * (_spare_bytes(load) - load.costs.borrowed_bytes)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from srinv_mpi.base import InputError
 from srinv_mpi.base.choices import AUTO, DCT, DENSE, ITERATIVE, PIVOTED, SPARSE, UNIFORM
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.decay import Decay, ladder
-from srinv_mpi.inverse.choice.work import WorkModel, factor_flops
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.decay import Decay, ladder
+from srinv_mpi.inverse.costs.factor import LEAST_RANK, factor_flops
+from srinv_mpi.inverse.costs.iteration import WorkModel
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.matrices.conditioning import set_shape
 
 APPROXIMATE = "approximate"
 DENSE_LIMIT = 5000  # rows, up to which a dense factorisation is taken without weighing
-LEAST_RANK = 64
 KNOTS = 256  # of a model's predictive variances
 _NEIGHBOUR_COUNTS = (DEFAULT_NEIGHBOURS, 60, 120)
 _PASSES_WORTH_A_GAMBLE = 80

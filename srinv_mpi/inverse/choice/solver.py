@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import format_bytes
-from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
+from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import APPROXIMATE, Method, choose_method
-from srinv_mpi.inverse.choice.work import WorkModel, factor_flops, neighbour_flops
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.factor import factor_flops
+from srinv_mpi.inverse.costs.iteration import WorkModel, neighbour_flops
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.linalg.sparse_cholesky import Fill
 
@@ -18,10 +20,6 @@ _SMALL_ERROR, LARGE_ERROR = 3.0, 15.0
 _MOST_FOR_ACCURACY, _QUICK_FLOPS = 100.0, 1e12  # times the work of the first probes, or at least
 QUADRATIC_TOL = 1e-3  # about the residual that a likelihood needs
 QUADRATURE_SHARE = 1 / 3  # of the passes of a solve
-_TILED_PENALTY = 1.15  # beside one large GEMM
-_STORE_FLOPS = 60.0  # to place an entry in its tile, or to stream it through a solve
-# SuperLU, in GEMM flops: for one of Cholesky's, for a nonzero of the factor, and in a solve.
-_SPARSE_FLOP, _SPARSE_NONZERO, _SPARSE_SOLVE = 12.0, 4000.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -56,29 +54,11 @@ def settled_choice(load: Workload, settings: Settings) -> Choice | None:
     return None
 
 
-def factorisation_flops(load: Workload, fill: Fill | None, columns: int) -> tuple[float, float]:
-    """To factor, sparsely if there is a `fill`, and then to solve for these columns."""
-    if fill:  # the other processes wait for the root
-        factoring = _SPARSE_FLOP * fill.flops + _SPARSE_NONZERO * fill.nonzeros
-        return load.processes * factoring, load.processes * _SPARSE_SOLVE * fill.nonzeros * columns
-    n = float(load.n)
-    sweeps = 2 * n / 3 if columns == n else 2.0 * columns  # the inverse is sparse, then symmetric
-    return _TILED_PENALTY * n**3 / 3 + 2 * _STORE_FLOPS * n * n, (
-        _TILED_PENALTY * sweeps + _STORE_FLOPS
-    ) * n * n
-
-
 def direct_choice(load: Workload, request: SolveRequest, fill: Fill | None) -> Choice | None:
     """The cheaper factorisation, if one fits with room to spare."""
-    costs, choices = load.costs, []
-    checking = 2 * costs.pass_flops(16)
-    if memory.dense_fits(load):
-        flops = sum(factorisation_flops(load, None, request.columns))
-        choices.append(Choice(DENSE, "", flops + costs.read_flops + checking))
-    if fill and memory.sparse_fits(load, fill):
-        choices.append(
-            Choice(SPARSE, "", sum(factorisation_flops(load, fill, request.columns)) + checking)
-        )
+    fitting: list[DirectCosts] = [DenseCosts(load)] if memory.dense_fits(load) else []
+    fitting += [SparseCosts(load, fill)] if fill and memory.sparse_fits(load, fill) else []
+    choices = (Choice(each.name, "", each.total_flops(request.columns)) for each in fitting)
     return min(choices, key=lambda choice: choice.flops, default=None)
 
 
@@ -119,11 +99,6 @@ def iteration_flops(
     return worth_paying(flops(useful_error(load.n)), flops(None))
 
 
-def sparse_flops_within(load: Workload, flops: float) -> float:
-    """Those of a `Fill` that would take this much work."""
-    return flops / _SPARSE_FLOP / load.processes
-
-
 def weighed(direct: Choice, iterating: float, request: SolveRequest, n: int) -> Choice:
     """The cheaper of a factorisation and an iteration of this many flops."""
     ratio = max(iterating, 1.0) / direct.flops
@@ -141,7 +116,7 @@ def _times(ratio: float) -> str:
 
 
 def for_lack_of_room(load: Workload, fill: Fill | None) -> Choice:
-    size = format_bytes(memory.dense_bytes(load))
+    size = format_bytes(DenseCosts(load).memory())
     reason = f"a dense factorisation, of {size} for a process, would leave too little memory"
     if fill and fill.obstacle:
         reason += f"; {fill.obstacle}"

@@ -4,7 +4,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate, bounded
 from srinv_mpi.base.choices import FAST
-from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS
+from srinv_mpi.inverse.costs.iteration import CLOSE_BOUNDS
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem

@@ -9,10 +9,10 @@ import scipy.linalg
 from srinv_mpi.base import EPS, Array, NotConverged, spans
 from srinv_mpi.base.choices import COLUMN_SKETCHES, PILOT, PIVOTED
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
-from srinv_mpi.inverse.choice.method import LEAST_RANK, Method, choose_method
-from srinv_mpi.inverse.choice.work import factor_flops
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.choice.method import Method, choose_method
+from srinv_mpi.inverse.costs.decay import Decay, sampled_decay
+from srinv_mpi.inverse.costs.factor import LEAST_RANK, factor_flops
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.norms import smallest_rank
 from srinv_mpi.inverse.lowrank.pilot import pilot_rank

@@ -9,8 +9,8 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.base.choices import PIVOTED
-from srinv_mpi.inverse.choice.decay import Decay
 from srinv_mpi.inverse.choice.memory import is_arranged
+from srinv_mpi.inverse.costs.decay import Decay
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
 from srinv_mpi.inverse.settings import NO_PRODUCT, Settings
 from srinv_mpi.parallel.halo import Arrangement

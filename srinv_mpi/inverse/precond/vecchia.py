@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, limit_blas, map_threads, shares, spans
-from srinv_mpi.inverse.choice.memory import NOISE_FOR_SINGLE
 from srinv_mpi.inverse.choice.method import KNOTS
+from srinv_mpi.inverse.costs.iteration import NOISE_FOR_SINGLE, sets_in_a_batch
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
 from srinv_mpi.inverse.precond.woodbury import InGivenOrder, Preconditioner, capacitance_triangle
@@ -28,7 +28,6 @@ from srinv_mpi.parallel.halo import RowExchange
 
 # A neighbour with this much noise gets no weight, which is how missing ones are passed over.
 ABSENT = 1e100
-_BATCH_ENTRIES = 2**22
 _CACHED_ENTRIES = 2**16
 _DETERMINED = 1e-13
 
@@ -143,11 +142,6 @@ def _checked_variances(
             raise indefinite(f"given its neighbours, point {row} has a negative variance")
         raise singular(f"its neighbours determine point {row}")
     return variances
-
-
-def sets_in_a_batch(size: int, rank: int) -> int:
-    """The factor's rows for these are fetched together."""
-    return max(64, 2 * _BATCH_ENTRIES // (size * max(rank, 64)))
 
 
 def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditioner:

@@ -8,7 +8,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate, InputError, NotConverged, bounded, randomness
 from srinv_mpi.inverse.choice.method import choose_method
-from srinv_mpi.inverse.choice.work import WorkModel
+from srinv_mpi.inverse.costs.iteration import WorkModel
 from srinv_mpi.inverse.lowrank.build import raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.bounds import Bounds

@@ -13,6 +13,7 @@ from srinv_mpi.base import EPS, Array, randomness, spans
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.costs.direct import DenseCosts
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.direct import (
@@ -116,7 +117,7 @@ class DenseSolver(DirectSolver):
                 lambda more: _factored(problem, problem.noise + more, Checkpoint(group))[1],
             )
         roots = [np.diagonal(lower.tile(k, k)) for k in filter(lower.is_home, lower.columns)]
-        batch = memory.direct_columns(load, memory.dense_bytes(load))
+        batch = memory.direct_columns(DenseCosts(load))
         return cls(
             problem, None, settings, batch, np.concatenate([[], *roots]) ** 2, lower
         ).checked()

@@ -11,8 +11,7 @@ from srinv_mpi.base import InputError, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
 from srinv_mpi.inverse.budget import TooSlow
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.decay import Decay, sampled_decay
-from srinv_mpi.inverse.choice.method import APPROXIMATE, LEAST_RANK, choose_method
+from srinv_mpi.inverse.choice.method import APPROXIMATE, choose_method
 from srinv_mpi.inverse.choice.solver import (
     Choice,
     SolveRequest,
@@ -20,12 +19,14 @@ from srinv_mpi.inverse.choice.solver import (
     for_lack_of_room,
     iteration_flops,
     settled_choice,
-    sparse_flops_within,
     useful_error,
     weighed,
 )
-from srinv_mpi.inverse.choice.work import WorkModel
-from srinv_mpi.inverse.choice.workload import Workload
+from srinv_mpi.inverse.costs.decay import Decay, sampled_decay
+from srinv_mpi.inverse.costs.direct import DenseCosts, SparseCosts, sparse_flops_within
+from srinv_mpi.inverse.costs.factor import LEAST_RANK
+from srinv_mpi.inverse.costs.iteration import WorkModel
+from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.nearby import factor_for, remember
 from srinv_mpi.inverse.problem import Problem
@@ -144,7 +145,7 @@ class Dispatcher:
         self.solver = None  # its memory is needed
         if choice.solver == DENSE:
             if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
-                needed = load.costs.held_bytes + memory.dense_bytes(load)
+                needed = load.costs.held_bytes + DenseCosts(load).memory()
                 group.require_spare(needed, f"a dense factorisation of {load.n} rows", _CURE)
             problem = problem.with_diagonal()
             problem.require_positive_diagonal()
@@ -154,7 +155,7 @@ class Dispatcher:
             raise InputError(f"the sparse method cannot take it, since {fill.obstacle}: {_CURE}")
         what = f"a sparse factorisation, with at least {fill.nonzeros:,} nonzeros,"
         if self.settings.method == SPARSE:
-            needed = load.costs.held_bytes + memory.sparse_bytes(fill, load.n)
+            needed = load.costs.held_bytes + SparseCosts(load, fill).memory()
             group.require_spare(needed, what, _CURE, spreads=False)
         if not fill.is_complete:
             raise InputError(f"{what} is too large for SuperLU: {_CURE}")

@@ -21,7 +21,7 @@ from srinv_mpi.base import (
 from srinv_mpi.inverse.choice.memory import history_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
-from srinv_mpi.inverse.choice.work import CLOSE_BOUNDS, WorkModel
+from srinv_mpi.inverse.costs.iteration import CLOSE_BOUNDS, WorkModel
 from srinv_mpi.inverse.krylov.cg import BatchedCG, StoppingRule, stopping_share
 from srinv_mpi.inverse.krylov.probing import (
     colour,

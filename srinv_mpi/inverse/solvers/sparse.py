@@ -10,6 +10,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, randomness, spans
 from srinv_mpi.base.choices import SPARSE
 from srinv_mpi.inverse.choice import memory
+from srinv_mpi.inverse.costs.direct import SparseCosts
 from srinv_mpi.inverse.krylov.probing import mean_with_error
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
@@ -121,9 +122,7 @@ class SparseSolver(DirectSolver):
         if row is not None:
             del found
             raise breakdown(problem, row, lambda more: _factored(problem, analysis, more)[1])
-        batch = memory.direct_columns(
-            problem.workload, memory.sparse_bytes(analysis.fill, problem.n), on_root=True
-        )
+        batch = memory.direct_columns(SparseCosts(problem.workload, analysis.fill))
         pivots = found.pivots if found else np.empty(0)
         return cls(problem, None, settings, batch, pivots, found).checked()
 

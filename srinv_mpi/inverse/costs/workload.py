@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from srinv_mpi.matrices.contract import MatrixCosts
 
-_VECTOR_FLOPS = 1000.0  # a dozen sweeps through memory
+VECTOR_FLOPS = 1000.0  # a dozen sweeps through memory
 
 
 @dataclass(frozen=True)
@@ -25,4 +25,4 @@ class Workload:
 
     def vector_flops(self, columns: int) -> float:
         """Of a step of the iteration, beside its products."""
-        return _VECTOR_FLOPS * self.n * columns
+        return VECTOR_FLOPS * self.n * columns

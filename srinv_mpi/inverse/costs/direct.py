@@ -1,0 +1,131 @@
+"""What a dense and a sparse Cholesky factorisation cost."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from srinv_mpi.base.choices import DENSE, SPARSE
+from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel, levels
+from srinv_mpi.inverse.costs.workload import Workload
+from srinv_mpi.linalg.sparse_cholesky import Fill
+from srinv_mpi.linalg.tiles import tile_size, triangle_bytes
+from srinv_mpi.parallel.grid import grid_shape
+
+CHECKED_COLUMNS = 16  # of the pass that measures a factorisation's rounding
+_TILED_PENALTY = 1.15  # beside one large GEMM
+_STORE_FLOPS = 60.0  # to place an entry in its tile, or to stream it through a solve
+_BLAS_BYTES = 24 * 2**20  # its own buffers
+# SuperLU, in GEMM flops: for one of Cholesky's, for a nonzero of the factor, and in a solve.
+_SPARSE_FLOP, _SPARSE_NONZERO, _SPARSE_SOLVE = 12.0, 4000.0, 60.0
+FILL_BYTES = 56  # for a nonzero of one triangle: SuperLU holds both, and SciPy copies them
+_SPARSE_ROW_BYTES = 1000  # for SuperLU's work, and the probes
+
+
+@dataclass(frozen=True)
+class DirectCosts(ABC):
+    """Of one factorisation of a matrix with this `load`."""
+
+    name: ClassVar[str]
+    passes: ClassVar[int]  # over K, before any solve
+    load: Workload
+
+    @abstractmethod
+    def flops(self, columns: int) -> tuple[float, float]:
+        """To factor, and then to solve for these columns, on all processes."""
+
+    def waiting_flops(self) -> float:
+        """Of one process while the others wait, beyond its share of `flops`."""
+        return 0.0
+
+    def total_flops(self, columns: int) -> float:
+        """With the passes that read the matrix and check the answer."""
+        costs = self.load.costs
+        reading = (self.passes - 1) * costs.read_flops + 2 * costs.pass_flops(CHECKED_COLUMNS)
+        return sum(self.flops(columns)) + reading
+
+    @abstractmethod
+    def memory(self) -> int:
+        """Of the fullest process, in bytes."""
+
+    @abstractmethod
+    def column_bytes(self) -> int:
+        """Of that process, for each column that is solved for at once."""
+
+    @abstractmethod
+    def traffic(self, of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
+        """To factor, to solve for these columns in batches, and to recompute some residuals."""
+
+
+class DenseCosts(DirectCosts):
+    name, passes = DENSE, 2
+
+    def flops(self, columns: int) -> tuple[float, float]:
+        n = float(self.load.n)
+        sweeps = (
+            2 * n / 3 if columns == n else 2.0 * columns
+        )  # the inverse is sparse, then symmetric
+        factoring = _TILED_PENALTY * n**3 / 3 + 2 * _STORE_FLOPS * n * n
+        return factoring, (_TILED_PENALTY * sweeps + _STORE_FLOPS) * n * n
+
+    def waiting_flops(self) -> float:
+        return critical_flops(self.load.n, self.load.processes)
+
+    def memory(self) -> int:
+        solving = CHECKED_COLUMNS * self.column_bytes()
+        return triangle_bytes(self.load.n, self.load.processes) + solving + _BLAS_BYTES
+
+    def column_bytes(self) -> int:
+        return 8 * (4 * self.load.rows + 2 * (self.load.n // grid_shape(self.load.processes)[0]))
+
+    def traffic(self, of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
+        return dense_traffic(of, columns, batches, residuals)
+
+
+@dataclass(frozen=True)
+class SparseCosts(DirectCosts):
+    """The root does all the work, and the others wait for it."""
+
+    name, passes = SPARSE, 1
+    fill: Fill
+
+    def flops(self, columns: int) -> tuple[float, float]:
+        fill, processes = self.fill, self.load.processes
+        factoring = _SPARSE_FLOP * fill.flops + _SPARSE_NONZERO * fill.nonzeros
+        return processes * factoring, processes * _SPARSE_SOLVE * fill.nonzeros * columns
+
+    def memory(self) -> int:
+        return FILL_BYTES * self.fill.nonzeros + _SPARSE_ROW_BYTES * self.load.n
+
+    def column_bytes(self) -> int:
+        return 8 * 4 * (self.load.rows + self.load.n)
+
+    def traffic(self, of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
+        """The root solves, and hands the results out."""
+        solves = Traffic(2.0 * (of.processes - 1), 8 * of.n * (CHECKED_COLUMNS / 2 + columns))
+        return float(of.processes > 1) * solves + of.direct_pass(CHECKED_COLUMNS + columns)
+
+
+def sparse_flops_within(load: Workload, flops: float) -> float:
+    """Those of a `Fill` that would take this much work."""
+    return flops / _SPARSE_FLOP / load.processes
+
+
+def critical_flops(n: int, processes: int) -> float:
+    """Of a dense factorisation, for which others wait: in each column, a tile is factored, and one
+    column of the grid solves the rest."""
+    size, (down, across) = tile_size(n, processes), grid_shape(processes)
+    return n * size * (size + n / (2 * down)) * (1 - 1 / across)
+
+
+def dense_traffic(of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
+    """Each column of tiles goes along the rows of the grid, and then down its columns."""
+    (down, across), size = grid_shape(of.processes), tile_size(of.n, of.processes)
+    count, homes = of.n / size, of.n / size / math.lcm(down, across)
+    mirrored = levels(down) * math.gcd(down, across) / down
+    messages = count * (2 * levels(across) / across + levels(down)) + 2 * homes * levels(down)
+    entries = of.n * (of.n + size * across) / 2 / across * (levels(across) / down + mirrored)
+    each = homes * (levels(down) + levels(across) + (of.processes > 1))
+    solves = Traffic(each * (1 + batches), 8 * each * size * (CHECKED_COLUMNS / 2 + columns))
+    passes = of.direct_pass(CHECKED_COLUMNS) + float(residuals > 0) * of.direct_pass(residuals)
+    return Traffic(messages, 8 * entries) + solves + passes + of.steps(8)
