@@ -7,6 +7,7 @@ from pathlib import Path
 
 import factorisations
 import large
+import loops
 import manual
 import models
 import multipole
@@ -31,6 +32,7 @@ SUITES = {
         *(regression.mcmc, regression.dense),
         *plans.SUITES,
         *multipole.SUITES,
+        *loops.SUITES,
         *factorisations.SUITES,
         *models.SUITES,
         *posterior.SUITES,

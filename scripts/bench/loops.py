@@ -17,7 +17,9 @@ def loop_speed(_: Report) -> Iterator[Row]:
     ):
         found = worker("loop", "reuse", case, *([data_file(name)] if name else []))
         note = "{method}, rank {rank}, {passes} passes".format(**found["info"])
-        yield Row(work, "a fresh Covariance", found["ours"], found["theirs"], "s", target, note=note)
+        yield Row(
+            work, "a fresh Covariance", found["ours"], found["theirs"], "s", target, note=note
+        )
 
 
 def loop_smoothness(_: Report) -> Iterator[Row]:

@@ -10,11 +10,11 @@ import scipy.spatial
 from mpi4py import MPI
 
 import srinv_mpi as sr
+from srinv_mpi.inverse.costs import iteration
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices import conditioning, geometry, nearest
 from srinv_mpi.matrices.products import boxes, curve
 from srinv_mpi.parallel import Group, Layout
-from srinv_mpi.planning import traffic
 
 ROWS, KERNEL, WORLD = 2000, sr.Matern(0.5, 1.0, 1.0), MPI.COMM_WORLD
 WAYS = {
@@ -24,7 +24,7 @@ WAYS = {
     "dense": {"method": "dense"},
 }
 # A small problem then takes the paths of a large one.
-conditioning._LEAST_GROUPED = nearest.MOST_HELD_WHOLE = traffic.MOST_HELD_WHOLE = ROWS
+conditioning._LEAST_GROUPED = nearest.MOST_HELD_WHOLE = iteration.MOST_HELD_WHOLE = ROWS
 curve._LEAST_PATCHES = 1
 MatrixProducts._is_direct_cheap = lambda *_: False
 held = [0]

@@ -1,7 +1,7 @@
 """A loop over nearby matrices: `loop.py small N`, `loop.py reuse CASE` or `loop.py smooth CASE`."""
 
+import operator
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from scipy.spatial.distance import cdist
-from timing import report
+from timing import in_turn, report
 
 import srinv_mpi as sr
 
@@ -43,17 +43,18 @@ def problem(case: str) -> tuple[np.ndarray, np.ndarray, Any, float, dict[str, An
     return table[:20_000, :5], table[:20_000, 5], sr.SquaredExponential(2.0, 0.05), 0.003, {}
 
 
-def in_turn(rounds: int, *contenders: Callable[[float], Any]) -> list[float]:
-    """The median seconds of each, for values that rise by 3% in all. Their answers must agree."""
-    seconds = []
-    for multiple in np.geomspace(1, 1.03, rounds + 1):
-        ends, found = [time.perf_counter()], []
-        for each in contenders:
-            found.append(each(multiple))
-            ends.append(time.perf_counter())
-        assert np.ptp(np.array(found)) <= 1e-6 + sum(getattr(each, "error", 0) for each in found)
-        seconds.append(np.diff(ends))
-    return list(np.median(seconds[1:], axis=0))
+def compare(rounds: int, ours: Callable[[float], Any], theirs: Any, **facts: Any) -> None:
+    """Times both, for values that rise by 3% in all. Their answers must agree."""
+    found: dict[str, list[Any]] = {"ours": [], "theirs": []}
+
+    def step(name: str, work: Callable[[float], Any]) -> Callable[[], None]:
+        multiples = iter(np.geomspace(1, 1.03, rounds + 1)[1:])
+        return lambda: found[name].append(work(next(multiples)))
+
+    seconds = in_turn({"ours": step("ours", ours), "theirs": step("theirs", theirs)}, rounds)
+    for difference in map(operator.sub, *found.values()):
+        assert abs(difference) <= difference.error + 1e-6, difference
+    report(**seconds, **facts)
 
 
 def small(n: int) -> None:
@@ -71,8 +72,7 @@ def small(n: int) -> None:
     def ours(multiple: float) -> Any:
         return first.with_values({"lengthscale": 0.3 * multiple}).loglik(y)
 
-    seconds = in_turn(50_000 // n, ours, plain)
-    report(ours=seconds[0], theirs=seconds[1])
+    compare(50_000 // n, ours, plain)
 
 
 def reuse(case: str) -> None:
@@ -90,8 +90,7 @@ def reuse(case: str) -> None:
         other = kernel.with_values({"lengthscale": kernel.lengthscale * multiple})
         return sr.Covariance(sr.KernelMatrix(x, other), noise).loglik(y)
 
-    seconds = in_turn(3, ours, fresh)
-    report(ours=seconds[0], theirs=seconds[1], info=first.info)
+    compare(3, ours, fresh, info=first.info)
 
 
 def smooth(case: str) -> None:

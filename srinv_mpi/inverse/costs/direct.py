@@ -128,4 +128,5 @@ def dense_traffic(of: TrafficModel, columns: int, batches: int, residuals: int) 
     each = homes * (levels(down) + levels(across) + (of.processes > 1))
     solves = Traffic(each * (1 + batches), 8 * each * size * (CHECKED_COLUMNS / 2 + columns))
     passes = of.direct_pass(CHECKED_COLUMNS) + float(residuals > 0) * of.direct_pass(residuals)
-    return Traffic(messages, 8 * entries) + solves + passes + of.steps(8)
+    meetings = of.steps(8 + count / of.processes)  # one for each round of loading
+    return Traffic(messages, 8 * entries) + solves + passes + meetings
