@@ -2,6 +2,9 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal
 
 from srinv_mpi.base.units import format_seconds
@@ -10,6 +13,14 @@ Style = Literal["off", "bar", "lines"]
 QUIET_SECONDS = 1.0
 FIRST_LINE_SECONDS = 5.0
 LONGEST_SILENCE_SECONDS = 120.0
+_staged: ContextVar["Progress | None"] = ContextVar("staged", default=None)
+
+
+def show_stage(stage: str) -> None:
+    """Names the stage that a task `in_stages` has reached."""
+    if task := _staged.get():
+        task.stage = stage
+        task.show()
 
 
 class Progress:
@@ -20,6 +31,7 @@ class Progress:
         self._start = time.monotonic()
         self._next_line = FIRST_LINE_SECONDS
         self._bar: Any = None
+        self.stage = ""
 
     def __enter__(self) -> "Progress":
         return self
@@ -28,29 +40,53 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    @contextmanager
+    def in_stages(self) -> Iterator[None]:
+        """For a task of unknown length: one line shows its stage, and the tasks within that."""
+        token = _staged.set(self)
+        try:
+            with self:
+                yield
+        finally:
+            _staged.reset(token)
+
+    def show(self, within: str = "") -> None:
+        """The line of a task in stages."""
+        elapsed = time.monotonic() - self._start
+        if self._style != "off" and elapsed >= QUIET_SECONDS:
+            text = f"after {format_seconds(elapsed)}, {self.stage}" + (within and f" ({within})")
+            self._put(elapsed, None, text, text)
+
     def update(self, done: float, detail: str = "") -> None:
         """`done` is the fraction of the work, as well as it is known."""
+        done = min(max(done, 0.0), 1.0)
+        if task := _staged.get():
+            task.show(f"{self._label} {done:.0%}")
+            return
         elapsed = time.monotonic() - self._start
         if self._style == "off" or elapsed < QUIET_SECONDS:
             return
-        done = min(max(done, 0.0), 1.0)
         parts = [detail] if detail else []
         if 0 < done < 1:
             parts.append(f"about {format_seconds(elapsed * (1 - done) / done)} left")
+        line = ", ".join([f"{done:.0%} after {format_seconds(elapsed)}", *parts])
+        self._put(elapsed, done, ", ".join(parts), line)
+
+    def _put(self, elapsed: float, done: float | None, beside_bar: str, line: str) -> None:
         if self._style == "bar":
-            self._draw(done, ", ".join(parts))
+            self._draw(done, beside_bar)
         elif elapsed >= self._next_line:
             self._next_line = elapsed + min(elapsed, LONGEST_SILENCE_SECONDS)
-            line = ", ".join([f"{done:.0%} after {format_seconds(elapsed)}", *parts])
             print(f"srinv: {self._label}: {line}", file=sys.stderr, flush=True)
 
-    def _draw(self, done: float, text: str) -> None:
+    def _draw(self, done: float | None, text: str) -> None:
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = "{desc} {percentage:3.0f}% |{bar:20}|{postfix}"
+            bar = "" if done is None else " {percentage:3.0f}% |{bar:20}|"
+            layout = "{desc}" + bar + "{postfix}"
             self._bar = tqdm(
                 desc=self._label, total=1, bar_format=layout, leave=False, miniters=0, mininterval=0
             )
         self._bar.set_postfix_str(text, refresh=False)
-        self._bar.update(done - self._bar.n)
+        self._bar.update((done or 0.0) - self._bar.n)

@@ -6,61 +6,115 @@ from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, combine, one_of, positive, row_labels, whole_number
+from srinv_mpi.base import (
+    Array,
+    Estimate,
+    InputError,
+    combine,
+    one_of,
+    positive,
+    row_labels,
+    whole_number,
+)
 from srinv_mpi.base.arrays import is_sparse
 from srinv_mpi.base.choices import LIKELIHOOD, REML
+from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.ids import match_present_ids
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.fit import summary
-from srinv_mpi.gp.fit.ascent import CONVERGED_BELOW, Ascent, Summit
+from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
+from srinv_mpi.gp.fit.optimiser import MOST_STEPS, Domain, Optimum, begin, maximise, saved_optimum
+from srinv_mpi.gp.fit.stages import has_converged, saved_newton_step
 from srinv_mpi.gp.identifiability import require_identifiable
 from srinv_mpi.gp.left_out import left_out_blups
+from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Observations, Training
-from srinv_mpi.inverse.choice import method as choice
-from srinv_mpi.inverse.choice.solver import Demand
+from srinv_mpi.inverse.choice.method import DENSE_LIMIT
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.derivatives import Derivative
-from srinv_mpi.inverse.problem import Problem, indefinite
+from srinv_mpi.inverse.problem import indefinite
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.matrix import MatrixSum, as_matrix
 from srinv_mpi.matrices.sums import SumRows
 from srinv_mpi.parallel import Group, RowBlocks, digest_rows, gather_everywhere
 
-_LEAST_NOISE = 1e-6  # of the variance of y
-_ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3  # nats left to gain
+# The nats left to gain at which the steps end: with exact traces on few rows, and otherwise.
+_ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3
+_PROBES = 48  # they move an estimate by about 1/√48 of its standard error
+# On so few rows the likelihood can have several maxima, and further starts are cheap.
+_FEW_ROWS, _MINOR_SHARE, _TRIAL_NATS = 600, 0.01, 0.01
 
 
-class _Surface:
-    """A position holds each term's mean variance, and last the noise, over the variance of y.
+class _Components:
+    """A `ParametrizedCovariance`. A position holds what each term gives the rows' variance about
+    their mean, and last the noise above its floor, over the variance of y.
 
-    `spreads` has what each term's K gives the rows' variance about their mean: its mean diagonal
-    less its mean entry. A constant added to K changes only the mean, which the intercept takes."""
+    `spreads` has that for each term's K: its mean diagonal less its mean entry. A constant added
+    to K changes only the mean, which the intercept takes, so it changes no position either."""
 
-    def __init__(self, terms: list[RowMatrix], names: list[str], checkpoint: Checkpoint) -> None:
-        self._terms, self._checkpoint, group = terms, checkpoint, terms[0].group
+    def __init__(self, terms: list[RowMatrix], names: list[str]) -> None:
+        self._terms, group, n, size = terms, terms[0].group, terms[0].n, len(terms) + 1
         self.means = np.array(
-            [t.scale * float(group.sum((t.diagonal - t.shift).sum())) / t.n for t in terms]
+            [t.scale * float(group.sum((t.diagonal - t.shift).sum())) / n for t in terms]
         )
         if len(bad := np.flatnonzero(~(self.means > 0))):
             raise InputError(f"{names[bad[0]]} has no positive diagonal on the observed rows")
-        ones = np.ones(terms[0].n)
-        self.spreads = self.means - [_product(term, ones).mean() / term.n for term in terms]
-        self.lower, self.upper = (
-            np.append(np.zeros(len(terms)), _LEAST_NOISE),
-            np.full(len(terms) + 1, np.inf),
-        )
-        self.is_log_variance, self.ends_in_scale = np.zeros(len(terms) + 1, bool), False
+        self.spreads = self.means - [_product(term, np.ones(n)).mean() / n for term in terms]
+        # Each term's part of the floor. Entries stored in float32 are rounded far more than ours.
+        stored = np.array([4 * term.scale * term.uncertainty / math.sqrt(n) for term in terms])
+        self._floors = noise_floor(n) * self.means + stored
+        everywhere = np.ones(size, bool)
+        self.domain = Domain(np.zeros(size), np.full(size, np.inf), everywhere, everywhere)
+        self.is_noise = np.arange(size) == len(terms)
 
-    def problem(self, position: Array) -> Problem:
-        matrix = SumRows(self._terms, (position[:-1] / self.means).tolist())
-        return Problem(matrix, position[-1], self._checkpoint)
+    def variances(self, position: Array) -> Array:
+        """The multiple of each term, and last the noise."""
+        multiples = position[:-1] / self.spreads
+        return np.append(multiples, position[-1] + np.sum(multiples * self._floors))
 
-    def derivatives(self, position: Array) -> list[Derivative]:
-        pairs = zip(self.means.tolist(), self._terms, strict=True)
-        return [*(Derivative([(1 / mean, term)]) for mean, term in pairs), Derivative(diagonal=1.0)]
+    def at(self, position: Array) -> tuple[RowMatrix, float]:
+        *multiples, noise = self.variances(position).tolist()
+        return SumRows(self._terms, multiples), noise
+
+    def derivative(self, position: Array, axis: int) -> Derivative:
+        if self.is_noise[axis]:
+            return Derivative(diagonal=1.0)
+        spread = float(self.spreads[axis])
+        return Derivative([(1 / spread, self._terms[axis])], self._floors[axis] / spread)
+
+
+def _maximum(
+    likelihood: GaussianLikelihood,
+    components: _Components,
+    checkpoint: Checkpoint,
+    refine: int | None,
+    n: int,
+) -> Optimum:
+    """Collective: from equal shares, and on few rows also from each component nearly alone."""
+    group, size = likelihood.group, len(components.spreads) + 1
+    stage = checkpoint.stage("optimum", "true")
+    if state := saved_optimum(likelihood, stage):
+        group.note(f"resuming the fit after {state.steps} steps")
+    else:
+        start = np.append(np.full(size - 1, 0.5 / (size - 1)), 0.5)
+        if (saved := saved_newton_step(checkpoint)) is not None:  # which held mean diagonals
+            group.note("resuming the search from its saved parameters")
+            start = saved * np.append(components.spreads / components.means, 1.0)
+        state = likelihood.begin(likelihood.solve(start, is_rescaled=True).position)
+        if refine is None and n <= _FEW_ROWS and state.point.value is not None:
+            found = []
+            for at, other in enumerate([None, *(np.eye(size) + _MINOR_SHARE)]):
+                own = checkpoint.stage("optimum", f"trial{at}")
+                first = saved_optimum(likelihood, own)
+                if first := first or (state if other is None else begin(likelihood, other)):
+                    found.append(maximise(likelihood, first, _TRIAL_NATS, MOST_STEPS // 4, own))
+            state = max(found, key=lambda each: each.value - _TRIAL_NATS * (each is not found[0]))
+    is_small = n <= DENSE_LIMIT and state.point.value is not None
+    enough = _ENOUGH_IF_SMALL if is_small else _ENOUGH
+    return maximise(likelihood, state, enough, MOST_STEPS if refine is None else refine, stage)
 
 
 def _name_of(matrix: Any, number: int) -> str:
@@ -121,7 +175,8 @@ class VarianceComponents:
 
     matrices: each a `Matrix` or an array. The rows are those of the first that has ids.
     objective: "reml" or "likelihood".
-    refine: the most Newton steps.
+    refine: the most Newton steps. By default it goes on until it has converged, and raises
+        `NotConverged` if it cannot.
     leave_one_out: also give `loo_blup_`, each observed row's blup from the other rows, and
         `adjusted_y_`, which is y less Xβ. Both are NaN elsewhere. Without a dense factorisation,
         the first is known only at 512 random rows.
@@ -139,7 +194,7 @@ class VarianceComponents:
         matrices: Sequence[Any],
         objective: str = REML,
         *,
-        refine: int = 40,
+        refine: int | None = None,
         leave_one_out: bool = False,
         similar_labels: str | None = None,
         method: str = "auto",
@@ -182,7 +237,8 @@ class VarianceComponents:
                 if not listed:
                     raise InputError("variance components need at least one matrix")
                 total = MatrixSum(tuple(map(as_matrix, listed)), (1.0,) * len(listed))
-                settings, steps = Settings.of(vars(self)), whole_number(self.refine, "refine", 0)
+                settings = Settings.of(vars(self))
+                steps = None if self.refine is None else whole_number(self.refine, "refine", 0)
                 one_of(self.objective, (REML, LIKELIHOOD), "objective")
                 logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
                 checkpoint = Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
@@ -223,9 +279,9 @@ class VarianceComponents:
                 )
 
             names = [_name_of(term, number) for number, term in enumerate(total.terms, 1)]
-            surface, values = _Surface(terms, names, checkpoint), training.values
+            components, values = _Components(terms, names), training.values
             require_identifiable(terms, values[:, 1:], names)
-            if len(bad := np.flatnonzero(~(surface.spreads > 0))):
+            if len(bad := np.flatnonzero(~(components.spreads > 0))):
                 raise indefinite(f"the mean entry of {names[bad[0]]} is above its mean diagonal")
 
             def for_every_row(ours: Array, elsewhere: float) -> Array:
@@ -233,29 +289,33 @@ class VarianceComponents:
                 whole[observed] = gather_everywhere(group, ours, layout)
                 return whole
 
-            demand = Demand(values.shape[1], tol, True, logdet_tol)
-            ascent = Ascent(
-                group, surface, values, settings, checkpoint, demand, self.objective == REML
+            likelihood = GaussianLikelihood(
+                *(training, components, settings, checkpoint, Tolerances(tol, logdet_tol)),
+                is_restricted=self.objective == REML,
+                probes=_PROBES,
             )
-            with checkpoint.run(identify):
-                start = ascent.first_slope(np.append(np.full(len(terms), 0.5 / len(terms)), 0.5))
-                found = ascent.summit(
-                    start, steps, _ENOUGH_IF_SMALL if layout.n <= choice.DENSE_LIMIT else _ENOUGH
-                )
-                info, unit = found.solved.dispatcher.describe(), training.y_scale
+            with checkpoint.run(identify), group.progress("reml").in_stages():
+                show_stage(likelihood.label)
+                optimum = _maximum(likelihood, components, checkpoint, steps, layout.n)
+                converged = has_converged(group, optimum, is_limited=steps is not None)
+                solved, unit = likelihood.solved_at(optimum.position), training.y_scale
+                loglik = likelihood.loglik(solved, is_final=True)
                 if self.leave_one_out:
-                    adjusted = values @ found.solved.weights[:, 0]
-                    left_out = left_out_blups(found.solved, values)
-                    self.adjusted_y_ = for_every_row(unit * adjusted, np.nan)
-                    self.loo_blup_ = for_every_row(unit * left_out, np.nan)
-            self._summarise(
-                training, surface, found, regressors.regressor_names(coded.names, levels)
+                    show_stage("leaving rows out")
+                    if solved.system.has_exact_traces:
+                        solved = likelihood.with_inverse_diagonal(solved)
+                    self.adjusted_y_ = for_every_row(unit * solved.residuals[:, 0], np.nan)
+                    self.loo_blup_ = for_every_row(unit * left_out_blups(solved, values), np.nan)
+            self.converged_, self.info_ = converged, solved.system.describe()
+            self._summarise_variances(training, components, optimum)
+            self._summarise_model(
+                training, solved, loglik, regressors.regressor_names(coded.names, levels)
             )
-            self.info_ = info | {"passes": group.costs.passes}
+            self.info_["passes"] = group.costs.passes
             self.n_missing_covariate_ = int(np.isfinite(table[:, 0]).sum()) - len(observed)
-            weights = for_every_row(found.solved.solution.x[:, 0], 0.0)
-            multiples = (unit * found.slope.position[:-1] / surface.means).tolist()
-            del found, ascent
+            weights = for_every_row(solved.solution.x[:, 0] / solved.multiple, 0.0)
+            multiples = (unit * components.variances(optimum.position)[:-1]).tolist()
+            del solved, likelihood, components
             if len(observed) < n:
                 with group.costs.phase("read"):
                     terms = total.distributed_terms(group, True, None)
@@ -264,47 +324,51 @@ class VarianceComponents:
             self.ids_, self.blup_ = ids, np.sum(blups, axis=0)
         return self
 
-    def _summarise(
-        self, training: Training, surface: _Surface, found: Summit, names: list[str]
+    def _summarise_variances(
+        self, training: Training, components: _Components, optimum: Optimum
     ) -> None:
-        group, position, unit = training.group, found.slope.position, training.y_scale
-        is_free = position > surface.lower
-        covariance = group.decide(lambda: found.slope.covariance(is_free))
-        own = [f"variance{at}" for at in range(1, len(position))]
-        units = unit**2 / np.append(surface.means, 1.0)
-        errors = np.where(is_free, np.sqrt(np.diagonal(covariance)), np.nan)
-        table = summary.entries([*own, "noise"], units * position, units * errors)
-        self.parameters_ = {name: entry | {"held": False} for name, entry in table.items()}
+        group, position = training.group, optimum.position
+        is_free, own = position > 0, [f"variance{at}" for at in range(1, len(position))]
+        covariance, self.info_["blur"] = group.decide(
+            lambda: (optimum.point.covariance(is_free), optimum.point.blur(is_free))
+        )
+
+        def variances(at: Array) -> Array:
+            return training.y_scale**2 * components.variances(at)
 
         def shares(at: Array) -> Array:
-            parts = at[:-1] * surface.spreads / surface.means
-            return np.append(parts, parts.sum()) / (parts.sum() + at[-1])
+            total = at[:-1].sum()
+            return np.append(at[:-1], total) / (total + components.variances(at)[-1])
 
+        errors = np.where(is_free, summary.delta_errors(variances, position, covariance), np.nan)
+        table = summary.entries([*own, "noise"], variances(position), errors)
+        self.parameters_ = {name: entry | {"held": False} for name, entry in table.items()}
         errors = summary.delta_errors(shares, position, covariance)
         is_known = np.append(is_free[:-1], is_free[:-1].any()) & (errors > 1e-9)
         self.shares_ = summary.entries(
             [*own, "total"], shares(position), np.where(is_known, errors, np.nan)
         )
-        self.coefficient_table_ = training.coefficient_table(
-            ["intercept", *names], found.solved.weights, found.solved.coefficient_covariance
-        )
-        self.loglik_ = combine(-training.n * math.log(unit), (1.0, found.loglik))
-        restricted = combine(
-            (training.regressors - training.n) * math.log(unit), (1.0, found.restricted_loglik)
-        )
-        self.restricted_loglik_ = restricted if self.objective == REML else None
-        self.aic_ = summary.aic(self.loglik_.value, len(position) + training.regressors)
-        self.gain_left_, self.converged_ = found.gain_left, found.gain_left < CONVERGED_BELOW
-        self.n_samples_fit_ = training.n
+        self.gain_left_ = optimum.gain_left
         if at_bound := [name for name, free in zip(table, is_free, strict=True) if not free]:
             group.warn(
                 f"the estimate of {', '.join(at_bound)} is at its bound, "
                 "so it has no standard error"
             )
-        if not self.converged_:
-            group.warn(
-                f"the search did not converge: another step would gain {found.gain_left:.2g} nats"
-            )
+
+    def _summarise_model(
+        self, training: Training, solved: Solved, loglik: Estimate, names: list[str]
+    ) -> None:
+        """`loglik` is in the units of `training`."""
+        self.coefficient_table_ = training.coefficient_table(
+            ["intercept", *names], solved.weights, solved.coefficient_covariance
+        )
+        log_unit, self.n_samples_fit_ = math.log(training.y_scale), training.n
+        self.loglik_ = combine(-training.n * log_unit, (1.0, loglik))
+        restricted = combine(
+            solved.restriction + training.regressors * log_unit, (1.0, self.loglik_)
+        )
+        self.restricted_loglik_ = restricted if self.objective == REML else None
+        self.aic_ = summary.aic(self.loglik_.value, len(self.parameters_) + training.regressors)
 
 
 def _product(matrix: RowMatrix, vector: Array) -> Array:

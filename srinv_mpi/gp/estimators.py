@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, positive, whole_number
 from srinv_mpi.files.store.identity import run_identity
-from srinv_mpi.gp.fit.fitting import DEFAULT_REFINE, Specification, fit
+from srinv_mpi.gp.fit.fitting import Specification, fit
 from srinv_mpi.gp.joint import JointRegressor
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import sample
@@ -87,7 +87,8 @@ class GaussianProcess(JointRegressor):
     trend: "constant", "linear" or "none".
     ard: estimate a lengthscale for each column.
     objective: "likelihood", "reml", or "loo" for the leave-one-out squared error.
-    refine: the most steps on the true likelihood, after the cheap search; 0 only checks.
+    refine: the most steps on the true likelihood, after the cheap search; 0 only checks. By
+        default a fit goes on until it has converged, and raises `NotConverged` if it cannot.
     covariates: the columns of X, by name or position, that are regressors. They are no
         coordinates, but for the terms of the kernel that name them. `kernel_columns_` lists the
         columns that the fitted kernel has.
@@ -108,7 +109,7 @@ class GaussianProcess(JointRegressor):
         ard: bool = False,
         *,
         objective: str = "likelihood",
-        refine: int = DEFAULT_REFINE,
+        refine: int | None = None,
         covariates: Any = None,
         similar_labels: str | None = None,
         mean: float = 0.0,

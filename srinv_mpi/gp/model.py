@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate
+from srinv_mpi.gp.noise_model import NoiseModel
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.columns import angle_places, label_places, trend_columns, with_lonlat
 from srinv_mpi.kernels.contract import Kernel
@@ -85,8 +86,7 @@ class Model:
 
     def total_noise(self, rows: slice | Array) -> Array:
         """At these training points."""
-        shares = 1.0 if self.noise_shares is None else self.noise_shares[rows]
-        return np.asarray(self.noise * shares + self.known_noise[rows])
+        return NoiseModel(self.known_noise, self.noise_shares)[rows].variances(self.noise)
 
     @property
     def own_kernel(self) -> Kernel:

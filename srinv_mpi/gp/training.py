@@ -10,6 +10,7 @@ from srinv_mpi.base import EPS, Array, InputError
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.gp.fit.summary import entries
 from srinv_mpi.gp.model import Inputs
+from srinv_mpi.gp.noise_model import NoiseModel
 from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.kernels.contract import Kernel
@@ -105,22 +106,20 @@ class Training:
                 f"y varies by {self.y_scale:.1g}, whose square cannot be held: rescale it"
             )
         self.points, self.values = points, np.hstack([residual / self.y_scale, design])
-        self.known_noise = known = given.known_noise.sum(axis=1) / self.y_scale**2
+        known = given.known_noise.sum(axis=1) / self.y_scale**2
         most, negated_least = group.max([known.max(initial=0), -known.min(initial=np.inf)]).tolist()
         self.has_known_noise, self.least_known_noise = most > 0, -negated_least
-        # What multiplies the noise that is fitted or held, at each point.
-        self.is_weighted = given.weights is not None
-        self.noise_shares = np.ones(len(known)) if given.weights is None else 1 / given.weights
+        self.noise = NoiseModel(known, None if given.weights is None else 1 / given.weights)
         strided = [np.arange(0, self.n, max(1, self.n // count)) for count in _SAMPLED_POINTS]
         self.samples = [pick_rows(group, points, self.layout, rows) for rows in strided]
-        shares = pick_rows(group, self.noise_shares, self.layout, strided[-1])
+        shares = pick_rows(group, self.noise.slopes(), self.layout, strided[-1])
         self.usual_share = float(np.median(shares))
 
-    def at(self, rows: Array) -> list[Array]:
-        """Collective: the points and known noise of any global rows, and their shares of the noise
-        if they are weighted."""
-        parts = [self.points, self.known_noise, *[self.noise_shares] * self.is_weighted]
-        return fetch_rows(self.group, self.layout, rows, *parts)
+    def at(self, rows: Array) -> tuple[Array, NoiseModel]:
+        """Collective: the points and the noise of any global rows."""
+        noise = (part for part in (self.noise.known, self.noise.shares) if part is not None)
+        points, *theirs = fetch_rows(self.group, self.layout, rows, self.points, *noise)
+        return points, NoiseModel(*theirs)
 
     def values_at(self, rows: Array, with_regressors: bool = True) -> Array:
         """Collective: `values` at any global rows."""

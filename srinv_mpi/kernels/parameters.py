@@ -114,7 +114,7 @@ class Axis:
     is_variance: bool = False
     is_range: bool = False  # whether the matrix nears singularity as it grows
     is_bounded_by_user: bool = False
-    moves_neighbours: bool = False  # whether it changes which points are nearest
+    period_of: tuple[int, ...] = ()  # for a period, the columns that repeat with it
 
     def value(self, position: float) -> float:
         if self.is_angle:
@@ -123,7 +123,7 @@ class Axis:
 
     def position(self, multiple: float) -> float:
         """For an angle, `multiple` is the exponential of the position."""
-        return min(max(math.log(multiple) / self.rate, -_MOST_POSITION), _MOST_POSITION)
+        return min(max(math.log(multiple), -_MOST_POSITION), _MOST_POSITION) / self.rate
 
     def for_value(self, value: Value) -> list["Axis"]:
         """None leaves this axis as it is, `Free` moves it to its start, and a number has none."""

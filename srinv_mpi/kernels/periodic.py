@@ -22,7 +22,8 @@ _PERIOD_RANGE = (0.5, 2.0)  # times its start
 class Periodic(Term, tag="periodic"):
     """k = variance · exp(-2 Σ sin²(π Δ / period) / lengthscale²), over its columns. Not collective.
 
-    period: a number, or `Free` with a start. A search finds only a period near that.
+    period: a number, or `Free` with a start. A fit searches all of its range, by default from
+        half to twice the start.
     lengthscale: relative to the period; one, or one for each column.
     variance, on, ard: as in `Matern`.
     """
@@ -60,7 +61,8 @@ class Periodic(Term, tag="periodic"):
         )
         # A step of 1 shifts the phase across the data by about a radian.
         rate = min(1.0, period / (2 * math.pi * scales.spreads[places].max() or period))
-        axes = Axis("period", period, _PERIOD_RANGE, rate=rate).for_value(self.period)
+        axis = Axis("period", period, _PERIOD_RANGE, rate=rate, period_of=tuple(places))
+        axes = axis.for_value(self.period)
         if (self.ard or scales.ard) and is_estimated(values) and len(places) > 1:
             values = (values,) * len(places)  # type: ignore[assignment]
         if not isinstance(values, tuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import InputError
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.kernels.compiled import Multiplicand
 from srinv_mpi.kernels.contract import require_given
 from srinv_mpi.kernels.features import COLUMN, SPHERE, TURNED, Feature, on_sphere
@@ -18,21 +18,45 @@ from srinv_mpi.kernels.profiles import RATIONAL, Shape
 from srinv_mpi.kernels.terms import Term, is_estimated, option
 
 # In spreads of the points.
-_BOUNDS, _STARTS, _TYPICAL = (1e-5, 1e3), (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0), 0.5
-_SHORT_STARTS = (2e-5, 6e-5, 2e-4, 6e-4)  # those above the spacing of the points are tried too
+_BOUNDS, _TYPICAL = (1e-5, 1e3), 0.5
+_LEAST_OVER_SPACING = 0.01  # the bound falls to this times the spacing, if that is lower
+_LEAST_STARTS, _COMPARED_POINTS = 6, 150
 _IRRELEVANT = 1e100  # the lengthscale of a constant column
 _ALPHA_AXIS = Axis("alpha", 1.0, (1e-2, 1e3))
 ONE_ON_SPHERE = "longitude and latitude take one lengthscale, in km"
 
 
-def _spacing(scales: DataScales, places: list[int]) -> float:
-    """The usual distance from a point to the nearest other one, in spreads."""
-    from scipy.spatial import cKDTree
+def _lengthscale_axis(points: Array, n: int, unit: float) -> Axis:
+    """For a sample of n points, in this unit. Its starts run from their spacing to their extent.
+    They leave out the scales at which few points lie apart, such as those between distant sites."""
+    from scipy.spatial.distance import cdist
 
-    spreads = scales.spreads[places]
-    sample = np.unique(scales.sample[:, places] / np.where(spreads > 0, spreads, 1), axis=0)
-    nearest = np.median(cKDTree(sample).query(sample[:: len(sample) // 200 + 1], [2])[0])
-    return float(nearest * (len(scales.sample) / scales.n) ** (1 / len(places)))
+    distinct, spacing, apart = np.unique(points, axis=0), 0.1, np.ones(1)
+    distances = cdist(distinct[:: len(distinct) // _COMPARED_POINTS + 1], distinct)
+    if (distances > 0).any(axis=1).all():
+        nearest = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
+        spacing = float(nearest * (len(points) / n) ** (1 / points.shape[1]))
+        apart = np.sort(distances[distances > 0])
+    low, high = spacing / 2, 2 * apart[len(apart) * 9 // 10]
+    starts = np.geomspace(low, high, max(_LEAST_STARTS, round(2 * math.log10(high / low)) + 1))
+    below, above = (np.searchsorted(apart, each * starts) / len(apart) for each in (0.1, 3))
+    if (is_seen := (above - below > 0.05) | (above <= 0.05)).sum() >= _LEAST_STARTS - 2:
+        starts = starts[is_seen]
+    bounds = min(_BOUNDS[0], _LEAST_OVER_SPACING * spacing), _BOUNDS[1]
+    return Axis("lengthscale", unit, bounds, tuple(starts.tolist()), _TYPICAL, is_range=True)
+
+
+def _local_spreads(sample: Array, spreads: Array) -> Array:
+    """Each column's spread; or where a stray value or a distant site makes that ten times too
+    large, the spread that the differences between most of its values suggest."""
+    some = sample[:: len(sample) // _COMPARED_POINTS + 1]
+    found = spreads.copy()
+    for at, column in enumerate(some.T):
+        gaps = np.abs(column[:, None] - column)
+        # A fifth of the differences of normal values are below 0.36 standard deviations.
+        local = np.quantile(gaps[gaps > 0], 0.2) / 0.36 if gaps.any() else math.inf
+        found[at] = local if local < spreads[at] / 10 else spreads[at]
+    return found
 
 
 @cache
@@ -100,16 +124,15 @@ class Radial(Term):
     def _own_space(self, scales: DataScales) -> tuple[dict[str, Value], list[Axis]]:
         places, lengthscale = self._places(len(scales.spreads)), self._lengthscale
         spreads, count = scales.spreads[places], len(self._axes_of(places))
+        points, columns = scales.sample[:, places], np.arange(len(places))
         if self.lonlat:
             if (self.ard or scales.ard) and count == 1:
                 raise InputError(ONE_ON_SPHERE)
-            across = np.linalg.norm(on_sphere(scales.sample[:, places[:2]]).std(axis=0))
-            spreads = np.append(across, spreads[2:])
+            points = np.hstack([on_sphere(points[:, :2]), points[:, 2:]])
+            spreads = np.append(np.linalg.norm(points[:, :3].std(axis=0)), spreads[2:])
+            columns = np.append([0, 0], np.arange(count))  # the lengthscale of each
         overall = float(np.linalg.norm(spreads / (spreads.max() or 1)) * spreads.max()) or 1.0
-        spacing = _spacing(scales, places) if is_estimated(lengthscale) else 1.0
-        starts = (*(each for each in _SHORT_STARTS if each > 2 * spacing), *_STARTS)
-        one = Axis("lengthscale", overall, _BOUNDS, starts, _TYPICAL, is_range=True)
-        turning = Axis("angle", 1.0, (0, 0), is_angle=True, moves_neighbours=True)
+        turning = Axis("angle", 1.0, (0, 0), is_angle=True)
         angles = [] if self.angle is None else turning.for_value(self.angle)
         if not isinstance(lengthscale, tuple):
             asks_each = self.ard or scales.ard
@@ -117,20 +140,29 @@ class Radial(Term):
                 raise InputError("ard estimates a lengthscale for each column, but one is given")
             has_each = asks_each or self.angle is not None or (self.lonlat and count > 1)
             if not has_each or not is_estimated(lengthscale):
-                return {}, one.for_value(lengthscale) + angles
+                is_free = is_estimated(lengthscale)
+                one = is_free and _lengthscale_axis(points / overall, scales.n, overall)
+                return {}, (one.for_value(lengthscale) if one else []) + angles
         values: Any = lengthscale if isinstance(lengthscale, tuple) else (lengthscale,) * count
         if len(values) != count and (len(values) > 1 or scales.ard or self.lonlat):
             raise InputError(f"there are {len(values)} lengthscales for {count} column(s)")
         varying = int(np.count_nonzero(spreads))
         units = spreads * math.sqrt(varying) if self.angle is None else np.full(count, overall)
-        axes = [
-            axis
-            for at, (value, unit) in enumerate(zip(values, units.tolist(), strict=False))
-            if unit
-            for axis in replace(
-                one, name=f"lengthscale[{at}]", unit=unit, moves_neighbours=varying > 1
-            ).for_value(value)
-        ]
+        axes = []
+        if any(map(is_estimated, values)):
+            shrunk = np.ones(count)
+            if self.angle is None and not self.lonlat:
+                shrunk = _local_spreads(points, spreads) / np.where(spreads > 0, spreads, 1)
+            divisors = np.where(units > 0, units * shrunk, np.inf)[columns]
+            each = _lengthscale_axis(points / divisors, scales.n, 1.0)
+            for at in np.flatnonzero(units[: len(values)]).tolist():
+                axes += replace(
+                    each,
+                    name=f"lengthscale[{at}]",
+                    unit=float(units[at]),
+                    bounds=(each.bounds[0] * shrunk[at], each.bounds[1]),
+                    starts=tuple((shrunk[at] * np.array(each.starts)).tolist()),
+                ).for_value(values[at])
         return {
             "lengthscale": tuple(given(value) or _IRRELEVANT for value in values)
         }, axes + angles

@@ -106,7 +106,7 @@ def test_one_task_of_an_array_requeues_alone(folder):
 @pytest.mark.parametrize(
     ("rows", "words", "saved"),
     [
-        (3000, "fit --product fast --refine 1", "srinv-checkpoint-start.iteration-*"),
+        (3000, "fit --product fast --refine 1", "srinv-checkpoint-at*.iteration-*"),
         (
             6000,
             "loglik --method dense --lengthscale 0.1 --noise 0.1",

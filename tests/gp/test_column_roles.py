@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit.ascent import Ascent
+from srinv_mpi.gp.fit.likelihood import GaussianLikelihood
 from tests.gp.test_true_maximum import profile
 from tests.support import WORLD, assert_holds, on_root, read_table, warnings_given, write_table
 
@@ -110,16 +110,17 @@ def test_an_empty_first_block_leaves_the_probed_diagonal_alone():
 
 
 @pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
-def test_a_resumed_run_with_fewer_steps_does_not_take_the_last_factor(folder, monkeypatch):
-    options, finish = {"checkpoint": "state", "checkpoint_every": 0}, Ascent.finish
+def test_a_resumed_run_with_fewer_steps_keeps_those_that_it_took(folder, monkeypatch):
+    options, loglik = {"checkpoint": "state", "checkpoint_every": 0}, GaussianLikelihood.loglik
 
-    def stopped_at_its_end(ascent, position):
-        ascent._latest = None
-        finish(ascent, position)
-        raise sr.Checkpointed("stopped")
+    def stopped_at_its_end(likelihood, solved, is_final=False):
+        if is_final:
+            raise sr.Checkpointed("stopped")
+        return loglik(likelihood, solved)
 
     with monkeypatch.context() as patch, pytest.raises(sr.Checkpointed):
-        patch.setattr(Ascent, "finish", stopped_at_its_end)
+        patch.setattr(GaussianLikelihood, "loglik", stopped_at_its_end)
         sr.VarianceComponents([K], **options).fit(Y)
-    fresh, resumed = (sr.VarianceComponents([K], refine=0, **each).fit(Y) for each in ({}, options))
+    fresh = sr.VarianceComponents([K]).fit(Y)
+    resumed = sr.VarianceComponents([K], refine=0, **options).fit(Y)
     assert resumed.loglik_.value == pytest.approx(fresh.loglik_.value, abs=1e-8)

@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import estimation, fitting
+from srinv_mpi.gp.fit import search
 from srinv_mpi.gp.predict import local
 from srinv_mpi.inverse.choice import method
+from srinv_mpi.inverse.precond import vecchia
 from srinv_mpi.reporting.scores import Scores
 from tests.support import (
     BASE_LOGLIK,
@@ -32,9 +33,9 @@ def path(request, monkeypatch):
     if request.param != "small":
         monkeypatch.setattr(method, "DENSE_LIMIT", 0)
         monkeypatch.setattr(method.memory, "dense_fits", lambda _: False)
-        monkeypatch.setattr(estimation, "EXACT_LIMIT", 0)
-        monkeypatch.setattr(estimation, "_MOST_NEIGHBOURS", 30)
-        for module in (fitting, method):
+        monkeypatch.setattr(search, "EXACT_LIMIT", 0)
+        monkeypatch.setattr(search, "MOST_NEIGHBOURS", 30)
+        for module in (vecchia, method):
             monkeypatch.setattr(module, "KNOTS", 40)
         monkeypatch.setattr(local, "NEIGHBOURS", 50)
     return request.param

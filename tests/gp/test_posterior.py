@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import fitting
 from srinv_mpi.gp.predict import draws, local, variances
 from srinv_mpi.inverse.choice import method
+from srinv_mpi.inverse.precond import vecchia
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.parallel import Group
 from tests.support import WORLD, dense_kernel, uneven_rows, warnings_given
@@ -56,7 +56,7 @@ def dense_posterior(k, noise, new, trend_error=True, x=X, y=Y):
 def as_if_large(monkeypatch):
     monkeypatch.setattr(method, "DENSE_LIMIT", 0)
     monkeypatch.setattr(method.memory, "dense_fits", lambda _: False)
-    monkeypatch.setattr(fitting, "KNOTS", 30)
+    monkeypatch.setattr(vecchia, "KNOTS", 30)
     monkeypatch.setattr(variances, "_QUICK_FLOPS", 0)
     monkeypatch.setattr(draws, "is_by_covariance", lambda *_: False)
 

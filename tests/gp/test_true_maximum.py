@@ -9,8 +9,8 @@ from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import cross_val_score
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import estimation
-from srinv_mpi.gp.fit.ascent import Ascent
+from srinv_mpi.gp.fit import search
+from srinv_mpi.gp.fit.likelihood import GaussianLikelihood
 from tests.support import (
     assert_holds,
     dense_answers,
@@ -48,10 +48,10 @@ def dense_maximum(loglik, start):
 @pytest.fixture
 def poor_search(monkeypatch):
     """The cheap search sees so few neighbours that it ends far from the maximum."""
-    monkeypatch.setattr(estimation, "EXACT_LIMIT", 0)
-    monkeypatch.setattr(estimation, "_ALWAYS_EXACT", 0)
-    monkeypatch.setattr(estimation, "_ROUGH", (6000, 4))
-    monkeypatch.setattr(estimation, "_MOST_NEIGHBOURS", 4)
+    monkeypatch.setattr(search, "EXACT_LIMIT", 0)
+    for name in ("SCREENING", "ROUGH"):
+        monkeypatch.setattr(search, name, search.Effort(0, 6000, 4))
+    monkeypatch.setattr(search, "MOST_NEIGHBOURS", 4)
 
 
 @pytest.mark.mpi
@@ -261,19 +261,23 @@ def test_a_held_method_makes_the_likelihood_smooth():
 def test_a_stopped_refinement_resumes(folder, poor_search, monkeypatch):
 
     x = np.random.default_rng(7).normal(size=(150, 3))
-    y, solved, solve = np.sin(x).sum(axis=1) + np.cos(1e5 * x[:, 0]) / 20, [], Ascent._solve
+    y, solved, solve = (
+        np.sin(x).sum(axis=1) + np.cos(1e5 * x[:, 0]) / 20,
+        [],
+        GaussianLikelihood.solve,
+    )
 
     def fit(**options):
         with warnings_given():
             return sr.GaussianProcess(sr.SquaredExponential(), **options).fit(x, y)
 
-    def counted(*given):
+    def counted(*given, **options):
         solved.append(1)
         if stops and len(solved) == 3:
             request_stop()
-        return solve(*given)
+        return solve(*given, **options)
 
-    monkeypatch.setattr(Ascent, "_solve", counted)
+    monkeypatch.setattr(GaussianLikelihood, "solve", counted)
     stops = False
     whole, count, stops = fit(), len(solved), True
     solved.clear()

@@ -10,7 +10,7 @@ from tests.released import interface
 pytestmark = pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")
 LATEST = max(Path(__file__).parent.glob("format*/interface.json"))
 # Arguments whose default has changed since, each with its upgrade step in docs/changelog.md.
-CHANGED_DEFAULTS = {"trend_error"}
+CHANGED_DEFAULTS = {"trend_error", "refine"}
 
 
 @pytest.fixture

@@ -34,7 +34,8 @@ def test_a_model_predicts_as_it_did(stored, name):
     pickled = pickle.loads((stored / f"{name}.pickle").read_bytes())
     for model in (sr.GaussianProcess.load(stored / f"{name}.h5"), pickled):
         assert_allclose(samples.mean_and_sd(model), np.loadtxt(stored / f"{name}.txt"), rtol=1e-8)
-    assert pickled.get_params() == MODELS[name].get_params()
+    # A pickle keeps the limit on the steps that was the default when it was made.
+    assert pickled.get_params() | {"refine": None} == MODELS[name].get_params() | {"refine": None}
 
 
 def test_a_model_of_the_command_keeps_its_columns(stored, srinv):
@@ -74,7 +75,9 @@ def test_a_checkpoint_resumes(stored, name, folder, capsys):
     if name == "command-loglik":  # a stored matrix's probes now run on, which moves it within ±4.2
         released, answer = answer, work("afresh")
         assert abs(answer - released) < 0.2
-    assert_allclose(work("state"), answer, rtol=1e-4, atol=1e-6)
+    # An earlier release's search gives only a start, and it stopped elsewhere near the maximum.
+    slack = 0.02 * np.abs(answer).max() if stage == "search" and stored in RELEASED else 1e-6
+    assert_allclose(work("state"), answer, rtol=1e-4, atol=slack)
     assert f"resuming the {stage}" in WORLD.bcast(capsys.readouterr().err)
     assert not list(Path("state").iterdir())
 

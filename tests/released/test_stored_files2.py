@@ -48,7 +48,8 @@ def test_a_model_predicts_and_reports_as_it_did(stored, name):
     case, pickled = MODELS[name], pickle.loads((stored / f"{name}.pickle").read_bytes())
     for model in (sr.GaussianProcess.load(stored / f"{name}.h5"), pickled):
         assert_same(samples2.answers(model, case), recorded(stored, name))
-    assert pickled.get_params() == case.estimator.get_params()
+    # A pickle keeps the limit on the steps that was the default when it was made.
+    assert pickled.get_params() | {"refine": None} == case.estimator.get_params() | {"refine": None}
 
 
 @pytest.mark.parametrize("name", ["hours", "sampled-hours", "group-both", "levels-nfd", "weighted"])
@@ -83,8 +84,10 @@ def test_pickled_values(stored):
 def test_a_checkpoint_resumes(stored, name, folder, capsys):
     on_root(lambda: (samples2.write_inputs(), shutil.copytree(stored / name, "state")))
     work, _, resumed = CHECKPOINTS[name]
-    assert_allclose(work("state"), np.loadtxt(stored / f"{name}-answer.txt"), rtol=1e-4, atol=1e-6)
-    # On another number of processes, the iteration within that Newton step starts again.
-    if resumed and (WORLD.size == 1 or name != "in-newton-step"):
+    answer, slack = np.loadtxt(stored / f"{name}-answer.txt"), 1e-6
+    if name in ("in-newton-step", "in-reml"):  # their parameters are a start, and the probes differ
+        resumed, slack = "search from its saved parameters", 0.003 * np.abs(answer).max()
+    assert_allclose(work("state"), answer, rtol=1e-4, atol=slack)
+    if resumed:
         assert f"resuming the {resumed}" in WORLD.bcast(capsys.readouterr().err)
     assert not list(Path("state").iterdir())

@@ -1,3 +1,6 @@
+from collections import Counter
+from typing import Any
+
 import click
 
 import srinv_mpi as sr
@@ -23,7 +26,9 @@ _USE_REML = (
 @options.covariates
 @click.option("--weight", metavar="COL", help="Divides the noise of each row.")
 @click.option(
-    "--refine", type=click.IntRange(0), help="The most steps on the true likelihood.  [default: 8]"
+    "--refine",
+    type=click.IntRange(0),
+    help="The most steps on the true likelihood.  [default: until it converges]",
 )
 @click.option("--objective", type=options.choice("objective"), help="[default: likelihood]")
 @options.bundle(options.sketch, options.rank_tolerance, options.exactness)
@@ -66,4 +71,26 @@ def command(run: Run, line: Options) -> Report:
     }
     found |= {"loglik": gp.loglik_, "objective": gp.objective, "loo_rmse": gp.loo_rmse_}
     found |= {"converged": gp.converged_, "at_bound": gp.at_bound_}
+    found |= {"names": _names(gp, line.kernel or "")}
     return {**data.counts(), "model": gp.describe(), **gp.info_, **found}
+
+
+def _families(kernel: Any) -> list[str]:
+    """Of each leaf, in order."""
+    terms = getattr(kernel, "terms", None)
+    return (
+        [f for term in terms for f in _families(term)] if terms else [kernel.describe()["kernel"]]
+    )
+
+
+def _names(gp: Any, expression: str) -> dict[str, str]:
+    """The keys of a term that the user called exponential say matern, which is its class."""
+    if "exponential" not in expression.lower() or isinstance(gp.kernel_, list):
+        return {}
+    leaves = dict.fromkeys(key.partition(".")[0] for key in gp.kernel_.parameters() if "." in key)
+    families, seen, theirs = _families(gp.kernel_), Counter[str](), {}
+    for leaf, family in zip(leaves, families, strict=False):
+        seen[family] += 1
+        theirs[leaf] = f"{family}{seen[family]}"
+    parts = ((key, *key.partition(".")) for key in gp.parameters_)
+    return {key: theirs[leaf] + dot + rest for key, leaf, dot, rest in parts if leaf in theirs}

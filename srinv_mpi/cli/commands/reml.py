@@ -19,7 +19,9 @@ from srinv_mpi.reporting.run import Run
 @click.option("--y", type=options.NAMES, metavar="COL", help="The trait.")
 @options.bundle(options.ids, options.missing, options.covariates, options.similar_labels)
 @click.option("--objective", type=click.Choice(["reml", "likelihood"]), help="[default: reml]")
-@click.option("--refine", type=click.IntRange(0), help="The most Newton steps.  [default: 40]")
+@click.option(
+    "--refine", type=click.IntRange(0), help="The most Newton steps.  [default: until it converges]"
+)
 @options.bundle(options.method, options.sketch, options.tol, options.logdet_tol)
 @options.bundle(options.verbatim, options.plot, options.running)
 @options.output("For every row of the matrices: its id, its blup, and each matrix's part.")
@@ -64,6 +66,7 @@ def command(run: Run, line: Options) -> Report:
         **tables,
         **found,
         "table": _legend(paths, line),
+        "names": {f"variance{number}": path for number, path in enumerate(paths, 1)},
     }
 
 

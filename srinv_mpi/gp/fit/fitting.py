@@ -1,37 +1,34 @@
 """From observations to a model: estimate the parameters, then solve with the true matrix."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from srinv_mpi.base import Estimate, InputError, bounded, combine
 from srinv_mpi.base.arrays import Array, one_of, positive, real_array, whole_number
-from srinv_mpi.base.choices import OBJECTIVES, REML, TRENDS
+from srinv_mpi.base.choices import LOO, OBJECTIVES, REML, TRENDS
+from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.gp.fit.estimation import warn_about
-from srinv_mpi.gp.fit.refinement import Refinement
-from srinv_mpi.gp.fit.space import SearchSpace
+from srinv_mpi.gp.fit import search as initial
+from srinv_mpi.gp.fit.covariance import KernelCovariance
+from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
+from srinv_mpi.gp.fit.report import FitReport
+from srinv_mpi.gp.fit.search import InitialSearch
+from srinv_mpi.gp.fit.space import ParameterSpace
+from srinv_mpi.gp.fit.stages import Options, RoundingLimit, estimate_parameters, has_converged
 from srinv_mpi.gp.model import Inputs, Knots, Model
+from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.gp.trend import TrendError, gls_weights
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.method import KNOTS, is_small
-from srinv_mpi.inverse.choice.solver import Demand
-from srinv_mpi.inverse.lowrank.low_rank import LowRank
-from srinv_mpi.inverse.lowrank.pivoted import pivoted_factor
-from srinv_mpi.inverse.precond.vecchia import vecchia_preconditioner
-from srinv_mpi.inverse.precond.woodbury import Preconditioner
-from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, DEFAULT_TOL, Settings
-from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.contract import Solver
-from srinv_mpi.inverse.solvers.dispatch import Dispatcher
+from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.inverse.system import LinearSystem, LocalApproximation
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.radial import ONE_ON_SPHERE
-from srinv_mpi.parallel import Group, pick_rows, share_whole
+from srinv_mpi.parallel import Group, share_whole
 
-DEFAULT_REFINE = 8
+_APPROXIMATE_FLOOR = 1e3  # times that of the noise, since an approximation's bounds divide by it
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Specification:
     objective: str = "likelihood"
     tol: float = DEFAULT_TOL
     logdet_tol: float | None = None
-    refine: int = DEFAULT_REFINE
+    refine: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -58,7 +55,8 @@ class Specification:
         one_of(self.trend, TRENDS, "trend")
         one_of(self.objective, OBJECTIVES, "objective")
         positive(self.tol, "tol")
-        whole_number(self.refine, "refine", least=0)
+        if self.refine is not None:
+            whole_number(self.refine, "refine", least=0)
         if (mean := real_array(self.mean, "mean")).size != 1:
             raise InputError(
                 "mean must be one number: subtract an array from y, or make it a covariate"
@@ -72,57 +70,86 @@ class Specification:
 
 
 @dataclass(frozen=True)
-class _LocalApproximation:
-    """The matrix as knots plus neighbours. `lower` is the knots' Cholesky factor."""
+class _Posterior:
+    """What a model needs of the solved data. The covariance is `multiple` times the `system`."""
 
-    rows: Array
-    lower: Array
-    preconditioner: Preconditioner
+    system: LinearSystem
+    multiple: float
+    of_columns: Array  # the weights of `Training.values` that give y less its trend
+    loglik: Estimate  # in the units of `Training`
+    weights: Array | None
+    local: LocalApproximation | None
+    trend_error: TrendError
 
-    @classmethod
-    def of(
-        cls, problem: Problem, settings: Settings, factor: LowRank | None
-    ) -> "_LocalApproximation":
-        """An approximate model has as many knots as its factor has columns."""
-        count = factor.rank if factor and settings.approx else min(KNOTS, problem.n)
-        if factor is None or factor.pivots is None:
-            factor = pivoted_factor(problem, settings, lambda _: count, count)
-        pivots = np.empty(0, np.int64) if factor.pivots is None else factor.pivots
-        rows = pivots[: count if problem.has_noise else 0]
-        columns = factor.columns[: len(rows)]
-        lower = np.tril(pick_rows(problem.group, columns.T, problem.layout, rows))
-        return cls(rows, lower, vecchia_preconditioner(factor, len(rows), DEFAULT_NEIGHBOURS))
+    def knots(self, residuals: Array) -> Knots | None:
+        if (local := self.local) is None:
+            return None
+        triangle = self.system.group.broadcast(local.preconditioner.triangle)
+        means = local.preconditioner.coefficients(residuals)[:, 0]
+        return Knots(local.rows, local.lower, triangle, means)
 
-    def knots(self, group: Group, residuals: Array) -> Knots:
-        triangle = group.broadcast(self.preconditioner.triangle)
-        return Knots(
-            self.rows, self.lower, triangle, self.preconditioner.coefficients(residuals)[:, 0]
-        )
-
-    def trend_error(self, training: Training, scale: float) -> TrendError:
-        """`scale` is that of the matrix, in the user's units."""
-        regressors = solved = np.ascontiguousarray(training.values[:, 1:])
-        means = np.empty((len(self.rows), 0))
-        if training.regressors:
-            solved = self.preconditioner.solve(regressors) / scale
-            means = self.preconditioner.coefficients(regressors)
-        return TrendError.provisional(
-            training.group, training.layout, training.basis, regressors, solved, scale, means
-        )
+    def scale_of(self, kernel: Kernel, dim: int) -> float:
+        """That by which the system divides the kernel: a power of two times its own."""
+        assert self.system.matrix.geometry is not None
+        own, used = kernel.evaluator(dim).scale, self.system.matrix.geometry.kernel.scale
+        if self.multiple == 1:
+            return used
+        return math.ldexp(own, round(math.log2(self.multiple * used / own)))
 
 
-def _solve_approximately(
-    solver: Solver, local: Preconditioner, values: Array
-) -> tuple[Array, Estimate]:
-    """The value comes from knots and neighbours, and its bounds from the factor alone."""
-    problem, scale = solver.problem, solver.problem.matrix.scale
-    whitened = local.apply_inv_sqrt_t(values)
-    weights = gls_weights(problem.group, whitened, whitened)
-    quadratic = float(problem.group.sum(np.sum((whitened @ weights) ** 2))) / scale
-    value = -(quadratic + local.logdet + problem.n * math.log(2 * math.pi * scale)) / 2
-    certain = answers.likelihood(solver, values @ weights, None)[0].total
-    found = bounded(value, math.inf, certain.lower, certain.upper)
-    return weights, answers.warn_if_coarse(solver, "loglik", found)
+def _exact_posterior(
+    training: Training, solved: Solved, loglik: Estimate, tol: float
+) -> _Posterior:
+    group, layout, system = training.group, training.layout, solved.system
+    unit = solved.multiple * training.y_scale**2
+    weights = share_whole(
+        group, solved.solution.x[:, 0] * (system.scale * training.y_scale), layout
+    )
+    trend_error = (TrendError.provisional if tol > DEFAULT_TOL else TrendError.of)(
+        *(group, layout, training.basis, training.values[:, 1:]),
+        *(solved.solved_design / unit, system.scale * unit),
+    )
+    local = None if system.is_small else system.local_approximation()
+    return _Posterior(system, solved.multiple, solved.weights, loglik, weights, local, trend_error)
+
+
+def _approximate_posterior(
+    training: Training, system: LinearSystem, tol: float | None
+) -> _Posterior:
+    """The values come from knots and neighbours, and the bounds of loglik from the factor alone."""
+    group, values, scale = training.group, training.values, system.scale
+    system.logdet(tol)
+    local = system.local_approximation()
+    whitened = local.preconditioner.apply_inv_sqrt_t(values)
+    of_columns = gls_weights(group, whitened, whitened)
+    quadratic = float(group.sum(np.sum((whitened @ of_columns) ** 2))) / scale
+    logdet = local.preconditioner.logdet + training.n * math.log(2 * math.pi * scale)
+    certain = system.likelihood(values @ of_columns).total
+    loglik = bounded(-(quadratic + logdet) / 2, math.inf, certain.lower, certain.upper)
+    scale *= training.y_scale**2
+    regressors = solved = np.ascontiguousarray(values[:, 1:])
+    means = np.empty((len(local.rows), 0))
+    if training.regressors:
+        solved = local.preconditioner.solve(regressors) / scale
+        means = local.preconditioner.coefficients(regressors)
+    trend_error = TrendError.provisional(
+        group, training.layout, training.basis, regressors, solved, scale, means
+    )
+    loglik = system.warn_if_coarse("loglik", loglik)
+    return _Posterior(system, 1.0, of_columns, loglik, None, local, trend_error)
+
+
+def _refuse_conflicts(
+    group: Group, given: Observations, inputs: Inputs, wanted: Specification, settings: Settings
+) -> None:
+    if inputs.lonlat and wanted.ard:
+        raise InputError(ONE_ON_SPHERE)
+    if settings.approx and wanted.objective == REML:
+        raise InputError("reml needs the true likelihood, so it does not go with approx")
+    if isinstance(settings.rank, int):
+        rank = min(settings.rank, given.layout.n)
+        needed = memory.factor_bytes(given.layout.longest, rank)
+        group.require_memory(needed, f"rank {rank} on {given.layout.n} rows")
 
 
 def fit(
@@ -133,72 +160,75 @@ def fit(
     settings: Settings,
     checkpoint: Checkpoint,
 ) -> Model:
-    """Collective."""
-    layout = given.layout
-    if inputs.lonlat and wanted.ard:
-        raise InputError(ONE_ON_SPHERE)
-    if settings.approx and wanted.objective == REML:
-        raise InputError("reml needs the true likelihood, so it does not go with approx")
-    if isinstance(settings.rank, int):
-        rank = min(settings.rank, layout.n)
-        needed = memory.factor_bytes(layout.longest, rank)
-        group.require_memory(needed, f"rank {rank} on {layout.n} rows")
+    """Collective: the model of these observations, with whatever was left open estimated."""
+    _refuse_conflicts(group, given, inputs, wanted, settings)
     training = Training(group, given, wanted.trend, wanted.mean, inputs.lonlat, wanted.kernel)
+    layout, y_scale = training.layout, training.y_scale
+    floor = noise_floor(layout.n) * (_APPROXIMATE_FLOOR if settings.approx else 1)
     with group.together():
-        space = SearchSpace(training, wanted.kernel, wanted.noise, wanted.ard)
-    if space.estimated:
+        space = ParameterSpace(training, wanted.kernel, wanted.noise, wanted.ard, floor)
+    if space.names:
         training.require_spare_rows()
-    y_scale, values = training.y_scale, training.values
-    demand = Demand(values.shape[1], wanted.tol, True, wanted.logdet_tol)
-    found = Refinement(training, space, settings, checkpoint, demand, wanted.objective)
-    weights, local = None, None
-    if settings.approx:
-        dispatcher = Dispatcher(found.surface.problem(found.estimates.position), settings)
-        dispatcher.run(Demand(needs_logdet=True), lambda solver: solver.logdet(wanted.logdet_tol))
-        local = _LocalApproximation.of(dispatcher.problem, settings, dispatcher.factor)
-        of_columns, loglik = _solve_approximately(
-            dispatcher.ready(demand), local.preconditioner, values
-        )
-        trend_error = local.trend_error(training, dispatcher.problem.matrix.scale * y_scale**2)
-    else:
-        solved, loglik = found.refine(wanted.refine)
-        dispatcher, of_columns = solved.dispatcher, solved.weights
-        scaled = solved.solution.x[:, 0] * (dispatcher.problem.matrix.scale * y_scale)
-        weights = share_whole(group, scaled, layout)
-        units = dispatcher.problem.matrix.scale * y_scale**2
-        trend_error = (TrendError.provisional if wanted.tol > DEFAULT_TOL else TrendError.of)(
-            group, layout, training.basis, values[:, 1:], solved.solved_design / y_scale**2, units
-        )
-        if not is_small(dispatcher.problem.workload):
-            local = _LocalApproximation.of(dispatcher.problem, settings, dispatcher.factor)
-    estimates, loglik = found.estimates, combine(-layout.n * math.log(y_scale), (1.0, loglik))
-    warn_about(group, estimates, wanted.objective)
-    kernel, noise = found.model
-    residuals, geometry = y_scale * values @ of_columns, dispatcher.problem.matrix.geometry
-    assert geometry is not None
+    covariance, tolerances = (
+        KernelCovariance(training, space),
+        Tolerances(wanted.tol, wanted.logdet_tol),
+    )
+    likelihood = GaussianLikelihood(
+        training, covariance, settings, checkpoint, tolerances, wanted.objective == REML
+    )
+    search = InitialSearch(training, space, wanted.objective, settings.seed, checkpoint)
+    options = Options(wanted.objective, wanted.refine, settings.approx, checkpoint)
+    with group.progress("fit").in_stages():
+        found = estimate_parameters(training, space, search, likelihood, options)
+        is_limited = found.is_true_maximum and wanted.refine is not None
+        converged = not found.optimum or has_converged(group, found.optimum, is_limited)
+        show_stage("solving for the model")
+        position, solved, cheap = found.position, None, None
+        is_small = layout.n <= initial.EXACT_LIMIT
+        if settings.approx or wanted.objective == LOO or (is_small and not found.is_true_maximum):
+            cheap = search.left_out(position)
+            search.release()
+        if settings.approx:
+            system = LinearSystem(*covariance.at(position), settings, checkpoint)
+            posterior = _approximate_posterior(training, system, wanted.logdet_tol)
+        else:
+            if not found.is_true_maximum:
+                position = RoundingLimit(training, space, likelihood).solvable(position, True)
+            solved = likelihood.solved_at(position)
+            if not training.is_explained and (found.is_true_maximum or not is_small):
+                solved = likelihood.with_inverse_diagonal(solved)
+            loglik = likelihood.loglik(solved, is_final=True)
+            posterior = _exact_posterior(training, solved, loglik, wanted.tol)
+    kernel, noise = covariance.model(position)
+    loglik = combine(-layout.n * math.log(y_scale), (1.0, posterior.loglik))
+    summary = FitReport(training, space, likelihood.domain, replace(found, position=position))
+    loo_rmse = summary.loo_rmse(solved, cheap)
+    summary.warn(wanted.objective, loo_rmse, cheap)
+    residuals = y_scale * training.values @ posterior.of_columns
+    method = posterior.system.describe() | {"blur": summary.blur()}
+    shares = training.noise.shares
     return Model(
         inputs=inputs,
         kernel=kernel,
-        scale=geometry.kernel.scale,
+        scale=group.decide(lambda: posterior.scale_of(kernel, training.points.shape[1])),
         noise=noise,
         mean=wanted.mean,
         trend=training.trend,
-        coefficients=training.coefficients_with(of_columns),
+        coefficients=training.coefficients_with(posterior.of_columns),
         points=share_whole(group, training.points, layout),
         residuals=share_whole(group, residuals[:, 0], layout),
         known_noise=share_whole(group, given.known_noise.sum(axis=1), layout),
-        noise_shares=share_whole(group, training.noise_shares, layout)
-        if training.is_weighted
-        else None,
-        weights=weights,
-        knots=local.knots(group, residuals) if local else None,
+        noise_shares=None if shares is None else share_whole(group, shares, layout),
+        weights=posterior.weights,
+        knots=posterior.knots(residuals),
         loglik=loglik,
-        loo_rmse=estimates.loo_rmse,
+        loo_rmse=loo_rmse,
         objective=wanted.objective,
-        converged=estimates.converged,
-        at_bound=estimates.at_bound,
-        method=dispatcher.describe()
-        | ({"method": "lowrank+neighbours"} if settings.approx else {}),
-        trend_error=trend_error,
-        statistics=found.statistics(inputs, of_columns, loglik),
+        converged=converged,
+        at_bound=summary.at_bound,
+        method=method | ({"method": "lowrank+neighbours"} if settings.approx else {}),
+        trend_error=posterior.trend_error,
+        statistics=summary.statistics(
+            inputs, wanted.objective, posterior.of_columns, solved, loglik
+        ),
     )

@@ -1,162 +1,336 @@
-"""Minimising an objective within bounds, by Fisher scoring in a trust region.
-
-Differencing each point's error and variance gives the curvature along with the gradient, so a
-search takes about ten steps, however strongly the parameters are correlated.
-"""
+"""The initial search, on cheap objectives. It finds which maximum is worth climbing."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srinv_mpi.base import Array
-from srinv_mpi.files.store.stage import Stage
-from srinv_mpi.gp.fit.objectives import Objective
-from srinv_mpi.gp.fit.space import SearchSpace
-from srinv_mpi.gp.fit.steps import bounded_step
-from srinv_mpi.gp.trend import regress
-
-_DIFFERENCE, _LONGEST_STEP = 1e-4, 1.5
+from srinv_mpi.base import Array, randomness
+from srinv_mpi.base.choices import LIKELIHOOD, LOO
+from srinv_mpi.base.progress import show_stage
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.fit import starts
+from srinv_mpi.gp.fit.objectives import (
+    ExactObjective,
+    Predictions,
+    PredictiveObjective,
+    VecchiaObjective,
+)
+from srinv_mpi.gp.fit.optimiser import (
+    MOST_STEPS,
+    Optimum,
+    Point,
+    begin,
+    maximise,
+    next_position,
+    saved_optimum,
+)
+from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.problem import singular
 
 
 @dataclass(frozen=True)
-class SearchPoint:
-    """`cost` is in nats. `errors` and `variances` are our sample points', after the trend."""
+class Effort:
+    """How closely an objective follows the true one."""
 
-    position: Array
-    cost: float
-    errors: Array
-    variances: Array
-    scale: float  # of the kernel, that makes the errors' size right
-    mean_square: float
-    multiple: float  # of the candidate, that gives it that scale
-    calibration: float  # the mean of each squared error over its stated variance
+    exact_up_to: int  # points
+    size: int  # otherwise, of the sample
+    neighbours: int
 
 
-class FisherScoring:
-    """Collective throughout. The root makes every decision."""
+EXACT_LIMIT = 2500  # points, up to which the last search can be on the true objective
+SCREENING, ROUGH = Effort(200, 400, 16), Effort(500, 6000, 24)
+# Squared errors have heavy tails, so on a small sample their minimum fits a few outliers.
+_FINE_SIZES, _FINE_NEIGHBOURS, MOST_NEIGHBOURS = {LIKELIHOOD: 50_000, LOO: 200_000}, 30, 80
+_MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
+_FEW_DIMENSIONS, _BYTES_FOR_EACH = 3, 1500  # where all points may be used, and what each then takes
+_WORK_BYTES = 40 * 2**20
+# Every start gets a few steps. The best third go on, on a closer objective. The few best maxima
+# that are distinct and not far behind are kept as runners-up.
+_TRIAL_STEPS, _ROUGH_STEPS, _ROUGH_NATS = 2, 25, 0.05
+_LEAST_SURVIVORS, _FINALISTS, _DISTINCT_NATS, _FAR_BEHIND_NATS = 4, 3, 0.2, 10.0
+_OTHER_METRIC = 1.5  # the stretch of one axis against another that calls for new neighbours
+_CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
+_SUBSET_ROWS, _SUBSET_NOISE = 2000, 1e-2
 
-    def __init__(self, space: SearchSpace, objective: Objective) -> None:
-        self._space, self._objective, self._group = space, objective, objective.training.group
-        self._count = float(self._group.sum(objective.weights.sum()))
-        self._is_loo = objective.name == "loo"
-        # Errors alone hardly fix a scale common to variance and noise. Where that is neither
-        # profiled out nor held, their size against the stated one joins the cost.
-        self._calibrates = self._is_loo and space.has_free_scale
 
-    def at(self, position: Array) -> SearchPoint:
-        group = self._group
-        weights = self._objective.weights
-        with group.together():
-            candidate = self._space.at(position)
-            both, variances = self._objective.predict(candidate)
-        gram = group.sum(both.T @ (both * (weights / variances)[:, None]))
-        coefficients = group.decide(lambda: regress(np.nan_to_num(gram)))
-        errors = both[:, 0] - both[:, 1:] @ coefficients
-        terms = [weights @ each for each in (errors**2, errors**2 / variances, np.log(variances))]
-        mean_square, standardised, mean_log = (group.sum(terms) / self._count).tolist()
-        scale = max(standardised, 1e-100) if self._space.is_profiled else candidate.scale
-        calibration = max(standardised, 1e-100) / scale
-        if self._is_loo and math.isfinite(mean_log):
-            twice_mean = math.log(max(mean_square, 1e-100))
-            twice_mean += self._calibrates * (calibration - 1 - math.log(calibration))
-        else:
-            twice_mean = mean_log + math.log(scale) + standardised / scale
-        cost = group.broadcast(self._count * twice_mean / 2)
-        cost = cost if math.isfinite(cost) else math.inf
-        return SearchPoint(
-            position,
-            cost,
-            errors,
-            variances,
-            scale,
-            mean_square,
-            scale / candidate.scale,
-            calibration,
+def _value_at(objective: PredictiveObjective, position: Array) -> float:
+    point = objective.at(position)
+    return -math.inf if point is None or point.value is None else point.value
+
+
+def _best_of(objective: PredictiveObjective, positions: list[Array]) -> Array:
+    return max(positions, key=lambda position: _value_at(objective, position))
+
+
+def _best_first(found: list[Optimum | None]) -> list[Optimum]:
+    """By what each is expected to reach."""
+    return sorted(filter(None, found), key=lambda each: -each.value - each.gain_left)
+
+
+class InitialSearch:
+    """The searches for the maximum of the objective `name`. Its methods are collective."""
+
+    def __init__(
+        self,
+        training: Training,
+        space: ParameterSpace,
+        name: str,
+        seed: int,
+        checkpoint: Checkpoint,
+    ) -> None:
+        self._training, self._space, self._name = training, space, name
+        self._seed, self._checkpoint, self._has_resumed = seed, checkpoint, False
+        self._kept: tuple[object, Array, PredictiveObjective] | None = None
+
+    def _fine_effort(self, name: str) -> Effort:
+        n, count = self._training.n, _FINE_NEIGHBOURS
+        room = _MOST_COORDINATES // (count * len(self._training.spreads))
+        size = min(_FINE_SIZES[LOO if name == LOO else LIKELIHOOD], max(ROUGH.size, room))
+        if n < size:  # the same work buys more neighbours
+            count = int(count * (size / n) ** 0.4)
+        return Effort(EXACT_LIMIT, size, min(count, MOST_NEIGHBOURS))
+
+    def require_room(self) -> None:
+        training, n = self._training, self._training.n
+        if n <= EXACT_LIMIT:
+            needed = 12.0 * n * n
+        else:  # a search's sample may live on beside that of the leave-one-out check
+            efforts = [self._fine_effort(name) for name in _FINE_SIZES]
+            places: float = sum(min(each.size, n) * (each.neighbours + 1) for each in efforts)
+            places *= training.layout.longest / n
+            rows = min(places, n) + 2 * min(_FINE_SIZES[LIKELIHOOD], training.layout.longest)
+            needed = 8 * (places * (len(training.spreads) + 5) + rows * training.values.shape[1])
+        training.group.require_spare(needed + _WORK_BYTES, f"a fit to {n} points", "take fewer")
+
+    def _objective(self, name: str, effort: Effort, near: Array) -> PredictiveObjective:
+        """One whose neighbours suit the position `near`. The last is kept while it serves."""
+        training, space, group = self._training, self._space, self._training.group
+        is_exact, metric = training.n <= effort.exact_up_to, np.zeros(1)
+        periods = [at for axis, at in zip(space.axes, near, strict=False) if axis.period_of]
+        if not is_exact:
+            with group.together():
+                kernel = space.at(near).evaluator
+            ranges = np.ones(1) if kernel.ranges is None else kernel.ranges
+            metric = group.broadcast(np.append(np.log(ranges / ranges[0]), periods))
+        key, most = (name, is_exact or effort), math.log(_OTHER_METRIC)
+        if self._kept and self._kept[0] == key and np.ptp(metric - self._kept[1]) < most:
+            return self._kept[2]
+        self._kept = None  # its memory is needed
+        objective = (
+            ExactObjective(training, space, name)
+            if is_exact
+            else VecchiaObjective(
+                training, space, name, kernel, (effort.size, effort.neighbours), self._seed
+            )
         )
+        self._kept = key, metric, objective
+        return objective
 
-    def _derivatives(self, here: SearchPoint) -> tuple[Array, Array]:
-        size, weights = len(here.position), self._objective.weights
-        gradient, changes = np.zeros(size), np.zeros((2, size, len(weights)))
-        spread = here.mean_square if self._is_loo else here.scale * here.variances
-        for axis in range(size):
-            near = self.at(here.position + _DIFFERENCE * np.eye(size)[axis])
-            if math.isinf(near.cost):
-                continue
-            gradient[axis] = (near.cost - here.cost) / _DIFFERENCE
-            changes[0, axis] = (near.errors - here.errors) / np.sqrt(spread)
-            if not self._is_loo:
-                changes[1, axis] = np.log(near.scale * near.variances / spread) / math.sqrt(2)
-            elif self._calibrates:
-                changes[1, axis] = math.log(near.calibration / here.calibration) / math.sqrt(2)
-        changes *= np.sqrt(weights) / _DIFFERENCE
-        curvature = self._group.sum(changes[0] @ changes[0].T + changes[1] @ changes[1].T)
-        return gradient, curvature
+    def _note_resumed(self) -> None:
+        if not self._has_resumed:
+            self._training.group.note("resuming the search")
+        self._has_resumed = True
 
-    def _improve(self, here: SearchPoint, radius: float, tol: float) -> tuple[SearchPoint, float]:
-        """A better point and the next radius, or the same point if none is worth the step."""
-        gradient, curvature = self._derivatives(here)
-        for _ in range(12):
-            position, promised = self._group.decide(
-                partial(
-                    bounded_step,
-                    here.position,
-                    gradient,
-                    curvature,
-                    (self._space.lower, self._space.upper),
-                    radius,
-                )
-            )
-            if promised < tol / 4:
+    def _climb(
+        self,
+        objective: PredictiveObjective,
+        start: Array,
+        name: str,
+        enough: float = _ROUGH_NATS,
+        most_steps: int = _ROUGH_STEPS,
+        rivals: Sequence[Optimum | None] = (),
+    ) -> Optimum | None:
+        """`name` is that of its stage in a checkpoint."""
+        stage = self._checkpoint.stage("searched", name)
+        if (state := saved_optimum(objective, stage)) is None:
+            state = begin(objective, start)
+        else:
+            self._note_resumed()
+        rival = max((each.value for each in rivals if each), default=None)
+        return state and maximise(objective, state, enough, most_steps, stage, rival)
+
+    def _climb_near(
+        self, effort: Effort, position: Array, name: str, enough: float, most_steps: int, turns: int
+    ) -> tuple[PredictiveObjective, Optimum]:
+        """With neighbours that suit the start. Each further turn is taken if they do not suit the
+        result of the last."""
+        objective = self._objective(self._name, effort, position)
+        for turn in range(turns):
+            if not (found := self._climb(objective, position, f"{name}{turn}", enough, most_steps)):
+                raise singular("some points are determined by their neighbours")
+            if turn + 1 == turns:
                 break
-            there, length = self.at(position), float(np.abs(position - here.position).max())
-            if (gain := here.cost - there.cost) < promised / 10:
-                radius = length / 3
-                continue
-            if gain > 1.3 * promised:  # the model is too curved: go farther
-                farther = np.clip(
-                    2 * position - here.position, self._space.lower, self._space.upper
-                )
-                there = min(there, self.at(farther), key=lambda point: point.cost)
-            return there, min(
-                _LONGEST_STEP, 2 * radius if gain > promised / 2 else max(length, 0.05)
-            )
-        return here, radius
+            position, earlier = found.position, objective
+            if (objective := self._objective(self._name, effort, position)) is earlier:
+                break
+        assert found
+        return objective, found
 
-    def minimise(
-        self, start: Array, stage: Stage, tol: float, most_steps: int = 60
-    ) -> tuple[SearchPoint, bool]:
-        """The best point found, and whether steps had ceased to gain `tol`."""
-        state = stage.state or {}
-        here, radius = self.at(state.get("position", start)), _LONGEST_STEP
-        steps, converged = 0, not len(start)
-        # A user's kernel may have changed. The saved position is then only a start.
-        if state and math.isclose(
-            state.get("cost", here.cost), here.cost, rel_tol=1e-7, abs_tol=tol
-        ):
-            radius, steps, converged = state["radius"], state["steps"], state["converged"]
-            self._group.note(f"resuming the search after {steps} steps")
-        with self._group.progress(f"search ({self._objective.name})") as progress:
-            while not converged and steps < most_steps and math.isfinite(here.cost):
-                before, (here, radius) = here, self._improve(here, radius, tol)
-                converged, steps = before.cost - here.cost < tol, steps + 1
-                progress.update(steps / max(12, steps + 2), f"step {steps}")
-                if stage.is_due() or converged or steps == most_steps:
-                    state = {"position": here.position, "cost": here.cost, "radius": radius}
-                    stage.save(state | {"steps": steps, "converged": converged})
-        return here, converged
+    def _with_best_periods(self, grids: list[list[Array]]) -> list[list[Array]]:
+        """The grids at each free period's best candidates. They are found for one period at a time,
+        by a few steps from each likely one."""
+        lead, middle = np.zeros(len(self._space.names)), grids[len(grids) // 2]
+        shifts = [lead]
+        for axis, periods in starts.likely_periods(self._training, self._space, self._seed).items():
+            tried = []
+            for number, period in enumerate(periods):
+                shift = lead + period * np.eye(len(lead))[axis]
+                objective = self._objective(self._name, SCREENING, middle[0] + shift)
+                start = _best_of(objective, [each + shift for each in middle])
+                found = self._climb(objective, start, f"period{axis}-{number}", most_steps=5)
+                tried.append((found.value if found else -math.inf, shift))
+            tried.sort(key=lambda pair: -pair[0])
+            lead = tried[0][1]
+            shifts = [
+                lead,
+                *(s for value, s in tried[1:3] if value > tried[0][0] - _FAR_BEHIND_NATS),
+            ]
+        return [[start + shift for start in grid] for shift in shifts for grid in grids]
 
-    def settle_on_bounds(self, here: SearchPoint, tol: float) -> tuple[SearchPoint, list[str]]:
-        """On a logarithmic axis a search slows before a bound that is as good. Move there, and
-        name the parameters that are at one."""
-        at_bound = []
-        for axis, name in enumerate(self._space.names):
-            ends = self._space.lower[axis], self._space.upper[axis]
-            nearer = min(ends, key=lambda end: abs(end - here.position[axis]))
-            moved = np.where(np.arange(len(here.position)) == axis, nearer, here.position)
-            there = here if nearer == here.position[axis] else self.at(moved)
-            if there.cost <= here.cost + tol:
-                here = there
-                at_bound.append(name)
-        return here, at_bound
+    def _common_objective(self, effort: Effort, position: Array) -> PredictiveObjective:
+        """One whose neighbours depend only on the position's periods. Values from different
+        neighbours differ by more than rival maxima do, so rivals must share theirs."""
+        is_period = self._space.where(*(axis.name for axis in self._space.axes if axis.period_of))
+        near = np.where(is_period, position, starts.middle_start(self._space))
+        return self._objective(self._name, effort, near)
+
+    def _trials(self, given: list[Array]) -> list[Optimum]:
+        """A few steps from every start, on the cheapest objective. The best come first."""
+        grids, tried = self._with_best_periods(starts.start_grids(self._space)), []
+        for at, grid in enumerate([*grids, *([each] for each in given)]):
+            objective = self._common_objective(SCREENING, grid[0])
+            start = _best_of(objective, grid)
+            tried.append(self._climb(objective, start, f"trial{at}", most_steps=_TRIAL_STEPS))
+        return _best_first(tried)
+
+    def _maxima(self, trials: list[Optimum]) -> list[Optimum]:
+        """Those that the best trials lead to, and then any from reviving a term, the best first."""
+        found: list[Optimum | None] = []
+        for at, each in enumerate(trials[: max(_LEAST_SURVIVORS, len(trials) // 3)]):
+            objective = self._common_objective(ROUGH, each.position)
+            found.append(self._climb(objective, each.position, f"survivor{at}", rivals=found))
+        if not any(found):
+            raise singular("some points are determined by their neighbours")
+        best = _best_first(found)[0].position
+        for at, grid in enumerate(starts.revivals(self._space, best)):
+            objective = self._common_objective(ROUGH, best)
+            found.append(self._climb(objective, _best_of(objective, grid), f"revival{at}"))
+        return _best_first(found)
+
+    def rough_maxima(self, given: list[Array]) -> Array:
+        """The best position that many starts lead to, and in further rows any distinct ones that
+        are not far behind. The `given` positions are among the starts."""
+        stage = self._checkpoint.stage("searched", "rough")
+        if stage.state:
+            self._note_resumed()
+            return np.asarray(stage.state["positions"])
+        show_stage("choosing starts")
+        maxima = self._maxima(self._trials(given))
+        leaders = maxima[:1]
+        for each in maxima[1:]:
+            is_distinct = all(abs(each.value - other.value) > _DISTINCT_NATS for other in leaders)
+            if is_distinct and each.value > leaders[0].value - _FAR_BEHIND_NATS:
+                leaders.append(each)
+        positions = np.array([each.position for each in leaders[:_FINALISTS]])
+        if self._training.n > ROUGH.exact_up_to:
+            found = self._climb_near(ROUGH, positions[0], "winner", _ROUGH_NATS, _ROUGH_STEPS, 2)
+            positions[0] = found[1].position
+        stage.save({"positions": positions})
+        return positions
+
+    def may_pass(self, position: Array, maximum: Array) -> bool:
+        """Whether a runner-up among the `rough_maxima` is worth climbing on the true likelihood,
+        as neighbours may have misjudged it. That is known only where exact values are cheap."""
+        if not ROUGH.exact_up_to < self._training.n <= EXACT_LIMIT:
+            return False
+        exact = self._objective(self._name, self._fine_effort(self._name), position)
+        return _value_at(exact, position) > _value_at(exact, maximum) - _FAR_BEHIND_NATS
+
+    def fine_maximum(self, position: Array) -> Optimum:
+        """On the closest of the cheap objectives."""
+        enough = 1e-3 if self._training.n <= EXACT_LIMIT else 0.1
+        # Leave-one-out has no true objective to follow, so its neighbours must suit its result.
+        effort, turns = self._fine_effort(self._name), 1 + (self._name == LOO)
+        found = self._climb_near(effort, position, "fine", enough, MOST_STEPS, turns)
+        return self._settled_on_bounds(*found, enough / 2)
+
+    def on_all_points(self, point: Point) -> Point:
+        """Where the fine sample is a part of the points, one step on all of them. In few
+        dimensions that often comes so near the true maximum as to save a far dearer step there."""
+        training, effort = self._training, self._fine_effort(self._name)
+        has_room = _BYTES_FOR_EACH * training.layout.longest < training.group.memory / 2
+        if training.n <= effort.size or len(training.spreads) > _FEW_DIMENSIONS or not has_room:
+            return point
+        stage = self._checkpoint.stage("searched", "all")
+        if stage.state:
+            return replace(point, position=stage.state["position"])
+        show_stage("search on all points")
+        objective = self._objective(self._name, replace(effort, size=training.n), point.position)
+        if state := begin(objective, point.position):
+            point = replace(point, position=next_position(objective, state))
+        stage.save({"position": point.position})
+        return point
+
+    def _settled_on_bounds(
+        self, objective: PredictiveObjective, found: Optimum, allowed_loss: float
+    ) -> Optimum:
+        """A search slows down before a bound that is as good. This moves each such axis there."""
+        domain, point = self._space.domain, found.point
+        errors = np.sqrt(np.diagonal(point.covariance(domain.is_inside(point.position))))
+        errors = self._training.group.broadcast(errors)
+        for axis in np.flatnonzero(~self._space.is_idle(point.position)).tolist():
+            position, ends = point.position.copy(), (domain.lower[axis], domain.upper[axis])
+            position[axis] = min(ends, key=lambda end: abs(end - point.position[axis]))
+            if 0 < abs(position[axis] - point.position[axis]) < 3 * errors[axis]:
+                there = objective.at(position)
+                if there and there.value is not None and there.value >= found.value - allowed_loss:
+                    point = replace(point, position=there.position, value=there.value)
+        return replace(found, point=point)
+
+    def subset_maximum(self, position: Array) -> Array | None:
+        """The exact maximum for a random subset. Where the kernel is smooth in many dimensions,
+        neighbours screen badly, and this is a better start for the true likelihood."""
+        training, space, is_noise = self._training, self._space, self._space.where(NOISE)
+        rows = randomness.subset(self._seed, "subset", training.n, _SUBSET_ROWS)
+        noise = _SUBSET_NOISE * position[space.domain.is_variance].sum()
+        objective = ExactObjective(training, space, LIKELIHOOD, rows)
+        with training.group.costs.phase("search"):
+            found = self._climb(objective, np.where(is_noise, noise, position), "subset", 0.1)
+        return found.position if found else None
+
+    def left_out(self, position: Array) -> Predictions | None:
+        """Each sample point's prediction from the others, on the fine sample."""
+        if self._training.is_explained or self._training.n < 2:
+            return None
+        return self._objective(LOO, self._fine_effort(LOO), position).predictions(position)
+
+    def better_loo_rmse(self, position: Array) -> float | None:
+        """The leave-one-out RMSE that the other objective leads to, if it is clearly lower. Heavy
+        tails and near-duplicates can lead the likelihood to a poor predictor."""
+        show_stage("leave-one-out check")
+        name = LIKELIHOOD if self._name == LOO else LOO
+        objective = self._objective(
+            name, replace(ROUGH, exact_up_to=SCREENING.exact_up_to), position
+        )
+        grid = [position, *(grid[len(grid) // 2] for grid in starts.start_grids(self._space)[:3])]
+        start = _best_of(objective, grid)
+        if (rival := self._climb(objective, start, "other", 0.3, 5)) is None:
+            return None
+        rough_gain = (rival.value - _value_at(objective, position)) / objective.count
+        if name == LOO and rough_gain < _CLEARLY_BETTER / 2:
+            return None
+        ours, other = self.left_out(position), self.left_out(rival.position)
+        if ours is None or other is None:
+            return None
+        gains = ours.errors**2 - other.errors**2
+        total, squares = self._training.group.sum([gains.sum(), gains @ gains]).tolist()
+        is_large = other.mean_square < (1 - _CLEARLY_BETTER) ** 2 * ours.mean_square
+        is_clear = is_large and total > 3 * math.sqrt(squares)
+        return self._training.y_scale * math.sqrt(other.mean_square) if is_clear else None
+
+    def release(self) -> None:
+        """Frees the sample, whose memory the true likelihood needs."""
+        self._kept = None

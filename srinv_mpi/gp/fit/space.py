@@ -1,133 +1,126 @@
-"""The positions over which a fit searches: the logarithms of the kernel's axes and of the noise."""
+"""The parameters that a fit estimates, as the axes of the optimiser's positions."""
 
 import math
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, randomness
+from srinv_mpi.base import Array
+from srinv_mpi.gp.fit.optimiser import Domain
 from srinv_mpi.gp.training import Training
-from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.contract import Kernel, Sum
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.kernels.parameters import Axis, DataScales
 
-MOST_NOISE_RATIO = 1e5
-_NOISE_STARTS = (1e-4, 1e-2, 1.0)
-_BANDS, _DRAWN = 3, 6
-
-
-def least_noise_ratio(n: int) -> float:
-    """Below this noise over variance, rounding would forbid an accurate solve."""
-    return max(4e-8 * math.sqrt(n), 1e-10 * n)
+NOISE = "noise"
+# A kernel needs a positive variance, so one of zero is given this share of all the variances.
+_NEGLIGIBLE = 1e-16
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """`kernel` is in the user's units. The evaluator's `scale` and `noise` are in `Training`'s."""
+    """The model at one position. `kernel` and `noise` are in the user's units, and the evaluator
+    has a diagonal near 1."""
 
     kernel: Kernel
-    evaluator: Evaluator
-    scale: float
     noise: float
+    evaluator: Evaluator
 
 
-class SearchSpace:
-    def __init__(self, training: Training, kernel: Kernel, noise: float | None, ard: bool) -> None:
+class ParameterSpace:
+    """Turns positions into kernels and noises. Nothing here is collective.
+
+    There is an axis for each of the kernel's `axes`, and then one for the noise if that is
+    estimated. The noise is its position times the variance of y, plus `floor` times the kernel's.
+    """
+
+    def __init__(
+        self, training: Training, kernel: Kernel, noise: float | None, ard: bool, floor: float
+    ) -> None:
         self._unit, self._held_noise = training.y_scale**2, noise
-        self._usual_share, (self._sample, larger) = training.usual_share, training.samples
+        self._sample, larger = training.samples
+        self._usual_share, self._floor = training.usual_share, floor
         scales = DataScales(training.spreads, self._unit, ard, larger, training.n)
-        self._start, axes = kernel.search_space(scales)
-        self.estimated = [axis.name for axis in axes] + ["noise"] * (noise is None)
+        self._start, self.axes = kernel.search_space(scales)
+        self.has_free_noise = noise is None
+        self.names = [axis.name for axis in self.axes] + [NOISE] * self.has_free_noise
         # The variances of a product's other factors, which stay 1.
         self.placeholders = {name for name, value in kernel.parameters().items() if value is None}
-        self.variances = [axis.name for axis in axes if axis.is_variance]
-        # The best overall scale then follows from the other parameters, and needs no axis.
         self._scaling = kernel.scale_parameters()
-        is_free = bool(self._scaling) and set(self._scaling) <= {
-            a.name for a in axes if a.is_variance and not a.is_bounded_by_user
-        }
-        self.is_profiled = is_free and not noise and not training.has_known_noise
-        if self.is_profiled:
-            axes = [axis for axis in axes if axis.name != self._scaling[0]]
-        elif noise is not None and (least := noise / self._unit + training.least_known_noise):
-            most = max(10.0, least / least_noise_ratio(training.n))
-            axes = [
-                _capped(axis, most) if axis.is_variance and not axis.is_bounded_by_user else axis
-                for axis in axes
-            ]
-        self._axes = axes
-        if noise is None:  # over the kernel's mean diagonal
-            axes = [*axes, Axis("noise", 1.0, (least_noise_ratio(training.n), MOST_NOISE_RATIO))]
-        self.names = [axis.name for axis in axes]
-        ends = [[axis.position(end) for end in axis.bounds] for axis in axes]
-        self.lower, self.upper = np.reshape(ends, (-1, 2)).T
-        self.is_range = np.array([axis.is_range for axis in axes], bool)
-        self.moves_neighbours = any(axis.moves_neighbours for axis in axes)
-        self.has_free_scale = noise is None and bool(self.variances) and not self.is_profiled
+        unbounded = {a.name for a in self.axes if a.is_variance and not a.is_bounded_by_user}
+        has_free_scale = bool(self._scaling) and set(self._scaling) <= unbounded
+        has_free_scale &= not noise and not training.has_known_noise
+        most = math.inf
+        if noise is not None and (least := noise / self._unit + training.least_known_noise):
+            most = max(10.0, least / self._floor)  # beyond it, the noise would be lost in rounding
+        ends = [_ends(axis, most) for axis in self.axes] + [(0, math.inf)] * self.has_free_noise
+        lower, upper = np.reshape(np.array(ends, float), (-1, 2)).T
+        self.domain = Domain(
+            lower,
+            upper,
+            self.where(NOISE, *(axis.name for axis in self.axes if axis.is_variance)),
+            self.where(NOISE, *self._scaling) & has_free_scale,
+        )
+        names = iter(kernel.parameters())
+        self.terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
+        owned = [{next(names) for _ in term.parameters()} for term in self.terms]
+        # For each term of the sum, which axes are its own.
+        self.term_axes = [
+            np.array([name.partition("[")[0] in own for name in self.names], bool) for own in owned
+        ]
+
+    def where(self, *names: str) -> Array:
+        """Which axes have one of these names."""
+        return np.array([name in names for name in self.names], bool)
+
+    @property
+    def default_position(self) -> Array:
+        return np.clip(self.domain.is_variance * 1.0, self.domain.lower, self.domain.upper)
 
     def with_values(self, values: dict[str, Any]) -> Kernel:
         return self._start.with_values(values)
 
     def at(self, position: Array) -> Candidate:
-        pairs = zip(self._axes, position.tolist(), strict=False)
-        kernel = self.with_values({axis.name: axis.value(at) for axis, at in pairs})
+        least = _NEGLIGIBLE * (float(position[self.domain.is_scale].sum()) or 1.0)
+        kernel = self.with_values(
+            {
+                axis.name: axis.unit * max(at, least) if axis.is_variance else axis.value(at)
+                for axis, at in zip(self.axes, position.tolist(), strict=False)
+            }
+        )
         evaluator = kernel.evaluator(self._sample.shape[1])
-        diagonal = evaluator.diagonal(evaluator.prepare(self._sample))
-        size = evaluator.scale * float(diagonal.mean())
-        noise = (
-            math.exp(position[-1]) * size / self._usual_share
-            if self._held_noise is None
-            else self._held_noise
-        )
-        evaluator = evaluator.normalised(float(diagonal.max()))
-        return Candidate(kernel, evaluator, evaluator.scale / self._unit, noise / self._unit)
+        diagonal, noise = evaluator.diagonal(evaluator.prepare(self._sample)), self._held_noise
+        if noise is None:
+            floor = self._floor * evaluator.scale * float(diagonal.mean())
+            noise = (float(position[-1]) * self._unit + floor) / self._usual_share
+        return Candidate(kernel, float(noise), evaluator.normalised(float(diagonal.max())))
 
-    def in_user_units(self, position: Array, multiple: float = 1.0) -> tuple[Kernel, float]:
-        """The kernel and the noise, with the common `multiple` that was profiled out put back."""
-        found = self.at(position)
-        values: dict = found.kernel.parameters() if multiple != 1 else {}
-        scaled = {name: multiple * values[name] for name in self._scaling if values}
-        noise = (
-            multiple * found.noise * self._unit if self._held_noise is None else self._held_noise
-        )
-        return found.kernel.with_values(scaled), float(noise)
+    def is_idle(self, position: Array) -> Array:
+        """Which axes have no effect, since the variance of their term is zero."""
+        idle, is_variance = np.zeros(len(position), bool), self.domain.is_variance
+        for own in self.term_axes:
+            scaling = own & self.where(*self._scaling)
+            if (variances := scaling if scaling.any() else own & is_variance).any():
+                idle |= own & ~variances & (not position[variances].any())
+        return idle
 
-    def _start_at(self, steps: dict[str, int], noise: tuple[float, ...]) -> tuple[float, ...]:
-        """With each term at its own step of the ladder of scales."""
-        own = [
-            axis.position(axis.starts[steps[_term_of(axis)] % len(axis.starts)])
-            for axis in self._axes
-        ]
-        return tuple(np.clip([*own, *np.log(noise)], self.lower, self.upper).tolist())
-
-    def starts(self) -> list[list[Array]]:
-        """Coarse grids of positions: at long scales, middling and short ones, or for several terms
-        at scales drawn for each. The best of each grid may begin a search."""
-        count = max((len(axis.starts) for axis in self._axes), default=1)
-        noises = [(ratio,) for ratio in _NOISE_STARTS] if self._held_noise is None else [()]
-        terms = list(dict.fromkeys(map(_term_of, self._axes)))
-        bands = np.array_split(np.arange(count), min(count, _BANDS))
-        grids = [[dict.fromkeys(terms, step) for step in band.tolist()] for band in bands]
-        if (scaled := len({_term_of(axis) for axis in self._axes if len(axis.starts) > 1})) > 1:
-            drawn = (
-                randomness.words(0, "starts", np.arange(_DRAWN * (scaled + 1) * len(terms))) % 2520
-            )
-            mixed = [
-                dict(zip(terms, row, strict=True)) for row in drawn.reshape(-1, len(terms)).tolist()
-            ]
-            grids = [
-                [steps for grid in grids for steps in grid],
-                *(mixed[at :: scaled + 1] for at in range(scaled + 1)),
-            ]
-        listed = ({self._start_at(*both) for both in product(grid, noises)} for grid in grids)
-        return [list(map(np.array, sorted(grid))) for grid in listed]
+    def from_format2(self, saved: Array) -> Array | None:
+        """A position from a checkpoint of format 1 or 2. Those held logarithms, of the noise over
+        the kernel's variance too. A free scale took the first variance's axis, or came last."""
+        domain, logs, multiple = self.domain, saved.tolist(), 1.0
+        if domain.is_scale.any():
+            multiple = math.exp(logs.pop()) if len(logs) == len(self.names) else 1.0
+            logs.insert(self.names.index(self._scaling[0]), 0.0)
+        if len(logs) != len(self.names):
+            return None
+        position = np.where(domain.is_variance, np.exp(logs), logs)
+        if self.has_free_noise:
+            position[-1] *= self.at(position).evaluator.scale / self._unit
+        return np.clip(domain.rescaled(position, multiple), domain.lower, domain.upper)
 
 
-def _term_of(axis: Axis) -> str:
-    return axis.name.rpartition(".")[0]
-
-
-def _capped(axis: Axis, most: float) -> Axis:
-    return replace(axis, bounds=(axis.bounds[0], min(axis.bounds[1], max(most, 1.0))))
+def _ends(axis: Axis, most_variance: float) -> tuple[float, float]:
+    if not axis.is_variance:
+        return axis.position(axis.bounds[0]), axis.position(axis.bounds[1])
+    return axis.bounds if axis.is_bounded_by_user else (0.0, most_variance)

@@ -8,14 +8,16 @@ import numpy as np
 from srinv_mpi.base import Array
 
 Entry = dict[str, Any]
-_STEP = 1e-5
+_STEP = 1e-4  # of a standard error, or of the value if that is less
 
 
 def delta_errors(values_at: Callable[[Array], Any], position: Array, covariance: Array) -> Array:
     """The standard errors of functions of the position, by the delta method."""
-    steps = _STEP * np.eye(len(position))
+    sizes = _STEP * np.minimum(np.sqrt(np.diagonal(covariance)), np.abs(position) + (position == 0))
+    steps = zip(np.diag(sizes), sizes.tolist(), strict=True)
     slopes = [
-        np.subtract(values_at(position + s), values_at(position - s)) / (2 * _STEP) for s in steps
+        np.subtract(values_at(position + step), values_at(position - step)) / (2 * size or 1)
+        for step, size in steps
     ]
     jacobian = np.reshape(slopes, (len(position), len(values_at(position))))
     return np.asarray(np.sqrt(np.maximum(np.sum(jacobian * (covariance @ jacobian), axis=0), 0)))

@@ -1,0 +1,57 @@
+"""A kernel's covariance matrix as a function of the optimiser's position, with its derivatives."""
+
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array
+from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.derivatives import Derivative, kernel_difference
+from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.kernel_matrix import KernelRows
+
+# Of a central difference. Its relative error is about 1e-6, and a smaller step would magnify the
+# rounding of the entries, which matters where the noise is near its floor.
+_STEP = 1e-3
+_LEAST_VARIANCE_STEP = 1e-7  # for a variance near zero
+
+
+class KernelCovariance:
+    """A `ParametrizedCovariance`."""
+
+    def __init__(self, training: Training, space: ParameterSpace) -> None:
+        self._training, self._space, self._unit = training, space, training.y_scale**2
+        self.domain, self.is_noise = space.domain, space.where(NOISE)
+
+    def model(self, position: Array) -> tuple[Kernel, float]:
+        """The kernel and the noise in the user's units, with the same bits on every process."""
+
+        def values() -> tuple[dict[str, Any], float]:  # a user's kernel may not pickle
+            found = self._space.at(position)
+            return found.kernel.parameters(), found.noise
+
+        parameters, noise = self._training.group.decide(values)
+        return self._space.with_values(parameters), noise
+
+    def at(self, position: Array) -> tuple[RowMatrix, Array]:
+        training, (kernel, noise) = self._training, self.model(position)
+        matrix = KernelRows(training.group, training.points, training.layout, kernel)
+        return matrix.scaled(1 / self._unit), training.noise.variances(noise / self._unit)
+
+    def derivative(self, position: Array, axis: int) -> Derivative:
+        training, step = self._training, _STEP
+        if self.is_noise[axis]:
+            return Derivative(diagonal=training.noise.slopes() / training.usual_share)
+        ends = np.array([step, -step]) + position[axis]
+        if self.domain.is_variance[axis]:
+            step = max(step * position[axis], _LEAST_VARIANCE_STEP)
+            ends = np.maximum(np.array([step, -step]) + position[axis], 0)
+        is_moved = np.arange(len(position)) == axis
+        (plus, more), (minus, less) = (self.model(np.where(is_moved, e, position)) for e in ends)
+        multiple = 1 / float(ends[0] - ends[1]) / self._unit
+        terms = kernel_difference(
+            training.group, training.points, training.layout, plus, minus, multiple
+        )
+        return Derivative(terms, multiple * (more - less) * training.noise.slopes())

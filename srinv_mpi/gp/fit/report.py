@@ -1,0 +1,139 @@
+"""What a fit reports of its estimates: their standard errors, their bounds, and warnings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate, combine
+from srinv_mpi.base.choices import LIKELIHOOD, LOO, REML
+from srinv_mpi.gp.covariates import regressor_names
+from srinv_mpi.gp.fit import summary
+from srinv_mpi.gp.fit.likelihood import Solved
+from srinv_mpi.gp.fit.objectives import Predictions
+from srinv_mpi.gp.fit.optimiser import Domain
+from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
+from srinv_mpi.gp.fit.stages import Estimates
+from srinv_mpi.gp.model import Inputs, point_names
+from srinv_mpi.gp.training import Training
+from srinv_mpi.kernels.columns import IN_SPACE, scalar_parameters, trend_names, value_of
+from srinv_mpi.kernels.parameters import given
+
+_MISCALIBRATED = 1.3  # the leave-one-out errors over their stated sd, or its inverse
+
+
+class FitReport:
+    """Its methods are collective. `domain` has the bounds that the fit ended with."""
+
+    def __init__(
+        self, training: Training, space: ParameterSpace, domain: Domain, found: Estimates
+    ) -> None:
+        self._training, self._space, self._found = training, space, found
+        is_idle, is_inside = space.is_idle(found.position), domain.is_inside(found.position)
+        if training.is_explained:
+            is_inside = ~domain.is_variance | space.where(NOISE)
+        self._is_free = is_inside & ~is_idle
+        self.at_bound = [space.names[at] for at in np.flatnonzero(~is_inside & ~is_idle)]
+        # Only the true likelihood gives standard errors.
+        self._optimum = found.optimum if found.is_true_maximum else None
+
+    def loo_rmse(self, solved: Solved | None, cheap: Predictions | None) -> float:
+        """From the true matrix where its inverse's diagonal is known, or else from neighbours."""
+        training = self._training
+        if solved and solved.inverse_diagonal is not None:
+            errors = solved.solution.x[:, 0] / solved.inverse_diagonal
+            return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
+        if cheap:
+            return training.y_scale * math.sqrt(cheap.mean_square)
+        return 0.0 if training.is_explained and training.n > 1 else math.nan
+
+    def blur(self) -> float:
+        """How far random probes may have moved an estimate, in its standard errors."""
+        if (optimum := self._optimum) is None:
+            return 0.0
+        return self._training.group.decide(lambda: optimum.point.blur(self._is_free))
+
+    def warn(self, objective: str, loo_rmse: float, cheap: Predictions | None) -> None:
+        group, other = self._training.group, self._found.other_loo_rmse
+        if self.at_bound:
+            group.warn(
+                f"the estimate of {', '.join(self.at_bound)} is at a bound of the search: the "
+                "data favour an extreme value, or do not determine it"
+            )
+        over_sd = math.sqrt(cheap.calibration) if cheap and objective == LOO else 1.0
+        if not 1 / _MISCALIBRATED < over_sd < _MISCALIBRATED:
+            group.warn(
+                f"the leave-one-out errors are {over_sd:.2g} times the stated sd, so the error "
+                "bars will mislead: leave both the variance and the noise to be estimated, or use "
+                "the objective likelihood"
+            )
+        if other is not None and other < loo_rmse:
+            group.warn(
+                f"the objective {LIKELIHOOD if objective == LOO else LOO} would predict better: a "
+                f"leave-one-out RMSE of about {other:.4g}, against {loo_rmse:.4g}"
+            )
+
+    def _parameters(self, columns: list[str]) -> dict[str, summary.Entry]:
+        position, space = self._found.position, self._space
+        keys = {
+            label: key
+            for label, key in scalar_parameters(space.at(position).kernel, columns).items()
+            if key in space.names or key not in space.placeholders  # a product has one variance
+        }
+
+        def values_at(at: Array) -> list[float]:
+            model = space.at(at)
+            values = (given(value_of(model.kernel, key)) for key in keys.values())
+            return [*map(_number, values), model.noise]
+
+        listed, errors = [*keys.values(), NOISE], np.full(len(keys) + 1, np.nan)
+        if self._optimum:
+            covariance = self._optimum.point.covariance(self._is_free)
+            with np.errstate(invalid="ignore"):
+                errors = summary.delta_errors(values_at, position, covariance)
+        is_known = [bool(self._is_free[space.where(key)].any()) for key in listed]
+        errors = np.where(is_known & (errors > 0), errors, np.nan)
+        table = summary.entries([*keys, NOISE], values_at(position), errors)
+        return {
+            label: entry | {"held": key not in space.names}
+            for (label, entry), key in zip(table.items(), listed, strict=True)
+        }
+
+    def statistics(
+        self,
+        inputs: Inputs,
+        objective: str,
+        of_columns: Array,
+        solved: Solved | None,
+        loglik: Estimate,
+    ) -> dict[str, Any]:
+        """What `GaussianProcess` reports. `loglik` is in the user's units."""
+        training, kind, space = self._training, self._training.trend.kind, self._space
+        columns = list(IN_SPACE) if inputs.lonlat else point_names(inputs.x_names, inputs.dim)
+        names = ["intercept"] * (kind != "none")
+        names += trend_names(space.with_values({}), columns) if kind == "linear" else []
+        names += regressor_names(
+            inputs.covariate_names, inputs.levels or [None] * inputs.covariates
+        )
+        covariance = restricted = gain_left = None
+        if solved:
+            covariance = solved.coefficient_covariance
+        if solved and objective == REML:
+            constant = solved.restriction + training.regressors * math.log(training.y_scale)
+            restricted = combine(constant, (1.0, loglik))
+        if solved and objective != LOO:
+            gain_left = self._optimum.gain_left if self._optimum else 0.0
+        return training.group.decide(
+            lambda: {
+                "parameters": self._parameters(columns),
+                "coefficients": training.coefficient_table(names, of_columns, covariance),
+                "aic": summary.aic(loglik.value, len(space.names) + training.regressors),
+                "gain_left": gain_left,
+                "restricted_loglik": restricted,
+            }
+        )
+
+
+def _number(value: Any) -> float:
+    """A user's kernel may have fields that are none."""
+    return float(value) if isinstance(value, int | float | np.number) else math.nan
