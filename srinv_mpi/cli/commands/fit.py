@@ -19,6 +19,7 @@ _USE_REML = (
 )
 
 
+@options.reworded()
 @click.command("fit")
 @options.bundle(options.matrix, options.targets, options.noise, options.mean)
 @click.option("--ard", is_flag=True, help="Estimate one lengthscale for each column.")

@@ -12,6 +12,7 @@ from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
 
+@options.reworded(y=None, rhs=None)
 @click.command("reml")
 @options.input_path
 @click.argument("further", metavar="[MATRIX...]", nargs=-1)
