@@ -171,12 +171,23 @@ def test_other_seeds_take_out_the_tilt_of_the_first_probes(as_if_large, monkeypa
     check(chain, X, ROUGH)
 
 
+def test_data_without_noise_are_interpolated_and_the_bound_is_named(as_if_large):
+    with warnings_given() as messages:
+        chain = sr.GaussianProcessMCMC(iterations=100).fit(X[:240], np.sin(X[:240] @ [3, 2]))
+    assert_allclose(chain.predict(X[240:]), np.sin(X[240:] @ [3, 2]), atol=1e-3)
+    assert any("the least that rounding allows" in message for message in messages)
+
+
+def test_a_plane_whose_variance_is_huge_is_still_predicted(as_if_large):
+    y = X[:, 0] + 0.01 * np.random.default_rng(4).normal(size=len(X))
+    mean, sd = sr.GaussianProcessMCMC(iterations=100).fit(X, y).predict(X[:9], True, latent=True)
+    assert (np.abs(mean - X[:9, 0]) < 4 * sd).all() and sd.max() < 0.004
+
+
 def test_a_posterior_beyond_our_own_range_is_refused():
-    y = np.sin(3 * X[:, 0]) + 1e-3 * np.random.default_rng(2).normal(size=len(X))
+    y = np.random.default_rng(2).normal(size=len(X))  # rougher than any kernel without noise
     with pytest.raises(sr.NotConverged, match=r"piles up at nu = 0\.2.*--grid nu="):
-        sr.GaussianProcessMCMC(sr.Matern(lengthscale=50.0), noise=1e-6).fit(
-            X[:, :1], y + np.random.default_rng(3).normal(size=len(X))
-        )
+        sr.GaussianProcessMCMC(sr.Matern(lengthscale=50.0), noise=1e-6).fit(X[:, :1], y)
 
 
 @pytest.mark.parametrize(

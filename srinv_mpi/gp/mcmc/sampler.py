@@ -34,6 +34,9 @@ from srinv_mpi.parallel import Group, share_whole
 _BYTES_OF_A_DRAW = 320  # as a list of floats, and in the arrays of its summary
 _GRID_VALUES, _VALUES_ON_PEAK = 100, 5  # of a grid from the data, at the least
 _END = 0.02  # of a range from the data, in the logarithm: half the posterior there is piled up
+# A residual of so many sds of the noise moves no mean by more of its own sd. A fixed tolerance
+# would be beyond rounding where the variance is huge.
+_RESIDUAL_IN_SDS, _RESIDUALS = 0.01, (1e-8, 1e-6)
 _WIDENING = 4.0  # all the rows may favour a lengthscale this much shorter than a subsample does
 
 
@@ -139,6 +142,12 @@ class Sampler:
         count = wanted.iterations - (wanted.burn_in or 0)
         draws = group.decide(lambda: found.draws(prior, self._settings.seed, count))
         self._judge_grid(whole, grid, draws)
+        least, most = np.exp(prior.log_ratio_range)
+        if least < most and np.median(draws[:, 2] / draws[:, 1]) < 2 * least:
+            group.warn(
+                f"the noise is {least:.1g} times the variance, the least that rounding allows: the "
+                "data may have less, and the posterior holds for that bound"
+            )
         rules = PredictionRules(found, prior, partial(grid.kernel_at, spreads=self._spreads))
         with group.costs.phase("core"):
             is_small = self._training.n <= subsample.ROWS
@@ -155,11 +164,12 @@ class Sampler:
     def _models(self, nodes: list[KernelNode], points: Array) -> list[Model]:
         """One for each set of parameters, solved with the true matrix. They share their points."""
         models: list[Model] = []
+        length = self._training.y_scale * math.sqrt(self._training.n)
         for node in nodes:
             for variance, ratio in zip(node.variances.tolist(), node.ratios.tolist(), strict=True):
-                held = Specification(
-                    node.kernel.with_values({"variance": variance}), ratio * variance
-                )
+                kernel, noise = node.kernel.with_values({"variance": variance}), ratio * variance
+                tol = np.clip(_RESIDUAL_IN_SDS * math.sqrt(noise) / length, *_RESIDUALS)
+                held = Specification(kernel, noise, tol=float(tol))
                 with self._checkpoint.scope(f"model{len(models)}"):
                     data = self._group, self._given, self._inputs
                     model = fit(*data, held, self._settings, self._checkpoint)

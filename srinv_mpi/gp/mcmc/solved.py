@@ -91,9 +91,10 @@ class SolvedLikelihood:
         return other
 
     def release(self) -> None:
-        """Frees the memory of the latest solver."""
-        if self._latest:
-            self._latest[1].release()
+        """Frees the memory of the solvers that are held."""
+        for system in (self._first, self._latest and self._latest[1]):
+            if system:
+                system.release()
 
     @property
     def has_turned_dense(self) -> bool:
@@ -166,9 +167,12 @@ class SolvedLikelihood:
         for _ in range(_MOST_RATIOS):
             at = group.decide(lambda: self._along_ratio(index)[0].next_index(allowed, step))
             if at is None:
-                break
+                return group.decide(lambda: self._tabulated(index))
             self.evaluate((index, at))
-        return group.decide(lambda: self._tabulated(index))
+        raise NotConverged(
+            f"{_MOST_RATIOS} likelihoods did not settle the noise at {self._grid.name} = "
+            f"{self._grid.values[index]:.4g}: hold it, or take the approximation of --rank pilot"
+        )
 
     def _tabulated(self, index: int) -> Conditional:
         density, found = self._along_ratio(index)

@@ -265,5 +265,7 @@ def _spanning(solved: SolvedLikelihood, found: GridPosterior) -> tuple[list[Plac
     for corner in corners if axes.size else []:
         distances = np.linalg.norm(scores - corner, axis=1) + 1e6 * beside
         distances[chosen] = np.inf
+        if len(chosen) == 2 and places[chosen[0]][0] == places[chosen[1]][0]:  # not all on one line
+            distances[[place[0] == places[chosen[0]][0] for place in places]] = np.inf
         chosen.append(int(distances.argmin()))
     return [places[at] for at in chosen], axes
