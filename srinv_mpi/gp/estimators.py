@@ -18,7 +18,7 @@ from srinv_mpi.gp.model import Inputs, Model, point_names
 from srinv_mpi.gp.model_file import ModelFile
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
 from srinv_mpi.gp.observations import observations, split_covariates
-from srinv_mpi.gp.predict.predictor import Request
+from srinv_mpi.gp.predict.predictor import PredictionOptions
 from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.inverse.choice.method import settings_for_fit
 from srinv_mpi.inverse.covariance import PathLike
@@ -330,14 +330,14 @@ class GaussianProcessMCMC(Regressor):
         self._adopt([mixture], is_vector)
         return self
 
-    def _request(self, group: Group, **options: Any) -> Request:
+    def _request(self, group: Group, **options: Any) -> PredictionOptions:
         group.require_same(options, "the options of a prediction")
         tol, count = options["sd_tol"], options["check_points"]
         if tol is not None and positive(tol, "sd_tol") >= 1:
             raise InputError(f"the tolerance on sd is relative: {tol} is not below 1")
         if count is not None and whole_number(count, "check_points", 0) > 128:
             raise InputError("check_points must be at most 128")
-        return Request(**options)
+        return PredictionOptions(**options)
 
     def predict(
         self,

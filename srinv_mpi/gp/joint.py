@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, positive, randomness, spans, whole_number
 from srinv_mpi.base.choices import DENSE
-from srinv_mpi.gp.predict.predictor import Request, sample_of
+from srinv_mpi.gp.predict.predictor import PredictionOptions, sample_of
 from srinv_mpi.gp.predict.variances import SdMethod
 from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.inverse.arguments import per_point
@@ -71,7 +71,7 @@ class JointRegressor(Regressor):
 
     def _request(
         self, group: Group, sd_tol: Any = None, check_points: Any = None, **others: Any
-    ) -> Request:
+    ) -> PredictionOptions:
         """An iteration that was asked for is kept to. Otherwise solves take the cheapest way."""
         with group.together():
             options = vars(self)
@@ -83,7 +83,7 @@ class JointRegressor(Regressor):
                 raise InputError(f"the tolerance on sd is relative: {sd_tol} is not below 1")
             if check_points is not None and whole_number(check_points, "check_points", 0) > 128:
                 raise InputError("check_points must be at most 128")
-        request = Request(
+        request = PredictionOptions(
             settings, min(self.tol, DEFAULT_TOL), sd_tol=sd_tol, check_points=check_points, **others
         )
         group.require_same(request, "the options of a prediction")

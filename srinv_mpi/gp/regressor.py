@@ -24,7 +24,7 @@ from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
 from srinv_mpi.gp.noise import VARIANCE, WEIGHT, ObservationNoise, noise_unit
 from srinv_mpi.gp.observations import in_form_of, own_rows, validated
 from srinv_mpi.gp.predict.mixture import MixturePredictor
-from srinv_mpi.gp.predict.predictor import ModelPredictor, Request
+from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
 from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import NO_PRODUCT
@@ -203,8 +203,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             with group.costs.phase("predict"):
                 yield group, points, regressors.Regressors(extra, levels), noise
 
-    def _request(self, group: Group) -> Request:
-        return Request()
+    def _request(self, group: Group) -> PredictionOptions:
+        return PredictionOptions()
 
     @staticmethod
     def _alike(group: Group, points: GivenRows, ours: Array) -> Array:

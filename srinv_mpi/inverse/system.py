@@ -6,23 +6,23 @@ and they then share whatever work still serves.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate
-from srinv_mpi.base.choices import DENSE, FAST, PIVOTED
+from srinv_mpi.base.choices import DENSE, FAST
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method, is_small
 from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest
-from srinv_mpi.inverse.costs.direct import DenseCosts
+from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts
 from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.gradient import loglik_gradient
-from srinv_mpi.inverse.lowrank.build import factor_of_rank
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.vecchia import LocalApproximation
 from srinv_mpi.inverse.prepared import EntryWork, PreparedMatrix
@@ -31,7 +31,6 @@ from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.answers import Likelihood
-from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise
 from srinv_mpi.inverse.solvers.contract import Solution, Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
@@ -46,6 +45,10 @@ __all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution", "fast
 _LENGTH_REACH, _VARIANCE_REACH = 1.5, 4.0
 _IDLE_VARIANCE = 1e-3  # of the noise: a smaller term has no bearing on any choice
 _CLOSE = 0.25  # of the reach: so close to its parent, a system always shares its structure
+
+# The factorisations that a loop tends to hold: its first, best, last and next. Where so many do not
+# fit, each new one takes the place of the others, which are made again if they are needed.
+_HELD_TOGETHER = 4
 
 
 @dataclass
@@ -64,6 +67,18 @@ class _Family:
 
     latest: _Origin | None = None
     fallback: Choice | None = None  # an iteration that failed for one would fail for the next
+    dispatchers: WeakSet[Dispatcher] = field(default_factory=WeakSet)
+
+    def admit(self, dispatcher: Dispatcher) -> None:
+        """Counts one more member, which may then take the room of the others."""
+        self.dispatchers.add(dispatcher)
+        dispatcher.make_room = self._make_room
+
+    def _make_room(self, costs: DirectCosts) -> None:
+        """A loop would otherwise hold the first factorisation beside each later one."""
+        if not memory.fit_together(costs, _HELD_TOGETHER):
+            for each in self.dispatchers:
+                each.drop_factorisation()
 
 
 class LinearSystem:
@@ -137,9 +152,12 @@ class LinearSystem:
         structure = origin.structure.followed() if origin else Structure()
         prepared = self.problem.prepared.with_values(matrix, structure)
         other = LinearSystem(prepared, noise, settings, self.problem.checkpoint)
-        if is_alike and not is_settled:
-            other._origin = self._family.latest = origin or other._origin
+        if is_alike:
             other._family, other._dispatcher.fallback = self._family, self._family.fallback
+            for each in (self, other):
+                self._family.admit(each._dispatcher)
+            if not is_settled:
+                other._origin = self._family.latest = origin or other._origin
         return other
 
     def with_noise(self, noise: float | Array, *, keep_structure: bool = False) -> "LinearSystem":
@@ -226,7 +244,7 @@ class LinearSystem:
     @property
     def has_solver(self) -> bool:
         """Whether any call has needed one yet."""
-        return self._dispatcher.solver is not None
+        return self._dispatcher.has_solved
 
     def describe(self) -> dict[str, Any]:
         """How the answers so far were reached, as reports give it. Not collective."""
@@ -454,26 +472,6 @@ class LinearSystem:
         self._dispatcher.factor = factor
         if with_settings:
             self.settings = self._dispatcher.settings = factor.settings
-
-    def factor_of_rank(self, rank: int, sketch: str = PIVOTED) -> LowRank:
-        """F with F Fᵀ ≤ K / scale. Pivots carry on from those of the last such factor of this K."""
-        work = self.problem.prepared.work
-        start: LowRank | None = work.factor and work.factor(self.problem)
-        if start and not (sketch == PIVOTED and start.pivots is not None):
-            start = None
-        if start and (start.rank >= rank or start.is_exhausted):
-            return start.leading(rank)
-        work.factor = None
-        factor = factor_of_rank(self.problem, self.settings, sketch, rank, start)
-        work.factor = factor.detached()
-        return factor
-
-    def bounds(self, factor: LowRank, y: Array) -> Likelihood:
-        """The likelihood of F Fᵀ + noise for a factor of this K, with certain bounds on that of A.
-        It takes no pass over K."""
-        require_noise(self.problem)
-        solver = ApproximateSolver.of(factor.detached()(self.problem))
-        return answers.likelihood(solver, y, None)[0]
 
     def local_approximation(self) -> LocalApproximation:
         """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""

@@ -49,6 +49,21 @@ class Forecast:
     seconds: Callable[[int], tuple[float, float]]  # of arithmetic, for one factor and for all
     traffic: Callable[[TrafficModel], tuple[Traffic, Traffic]]  # likewise
 
+    def repeated(self, count: int) -> "Forecast":
+        """Of the same task on this many matrices in turn."""
+        if count == 1:
+            return self
+
+        def in_all(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+            return pair[0], count * pair[1]
+
+        verdict = f"{self.facts['verdict']}, for each of up to about {count} likelihoods"
+        return Forecast(
+            self.facts | {"passes": count * self.facts["passes"], "verdict": verdict},
+            lambda processes: in_all(self.seconds(processes)),
+            lambda of: in_all(self.traffic(of)),
+        )
+
 
 def _of_factorisation(problem: Problem, costs: DirectCosts, work: SolveRequest) -> Forecast:
     n, matrix, load = problem.n, problem.matrix, costs.load

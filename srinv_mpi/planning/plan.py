@@ -11,7 +11,6 @@ import numpy as np
 from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
 from srinv_mpi.base.choices import AUTO, DCT, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
-from srinv_mpi.gp.mcmc.grid_values import EXACT_UP_TO
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import SolveRequest
@@ -31,6 +30,7 @@ from srinv_mpi.planning.typical import typical_model
 
 _MPI_BYTES, _MOST_PROCESSES = 15 * 2**20, 2**20
 _TYPICAL_GRID_VALUES, _SPECTRUM_COLUMNS = 6, 16
+_SAMPLER_LIKELIHOODS = 50  # for the true posterior of a rough kernel; a smooth one takes less work
 _OPTIONS = {
     *(field.name for field in fields(Settings)),
     *("variance", "factor", "tol", "logdet_tol", "probes", "count", "pseudo", "rcond"),
@@ -93,8 +93,7 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
     settings, given = Settings.of(options), options.get("factor")
     if task == "mcmc":
         settings = settings_for_sampler(settings, bool(options.get("fitc")))
-        rank = settings.rank or (n if n <= EXACT_UP_TO and not options.get("fitc") else PILOT)
-        return replace(settings, rank=rank), _TYPICAL_GRID_VALUES
+        return replace(settings, rank=settings.rank or PILOT), _TYPICAL_GRID_VALUES
     if given is None and options.get("pseudo"):
         rcond = None if settings.fixes_rank else checked_rcond(options.get("rcond", DEFAULT_RCOND))
         return replace(settings, rank_tol=rcond or settings.rank_tol, approx=True, method=AUTO), 1
@@ -144,6 +143,9 @@ def _of_matrix(
         K, typical = typical_model(group, task, K, options)
         noise = typical if noise is None else noise
         found = {"kernel": K.kernel, "noise": noise if np.isscalar(noise) else None}
+    repeats = 1
+    if task == "mcmc" and "rank" not in options and not options.get("fitc"):
+        task, repeats = "loglik", _SAMPLER_LIKELIHOODS
     matrix = distribute(group, K, checked=False).scaled(
         positive(options.get("variance", 1), "variance")
     )
@@ -160,7 +162,7 @@ def _of_matrix(
         else _work(task, matrix.n, columns, options)
     )
     only_factors = task in ("factor", "spectrum") or bool(options.get("pseudo"))
-    way = needs(problem, settings, work, factors, processes, only_factors)
+    way = needs(problem, settings, work, factors, processes, only_factors).repeated(repeats)
     found |= way.facts | {"n": matrix.n, "memory_bytes": resident + way.facts["memory_bytes"]}
     return replace(way, facts=found), matrix.costs.dim or 0
 

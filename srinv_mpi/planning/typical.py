@@ -36,8 +36,9 @@ def typical_model(
         y = GivenRows(group, options["y"], "y").rows
         variance = float(np.mean(centre_and_spread(group, y)[1] ** 2)) or 1.0
     if task == "mcmc":
-        grid = KernelGrid.parse(options.get("grid"), K.kernel)
-        kernel = grid.kernel(grid.count // 2, spreads if options.get("standardize") else None)
+        grid = KernelGrid.parse(options.get("grid"), K.kernel, bool(options.get("standardize")))
+        middle = grid.kernel(grid.count // 2, spreads if options.get("standardize") else None)
+        kernel = grid.base if grid.is_from_data else middle
         variance = grid.held_variance or variance
     start, axes = kernel.search_space(
         DataScales(spreads, variance, bool(options.get("ard")), sample, given.layout.n)

@@ -220,6 +220,6 @@ def test_the_error_of_many_regressors_keeps_to_the_memory(monkeypatch):
     gp = sr.GaussianProcess(KERNEL, NOISE).fit(X, FIELD, covariates)
     (ours,), asked = gp._predictors, np.tile(covariates[:20], (1000, 1))
     monkeypatch.setattr(predictor, "_BLOCK_ENTRIES", 2**14)
-    group, request = gp.set_params(memory="160M")._group(), predictor.Request()
+    group, request = gp.set_params(memory="160M")._group(), predictor.PredictionOptions()
     peak = peak_bytes(lambda: ours._means(group, new, asked, request, ours.model.trend_error))
     assert peak < asked.nbytes / 2

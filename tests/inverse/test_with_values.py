@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import srinv_mpi as sr
 from srinv_mpi.inverse import products
+from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.precond import vecchia
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.system import LinearSystem
@@ -236,6 +237,14 @@ def test_a_chain_does_not_keep_its_earlier_solvers(method):
         assert held() is None
     finally:
         gc.enable()
+
+
+def test_a_factorisation_makes_room_for_the_next_and_is_made_again(monkeypatch):
+    monkeypatch.setattr(memory, "fit_together", lambda *_: False)
+    before, info = (first := covariance()).loglik(Y), first.info
+    held = weakref.ref(first._work.system._dispatcher.solver)
+    assert_holds(first.with_values({"noise": 0.1}).loglik(Y), true_loglik(noise=0.1), 1e-9)
+    assert held() is None and first.info == info and first.loglik(Y) == before
 
 
 @pytest.mark.parametrize("method", ["neighbours", "fast"])

@@ -193,7 +193,9 @@ def test_a_plan_takes_every_line_that_runs(table, srinv):
     data = "t.csv --x a,b --y y"
     sampler = srinv(f"plan mcmc {data} --grid theta2=0.1:0.5:3 --nu 1.5")
     assert (sampler["model"]["nu"], sampler["model"]["lengthscale"]) == (1.5, pytest.approx(0.3))
+    assert "50 likelihoods" in sampler["verdict"] and sampler["passes"] >= 50
     assert srinv(f"plan mcmc {data}")["model"]["kernel"] == "se"
+    assert srinv(f"plan mcmc {data} --rank pilot")["sketch"] == "dct"
     assert srinv(f"plan mcmc {data} --fitc --standardize --rank 9")["sketch"] == "uniform"
     assert srinv(f"plan fit {data} --ard --approx --trend linear --objective loo")["rank"] == 256
     srinv(f"fit {data} --rows 0:200 --nu 1.5 -o M.h5")

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.gp.posterior import Component, KernelNode, Mixture, omega_check
-from srinv_mpi.gp.predict.predictor import ModelPredictor, Moments, Predictor, Request
+from srinv_mpi.gp.predict.predictor import ModelPredictor, Moments, PredictionOptions, Predictor
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.parallel import Group
 from srinv_mpi.sketch.families import make_projection
@@ -104,7 +104,12 @@ class MixturePredictor(Predictor):
         return out
 
     def _of_models(
-        self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
+        self,
+        group: Group,
+        x: Array,
+        covariates: Array,
+        request: PredictionOptions,
+        with_variance: bool,
     ) -> Moments:
         shares = np.concatenate([node.shares for node in self.mixture.nodes or ()])
         sums, each = MomentSums(len(x)), []
@@ -120,7 +125,12 @@ class MixturePredictor(Predictor):
         return Moments(*sums.moments(), worst.facts, worst.shortfall)
 
     def moments(
-        self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
+        self,
+        group: Group,
+        x: Array,
+        covariates: Array,
+        request: PredictionOptions,
+        with_variance: bool,
     ) -> Moments:
         if self._exact:
             return self._of_models(group, x, covariates, request, with_variance)

@@ -35,7 +35,7 @@ Absorb = Callable[[slice, Array], None]
 
 
 @dataclass(frozen=True)
-class Request:
+class PredictionOptions:
     """The options of a prediction. `settings` and `tol` are those of its solves."""
 
     settings: Settings = field(default_factory=Settings)
@@ -87,7 +87,12 @@ class Predictor(ABC):
 
     @abstractmethod
     def moments(
-        self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
+        self,
+        group: Group,
+        x: Array,
+        covariates: Array,
+        request: PredictionOptions,
+        with_variance: bool,
     ) -> Moments:
         """Collective, for our rows."""
 
@@ -123,14 +128,14 @@ class ModelPredictor(Predictor):
             self._exact[key] = ExactPosterior(group, self.model, kriging, settings, tol)
         return self._exact[key]
 
-    def _cheapest_exact(self, group: Group, request: Request) -> ExactPosterior:
+    def _cheapest_exact(self, group: Group, request: PredictionOptions) -> ExactPosterior:
         product = request.settings.product
         return self.exact_posterior(
             group, Settings(product=product if product == DIRECT else "auto"), request.tol
         )
 
     def _trend(
-        self, group: Group, request: Request, method: SdMethod | None = None
+        self, group: Group, request: PredictionOptions, method: SdMethod | None = None
     ) -> TrendError | None:
         """The trend's error, if it is asked for. It is solved for where the model did not keep it,
         or kept only a provisional one. That serves the sd of single points, by `method`: a loose
@@ -209,7 +214,7 @@ class ModelPredictor(Predictor):
         group: Group,
         located: Array,
         covariates: Array,
-        request: Request,
+        request: PredictionOptions,
         trend: TrendError | None = None,
         absorb: Absorb | None = None,
     ) -> tuple[Moments, Array]:
@@ -243,14 +248,16 @@ class ModelPredictor(Predictor):
                 absorb(some, spread)
         return Moments(means, rough, facts), added
 
-    def _search(self, group: Group, request: Request, total: int) -> SdSearch:
+    def _search(self, group: Group, request: PredictionOptions, total: int) -> SdSearch:
         noise = 0.0 if request.is_latent else self.noise
         if self.model.noise_shares is not None:  # a new observation may have a large weight too
             noise *= min(1.0, float(np.quantile(self.model.noise_shares, 0.05)))
         exact = self._cheapest_exact(group, request)
         return SdSearch(exact, self._kriging(group), noise, total, request.with_latent)
 
-    def choose_sd(self, group: Group, sample: Array, total: int, request: Request) -> SdMethod:
+    def choose_sd(
+        self, group: Group, sample: Array, total: int, request: PredictionOptions
+    ) -> SdMethod:
         """`sample` is whole, located, and in a random order."""
         tol, count, model = request.sd_tol, request.check_points, self.model
         method, is_approximate = variances.unchecked(self._kriging(group)), model.weights is None
@@ -273,7 +280,7 @@ class ModelPredictor(Predictor):
         self._last_sd_method = method
         return method
 
-    def sd_gap(self, group: Group, whole: Array, request: Request) -> float:
+    def sd_gap(self, group: Group, whole: Array, request: PredictionOptions) -> float:
         """Of the method that was last used, or else of that which these points would get."""
         located = self.located(group, whole)
         method = self._last_sd_method or self.choose_sd(group, located, len(whole), request)
@@ -284,13 +291,20 @@ class ModelPredictor(Predictor):
             group.warn(found.shortfall)
         return found.gap or 0.0
 
-    def _variances(self, group: Group, method: SdMethod, ours: Array, request: Request) -> Array:
+    def _variances(
+        self, group: Group, method: SdMethod, ours: Array, request: PredictionOptions
+    ) -> Array:
         is_local = method.near and not method.near.has_effects
         exact = None if is_local else self._cheapest_exact(group, request)
         return variances.variances_by(group, method, self._kriging(group), exact, ours)
 
     def moments(
-        self, group: Group, x: Array, covariates: Array, request: Request, with_variance: bool
+        self,
+        group: Group,
+        x: Array,
+        covariates: Array,
+        request: PredictionOptions,
+        with_variance: bool,
     ) -> Moments:
         located = self.located(group, x)
         if not with_variance:
@@ -313,7 +327,7 @@ class ModelPredictor(Predictor):
         return located, gather_everywhere(group, located, layout), layout
 
     def covariance(
-        self, group: Group, x: Array, covariates: Array, request: Request
+        self, group: Group, x: Array, covariates: Array, request: PredictionOptions
     ) -> tuple[Array, Array]:
         """Our means, and our rows of the latent function's covariance."""
         (located, queries, layout), trend = self._whole(group, x), self._trend(group, request)
@@ -331,7 +345,7 @@ class ModelPredictor(Predictor):
         group: Group,
         x: Array,
         covariates: Array,
-        request: Request,
+        request: PredictionOptions,
         codes: Array,
         weights: Array,
     ) -> tuple[Array, Array]:
@@ -355,7 +369,13 @@ class ModelPredictor(Predictor):
         return group.sum(averaged(found.means)), latent + added
 
     def draws(
-        self, group: Group, x: Array, covariates: Array, request: Request, seed: int, count: int
+        self,
+        group: Group,
+        x: Array,
+        covariates: Array,
+        request: PredictionOptions,
+        seed: int,
+        count: int,
     ) -> tuple[Array, float]:
         """Our rows, and the most variance that they lack in any direction."""
         located, queries, layout = self._whole(group, x)
@@ -379,7 +399,7 @@ class ModelPredictor(Predictor):
         ours += self._means(group, located, covariates, request, trend, absorb)[0].means[:, None]
         return ours, lacking
 
-    def _needs(self, group: Group, queries: Array, request: Request) -> Needs:
+    def _needs(self, group: Group, queries: Array, request: PredictionOptions) -> Needs:
         """How accurate draws at these whole queries must be, as a sample of them shows."""
         kriging = self._kriging(group)
         sample = queries[

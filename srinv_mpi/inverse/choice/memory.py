@@ -86,6 +86,11 @@ def dense_fits(load: Workload) -> bool:
     )
 
 
+def fit_together(costs: DirectCosts, count: int) -> bool:
+    """Whether this many such factorisations may be held at once."""
+    return count * costs.memory() <= _FACTOR_SHARE * _spare_bytes(costs.load)
+
+
 def largest_fill(load: Workload) -> int:
     return int(min(MOST_FILL, _spare_bytes(load) / FILL_BYTES))
 

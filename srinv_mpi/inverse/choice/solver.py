@@ -32,9 +32,6 @@ class SolveRequest:
     logdet_tol: float | None = None
 
 
-Demand = SolveRequest  # as gp/fit still calls it
-
-
 @dataclass(frozen=True)
 class Choice:
     solver: str

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.base.choices import PIVOTED
+from srinv_mpi.base.choices import AUTO, PIVOTED
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.lowrank.build import build_factor, extended_factor, factor_of_rank
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
@@ -79,7 +79,7 @@ def _taken_over(problem: Problem, settings: Settings, logdet_tol: float | None) 
         held: LowRank = replace(prepared.work.factor(problem), settings=settings)
         is_planned = plan and (plan.sketch, plan.rank, plan.shift) == (held.sketch, held.rank, 0)
         if is_planned or (
-            not plan and settings.rank == held.rank and settings.sketch == held.sketch
+            not plan and settings.rank == held.rank and settings.sketch in (AUTO, held.sketch)
         ):
             return held
         if not plan and held.sketch == PIVOTED and settings.is_automatic:  # less noise needs more

@@ -23,7 +23,7 @@ from srinv_mpi.inverse.choice.solver import (
     weighed,
 )
 from srinv_mpi.inverse.costs.decay import Decay, sampled_decay
-from srinv_mpi.inverse.costs.direct import DenseCosts, SparseCosts, sparse_flops_within
+from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, SparseCosts, sparse_flops_within
 from srinv_mpi.inverse.costs.factor import LEAST_RANK
 from srinv_mpi.inverse.costs.iteration import WorkModel
 from srinv_mpi.inverse.costs.workload import Workload
@@ -34,6 +34,7 @@ from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.inverse.solvers.sparse import Analysis, SparseSolver, analyse
 from srinv_mpi.linalg.sparse_cholesky import Fill
@@ -57,9 +58,11 @@ class Dispatcher:
         self.problem, self.settings, self._load = problem, settings, load or problem.workload
         self.solver: Solver | None = None
         self._factor: LowRank | None = None
+        self._dropped: dict[str, Any] | None = None  # how a dropped factorisation was described
         self.reason: str | None = None
         self.fallback: Choice | None = None  # that took over from an iteration; it may be preset
         self._analysis: Analysis | None = None
+        self.make_room: Callable[[DirectCosts], None] = lambda _: None  # before a factorisation
         if settings.method == SPARSE and not problem.matrix.has_zeros:
             raise InputError(
                 "the sparse method needs a stored matrix, since only its zeros are known: use the "
@@ -83,9 +86,15 @@ class Dispatcher:
         return factor
 
     def describe(self) -> dict[str, Any]:
-        """Not collective, and only once there is a solver."""
-        assert self.solver is not None
-        return self.solver.describe() | {"reason": self.reason}
+        """Not collective, and only once it `has_solved`."""
+        how = self.solver.describe() if self.solver else self._dropped
+        assert how is not None
+        return how | {"reason": self.reason}
+
+    @property
+    def has_solved(self) -> bool:
+        """Whether it has a solver, or would make the one that it had."""
+        return self.solver is not None or self._dropped is not None
 
     def _analysed(self, rival_flops: float = math.inf) -> Analysis:
         """It is broken off where the factorisation would take more work than its rival."""
@@ -144,6 +153,7 @@ class Dispatcher:
         problem, group, load = self.problem, self.problem.group, self._load
         self.solver = None  # its memory is needed
         if choice.solver == DENSE:
+            self.make_room(DenseCosts(load))
             if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
                 needed = load.costs.held_bytes + DenseCosts(load).memory()
                 group.require_spare(needed, f"a dense factorisation of {load.n} rows", _CURE)
@@ -159,6 +169,7 @@ class Dispatcher:
             group.require_spare(needed, what, _CURE, spreads=False)
         if not fill.is_complete:
             raise InputError(f"{what} is too large for SuperLU: {_CURE}")
+        self.make_room(SparseCosts(load, fill))
         group.note(f"the sparse factor has {fill.nonzeros:,} nonzeros")
         return SparseSolver.of(problem, self.settings, self._analysed())
 
@@ -188,6 +199,12 @@ class Dispatcher:
             self.problem.structure.record("factorisation", choice)
         self.solver, self.reason = self._build(choice, request), choice.reason
         return self.solver
+
+    def drop_factorisation(self) -> None:
+        """Frees it, if there is one. The same one is made again if it is needed. Not collective."""
+        if isinstance(solver := self.solver, DirectSolver):
+            self.fallback, self.solver = Choice(solver.method, self.reason or ""), None
+            self._dropped = solver.describe()
 
     def _kept_choice(self, request: SolveRequest) -> Choice:
         """A matrix begins with the method that a nearby one took for the same request."""
