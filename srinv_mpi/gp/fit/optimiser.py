@@ -223,9 +223,10 @@ def _with_secant(information: Array, step: Array, fall: Array) -> Array:
     image = information @ step
     if not (expected := step @ image) > 1e-12:
         return information
-    # It is held within a factor of 5, as in Powell's damping, since a long step meets other ground.
-    met = step @ fall
-    share = (np.clip(met, expected / 5, 5 * expected) - expected) / (met - expected or 1.0)
+    # It is held within a factor of 5, as in Powell's damping. A long step meets other ground, and
+    # the flatness of that would make the next one overshoot.
+    met, least = step @ fall, expected / (5 if np.abs(step).max() < 0.3 else 1.3)
+    share = (np.clip(met, least, 5 * expected) - expected) / (met - expected or 1.0)
     fall = share * fall + (1 - share) * image
     return np.asarray(
         information - np.outer(image, image) / expected + np.outer(fall, fall) / (step @ fall)
