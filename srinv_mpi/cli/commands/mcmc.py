@@ -1,3 +1,5 @@
+from typing import Any
+
 import click
 
 import srinv_mpi as sr
@@ -10,6 +12,24 @@ from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.reporting.plots import plot_chain
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
+from srinv_mpi.reporting.summary import with_error
+
+_SAID_IN_WORDS = ("factored", "fitc", "approximate", "grid", "posterior_error", "prediction_error")
+
+
+def _for_a_person(chain: Any) -> dict[str, str]:
+    """Each parameter's posterior, rounded to its sd, and then the grid."""
+    lines, grid = {}, chain.info_["grid"]
+    for name, found in chain.posterior_.items():
+        if not found["sd"]:
+            lines[name] = f"{found['mean']:.6g} (held)"
+            continue
+        ess = chain.ess_[name]
+        lines[name] = f"{with_error(found['mean'], found['sd'])} (sd); 95% from "
+        lines[name] += f"{found['lower95']:.4g} to {found['upper95']:.4g}; "
+        lines[name] += f"ess {ess:.0f}" if ess else "all draws on one grid value"
+    own = ", even in the logarithm, from the data" if grid["spacing"] == "log" else ""
+    return lines | {"grid": f"{grid['count']} from {grid['low']:.4g} to {grid['high']:.4g}{own}"}
 
 
 @options.reworded()
@@ -45,5 +65,11 @@ def command(run: Run, line: Options) -> Report:
         run.group.on_root(lambda: outputs.write_columns(line.chain, chain.chain_))
     if line.plot:
         run.group.on_root(lambda: plot_chain(line.plot, chain.chain_))
-    found = {"posterior": chain.posterior_, "ess": chain.ess_, "visited": chain.visited_}
-    return {**data.counts(), "model": chain.describe(), **chain.info_, **found}
+    report = {**data.counts(), "model": chain.describe(), **chain.info_}
+    if line.as_json:
+        return report | {
+            "posterior": chain.posterior_,
+            "ess": chain.ess_,
+            "visited": chain.visited_,
+        }
+    return {"table": _for_a_person(chain), **report, **dict.fromkeys(_SAID_IN_WORDS)}

@@ -180,7 +180,9 @@ class Sampler:
         grid = self._whole_range()
         if grid.is_from_data:
             low, high = self._checkpoint.remember(partial(self._likely_range, grid), "range")
-            grid = grid.between(low, high, _GRID_VALUES)
+            # Each value that the chain visits is factored, so the step is about a posterior's sd.
+            count = math.ceil(math.log(high / low) * math.sqrt(self._training.n) / 4)
+            grid = grid.between(low, high, max(count, _GRID_VALUES))
         wanted, settings = replace(self._wanted, grid=grid), self._settings
         components, draws, method = ApproximateSampler(
             self._training, wanted, settings, self._checkpoint
