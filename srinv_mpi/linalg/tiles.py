@@ -16,7 +16,7 @@ from srinv_mpi.parallel.grid import grid_shape
 
 TILE_SIZES = (128, 256, 384, 768)
 _TILES_IN_A_ROUND = 11  # for each column of the grid: with fewer, processes wait for each other
-_TILES_ALONE = 5  # one process waits for nobody, but its checkpoints come between columns
+_TILES_ALONE = 7  # with fewer, the solves within tiles, which are slow, are much of the work
 _ONE_TILE_UP_TO = 640  # rows: one LAPACK call then takes less time than the messages between tiles
 _STRIP_ENTRIES = 2**20
 _CACHED_ENTRIES = 2**16

@@ -218,18 +218,23 @@ class DirectSolver(Solver):
         problem = self.problem
         with problem.group.costs.phase("iterate"):
             x = self.precondition(y) if solution is None else solution.x
-            values, errors = problem.dots(y, x), self._quadratic_errors(x)
+            values, errors = self._quadratics_at(y, x)
         return list(map(around, values, errors + quadratic_rounding(problem, y, x))), self
 
-    def _quadratic_errors(self, x: Array) -> Array:
-        """x solves a matrix A + E exactly, which moves yᵀx by about xᵀE x. E is at most 3 n + 1
-        roundings of the root of A[i, i] A[j, j] (Higham, 2002, theorem 10.4), often far less."""
+    def _quadratics_at(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """With their errors. x solves a matrix A + E exactly, which moves yᵀx by about xᵀE x. Each
+        E[i, j] is at most 3 n + 1 roundings of the root of A[i, i] A[j, j] (Higham, 2002, theorem
+        10.4). Where that says too little, a residual or the measured rounding says more."""
         problem = self.problem
         if self.proven_error < math.inf:
             weighted = problem.group.sum(np.sqrt(problem.diagonal) @ np.abs(x))
             if (proven := 2 * problem.n * EPS * weighted**2).max(initial=0) <= NEGLIGIBLE_ERROR:
-                return np.asarray(proven)
-        return 2 * self.rounding.backward_error * problem.dots(x, problem.diagonal[:, None] * x)
+                return problem.dots(y, x), proven
+            if y.shape[1] <= _PROBES:  # with the residual ρ, it is xᵀ(y + ρ) + ρᵀA⁻¹ρ
+                left = y - problem.products.apply(x, 0.0)
+                return problem.dots(x, y + left), problem.dots(left, left) / problem.least_noise
+        sizes = problem.dots(x, problem.diagonal[:, None] * x)
+        return problem.dots(y, x), 2 * self.rounding.backward_error * sizes
 
     def draw(self, seed: int, columns: range, tol: float) -> Array:
         with self.problem.group.costs.phase("iterate"):
