@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from srinv_mpi.base import SrinvError
 
 MAX_STEPS = 3000
-_EARLY_SHARE, _FAR_SHARE, _NEAR_SHARE = 0.3, 1.5, 0.25  # of the budget
+# Shares of the budget. Once the first is spent, the rate of convergence is known well enough to
+# give up if the second is still ahead. Once all is spent, only the third may be: it is nearly done.
+_EARLY_SHARE, _FAR_SHARE, _NEAR_SHARE = 0.3, 1.5, 0.25
 
 
 class TooSlow(SrinvError):
@@ -19,7 +21,7 @@ class Budget:
 
     flops: float = math.inf  # of the factorisation that could take over
     least_steps: int = 12  # of one iteration, before its rate is judged
-    stall_steps: int = 1000
+    stall_steps: int = 1000  # from then on, the latest half of the steps must halve the distance
     is_for_steps_only: bool = False  # and not for a great many probes
     spent: float = 0.0
 

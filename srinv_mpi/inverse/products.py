@@ -18,9 +18,12 @@ from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
 from srinv_mpi.parallel.halo import Arrangement
 
+# The tolerance of an entry that the iteration starts from, and what a failed check divides it by.
 _LOOSEST, _TIGHTENING = 1e-7, 100.0
+# Exact rows: those that a residual is compared with (four times as many where n is small), and
+# those whose sums stand for the norm of M. Each costs n entries, so they are few beside a pass.
 _SAMPLED_ROWS, _NORM_ROWS = 256, 32
-_SAMPLING_MARGIN = 3.0
+_SAMPLING_MARGIN = 3.0  # on the error that such a sample implies for all the rows
 # A product at tolerance ε moves M x by about the first of these times ε √n ‖x‖, and by at most
 # the second. They only guide the choice of a tolerance.
 _USUAL_SPREAD, _MOST_SPREAD = 0.003, 0.03

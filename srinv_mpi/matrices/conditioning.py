@@ -19,6 +19,7 @@ from srinv_mpi.matrices.regions import Regions
 from srinv_mpi.parallel import Group, Layout
 from srinv_mpi.parallel.halo import Arrangement, fetch_rows
 
+# Groups pay from this many points on. Halving leaves each with 13 to 24 members.
 _LEAST_GROUPED, _MOST_MEMBERS = 20_000, 24
 _SHARED = 3  # neighbours of a group, for each that a single point would have
 # From each of these coarser levels come a tenth of a group's neighbours. They carry the long range.

@@ -17,7 +17,7 @@ BASE_BYTES = 150 * 2**20
 _FACTOR_SHARE = 0.75  # of the spare memory, that a rank of our own choice may take
 _ARRANGED_SHARE = 0.25  # and that a factor and its copy may take
 MOST_COLUMNS = 128  # that share a pass
-EXACT_RESIDUALS_UP_TO = 256  # columns, after a factorisation
+EXACT_RESIDUALS_UP_TO = 256  # columns, after a factorisation; those of more are sketched
 _MOST_DIRECT_COLUMNS = 1024
 
 

@@ -16,8 +16,9 @@ from srinv_mpi.matrices.conditioning import set_shape
 APPROXIMATE = "approximate"
 DENSE_LIMIT = 5000  # rows, up to which a dense factorisation is taken without weighing
 KNOTS = 256  # of a model's predictive variances
+# Those that are weighed. Their work grows with the cube, so finer steps would hardly matter.
 _NEIGHBOUR_COUNTS = (DEFAULT_NEIGHBOURS, 60, 120)
-_PASSES_WORTH_A_GAMBLE = 80
+_PASSES_WORTH_A_GAMBLE = 80  # of a projection alone, beyond which neighbours alone are tried
 _QUICK_FLOPS = 1e10
 _NEARLY_AS_QUICK = 1.15  # then fewer neighbours are taken, for their memory
 # An approximate answer may cost this many flops, or this rank, without being asked to.

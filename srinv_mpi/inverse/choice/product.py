@@ -7,6 +7,7 @@ from srinv_mpi.base.choices import DIRECT, FAST
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.contract import MatrixCosts
 
+# The fast product is taken where a run of this size would repay its set-up.
 _TYPICAL_COLUMNS, _TYPICAL_PASSES = 8, 10
 
 

@@ -24,7 +24,7 @@ _PROBES, _MARGIN = 8, 10.0
 _RESIDUAL_PROBES, _RESIDUAL_MARGIN = 64, 2.0  # and this, once in 10⁹
 ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
 NEGLIGIBLE_ERROR = 1e-6  # nats: a proven error this small is not worth a pass to measure
-_MOST_REFINEMENTS = 2
+_MOST_REFINEMENTS = 2  # further ones gain nothing that the residual's own rounding does not hide
 _EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
 
 

@@ -110,7 +110,8 @@ class IterativeSolver(Solver):
         )
 
     def _probe_distance(self, cg: BatchedCG, found: Probes, steps: int, tol: float | None) -> float:
-        """How far the probes were from done after these steps, at which they showed `found`."""
+        """How far the probes were from done after these steps, at which they showed `found`.
+        They are done once stopping adds only a small part to their sampling error."""
         distance = found.truncation / (
             max(found.sampling_error / 6, 1e-9) if tol is None else tol / 10
         )
@@ -263,7 +264,8 @@ class IterativeSolver(Solver):
         return solver
 
     def _is_worth_more_probes(self) -> bool:
-        """Unasked, where the fast product makes them cheap and the error is still large."""
+        """Unasked, where the fast product makes them cheap and the error is still large. Two more
+        batches nearly halve it, and after those each gains little."""
         if (
             not self.probes
             or not self.problem.products.is_fast

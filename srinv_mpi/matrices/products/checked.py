@@ -17,8 +17,8 @@ from srinv_mpi.matrices.products.fast import FastProduct
 from srinv_mpi.matrices.products.schedule import make_schedule
 
 Product = Callable[[Array], Array]
-LEAST_TOLERANCE = 1e-13
-_CHECKED_COLUMNS = 64
+LEAST_TOLERANCE = 1e-13  # rounding allows no less, so the direct product takes over
+_CHECKED_COLUMNS = 64  # exact ones, whose signed sum rides along with the first product
 # An entry passes through two skeletons, and neither test meets the very worst one.
 _REFERENCE_MARGIN, _MEASURED_MARGIN = 4.0, 2.0
 _MOST_EXCESS = 100.0  # of the error over the tolerance
