@@ -110,7 +110,7 @@ missing = bundle(
         "--units",
         type=UNITS,
         help="Of columns, in place of those that the table states. date reads "
-        " YYYYMMDD, and none takes a unit away.",
+        "YYYYMMDD, and none takes a unit away.",
     ),
     option(
         "--header/--no-header",
