@@ -11,13 +11,16 @@ from pathlib import Path
 import numpy as np
 from factorisations import Report, in_a_folder, in_turn
 from harness import (
+    HERE,
     PROCESSES,
     Row,
     data_file,
     environment,
     how,
+    launch,
     quoted_file,
     srinv,
+    within,
     worker,
 )
 from regression import fit_and_score, gpboost_on_modis
@@ -31,6 +34,7 @@ CO2_STARTED = (
     "+ rq(alpha=free(1), lengthscale=free(1), variance=free(0.25))"
 )
 COMPONENT_ROWS, COMPONENTS = 20_000, {"variance1": 0.4, "variance2": 0.2, "noise": 0.4}
+FIELD = {"lengthscale": 0.03, "variance": 4.0, "noise": 0.02}
 MODIS_KERNELS = (
     "exponential()",
     "exponential() + matern(nu=1.5)",
@@ -80,6 +84,7 @@ def co2(_: Report) -> Iterator[Row]:
             fitted["wall"],
             theirs["wall"],
             "s",
+            10 if kernel == CO2_KERNEL else None,
             note=note,
         )
 
@@ -160,8 +165,62 @@ def modis_default(_: Report) -> Iterator[Row]:
         fitted["wall"] + scored["wall"],
         theirs["wall"],
         "s",
+        8,
         note=note,
     )
+
+
+def _exponential_field(n: int) -> np.ndarray:
+    """An exact draw, by circulant embedding, at n random nodes of a grid on the unit square."""
+    random, side = np.random.default_rng(0), 2 * round(n**0.5)
+    steps = np.minimum(np.arange(2 * side), np.arange(2 * side, 0, -1)) / side
+    row = FIELD["variance"] * np.exp(-np.hypot(steps[:, None], steps) / FIELD["lengthscale"])
+    roots = np.sqrt(np.fft.rfft2(row).real)
+    field = np.fft.irfft2(roots * np.fft.rfft2(random.normal(size=row.shape)))
+    nodes = np.divmod(random.choice(side**2, n, replace=False), side)
+    y = field[nodes] + FIELD["noise"] ** 0.5 * random.normal(size=n)
+    return np.column_stack([*np.divide(nodes, side), y])
+
+
+def million_fit(machine: Report) -> Iterator[Row]:
+    n, line = round(1e6 * machine["scale"]), "t.npy --x 0,1 --y 2 --kernel exponential"
+    with in_a_folder():
+        np.save("t.npy", _exponential_field(n))
+        one = srinv(f"loglik {line} " + " ".join(f"--{k} {v}" for k, v in FIELD.items()))
+        fitted = srinv(f"fit {line}")
+    found = fitted["parameters"]
+    gaps = [(found[name]["value"] - truth) / found[name]["se"] for name, truth in FIELD.items()]
+    work, note = (
+        f"A whole fit of {n:,} points",
+        f"gain_left {fitted['gain_left']:.2g}; {how(fitted)}",
+    )
+    yield within(work, "one `loglik`", fitted["wall"], one["wall"], "s", note, times=4)
+    note = ", ".join(f"{name} {gap:+.1f}" for name, gap in zip(FIELD, gaps, strict=True))
+    yield within(f"{work}: from the truth", "", max(map(abs, gaps)), 3, "standard errors", note)
+
+
+def seeded_maxima(_: Report) -> Iterator[Row]:
+    for kind, count in (("fit", 300), ("reml", 150)):
+        found = launch([sys.executable, HERE / "maxima.py", kind, f"1000:{1000 + count}"], 1, 1)
+        work = f"Of {count} seeded problems for `{kind}`, over a nat below a dense optimiser"
+        note = (
+            f"{found['within_a_tenth']} are within 0.1 nats, and {found['above']} over a nat above"
+        )
+        yield within(work, "", count - found["within_a_nat"], 0.02 * count, "problems", note)
+
+
+def mice_by_iteration(_: Report) -> Iterator[Row]:
+    line = f"reml {quoted_file('mice/mice.grm.bin')} --rhs {quoted_file('mice/traits.csv')}"
+    line += " --y cd8 --covariates sex"
+    dense = srinv(line, 1)["parameters"]
+    fits = [srinv(f"{line} --method iterative --seed {seed}", 1) for seed in range(8)]
+    note = f"the reports state {np.mean([fit['blur'] for fit in fits]):.2f}"
+    for name, exact in dense.items():
+        gaps = [(fit["parameters"][name]["value"] - exact["value"]) / exact["se"] for fit in fits]
+        work = f"Iterative REML of the mice, 8 seeds: {name} from the dense answer"
+        yield within(
+            work, "", float(np.sqrt(np.mean(np.square(gaps)))), 0.3, "standard errors", note
+        )
 
 
 def _under_moved_clouds(table: np.ndarray) -> np.ndarray:
@@ -237,4 +296,7 @@ def sum_of_terms(_: Report) -> Iterator[Row]:
     )
 
 
-SUITES = (maxima, co2, mice, components, modis_default, modis_choice, argo, sum_of_terms)
+SUITES = (
+    *(maxima, co2, mice, components, modis_default, modis_choice, argo, sum_of_terms),
+    *(million_fit, seeded_maxima, mice_by_iteration),
+)

@@ -16,7 +16,7 @@ from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
 from srinv_mpi.gp.fit.report import FitReport
 from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.space import ParameterSpace
-from srinv_mpi.gp.fit.stages import Options, RoundingLimit, estimate_parameters, has_converged
+from srinv_mpi.gp.fit.stages import FitOptions, RoundingLimit, estimate_parameters, has_converged
 from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Observations, Training
@@ -177,7 +177,7 @@ def fit(
         training, covariance, settings, checkpoint, tolerances, wanted.objective == REML
     )
     search = InitialSearch(training, space, wanted.objective, settings.seed, checkpoint)
-    options = Options(wanted.objective, wanted.refine, settings.approx, checkpoint)
+    options = FitOptions(wanted.objective, wanted.refine, settings.approx, checkpoint)
     with group.progress("fit").in_stages():
         found = estimate_parameters(training, space, search, likelihood, options)
         is_limited = found.is_true_maximum and wanted.refine is not None

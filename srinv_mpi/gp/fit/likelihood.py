@@ -44,6 +44,8 @@ class ParametrizedCovariance(Protocol):
 
 @dataclass(frozen=True)
 class Tolerances:
+    """Of every solve, and of the log-determinant that is reported."""
+
     solve: float
     logdet: float | None
 

@@ -21,13 +21,13 @@ from srinv_mpi.gp.fit.optimiser import Point
 from srinv_mpi.gp.fit.space import ParameterSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.gp.trend import regress, weighted_rows
-from srinv_mpi.inverse.precond.vecchia import ABSENT
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.cholesky import cholesky_upper
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import earlier_neighbours, order_keys
 
 _DIFFERENCES = (1e-5, 1e-2)  # the least and the most step; rounding decides between them
+_ABSENT = 1e100  # the noise of a neighbour that is not there, which then gets no weight
 _TINY = 1e-100  # stands in for a mean square of zero
 
 
@@ -258,7 +258,7 @@ class VecchiaObjective(PredictiveObjective):
 
         def krige(some: slice) -> None:
             places = self._places[some]
-            theirs = np.where(self._is_absent[some], ABSENT, noises.take(places))
+            theirs = np.where(self._is_absent[some], _ABSENT, noises.take(places))
             result = kernel.conditionals(points.take(places, axis=0), theirs)[:, 0]
             errors[some] -= weighted_rows(result[:, :-1], places[:, :-1], self._values)
             variances[some] = np.where(result[:, -1] > 1e-13, result[:, -1], np.nan)

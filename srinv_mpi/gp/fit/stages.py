@@ -41,7 +41,9 @@ _LOSS_TO_LIFT = 0.01  # nats
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
+    """What the user asked of the estimation."""
+
     objective: str
     refine: int | None  # the most steps on the true likelihood; None goes on until it converges
     is_approximate: bool
@@ -173,7 +175,7 @@ def _true_maximum(
     likelihood: GaussianLikelihood,
     limit: RoundingLimit,
     start: Array,
-    options: Options,
+    options: FitOptions,
 ) -> Optimum:
     """Newton steps on the true likelihood, from the result of the search."""
     group, checkpoint, n = training.group, options.checkpoint, training.n
@@ -212,7 +214,7 @@ def estimate_parameters(
     space: ParameterSpace,
     search: InitialSearch,
     likelihood: GaussianLikelihood,
-    options: Options,
+    options: FitOptions,
 ) -> Estimates:
     """Collective: searches on objectives of growing cost, each from the maximum of the last."""
     if training.is_explained or training.n < 2:
