@@ -114,9 +114,14 @@ class InitialSearch:
             with group.together():
                 kernel = space.at(near).evaluator
             ranges = np.ones(1) if kernel.ranges is None else kernel.ranges
-            metric = group.broadcast(np.append(np.log(ranges / ranges[0]), periods))
+            ranges = ranges[np.isfinite(ranges)]  # those of labels and slopes are infinite
+            metric = group.broadcast(np.append(np.log(ranges / ranges[:1]), periods))
         key, most = (name, is_exact or effort), math.log(_OTHER_METRIC)
-        if self._kept and self._kept[0] == key and np.ptp(metric - self._kept[1]) < most:
+        if (
+            self._kept
+            and self._kept[0] == key
+            and np.ptp(np.append(metric - self._kept[1], 0)) < most
+        ):
             return self._kept[2]
         self._kept = None  # its memory is needed
         objective = (
