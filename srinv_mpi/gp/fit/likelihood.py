@@ -27,6 +27,7 @@ from srinv_mpi.matrices.contract import RowMatrix
 _FAR_NATS, _LARGE_INVERSE_ROWS = 3.0, 6000
 # Near it, probes that lose more than the first of these nats are increased to lose the second.
 _MOST_LOSS, _AIMED_LOSS, _MOST_PROBES = 0.09, 0.05, 128
+_CHEAP_PROBES, _CHEAP_PROBES_ROWS = 48, 5000  # few rows average less, and make probes cheap
 _INFORMATION_TOL = 1e-3  # of its solves: the information then has about the square of that error
 _LEAST_DERIVED = 1e-3  # of all the variances: a smaller one's derivative would be lost in the rest
 
@@ -101,6 +102,8 @@ class GaussianLikelihood:
         self._values, self._covariance, self._settings = training.values, covariance, settings
         self._checkpoint, self._tolerances, self._probes = checkpoint, tolerances, probes
         self._is_restricted = is_restricted
+        if training.n <= _CHEAP_PROBES_ROWS:
+            self._probes = max(probes, _CHEAP_PROBES)
         gram = self.group.sum(self._values[:, 1:].T @ self._values[:, 1:])
         self._design_logdet = self.group.decide(lambda: np.linalg.slogdet(gram)[1])
         self._system: LinearSystem | None = None

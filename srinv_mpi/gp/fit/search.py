@@ -176,9 +176,10 @@ class InitialSearch:
 
     def _with_best_periods(self, grids: list[list[Array]]) -> list[list[Array]]:
         """The grids at each free period's best candidates. They are found for one period at a time,
-        by a few steps from each likely one."""
+        by a few steps from each likely one. Where those steps ended are starts too, since a search
+        from a poor start can lose its period."""
         lead, middle = np.zeros(len(self._space.names)), grids[len(grids) // 2]
-        shifts = [lead]
+        shifts, reached = [lead], []
         for axis, periods in starts.likely_periods(self._training, self._space, self._seed).items():
             tried = []
             for number, period in enumerate(periods):
@@ -187,13 +188,17 @@ class InitialSearch:
                 start = _best_of(objective, [each + shift for each in middle])
                 found = self._climb(objective, start, f"period{axis}-{number}", most_steps=5)
                 tried.append((found.value if found else -math.inf, shift))
+                reached += [[found.position]] if found else []
             tried.sort(key=lambda pair: -pair[0])
             lead = tried[0][1]
             shifts = [
                 lead,
                 *(s for value, s in tried[1:3] if value > tried[0][0] - _FAR_BEHIND_NATS),
             ]
-        return [[start + shift for start in grid] for shift in shifts for grid in grids]
+        return [
+            *([start + shift for start in grid] for shift in shifts for grid in grids),
+            *reached,
+        ]
 
     def _common_objective(self, effort: Effort, position: Array) -> PredictiveObjective:
         """One whose neighbours depend only on the position's periods. Values from different
