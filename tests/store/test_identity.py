@@ -128,6 +128,7 @@ OF_FITS = METHOD | {
     "y": [({}, Y[::-1])],
     "covariates": [({}, NOISES)],
     "known_noise": [({}, NOISES)],
+    "similar_labels": [({"covariates": [*"aAb"] * 20, "similar_labels": "same"}, "different")],
 }
 
 
@@ -250,6 +251,7 @@ OTHER_FLAGS = {
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
+    *("header", "similar_labels"),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
 }
 
