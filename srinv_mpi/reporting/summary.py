@@ -77,6 +77,9 @@ def _other_results(report: dict[str, Any]) -> Lines:
             lines[key.removesuffix("_bytes")] = format_bytes(value)
         elif key.endswith("_seconds"):
             lines[key] = format_seconds(value)
+        elif key == "blur":
+            moved = f"random probes move each estimate by about {value:.2g} of its standard error"
+            lines |= {key: moved} if value else {}
         elif key == "table":
             lines |= value
         elif isinstance(value, list) and isinstance(value[0], Estimate):
