@@ -22,7 +22,7 @@ _ASTROPY_META = ".__table_column_meta__"
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
-class Dataset(Variable):
+class Hdf5Array(Variable):
     """A dataset as its author saw it: MATLAB's turned back, netCDF's unpacked and masked."""
 
     def __init__(self, stored: h5py.Dataset, path: str) -> None:
@@ -149,7 +149,7 @@ def arrays_in(file: h5py.File, location: Location) -> dict[str, Any]:
     if kind := _object_class(node):
         return {location.part: MatlabObject(kind)}
     if isinstance(node, h5py.Dataset):
-        return {node.name.rsplit("/")[-1]: Dataset(node, location.spec)}
+        return {node.name.rsplit("/")[-1]: Hdf5Array(node, location.spec)}
     if _is_sparse(node):
         return {node.name.rsplit("/")[-1]: SparseGroup(node)}
     return _with_all_records(_below(node, location.spec))
@@ -157,7 +157,7 @@ def arrays_in(file: h5py.File, location: Location) -> dict[str, Any]:
 
 def _with_all_records(arrays: dict[str, Any]) -> dict[str, Any]:
     """Along an unlimited dimension, netCDF stores a variable only as far as it was written."""
-    datasets = [each for each in arrays.values() if isinstance(each, Dataset)]
+    datasets = [each for each in arrays.values() if isinstance(each, Hdf5Array)]
     growing = [each for each in datasets if each.stored.maxshape[0] is None and each.dimensions]
     lengths: dict[str, int] = {}
     for each in growing:
@@ -178,7 +178,7 @@ def _below(group: h5py.Group, path: str, depth: int = 0) -> dict[str, Any]:
             found[name] = MatlabObject(kind)
         elif isinstance(node, h5py.Dataset):
             if node.shape and not _is_scaffolding(node):
-                found[name] = Dataset(node, path)
+                found[name] = Hdf5Array(node, path)
         elif isinstance(node, h5py.Group) and _is_sparse(node):
             found[name] = SparseGroup(node)
         elif isinstance(node, h5py.Group) and depth < 6:  # links may form a loop

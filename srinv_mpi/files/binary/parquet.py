@@ -17,9 +17,8 @@ from srinv_mpi.files.ids import align_columns
 from srinv_mpi.files.limits import check_matrix_shape, check_table_size
 from srinv_mpi.files.locate import Location
 from srinv_mpi.files.matrix import ParsedMatrix
-from srinv_mpi.files.names import positions
+from srinv_mpi.files.names import holds_ids, positions
 from srinv_mpi.files.source import Batch, Request, Source
-from srinv_mpi.files.tables import TableFile
 
 
 class ParquetSource(Source):
@@ -116,8 +115,8 @@ def read_parquet_matrix(location: Location) -> ParsedMatrix:
     n, columns = source.count(), list(range(len(source.names)))
     labels = []
     if len(columns) == n + 1:
-        numbers = TableFile(location.spec, source).numeric_names()
-        labels = [at for at in columns if source.names[at] not in numbers][:1]
+        names, sample, numbers = source.names, source.sample(), set(source.number_columns or ())
+        labels = [at for at in columns if at not in numbers or holds_ids(names[at], sample[at])][:1]
     columns = [at for at in columns if at not in labels]
     check_matrix_shape(location.spec, (n, len(columns)))
     if not all(_is_number(source.types[at]) for at in columns):
