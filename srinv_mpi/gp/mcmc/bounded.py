@@ -19,7 +19,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
-_FIRST_RANK, _MOST_GROWTH = 256, 3
+_FIRST_RANK, _MOST_GROWTH, _NEAR_MISS = 256, 3, 3.0
 _CHECKED_SCORES = np.array([-5, -3, -1.5, -0.5, 0.5, 1.5, 3, 5])  # the columns of the pass
 _NORMAL = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 # The gap of a smooth kernel falls ever faster, so a forecast by a power law is this generous.
@@ -45,7 +45,8 @@ class BoundedLikelihood:
         self._gram = np.empty((0, 0))  # its upper triangle, on the root
 
     def conditional(self, allowed: float) -> Conditional | None:
-        """With an error of at most `allowed` nats, or None if that takes too much rank."""
+        """With an error of at most `allowed` nats, or None if that takes too much rank. A factor
+        that has reached the most rank may miss by a little, since its work is done."""
         group, pivoting, gap = self._group, self._pivoting, 0.0
         while True:
             self._grow(gap, max(_FIRST_RANK, _MOST_GROWTH * pivoting.rank))
@@ -53,11 +54,12 @@ class BoundedLikelihood:
             rough = group.decide(partial(terms.conditional, self._prior))
             # The middle of logdet's bounds leaves the density within t / 4.
             error = self._gap * math.sqrt(_NORMAL @ np.exp(-2 * rough.log_ratios)) / 4
-            if (error := group.broadcast(error)) <= allowed:
+            enough = allowed * (_NEAR_MISS if pivoting.rank >= self._most else 1)
+            if (error := group.broadcast(error)) <= enough:
                 found = self._for_true_matrix(terms, modes, rough)
-                if (error := found.error) <= allowed:
+                if (error := found.error) <= enough:
                     return found
-            gap = 0.6 * self._gap * max(allowed / error, 1e-12)
+            gap = 0.75 * self._gap * max(allowed / error, 1e-12)
             if group.broadcast(self._is_out_of_reach(gap)):
                 return None
 
@@ -141,9 +143,12 @@ class BoundedLikelihood:
                 error += 10.0  # the correction has moved τ away from where it was checked
             if not checked[-1] + 1e-5 >= found.log_ratio_at(2.5):
                 error += 10.0
-            # What the factor leaves out changes no faster than 1 / τ², so only a broad τ feels it.
+            # Along log τ, the slope of logdet's error is within its own bound, and that of the
+            # quadratic term's within twice its bound. So only a broad τ feels them.
             spread = (found.log_ratio_at(1) - found.log_ratio_at(-1)) / 2
-            shift = error * min(1.0, 2 * spread + 2 / math.sqrt(prior.n))
+            of_logdet = self._gap * math.sqrt(_NORMAL @ np.exp(-2 * found.log_ratios)) / 4
+            slope = max(2 * error - of_logdet, error)
+            shift = min(error, slope * (spread + 1 / math.sqrt(prior.n)))
             return replace(found, error=error, shift=shift, source=BOUNDED, rank=len(modes))
 
         return self._group.decide(corrected)

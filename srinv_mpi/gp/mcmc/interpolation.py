@@ -131,7 +131,8 @@ class InterpolatedDensity:
         mass = np.exp(np.minimum(self.curve - peak, 0)).sum()
         floor = peak + np.log(_NEGLIGIBLE_SHARE * mass / len(outside))
         errors = self.node_errors[::side][-1]
-        if len(xs) > 1 and values[-1] + errors < floor and values[-1] < values[-2]:
+        is_falling = len(xs) > 1 and values[-1] < min(floor, values[-2])
+        if is_falling and values[-1] + errors < max(floor, values[-2]):
             return None
         distances, last = np.abs(self._lattice[outside] - xs[-1]), np.abs(np.diff(xs))
         step = 2 * last[-1] if len(last) else first_step

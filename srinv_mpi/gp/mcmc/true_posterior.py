@@ -69,6 +69,9 @@ class TruePosterior:
             return scouted, self._report(scouted, group.decide(scouted.shift), scouted.known, 1)
         search = self._rough_search(scouted)
         found = search.posterior
+        if self._is_enough(found):
+            self._solved.release()
+            return found, self._report(found, group.decide(found.shift), self._evaluated, 1)
         blur, seeds, has_common_probes = 0.0, 1, False
         for tolerance in _TOLERANCES[self._prior.n <= _CHEAP_ROWS :]:
             if not self._is_probed(found):
@@ -109,6 +112,17 @@ class TruePosterior:
         search.settle(ROUGH_NATS)
         return search
 
+    def _is_enough(self, rough: GridPosterior) -> bool:
+        """Whether costly likelihoods already keep the promise, as they may beside a steep peak."""
+        if self._prior.n <= _THINNED_ABOVE or self._is_probed(rough):
+            return False
+        return self._group.decide(
+            lambda: (
+                rough.density.next_index(_TOLERANCES[0], 0.0) is None
+                and rough.shift() <= MOST_SHIFT
+            )
+        )
+
     def _is_probed(self, found: GridPosterior) -> bool:
         return any(each.source == PROBED for each in self._group.decide(found.relevant).values())
 
@@ -136,7 +150,12 @@ class TruePosterior:
             self._group.note(f"likelihood of {n:,} rows at {self._grid.name} = {value:.4g}")
         if self._may_bound and index not in self._unbounded:
             self._solved.release()
-            found = self._bounded(index, allowed)
+            # With more rows the peak is steeper and τ is narrower, so rough bounds may be wider.
+            is_rough = allowed >= ROUGH_NATS / 2 and index not in self._evaluated
+            wider = max(1.0, math.sqrt(n / _THINNED_ABOVE)) if is_rough else 1.0
+            found = self._bounded(index, allowed * wider)
+            if found and found.error > allowed * wider:  # no higher rank is to be had
+                self._unbounded.add(index)
         if found is None:
             self._unbounded.add(index)
             found = self._solved.conditional(index, allowed, partial(self._guess, index))
