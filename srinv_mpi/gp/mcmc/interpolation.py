@@ -138,7 +138,8 @@ class InterpolatedDensity:
         step = 2 * last[-1] if len(last) else first_step
         if len(xs) == 3:
             ahead = polynomial_through(xs, values, self._lattice[outside])
-            is_low = ahead < floor + np.maximum.accumulate(np.maximum(ahead, peak)) - peak - 2
+            higher = np.maximum.accumulate(np.maximum(ahead, peak)) - peak
+            is_low = ahead + errors < floor + higher - 2
             step = distances[is_low.argmax()] if is_low.any() else np.inf
             step = np.clip(step, 0.3 * last[-1], min(3 * last.sum(), max(last.sum(), 2.0)))
         return int(outside[np.abs(distances - step).argmin()])
