@@ -182,7 +182,7 @@ def test_arguments_of_each_call(folder, call):
 
 def test_every_call_of_a_covariance_is_listed():
     public = {name for name, _ in inspect.getmembers(sr.Covariance, inspect.isfunction)}
-    assert {name for name in public if name[0] != "_"} == {*CALLS, "inverse_blocks"}
+    assert {name for name in public if name[0] != "_"} == {*CALLS, "inverse_blocks", "with_values"}
 
 
 @pytest.mark.parametrize(

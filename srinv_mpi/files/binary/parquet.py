@@ -115,8 +115,11 @@ def read_parquet_matrix(location: Location) -> ParsedMatrix:
     n, columns = source.count(), list(range(len(source.names)))
     labels = []
     if len(columns) == n + 1:
-        names, sample, numbers = source.names, source.sample(), set(source.number_columns or ())
-        labels = [at for at in columns if at not in numbers or holds_ids(names[at], sample[at])][:1]
+        sample, numbers = source.sample(), set(source.number_columns or ())
+        others = (
+            at for at in columns if at not in numbers or holds_ids(source.names[at], sample[at])
+        )
+        labels = list(others)[:1]
     columns = [at for at in columns if at not in labels]
     check_matrix_shape(location.spec, (n, len(columns)))
     if not all(_is_number(source.types[at]) for at in columns):
