@@ -76,6 +76,11 @@ def request_stop():
     stop_requested.set()
 
 
+def held_after(pattern):
+    """In place of `SRINV`: see held.py."""
+    return [sys.executable, str(Path(__file__).with_name("held.py")), pattern]
+
+
 def on_root(work):
     return WORLD.bcast(work() if WORLD.rank == 0 else None)
 

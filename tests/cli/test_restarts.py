@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support import SRINV, dense_kernel, finish, launch, start
+from tests.support import SRINV, dense_kernel, finish, held_after, launch, start
 
 pytestmark = pytest.mark.launches
 N = 2000
@@ -47,7 +47,7 @@ def workers(process):
 
 
 def test_usr1_stops_with_status_75_and_another_count_resumes(check_output):
-    process = start(LINE, 2)
+    process = start([*held_after("*run.h5"), *LINE[len(SRINV) :]], 2)
     wait_for(process, "state/*run.h5")
     process.send_signal(signal.SIGUSR1)
     stopped = finish(process)
@@ -91,7 +91,7 @@ def test_the_fast_product_resumes_on_another_count(folder):
     np.save("x.npy", x), np.save("b.npy", b)
     line = [*SRINV, "solve", "x.npy", "--rhs", "b.npy", "-o", "out.npy", *LINE[-5:]]
     line += ["--kernel", "exponential", "--lengthscale", "0.1", "--noise", "0.05"]
-    process = start(line, 2)
+    process = start([*held_after("*iteration*.h5"), *line[len(SRINV) :]], 2)
     wait_for(process, "state/*iteration*.h5")
     process.send_signal(signal.SIGUSR1)
     assert finish(process).returncode == 75

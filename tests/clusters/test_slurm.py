@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import re
+import shlex
 import subprocess
 import time
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 from srinv_mpi.parallel.launch import fresh_environment
-from tests.support import SRINV, launch, read_table
+from tests.support import SRINV, held_after, launch, read_table
 
 pytestmark = pytest.mark.clusters
 ROOT = Path(__file__).parents[2]
@@ -38,6 +39,15 @@ def submit(script, *words, options=(), **variables):
     return subprocess.check_output(
         [*line, ROOT / "slurm" / script, *words], env=environment, text=True
     ).strip()
+
+
+def path_with_held_command(pattern, task=""):
+    """A PATH whose `srinv` waits for the signal at a checkpoint, in this task of an array."""
+    held, plain = shlex.join(held_after(pattern)), shlex.join(SRINV)
+    choice = f'[ "$SLURM_ARRAY_TASK_ID" = "{task}" ] && exec {held} "$@"\nexec {plain} "$@"'
+    Path("srinv").write_text(f"#!/bin/sh\n{choice}\n")
+    Path("srinv").chmod(0o755)
+    return f"{Path.cwd()}:{os.environ['PATH']}"
 
 
 def wait_until(is_so, seconds=200):
@@ -86,10 +96,11 @@ def test_one_hybrid_run(folder, library):
 def test_one_task_of_an_array_requeues_alone(folder):
     """The last task has the job id of the whole array."""
     np.save("points1.npy", np.random.default_rng(0).random((300, 3)))
-    np.save("points2.npy", np.random.default_rng(0).random((24_000, 3)))
+    np.save("points2.npy", np.random.default_rng(0).random((9000, 3)))
+    path = path_with_held_command("*sketch-100-0.h5", task=2)
     line = ["logdet", "points%a.npy", *MODEL[1:], "--rank", "100", "--approx"]
     options = ["--array=1-2", "--output=out%a", "--error=err%a"]
-    job = submit("requeue.sbatch", *line, "--checkpoint-every", "0.2", options=options)
+    job = submit("requeue.sbatch", *line, "--checkpoint-every", "0", options=options, PATH=path)
     wait_until(Path(f"checkpoint-{job}/task-2/srinv-checkpoint-sketch-100-0.h5").exists)
     subprocess.run(["scancel", "--signal=USR1", f"{job}_2"], check=True)
     wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"]))
@@ -99,7 +110,7 @@ def test_one_task_of_an_array_requeues_alone(folder):
     assert (other["n"], stopped["status"], resumed["status"], resumed["nodes"]) == (300, 75, 0, 2)
     done = re.search(r"resuming the sketch with (\d+) of", Path("err2").read_text())
     truth = json.loads(launch([*SRINV, line[0], "points2.npy", *line[2:]], 2).stdout)
-    assert 0 < int(done[1]) < 24_000
+    assert 0 < int(done[1]) < 9000
     assert resumed["logdet"] == pytest.approx(truth["logdet"], rel=1e-9)
 
 
@@ -108,7 +119,7 @@ def test_one_task_of_an_array_requeues_alone(folder):
     [
         (3000, "fit --product fast --refine 1", "srinv-checkpoint-at*.iteration-*"),
         (
-            6000,
+            2500,
             "loglik --method dense --lengthscale 0.1 --noise 0.1",
             "srinv-checkpoint-cholesky.h5",
         ),
@@ -119,8 +130,9 @@ def test_a_signalled_job_resumes_on_other_processes(folder, rows, words, saved):
     np.save("x.npy", x := random.random((rows, 2)))
     np.save("y.npy", np.sin(30 * x[:, 0]) * np.sin(20 * x[:, 1]) + 0.3 * random.normal(size=rows))
     line = [*words.split(), "x.npy", "--rhs", "y.npy", "--kernel", "exponential", "--json"]
-    often, options = ["--checkpoint-every", "0.3"], ["--nodes=1"]
-    job = submit("requeue.sbatch", *line, *often, options=options, SRINV_CHECKPOINT="state")
+    often, options = ["--checkpoint-every", "0"], ["--nodes=1"]
+    variables = {"SRINV_CHECKPOINT": "state", "PATH": path_with_held_command(saved)}
+    job = submit("requeue.sbatch", *line, *often, options=options, **variables)
     wait_until(lambda: any(Path("state").glob(saved)))
     subprocess.run(["scancel", "--signal=USR1", job], check=True)
     wait_until(lambda: state(job) == "PENDING", 30)
