@@ -14,6 +14,7 @@ from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.linear import Group, Linear
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
+from srinv_mpi.kernels.oscillator import SHO
 from srinv_mpi.kernels.parameters import Free
 from srinv_mpi.kernels.periodic import Periodic
 from srinv_mpi.kernels.radial import RationalQuadratic
@@ -28,8 +29,8 @@ from srinv_mpi.parallel import library as _library
 
 __all__ = [  # noqa: RUF022 (by kind)
     "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
-    "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "Linear", "Group",
-    "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
+    "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "SHO", "Linear",
+    "Group", "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
     "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "VarianceComponents", "SdMethod",
     "Table", "read_table", "RowBlocks", "gather_rows", "scatter_rows",
     "Plan", "plan", "scale", "doctor", "example",

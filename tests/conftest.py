@@ -11,6 +11,10 @@ from srinv_mpi.cli.main import main
 WORLD = MPI.COMM_WORLD
 
 
+def pytest_addoption(parser):
+    parser.addoption("--problems", type=int, help="how many the seeded property tests try")
+
+
 @pytest.fixture(autouse=True)
 def no_stop_left_over():
     yield

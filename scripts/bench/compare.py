@@ -19,6 +19,7 @@ import regression
 import rivals
 import sampling
 import sketching
+import time_series
 from harness import Row, hardware
 from presentation import describe, draw, tables
 
@@ -33,6 +34,7 @@ SUITES = {
         *plans.SUITES,
         *multipole.SUITES,
         *loops.SUITES,
+        *time_series.SUITES,
         *factorisations.SUITES,
         *models.SUITES,
         *posterior.SUITES,

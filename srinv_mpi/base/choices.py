@@ -5,8 +5,9 @@ from types import MappingProxyType
 AUTO, DCT, UNIFORM, PIVOTED = "auto", "dct", "uniform", "pivoted"
 DIRECT, FAST = "direct", "fast"
 PRODUCTS = (AUTO, DIRECT, FAST)
-DENSE, SPARSE, ITERATIVE = "dense", "sparse", "iterative"
-METHODS = (AUTO, DENSE, SPARSE, ITERATIVE)
+DENSE, SPARSE, STATESPACE = FACTORISATIONS = ("dense", "sparse", "statespace")
+ITERATIVE = "iterative"
+METHODS = (AUTO, *FACTORISATIONS, ITERATIVE)
 PILOT = "pilot"  # in place of a rank
 TRIGONOMETRIC_SKETCHES = (DCT, "hartley", "fourier")
 DENSE_SKETCHES = ("gaussian", "rademacher", "sphere")

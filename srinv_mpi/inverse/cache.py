@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, NotConverged, positive
-from srinv_mpi.base.choices import AUTO, DCT, DENSE, SPARSE
+from srinv_mpi.base.choices import AUTO, DCT, DENSE, FACTORISATIONS
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method
+from srinv_mpi.inverse.choice.solver import settled_choice
 from srinv_mpi.inverse.costs.factor import LEAST_RANK
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import extended_factor, factor_of_rank, raised
@@ -77,8 +78,14 @@ class SolverCache:
     @property
     def settled_method(self) -> str | None:
         """The factorisation that will be taken whatever is asked, if any."""
+        choice = None if self._reused else settled_choice(self._problem.workload, self._settings)
+        return choice.solver if choice and choice.solver in FACTORISATIONS else None
+
+    @property
+    def takes_all_eigenvalues(self) -> bool:
+        """Whether a spectrum comes from the whole matrix, and not from a sketch."""
         solver = choose_method(self._problem.workload, self._settings).solver
-        return solver if solver in (DENSE, SPARSE) and self._reused is None else None
+        return solver == DENSE and self._reused is None
 
     def describe(self) -> dict[str, Any]:
         problem, settings, reused = self._problem, self._settings, self._reused
@@ -153,7 +160,7 @@ class SolverCache:
         problem, settings, system = self._problem, self._settings, self._system
         if self._group.max(int(np.any(problem.noise + problem.matrix.shift > 0))):
             raise InputError("a pseudo-inverse is of K alone: leave the noise out, or pseudo")
-        if settings.method in (DENSE, SPARSE) or settings.approx or settings.neighbours:
+        if settings.method in FACTORISATIONS or settings.approx or settings.neighbours:
             raise InputError(
                 "pseudo works through Q and R: it takes no other method, approx or neighbours"
             )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate, InputError, positive, real_array, whole_number
-from srinv_mpi.base.choices import DENSE, SPARSE
+from srinv_mpi.base.choices import FACTORISATIONS
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.inverse.cache import SolverCache
@@ -76,7 +76,8 @@ class Covariance:
     seed: of the sketch and the probes.
     comm: an mpi4py communicator; by default the world under a launcher.
     variance: multiplies K.
-    method: "dense" or "sparse" (Cholesky factorisations), "iterative", or the one of least work.
+    method: "dense" or "sparse" (Cholesky factorisations), "statespace" (for a time series),
+        "iterative", or the one of least work.
     neighbours: of each point, in the preconditioner; by default where they pay.
     product: "direct", "fast" (linear in n, for a kernel in up to 3 dimensions) or the cheaper.
     threads, memory: for each process; by default its share of the node.
@@ -113,7 +114,7 @@ class Covariance:
         with group.call():
             with group.together():
                 self._settings, variance = Settings.of(given), positive(variance, "variance")
-                if method in (DENSE, SPARSE) and tree != Settings.tree:
+                if method in FACTORISATIONS and tree != Settings.tree:
                     raise InputError(f"the {method} method takes no tree: that is a sketch's")
                 saves = Checkpoint.of(group, checkpoint, checkpoint_every)
             group.require_same((self._settings, variance), "the options")
@@ -385,7 +386,7 @@ class Covariance:
     def inverse_diagonal(
         self, probes: int | None = None, tol: float = DEFAULT_TOL, *, in_blocks: bool | None = None
     ) -> Any:
-        """The diagonal of A⁻¹, which takes n solves.
+        """The diagonal of A⁻¹. By iteration, that takes n solves.
 
         probes: take only this many, and return an estimate and each entry's error.
         tol: as in `solve`.
@@ -406,7 +407,7 @@ class Covariance:
     def spectrum(self) -> Spectrum:
         """The leading eigenvalues of variance · K, and the error of their subspace."""
         with self._work.task("spectrum", {}):
-            if self._work.settled_method == DENSE:
+            if self._work.takes_all_eigenvalues:
                 return dense_spectrum(self._problem)
             return sketched_spectrum(self._work.low_rank(), self._work.exported_factor())
 

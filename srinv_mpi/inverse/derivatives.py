@@ -16,6 +16,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
 from srinv_mpi.kernels.contract import Kernel, Sum
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
@@ -104,6 +105,24 @@ def _exact_traces(solver: DenseSolver, derivatives: Sequence[Derivative]) -> tup
     return traces / problem.matrix.scale, diagonal / problem.matrix.scale
 
 
+def _along_series(
+    solver: StateSpaceSolver, derivatives: Sequence[Derivative], solved: Array, given: Array
+) -> Differentiated | None:
+    """Exactly and in O(n), unless some derivative is not that of a time series."""
+    factor, group, scale = solver.series_factor, solver.problem.group, solver.problem.matrix.scale
+    diagonal, images, traces = solver.whole_diagonal() / scale, [], []
+    for each in derivatives:
+        if (series := factor.series.of_difference(each.terms)) is None:
+            return None
+        own = each.full_diagonal(len(solved))
+        images.append(own[:, None] * solved + each.of_whole * given)
+        traces.append(float(group.sum(own @ diagonal)) + solver.problem.n * each.of_whole)
+        if each.terms:
+            images[-1] += series.product(solved)
+            traces[-1] += factor.trace(series) / scale
+    return Differentiated(images, np.array(traces), np.zeros((len(traces),) * 2), 0, diagonal)
+
+
 def _smoothed(group: Group, noisy: Array, guide: Array) -> Array:
     """The guide, scaled to the mean of the noisy values among the points with a like guide."""
     bins = np.floor(np.log(np.maximum(guide, 1e-100)) / _DIAGONAL_BIN).astype(np.int64)
@@ -126,6 +145,10 @@ def differentiate(
     problem, group, size = solver.problem, solver.problem.group, len(derivatives)
     width, wholes = solved.shape[1], problem.n * np.array([each.of_whole for each in derivatives])
     with group.costs.phase("gradient"):
+        if isinstance(solver, StateSpaceSolver) and (
+            found := _along_series(solver, derivatives, solved, given)
+        ):
+            return found
         if isinstance(solver, DenseSolver) and not is_rough:
             traces, diagonal = _exact_traces(solver, derivatives)
             traces += [each.full_diagonal(len(solved)) @ diagonal for each in derivatives]

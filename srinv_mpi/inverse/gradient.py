@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base import EPS, Array, Estimate
 from srinv_mpi.inverse.derivatives import STEP, Derivative, differentiate, kernel_difference
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
+from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
 from srinv_mpi.kernels.columns import scalar_parameters, value_of
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.parameters import given
@@ -17,6 +18,7 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 _TRUNCATION = 1e-6  # of a central difference, relative to its two parts, with a wide margin
+_ROUNDINGS = 64
 
 
 def named_parameters(matrix: RowMatrix, names: Any) -> tuple[Kernel, dict[str, str]] | None:
@@ -45,7 +47,10 @@ def _kernel_derivatives(
             continue
         step = STEP * (math.degrees(1) if key.endswith("angle") else abs(value) or 1.0)
         if key.endswith("period"):  # the phase must hardly move across the data
-            step *= min(1.0, value / (2 * math.pi * extent or value))
+            radians = 2 * math.pi * extent / value
+            if (quality := key.removesuffix("period") + "quality") in keys.values():
+                radians = min(radians, 2 * given(value_of(kernel, quality)))  # before it fades
+            step /= max(radians, 1.0)
         plus, minus = (kernel.with_values({key: value + side * step}) for side in (1, -1))
         apart = value_of(plus, key) - value_of(minus, key)
         found[label] = Derivative(
@@ -83,8 +88,14 @@ def loglik_gradient(
     errors = np.array(
         [20 * np.abs(problem.dots(correction, image)).sum() for image in found.images]
     )
-    rounding = solver.rounding.relative_error if isinstance(solver, DirectSolver) else 0.0
+    rounding = solver.relative_error if isinstance(solver, DirectSolver) else 0.0
     errors += (_TRUNCATION + rounding / STEP) * (np.abs(forms) + columns * np.abs(found.traces))
+    if isinstance(solver, StateSpaceSolver):
+        # Its recursions round each end of a difference by itself, beside sums of this size.
+        sizes = problem.dots(solution.x, solution.x).sum()
+        sizes += columns * problem.group.sum(found.inverse_diagonal.sum())
+        ends = [sum(abs(c) * term.scale for c, term in each.terms) for each in derivatives.values()]
+        errors += _ROUNDINGS * EPS * sizes * np.array(ends)
     if found.probes:
         errors += (
             columns * stdtrit(found.probes - 1, 0.9995) * np.sqrt(np.diagonal(found.covariance))

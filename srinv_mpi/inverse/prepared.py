@@ -1,5 +1,6 @@
 """K with the work on it that outlasts one noise, or one set of its parameters' values."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class PreparedMatrix:
 
     product: the way to multiply that was asked for.
     is_derived: whether it was made from another, and so may take over that one's factor.
+    point_work: what has been found from the points alone, such as their order in time.
     """
 
     matrix: RowMatrix
@@ -33,11 +35,12 @@ class PreparedMatrix:
     structure: Structure = field(default_factory=Structure)
     work: EntryWork = field(default_factory=EntryWork)
     is_derived: bool = False
+    point_work: dict[Hashable, Any] = field(default_factory=dict)
 
     def with_values(self, matrix: RowMatrix, structure: Structure) -> "PreparedMatrix":
         """For the same rows with other values. If K has at most been scaled, all work is kept."""
         work = self.work if matrix.is_multiple_of(self.matrix) else EntryWork()
-        return PreparedMatrix(matrix, self.product, structure, work, is_derived=True)
+        return PreparedMatrix(matrix, self.product, structure, work, True, self.point_work)
 
     def by_region(self) -> tuple[Arrangement, Regions]:
         """Collective: the points dealt out by regions, as in `Geometry.by_region`."""

@@ -13,6 +13,7 @@ from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.series import Series
 from srinv_mpi.matrices.shifted import Shifted
 from srinv_mpi.parallel import gather_to_root
 
@@ -60,10 +61,12 @@ class Problem:
         self.checkpoint = checkpoint or Checkpoint(matrix.group)
         self.group, self.layout, self.n = matrix.group, matrix.layout, matrix.n
         with self.group.together(), np.errstate(over="ignore"):
-            self.noise = np.broadcast_to(noise, self.layout.count) / matrix.scale - matrix.shift
-            if not np.isfinite(self.noise).all():
+            self.noise = np.divide(noise, matrix.scale, out=np.empty(self.layout.count))
+            if np.any(matrix.shift):
+                self.noise -= matrix.shift
+            extremes = [-self.noise.min(initial=np.inf), self.noise.max(initial=-np.inf)]
+            if not extremes[1] < np.inf:
                 raise InputError("the noise is over 1e308 times the variance: check their units")
-        extremes = [(-self.noise).max(initial=-np.inf), self.noise.max(initial=-np.inf)]
         negated_least, self.most_noise = self.group.max(extremes).tolist()
         self.least_noise: float = -negated_least
         self.trace = float(self.group.sum(matrix.diagonal.sum()))
@@ -71,6 +74,7 @@ class Problem:
         self.rounding = 16 * EPS * abs(self.trace)
         self.products = MatrixProducts(self.prepared, self.noise, self.least_noise)
         self.budget = Budget()
+        self.series = Series.of(matrix, self.prepared.point_work)  # M, if it is a time series'
 
     @property
     def has_noise(self) -> bool:
@@ -81,9 +85,9 @@ class Problem:
     def workload(self) -> Workload:
         sizes = self.n, self.layout.longest, self.group.memory, self.products.costs
         noise = self.least_noise, self.most_noise, self.has_noise
-        return Workload(
-            *sizes, self.trace, self.rounding, *noise, self.group.size, self.products.is_fast
-        )
+        others = self.group.size, self.products.is_fast
+        series = (self.series.states, self.series.rank) if self.series else (0, 0)
+        return Workload(*sizes, self.trace, self.rounding, *noise, *others, *series)
 
     def shifted(self, amount: float) -> "Problem":
         """Collective: the same A, with this much of the noise moved into M."""
@@ -130,6 +134,8 @@ class Problem:
             raise InputError(f"{what} needs the diagonal of K: give it to the OperatorMatrix")
 
     def require_positive_diagonal(self) -> None:
+        if self.matrix.is_psd and self.least_noise > 0:
+            return
         with self.group.together():
             diagonal, first = self.diagonal, self.layout.mine.start
             if len(bad := np.flatnonzero(diagonal < 0)):

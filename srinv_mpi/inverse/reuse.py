@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, randomness, spans
-from srinv_mpi.base.choices import AUTO, DENSE, PIVOTED, SPARSE, UNIFORM
+from srinv_mpi.base.choices import AUTO, FACTORISATIONS, PIVOTED, UNIFORM
 from srinv_mpi.files.store import format1
 from srinv_mpi.files.store.identity import Identity, differences, near, plain
 from srinv_mpi.inverse.factor import Factor, Origin, load_factor
@@ -113,7 +113,7 @@ def require_factor_or_path(source: Any) -> None:
 def reused_factor(problem: Problem, settings: Settings, source: Any) -> LowRank:
     """Collective. `source` is a `Factor` or the path of one."""
     require_factor_or_path(source)
-    if settings.method in (DENSE, SPARSE):
+    if settings.method in FACTORISATIONS:
         raise InputError(f"the {settings.method} method has no use for a low-rank factor")
     group, layout = problem.group, problem.layout
     given = source if isinstance(source, Factor) else load_factor(group, os.fspath(source), layout)

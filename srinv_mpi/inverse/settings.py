@@ -7,14 +7,13 @@ from typing import Any
 from srinv_mpi.base import InputError, one_of, positive, whole_number
 from srinv_mpi.base.choices import (
     AUTO,
-    DENSE,
+    FACTORISATIONS,
     FAST,
     METHODS,
     NORMS,
     PILOT,
     PRODUCTS,
     SKETCHES,
-    SPARSE,
     TREES,
 )
 
@@ -70,7 +69,7 @@ class Settings:
                 raise InputError(f"neighbours must be at most {MOST_NEIGHBOURS}")
             if self.neighbours and self.approx:
                 raise InputError("neighbours only speed up the exact answer, so not with approx")
-        if self.method in (DENSE, SPARSE) and not replace(self, method=AUTO).leaves_method_open:
+        if self.method in FACTORISATIONS and not replace(self, method=AUTO).leaves_method_open:
             raise InputError(
                 f"the {self.method} method takes no sketch, rank, neighbours or fast product: "
                 "those are the iterative method's"

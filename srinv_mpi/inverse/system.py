@@ -14,11 +14,11 @@ from weakref import WeakSet
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate
-from srinv_mpi.base.choices import DENSE, FAST
+from srinv_mpi.base.choices import DENSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method, is_small
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest, takes_state_space
 from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts
 from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
@@ -27,7 +27,7 @@ from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.precond.vecchia import LocalApproximation
 from srinv_mpi.inverse.prepared import EntryWork, PreparedMatrix
 from srinv_mpi.inverse.problem import Problem
-from srinv_mpi.inverse.products import MatrixProducts
+from srinv_mpi.inverse.series_posterior import SeriesPosterior
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
 from srinv_mpi.inverse.solvers.answers import Likelihood
@@ -35,10 +35,11 @@ from srinv_mpi.inverse.solvers.contract import Solution, Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
+from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
 from srinv_mpi.inverse.structure import Structure
 from srinv_mpi.matrices.contract import RowMatrix
 
-__all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution", "fast_product"]
+__all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution"]
 
 # A structure serves while each length is within the first factor of where it was chosen, and each
 # variance over the noise within the second. Beyond them, another rank is often much quicker.
@@ -146,6 +147,7 @@ class LinearSystem:
         """
         is_alike, settings = settings in (None, self.settings), settings or self.settings
         is_settled = choose_method(self.workload, settings).solver == DENSE  # nothing to share
+        is_settled |= takes_state_space(self.workload, settings)
         origin = None
         if is_alike and not is_settled:
             origin = self._origin if keep_structure else self._origin_for(_place(matrix, noise))
@@ -227,13 +229,20 @@ class LinearSystem:
 
     @property
     def is_exact(self) -> bool:
-        """Whether a dense or a sparse factorisation is held, whose answers err only by rounding."""
+        """Whether a factorisation is held, whose answers err only by rounding."""
         return isinstance(self._dispatcher.solver, DirectSolver)
 
     @property
     def has_exact_traces(self) -> bool:
-        """Whether a dense factorisation is held, with which `differentiate` needs no probes."""
-        return isinstance(self._dispatcher.solver, DenseSolver)
+        """Whether a factorisation is held with which `differentiate` needs no probes."""
+        return isinstance(self._dispatcher.solver, DenseSolver | StateSpaceSolver)
+
+    @property
+    def series(self) -> SeriesPosterior | None:
+        """What the state-space method offers at further points, if that is the one to answer."""
+        if takes_state_space(self.workload, self.settings) and self.problem.series:
+            return SeriesPosterior(self.problem.series, self.problem.noise, self.scale)
+        return None
 
     @property
     def has_mixed_units(self) -> bool:
@@ -303,12 +312,23 @@ class LinearSystem:
 
     def multiply(self, vectors: Array) -> Array:
         """A V, which takes one pass over K."""
+        if series := self.series:
+            return series.product(vectors) + self.scale * self.problem.noise[:, None] * vectors
         return self.scale * self.problem.products.apply(vectors)
 
     def multiply_kernel(self, vectors: Array, accuracy: float) -> Array:
         """K V, only as tightly as results of this relative accuracy need."""
+        if series := self.series:
+            return series.product(vectors)
         products = self.problem.products
         return self.scale * products.product(vectors, products.iteration_tolerance(accuracy))
+
+    def bounded_product(self, vectors: Array, tolerance: float) -> tuple[Array, float]:
+        """K V by a fast product of this tolerance, and the error of an entry of K in it."""
+        products = self.problem.products
+        images = self.scale * products.product(vectors, tolerance)
+        largest = self.scale * float(self.group.max(self.matrix.diagonal.max(initial=0)))
+        return images, largest * (products.describe()["product_error"] or 0.0)
 
     def preconditioner(self) -> Callable[[Array], Array]:
         """`precondition` as one fixed linear map, whatever solver later calls may take."""
@@ -476,14 +496,6 @@ class LinearSystem:
     def local_approximation(self) -> LocalApproximation:
         """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""
         return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor)
-
-
-def fast_product(matrix: RowMatrix, vectors: Array, tolerance: float) -> tuple[Array, float]:
-    """Collective: K V by the fast product, and the error of an entry of K in it."""
-    products = MatrixProducts(PreparedMatrix(matrix, FAST))
-    images = matrix.scale * products.product(vectors, tolerance)
-    largest = matrix.scale * float(matrix.group.max(matrix.diagonal.max(initial=0)))
-    return images, largest * (products.describe()["product_error"] or 0.0)
 
 
 def _place(matrix: RowMatrix, noise: float | Array) -> Array:

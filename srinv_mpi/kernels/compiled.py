@@ -32,8 +32,8 @@ class Addend(NamedTuple):
 
 
 def _is_one_shape_of_distance(factors: Sequence[Multiplicand]) -> bool:
-    """Whether it is smooth away from zero and has one metric, as the fast product needs."""
-    if not all(factor.shape.is_radial for factor in factors):
+    """Whether it grows smoother away from zero and has one metric, as the fast product needs."""
+    if not all(factor.shape.is_radial and not factor.shape.damping for factor in factors):
         return False
     first = factors[0]
     if any(factor.features != first.features for factor in factors):
@@ -118,8 +118,9 @@ class TreeEvaluator(NativeEvaluator):
 
     def _profile_of(self, factor: Multiplicand, starts_term: float | None) -> core.Profile:
         table, dim = factor.shape.table(), len(self._features)
-        scale = 1.0 if table else 1 / (2 * math.log(2))
+        scale = 1 / (2 * math.log(2)) if factor.shape.is_gaussian else 1.0
         forms: Any = {"starts_term": starts_term, "is_linear": factor.shape.family == DOT}
+        forms["damping"] = factor.shape.damping
         return core.Profile(dim, self._weights(factor), scale, *(table or ()), **forms)
 
     def with_scale(self, scale: float) -> Evaluator:
@@ -144,11 +145,13 @@ class TreeEvaluator(NativeEvaluator):
         }
 
     def prepare(self, points: Array) -> Array:
+        prepared = np.empty((*points.shape[:-1], len(self._features)))
         with np.errstate(over="ignore"):
-            prepared = np.stack([feature.of(points) for feature in self._features], -1) / self.units
+            for at, feature in enumerate(self._features):
+                np.divide(feature.of(points), self._units[feature], out=prepared[..., at])
         if prepared.size and max(prepared.max(), -prepared.min()) > 1e150:
             raise InputError("the coordinates are over 1e150 lengthscales: check their units")
-        return np.ascontiguousarray(prepared)
+        return prepared
 
     def addends(self, points: Array) -> list[tuple[float, Evaluator, Array]]:
         parts: list[tuple[float, Evaluator, Array]] = []

@@ -14,6 +14,7 @@ from srinv_mpi.base import InputError
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.linear import Group, Linear
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
+from srinv_mpi.kernels.oscillator import SHO
 from srinv_mpi.kernels.parameters import Free
 from srinv_mpi.kernels.periodic import Periodic
 from srinv_mpi.kernels.radial import RationalQuadratic
@@ -25,6 +26,7 @@ _TERMS: dict[str, Any] = {
     "exponential": partial(Matern, 0.5),
     "rq": RationalQuadratic,
     "periodic": Periodic,
+    "sho": SHO,
     "linear": Linear,
     "group": Group,
 }

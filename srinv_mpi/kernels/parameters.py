@@ -110,6 +110,9 @@ class Axis:
     starts: tuple[float, ...] = (1.0,)  # tried in step with those of the term's other axes
     typical: float = 1.0  # what a plan assumes
     rate: float = 1.0
+    # Of a central difference in the position. Its relative error is about 1e-6, and a smaller step
+    # would magnify the rounding of the entries, which matters where the noise is near its floor.
+    step: float = 1e-3
     is_angle: bool = False
     is_variance: bool = False
     is_range: bool = False  # whether the matrix nears singularity as it grows

@@ -11,7 +11,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.native.core import PIECE_SHIFT, PIECE_TERMS
 
-MATERN, RATIONAL, EQUAL, DOT = "matern", "rq", "group", "linear"
+MATERN, RATIONAL, OSCILLATOR, EQUAL, DOT = "matern", "rq", "sho", "group", "linear"
 Table = tuple[Array, float, float]
 _PIECES_PER_OCTAVE = 2 ** (52 - PIECE_SHIFT)
 _NEGLIGIBLE = 1e-30
@@ -20,14 +20,20 @@ _SAME = 2.0**-1000  # the u below which two labels are equal
 
 @dataclass(frozen=True)
 class Shape:
-    """`order` is Matérn's ν, or the rational quadratic's α. `DOT` is no function of u."""
+    """`order` is Matérn's ν, the rational quadratic's α, or the oscillator's quality. `DOT` is no
+    function of u."""
 
     family: str
     order: float = 0.0
 
     @property
     def is_radial(self) -> bool:
-        return self.family in (MATERN, RATIONAL)
+        return self.family in (MATERN, RATIONAL, OSCILLATOR)
+
+    @property
+    def damping(self) -> float:
+        """The oscillator's; zero for any other shape."""
+        return 0.5 / self.order if self.family == OSCILLATOR else 0.0
 
     @property
     def is_gaussian(self) -> bool:
@@ -38,10 +44,22 @@ class Shape:
             return matern_correlation.correlation(self.order, u)
         if self.family == RATIONAL:
             return np.exp(-self.order * np.log1p(u / (2 * self.order)))
+        if self.family == OSCILLATOR:
+            return _oscillation(self.damping, np.sqrt(u))
         return (u <= _SAME) * 1.0
 
     def table(self) -> Table | None:
-        return None if self.is_gaussian or self.family == DOT else _table(self)
+        return None if self.is_gaussian or self.family in (DOT, OSCILLATOR) else _table(self)
+
+
+def _oscillation(damping: float, phase: Array) -> Array:
+    """The twin of `oscillations` in native/oscillator.h."""
+    eta = math.sqrt(abs((1 - damping) * (1 + damping)))
+    if damping > 1:
+        fast = np.expm1(-2 * eta * phase)
+        return np.asarray(np.exp(-phase / (damping + eta)) * (1 + fast * (1 - damping / eta) / 2))
+    sine = np.sin(eta * phase) / eta if eta else phase
+    return np.asarray(np.exp(-damping * phase) * (np.cos(eta * phase) + damping * sine))
 
 
 @lru_cache(maxsize=32)

@@ -26,7 +26,7 @@ _ALPHA_AXIS = Axis("alpha", 1.0, (1e-2, 1e3))
 ONE_ON_SPHERE = "longitude and latitude take one lengthscale, in km"
 
 
-def _lengthscale_axis(points: Array, n: int, unit: float) -> Axis:
+def lengthscale_axis(points: Array, n: int, unit: float) -> Axis:
     """For a sample of n points, in this unit. Its starts run from their spacing to their extent.
     They leave out the scales at which few points lie apart, such as those between distant sites."""
     from scipy.spatial.distance import cdist
@@ -141,7 +141,7 @@ class Radial(Term):
             has_each = asks_each or self.angle is not None or (self.lonlat and count > 1)
             if not has_each or not is_estimated(lengthscale):
                 is_free = is_estimated(lengthscale)
-                one = is_free and _lengthscale_axis(points / overall, scales.n, overall)
+                one = is_free and lengthscale_axis(points / overall, scales.n, overall)
                 return {}, (one.for_value(lengthscale) if one else []) + angles
         values: Any = lengthscale if isinstance(lengthscale, tuple) else (lengthscale,) * count
         if len(values) != count and (len(values) > 1 or scales.ard or self.lonlat):
@@ -154,7 +154,7 @@ class Radial(Term):
             if self.angle is None and not self.lonlat:
                 shrunk = _local_spreads(points, spreads) / np.where(spreads > 0, spreads, 1)
             divisors = np.where(units > 0, units * shrunk, np.inf)[columns]
-            each = _lengthscale_axis(points / divisors, scales.n, 1.0)
+            each = lengthscale_axis(points / divisors, scales.n, 1.0)
             for at in np.flatnonzero(units[: len(values)]).tolist():
                 axes += replace(
                     each,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array
+from srinv_mpi.linalg.selected_inverse import Supernodes
 from srinv_mpi.native import core
 
 # SuperLU counts in 32 bits: the factor's nonzeros, its first guess at them, which is 30 times the
@@ -28,6 +29,7 @@ class Fill:
     flops: float
     is_complete: bool = True
     obstacle: str = ""  # why SuperLU cannot take the matrix, whatever the memory
+    is_supernodal: bool = False  # whether CHOLMOD is to factor it, and not SuperLU
 
 
 def size_obstacle(n: int, nonzeros: int) -> str:
@@ -140,3 +142,7 @@ class SparseCholesky:
         out = np.empty_like(z)
         out[self._order] = self._lu.L @ (np.sqrt(self.pivots)[:, None] * z[self._order])
         return out
+
+    def supernodes(self) -> tuple[Supernodes, Array]:
+        """L, and the row of the matrix that each of its rows is."""
+        return Supernodes.of_columns(self._lu.L, np.sqrt(self.pivots)), self._order

@@ -124,8 +124,10 @@ def located(x: Array, kernel: Any, lonlat: bool) -> tuple[Any, Array]:
     return kernel, on_sphere(x) if is_moved else x
 
 
-def _is_isotropic(kernel: Evaluator) -> bool:
-    """Whether it is one term with one lengthscale. The costs of such do not depend on that."""
+def _is_isotropic(kernel: Evaluator, dim: int) -> bool:
+    """Whether it has one lengthscale in all directions. The costs of such do not depend on that."""
+    if dim == 1:
+        return True
     return isinstance(kernel, MaternEvaluator) and len(set(np.asarray(kernel.ranges).tolist())) == 1
 
 
@@ -135,6 +137,7 @@ class KernelRows(RowMatrix):
     that of these points and this kernel, if its trees have been built already."""
 
     geometry: Geometry
+    our_points: Array  # as they were given, for derivatives and other kernels
 
     def __init__(
         self,
@@ -156,13 +159,10 @@ class KernelRows(RowMatrix):
         )
         # This comes first, since the kernel decides which messages follow.
         group.require_same((self._identity, compiled.scale, angles is None), "the kernel")
-        # The last bits of sines and cosines differ between machines, so what was given is digested.
-        self._angles = angles
-        self._digest: str | None = like._digest if like else None
-        if self._digest is None and (self._has_features or angles is not None):
-            self._digest = digest_rows(group, layout, my_points if angles is None else angles)
-        self.kernel, self.our_points = kernel, my_points.copy()  # for derivatives
-        evaluator = compiled.normalised(float(group.max(np.abs(diagonal).max(initial=0))))
+        self._angles = angles if like or angles is None else angles.copy()
+        self.kernel, self.our_points = kernel, like.our_points if like else my_points.copy()
+        largest = max(diagonal.max(initial=0), -diagonal.min(initial=0))
+        evaluator = compiled.normalised(float(group.max(largest)))
         if evaluator is not compiled:
             prepared = evaluator.prepare(my_points)
             diagonal *= compiled.scale / evaluator.scale
@@ -179,7 +179,7 @@ class KernelRows(RowMatrix):
         self.costs = MatrixCosts.of_entries(
             float(self.n) ** 2, evaluator.entry_flops(dim), int(group.max(held)), dim
         )
-        is_alike = like and _is_isotropic(evaluator) and _is_isotropic(like._kernel)
+        is_alike = like and _is_isotropic(evaluator, dim) and _is_isotropic(like._kernel, dim)
         fast = like.costs.fast if like and is_alike else fast_flops(self.geometry)
         self.costs = replace(self.costs, fast=fast)
         self.is_fingerprint_complete = self._identity is not None
@@ -253,7 +253,9 @@ class KernelRows(RowMatrix):
     def _fingerprint(self) -> Identity:
         group, layout = self.group, self.layout
         kernel = self._identity or {"values": near(self._sample), "signature": self._signature()}
-        coordinates = self._digest or digest_rows(group, layout, self._ours)
+        points = self.our_points if self._has_features else self._ours
+        # The last bits of sines and cosines differ between machines, so what was given is digested.
+        coordinates = digest_rows(group, layout, points if self._angles is None else self._angles)
         rough = None if self._has_features else self._rough_digest()
         return {"n": self.n, **kernel, "points": rough, "coordinates": coordinates}
 

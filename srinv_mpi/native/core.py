@@ -12,6 +12,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 
 FOURIER, HADAMARD, SPARSE = range(3)
+SOLVE_DOWN, SOLVE_UP, MULTIPLY = range(3)
 SPARSE_NONZEROS = 8
 PIECE_SHIFT, PIECE_TERMS = 48, 8
 _TILE, _ROW_GROUPS = 32, 4
@@ -23,7 +24,8 @@ _COUNT, _POINTER, _DOUBLE = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
 @dataclass(frozen=True)
 class Profile:
     """A kernel as a function of u = scale * sum(weights * difference**2): 2**-u without a table,
-    and otherwise the table's polynomial pieces, which cover [lowest, highest].
+    and otherwise the table's polynomial pieces, which cover [lowest, highest]. With a `damping`,
+    it is an oscillator's correlation at the phase √u.
 
     With `factors`, it is the sum of their products. Each product begins at a factor that has its
     weight as `starts_term`. A linear factor is sum(weights * a * b)."""
@@ -34,6 +36,7 @@ class Profile:
     table: Array | None = None
     lowest: float = 0.0
     highest: float = 0.0
+    damping: float = 0.0
     is_linear: bool = False
     starts_term: float | None = None
     factors: tuple["Profile", ...] = ()
@@ -42,20 +45,19 @@ class Profile:
     def _in_c(self) -> Any:
         """It points into this object's arrays."""
         ends = np.array([self.lowest, self.highest]).view(np.int64) >> PIECE_SHIFT
-        table = _address(self.table, (int(ends[1] - ends[0]) + 1, PIECE_TERMS))
+        table = address(self.table, (int(ends[1] - ends[0]) + 1, PIECE_TERMS))
         own = (
             self.dim,
-            _address(self.weights, (self.dim,)),
+            address(self.weights, (self.dim,)),
             self.scale,
             table,
             self.lowest,
             self.highest,
+            self.damping,
         )
-        _require(self.weights is not None or not self.is_linear, "a dot product with no weights")
-        _require(all(f.dim == self.dim and not f.factors for f in self.factors), "unlike factors")
-        _require(
-            not self.factors or self.factors[0].starts_term is not None, "a term with no start"
-        )
+        require(self.weights is not None or not self.is_linear, "a dot product with no weights")
+        require(all(f.dim == self.dim and not f.factors for f in self.factors), "unlike factors")
+        require(not self.factors or self.factors[0].starts_term is not None, "a term with no start")
         factors = (_CProfile * len(self.factors))(*(factor._in_c for factor in self.factors))
         role = self.is_linear, self.starts_term is not None, self.starts_term or 0.0
         made = _CProfile(*own, *role, len(factors), ctypes.addressof(factors))
@@ -79,10 +81,29 @@ class SketchPlan:
     weights: Array
 
 
+@dataclass(frozen=True)
+class SupernodalTriangle:
+    """A sparse Cholesky factor, laid out as supernodal.h describes."""
+
+    firsts: Array
+    row_starts: Array
+    value_starts: Array
+    rows: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        widths, heights = np.diff(self.firsts), np.diff(self.row_starts)
+        is_packed = (np.diff(self.value_starts) == widths * heights).all()
+        require(is_packed and ((widths > 0) & (widths <= heights)).all(), "bad supernodes")
+        ends = self.row_starts[[0, -1]].tolist(), self.value_starts[[0, -1]].tolist()
+        require(ends == ([0, len(self.rows)], [0, len(self.values)]), "bad supernodes")
+        require(self.rows.view(np.uint64).max() < self.firsts[-1], "rows out of range")
+
+
 class _CProfile(ctypes.Structure):
     _fields_ = (
         *(("dim", _COUNT), ("weights", _POINTER), ("scale", _DOUBLE)),
-        *(("table", _POINTER), ("lowest", _DOUBLE), ("highest", _DOUBLE)),
+        *(("table", _POINTER), ("lowest", _DOUBLE), ("highest", _DOUBLE), ("damping", _DOUBLE)),
         *(("is_linear", _COUNT), ("starts_term", _COUNT), ("multiple", _DOUBLE)),
         *(("factors", _COUNT), ("factor", _POINTER)),
     )
@@ -95,19 +116,19 @@ class _CPlan(ctypes.Structure):
     )
 
 
-def _require(holds: Any, what: str) -> None:
+def require(holds: Any, what: str) -> None:
     if not holds:
         raise ValueError(f"the C core was given {what}")
 
 
 def _require_within(ranges: Array, length: int) -> None:
     """Each is a first row and a count."""
-    _require(
+    require(
         (ranges >= 0).all() and (ranges[:, 0] + ranges[:, 1] <= length).all(), "rows out of range"
     )
 
 
-def _address(
+def address(
     array: Array | None, shape: tuple[int, ...], dtype: type = np.float64
 ) -> ctypes.c_void_p:
     """The address of a contiguous array of this shape."""
@@ -115,14 +136,14 @@ def _address(
         return _POINTER()
     fits = array.shape == shape and array.dtype == dtype and array.flags.c_contiguous
     if not (fits and array.flags.aligned):  # the message takes longer to make than the check
-        _require(False, f"{array.dtype}{array.shape} for contiguous {shape}")
+        require(False, f"{array.dtype}{array.shape} for contiguous {shape}")
     return _POINTER(array.ctypes.data)
 
 
 def _strided(array: Array, shape: tuple[int, int]) -> tuple[ctypes.c_void_p, int]:
     """The address and the row stride of a matrix whose rows are each contiguous."""
     fits = array.shape == shape and array.dtype == np.float64 and array.flags.aligned
-    _require(fits and (shape[1] <= 1 or not array.size or array.strides[1] == 8), "a bad block")
+    require(fits and (shape[1] <= 1 or not array.size or array.strides[1] == 8), "a bad block")
     return _POINTER(array.ctypes.data), array.strides[0] // 8
 
 
@@ -131,15 +152,15 @@ def _profile(profile: Profile) -> Any:
 
 
 def _plan(plan: SketchPlan) -> Any:
-    _require(plan.length in [2 * 4**k for k in range(1, 12)], "a bad segment length")
+    require(plan.length in [2 * 4**k for k in range(1, 12)], "a bad segment length")
     if plan.kind == SPARSE:
         entries = (plan.segments * plan.length, SPARSE_NONZEROS)
-        bins, weights = _address(plan.bins, entries, np.int32), _address(plan.weights, entries)
+        bins, weights = address(plan.bins, entries, np.int32), address(plan.weights, entries)
     else:
-        bins = _address(plan.bins, (plan.rank, 2), np.int32)
-        weights = _address(plan.weights, (plan.segments, plan.rank, 4))
-    _require(plan.kind != FOURIER or plan.roots is not None, "no roots of unity")
-    roots = _address(plan.roots, (plan.length // 8, 3), np.complex128)
+        bins = address(plan.bins, (plan.rank, 2), np.int32)
+        weights = address(plan.weights, (plan.segments, plan.rank, 4))
+    require(plan.kind != FOURIER or plan.roots is not None, "no roots of unity")
+    roots = address(plan.roots, (plan.length // 8, 3), np.complex128)
     sizes = (plan.kind, plan.segments, plan.length, plan.rank)
     return ctypes.byref(_CPlan(*sizes, roots, bins, weights))
 
@@ -152,7 +173,8 @@ class Loops:
         self.lanes = library.srinv_baseline_lanes() if name == "baseline" else _LANES[name]
         self._library = library
 
-    def _call(self, function: str, *arguments: Any, scratch_vectors: int) -> None:
+    def call(self, function: str, *arguments: Any, scratch_vectors: int) -> None:
+        """Calls a C function with these arguments, and then zeroed scratch memory."""
         memory = np.zeros(scratch_vectors * self.lanes + 8)
         scratch = _POINTER(-(-memory.ctypes.data // 64) * 64)
         call = getattr(self._library, f"srinv_{function}_{self.name}")
@@ -162,9 +184,9 @@ class Loops:
     def block(self, profile: Profile, a: Array, b: Array, out: Array) -> None:
         """out[i, j] = k(a[i], b[j])"""
         na, nb, dim = len(a), len(b), profile.dim
-        points = (_address(b, (nb, dim)), nb, _address(a, (na, dim)), na)
+        points = (address(b, (nb, dim)), nb, address(a, (na, dim)), na)
         target = _strided(out, (na, nb))
-        self._call("block", _profile(profile), *points, *target, scratch_vectors=_TILE * dim)
+        self.call("block", _profile(profile), *points, *target, scratch_vectors=_TILE * dim)
 
     def product(
         self, profile: Profile, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None
@@ -174,11 +196,11 @@ class Loops:
         Blocks are fastest with a multiple of `lanes` columns, or with one or two."""
         na, nb, m, dim = len(a), len(b), vb.shape[1], profile.dim
         va, out_b = mirror or (None, None)
-        self._call(
+        self.call(
             "product",
-            *(_profile(profile), _address(a, (na, dim)), na, _address(b, (nb, dim)), nb, m),
-            *(_address(vb, (nb, m)), _address(out_a, (na, m))),
-            *(_address(va, (na, m)), _address(out_b, (nb, m))),
+            *(_profile(profile), address(a, (na, dim)), na, address(b, (nb, dim)), nb, m),
+            *(address(vb, (nb, m)), address(out_a, (na, m))),
+            *(address(va, (na, m)), address(out_b, (nb, m))),
             scratch_vectors=(na + _TILE) * dim // self.lanes + 1,
         )
 
@@ -187,10 +209,10 @@ class Loops:
     ) -> None:
         """out += (K(a, b) Ω)ᵀ, where b and signs are in the plan's order."""
         places, dim = plan.segments * plan.length, profile.dim
-        self._call(
+        self.call(
             "sketch_kernel",
-            *(_profile(profile), _plan(plan), _address(a, (len(a), dim)), len(a)),
-            *(_address(b, (places, dim)), _address(signs, (places,))),
+            *(_profile(profile), _plan(plan), address(a, (len(a), dim)), len(a)),
+            *(address(b, (places, dim)), address(signs, (places,))),
             *_strided(out, (plan.rank, len(a))),
             scratch_vectors=plan.length + (dim + plan.rank) * _ROW_GROUPS,
         )
@@ -200,12 +222,12 @@ class Loops:
     ) -> None:
         """out += (rows Ω)ᵀ. `slots` orders the plan's places: those of the columns come first."""
         (count, width), places = rows.shape, plan.segments * plan.length
-        _require(width <= places, "more columns than the plan has places")
-        address, across = _strided(rows, (count, width))
-        self._call(
+        require(width <= places, "more columns than the plan has places")
+        start, across = _strided(rows, (count, width))
+        self.call(
             "sketch_rows",
-            *(_plan(plan), address, count, across, width),
-            *(_address(slots, (places,), np.int64), _address(signs, (width,))),
+            *(_plan(plan), start, count, across, width),
+            *(address(slots, (places,), np.int64), address(signs, (width,))),
             *_strided(out, (plan.rank, count)),
             scratch_vectors=places + plan.rank,
         )
@@ -217,19 +239,19 @@ class Loops:
         shift, mirrored unless a is b."""
         (rows, m), total, dim = v.shape, len(pairs), profile.dim
         _require_within(pairs.reshape(-1, 2), rows)
-        self._call(
+        self.call(
             "interact",
             *(
                 _profile(profile),
-                _address(points, (rows, dim)),
-                _address(pairs, (total, 4), np.int64),
+                address(points, (rows, dim)),
+                address(pairs, (total, 4), np.int64),
             ),
             *(
-                _address(shifts, (total, dim)),
+                address(shifts, (total, dim)),
                 total,
                 m,
-                _address(v, (rows, m)),
-                _address(out, (rows, m)),
+                address(v, (rows, m)),
+                address(out, (rows, m)),
             ),
             scratch_vectors=2 * (int(pairs[:, 1].max(initial=0)) + _TILE) * dim // self.lanes + 2,
         )
@@ -240,22 +262,22 @@ class Loops:
         """As `matrices.products.skeleton.expand`."""
         (rows, m), total, dim = values.shape, len(leaves), places.shape[1]
         _require_within(leaves[:, :2], rows)
-        _require(
+        require(
             1 <= dim <= 3 and (leaves[:, 2].astype(np.uint64) < len(moments)).all(), "bad leaves"
         )
-        self._call(
+        self.call(
             "expand",
             *(
-                _address(places, (rows, dim)),
+                address(places, (rows, dim)),
                 dim,
                 order,
-                _address(leaves, (total, 3), np.int64),
+                address(leaves, (total, 3), np.int64),
                 total,
             ),
             *(
                 m,
-                _address(values, (rows, m)),
-                _address(moments, (len(moments), order**dim, m)),
+                address(values, (rows, m)),
+                address(moments, (len(moments), order**dim, m)),
                 int(down),
             ),
             scratch_vectors=(order + 1) * dim * _TILE // self.lanes,
@@ -266,13 +288,13 @@ class Loops:
     ) -> Array:
         """As `Evaluator.conditionals`."""
         sets, size = noise.shape
-        _require(0 < members <= size, "empty sets")
+        require(0 < members <= size, "empty sets")
         out = np.empty((sets, members, size))
-        self._call(
+        self.call(
             "conditionals",
-            *(_profile(profile), _address(points, (sets, size, profile.dim))),
-            *(_address(noise, (sets, size)), _address(known, (sets, size, size))),
-            *(sets, size, members, _address(out, out.shape)),
+            *(_profile(profile), address(points, (sets, size, profile.dim))),
+            *(address(noise, (sets, size)), address(known, (sets, size, size))),
+            *(sets, size, members, address(out, out.shape)),
             scratch_vectors=(size + 5 + profile.dim) * size + 8,
         )
         return out
@@ -282,31 +304,43 @@ class Loops:
     ) -> None:
         """Each set's members get its block of weights times its `rows` of v, or the transpose."""
         (sets, members, size), m = weights.shape, v.shape[1]
-        _require(members <= size and (m == 1 or m % self.lanes == 0), "a bad width")
-        _require(rows.view(np.uint32).max(initial=0) < len(v) or not sets, "rows out of range")
-        self._call(
+        require(members <= size and (m == 1 or m % self.lanes == 0), "a bad width")
+        require(rows.view(np.uint32).max(initial=0) < len(v) or not sets, "rows out of range")
+        self.call(
             "apply_sets",
-            *(_address(weights, weights.shape, np.float32), _address(rows, (sets, size), np.int32)),
+            *(address(weights, weights.shape, np.float32), address(rows, (sets, size), np.int32)),
             *(
                 sets,
                 size,
                 members,
                 m,
-                _address(v, v.shape),
-                _address(out, v.shape),
+                address(v, v.shape),
+                address(out, v.shape),
                 int(transposed),
             ),
             scratch_vectors=((members + m) * size + members * m) // self.lanes + 1,
+        )
+
+    def supernodal(self, lower: SupernodalTriangle, task: int, v: Array) -> None:
+        """Overwrites v, which has `lanes` columns, with L⁻¹v, L⁻ᵀv or L v."""
+        count, starts = len(lower.firsts), (lower.firsts, lower.row_starts, lower.value_starts)
+        self.call(
+            "supernodal",
+            *(count - 1, *(address(each, (count,), np.int64) for each in starts)),
+            address(lower.rows, lower.rows.shape, np.int64),
+            address(lower.values, lower.values.shape),
+            *(task, address(v, (lower.firsts[-1], self.lanes))),
+            scratch_vectors=int(np.diff(lower.row_starts).max()),
         )
 
     def count_fill(self, starts: Array, columns: Array, most: int, counts: Array) -> None:
         """Adds the nonzeros below each diagonal entry of a CSR pattern's Cholesky factor."""
         n = len(counts)
         _require_within(np.stack([starts[:-1], np.diff(starts)], axis=1), len(columns))
-        _require(columns.min(initial=0) >= 0, "a negative column")
+        require(columns.min(initial=0) >= 0, "a negative column")
         scratch = np.empty(2 * n, np.int64)
-        pattern = _address(starts, (n + 1,), np.int64), _address(columns, columns.shape, np.int64)
-        results = _address(counts, (n,), np.int64), _address(scratch, (2 * n,), np.int64)
+        pattern = address(starts, (n + 1,), np.int64), address(columns, columns.shape, np.int64)
+        results = address(counts, (n,), np.int64), address(scratch, (2 * n,), np.int64)
         self._library.srinv_count_fill(_COUNT(n), *pattern, _COUNT(most), *results)
 
 

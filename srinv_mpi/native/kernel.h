@@ -7,6 +7,7 @@ typedef struct kernel {
     double scale;          /* of their sum, giving u */
     const double *table;   /* polynomial pieces of the profile in u; NULL for 2^-u */
     double lowest, highest; /* the table's range */
+    double damping;         /* of an oscillator, whose phase is √u; 0 for any other profile */
     count is_linear;        /* whether it is the weighted dot product itself, with no profile */
     count starts_term;      /* whether this factor begins a product, of the weight `multiple` */
     double multiple;
@@ -107,6 +108,10 @@ static void polynomials(const double *table, const uint64_t *piece, double *t, c
 /* Squared distances to kernel values, in place. `size` is a multiple of BATCH. */
 static void profile(const kernel *given, vec *v, count size) {
     const kernel k = *given;
+    if (k.damping) {
+        oscillations(k.damping, v, size);
+        return;
+    }
     if (!k.table) {
         for (count i = 0; i < size; i += BATCH) exponentials(v + i, k.scale);
         return;

@@ -5,7 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from srinv_mpi.base.choices import COLUMN_SKETCHES, DENSE, FAST, ITERATIVE, PIVOTED, SPARSE
+from srinv_mpi.base.choices import (
+    COLUMN_SKETCHES,
+    FACTORISATIONS,
+    FAST,
+    ITERATIVE,
+    PIVOTED,
+    SPARSE,
+    STATESPACE,
+)
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import Method, choose_method
 from srinv_mpi.inverse.choice.solver import (
@@ -13,7 +21,13 @@ from srinv_mpi.inverse.choice.solver import (
     iteration_passes,
     settled_choice,
 )
-from srinv_mpi.inverse.costs.direct import CHECKED_COLUMNS, DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.direct import (
+    CHECKED_COLUMNS,
+    DenseCosts,
+    DirectCosts,
+    SparseCosts,
+    StateSpaceCosts,
+)
 from srinv_mpi.inverse.costs.factor import algebra_flops, factor_bytes, factor_traffic, merges
 from srinv_mpi.inverse.costs.iteration import IterationCosts, WorkModel, neighbour_flops
 from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel
@@ -68,8 +82,9 @@ class Forecast:
 def _of_factorisation(problem: Problem, costs: DirectCosts, work: SolveRequest) -> Forecast:
     n, matrix, load = problem.n, problem.matrix, costs.load
     width = min(work.columns, memory.EXACT_RESIDUALS_UP_TO)
-    flop, row = problem.group.decide(
-        lambda: (rates.gemm_seconds(), rates.product_seconds(matrix, CHECKED_COLUMNS))
+    flop = problem.group.decide(rates.gemm_seconds)
+    row = costs.passes and problem.group.decide(
+        lambda: rates.product_seconds(matrix, CHECKED_COLUMNS)
     )
 
     def seconds(processes: int) -> tuple[float, float]:
@@ -92,7 +107,9 @@ def _of_factorisation(problem: Problem, costs: DirectCosts, work: SolveRequest) 
         "passes": costs.passes + bool(work.columns),
         "memory_bytes": costs.memory() + 32 * load.rows * width,
         "low_rank": True,
-        "verdict": f"one {costs.name} Cholesky factorisation{size}",
+        "verdict": f"one {costs.name} Cholesky factorisation{size}"
+        if costs.passes
+        else "a Kalman filter along the times",
     }
     return Forecast(facts, seconds, traffic)
 
@@ -182,11 +199,10 @@ def needs(
     dispatcher = Dispatcher(problem, settings, load)
     problem.matrix.hold_columns()  # for the root to time
     choice = settled_choice(load, settings) if only_factors else dispatcher.choose(work)
-    if choice and choice.solver in (DENSE, SPARSE):
+    if choice and choice.solver in FACTORISATIONS:
         fill = dispatcher.fill if choice.solver == SPARSE else None
-        found = _of_factorisation(
-            problem, SparseCosts(load, fill) if fill else DenseCosts(load), work
-        )
+        costs = StateSpaceCosts(load) if choice.solver == STATESPACE else DenseCosts(load)
+        found = _of_factorisation(problem, SparseCosts(load, fill) if fill else costs, work)
         found.facts.update(describe_direct(choice.solver, problem, settings))
     else:
         found = _of_factors(problem, settings, load, work, factors)

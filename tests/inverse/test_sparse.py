@@ -1,14 +1,23 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.linalg import sparse_cholesky
+from srinv_mpi.linalg import cholmod, sparse_cholesky
 from srinv_mpi.matrices.matrix import ArrayMatrix
 from tests.support import assert_holds, dense_answers, uneven_rows
 
 pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture(autouse=True, params=["CHOLMOD", "SuperLU"])
+def library(request, monkeypatch):
+    if request.param == "SuperLU":
+        monkeypatch.setitem(sys.modules, "cvxopt", None)
+    assert cholmod.is_available() == (request.param == "CHOLMOD")
 
 
 def laplacian(side):
@@ -52,12 +61,21 @@ def test_every_answer_agrees_with_scipy(n, form):
     assert_allclose(w @ draws, sr.Covariance(np.eye(n)).sample(2, seed=1), atol=1e-11)
 
 
-def test_the_probed_diagonal_states_its_error():
-    k = random_graph(70, 2, 70)
-    truth = np.diagonal(np.linalg.inv(k.toarray() + np.eye(70)))
-    runs = (sr.Covariance(k, 1.0, method="sparse", seed=seed) for seed in range(10))
-    estimates, errors = np.stack([each.inverse_diagonal(probes=64) for each in runs], axis=1)
-    assert np.mean(np.abs(estimates - truth) <= errors) > 0.99 and np.median(errors / truth) < 0.3
+@pytest.mark.parametrize("shape", ["mesh", "graph", "chain", "blocks", "cancelling"])
+def test_selected_inversion_gives_the_diagonal(shape):
+    """In the last, entries of the factor underflow to zero, and SuperLU leaves those out."""
+    line = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(500, 500))
+    k = {
+        "mesh": laplacian(25)[0],
+        "graph": random_graph(600, 3, 0),
+        "chain": line,
+        "blocks": scipy.sparse.block_diag([random_graph(40, 1, seed) for seed in range(9)]),
+        "cancelling": 1e-200 * random_graph(300, 2, 0) + line.tocsr()[:300, :300],
+    }[shape]
+    covariance, truth = sr.Covariance(k, method="sparse"), np.diagonal(np.linalg.inv(k.toarray()))
+    assert_allclose(covariance.inverse_diagonal(), truth, rtol=1e-11)
+    found, errors = covariance.inverse_diagonal(probes=4)
+    assert (np.abs(found - truth) <= errors).all() and (errors < 1e-9 * truth).all()
 
 
 def test_a_laplacian_is_factored_without_being_asked():

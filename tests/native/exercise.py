@@ -10,9 +10,19 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from srinv_mpi import Group, Linear, Matern, Periodic
+from srinv_mpi import (
+    SHO,
+    Covariance,
+    GaussianProcess,
+    Group,
+    KernelMatrix,
+    Linear,
+    Matern,
+    Periodic,
+)
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.kernels.evaluators import Evaluator, MaternEvaluator
+from srinv_mpi.linalg.cholmod import Cholmod
 from srinv_mpi.linalg.sparse_cholesky import Fill, count_fill
 from srinv_mpi.matrices.products.skeleton import basis, expand
 from srinv_mpi.native import core
@@ -130,3 +140,34 @@ for trial in range(120):
     assert_allclose(tree.block(prepared, prepared), dense, rtol=0, atol=1e-12)
     twin = Evaluator.conditionals(tree, sets_of, noise + 1, None, some)
     assert_allclose(tree.conditionals(sets_of, noise + 1, None, some), twin, rtol=0, atol=1e-10)
+
+# The recursions of a time series, for each size of model that is compiled apart.
+slow, ringing = SHO(3.0, 0.2, 1.0), SHO(2.0, 30.0, 0.5)
+singles = [Matern(nu, 2.0, 1.0) for nu in (0.5, 1.5, 2.5)]
+for kernel in [*singles, slow + ringing, singles[2] + ringing + singles[0]] * bool(core.loops()):
+    for count in (1, 7, 64, 65, 131):
+        times, y = random.normal(size=count) * 9, random.normal(size=count)
+        a = kernel(times) + 0.1 * np.eye(count)
+        ours, dense = (
+            Covariance(KernelMatrix(times, kernel), 0.1, method=each)
+            for each in ("statespace", "dense")
+        )
+        assert_allclose(ours.solve(y), np.linalg.solve(a, y), rtol=0, atol=1e-10)
+        assert_allclose(
+            ours.whiten(ours.sample(2, 0)), dense.whiten(dense.sample(2, 0)), atol=1e-10
+        )
+        found, truth = (list(each.loglik_gradient(y).values()) for each in (ours, dense))
+        assert_allclose(found, truth, rtol=0, atol=1e-4)
+        sd = (
+            GaussianProcess(kernel, 0.1, "none")
+            .fit(times[:, None], y)
+            .predict(times[:, None], return_std=True)[1]
+        )
+        assert_allclose(sd**2, 0.2 - 0.01 * np.diagonal(np.linalg.inv(a)), rtol=0, atol=1e-10)
+
+for side in (1, 3, 14) * bool(core.loops()):
+    line = 2 * np.eye(side) - np.eye(side, k=1) - np.eye(side, k=-1)
+    a, b = np.kron(line, np.eye(side)) + np.kron(np.eye(side), line), random.random((side**2, 11))
+    factor = Cholmod(csr_array(a)).factor()
+    assert_allclose(a @ factor.solve(b), b, rtol=0, atol=1e-11)
+    assert_allclose(factor.whiten(factor.colour(b)), b, rtol=0, atol=1e-11)

@@ -12,9 +12,6 @@ from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 
-# Of a central difference. Its relative error is about 1e-6, and a smaller step would magnify the
-# rounding of the entries, which matters where the noise is near its floor.
-_STEP = 1e-3
 _LEAST_VARIANCE_STEP = 1e-7  # for a variance near zero
 
 
@@ -41,9 +38,10 @@ class KernelCovariance:
         return matrix.scaled(1 / self._unit), training.noise.variances(noise / self._unit)
 
     def derivative(self, position: Array, axis: int) -> Derivative:
-        training, step = self._training, _STEP
+        training = self._training
         if self.is_noise[axis]:
             return Derivative(diagonal=training.noise.slopes() / training.usual_share)
+        step = self._space.axes[axis].step
         ends = np.array([step, -step]) + position[axis]
         if self.domain.is_variance[axis]:
             step = max(step * position[axis], _LEAST_VARIANCE_STEP)

@@ -7,7 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Estimate, InputError, bounded, combine
 from srinv_mpi.base.arrays import Array, one_of, positive, real_array, whole_number
-from srinv_mpi.base.choices import LOO, OBJECTIVES, REML, TRENDS
+from srinv_mpi.base.choices import LOO, OBJECTIVES, REML, STATESPACE, TRENDS
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.fit import search as initial
@@ -16,7 +16,12 @@ from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
 from srinv_mpi.gp.fit.report import FitReport
 from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.space import ParameterSpace
-from srinv_mpi.gp.fit.stages import FitOptions, RoundingLimit, estimate_parameters, has_converged
+from srinv_mpi.gp.fit.stages import (
+    FitOptions,
+    estimate_parameters,
+    has_converged,
+    solvable_estimates,
+)
 from srinv_mpi.gp.model import Inputs, Knots, Model
 from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Observations, Training
@@ -25,6 +30,7 @@ from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.system import LinearSystem, LocalApproximation
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.markov import WHAT_IS_MARKOV
 from srinv_mpi.kernels.radial import ONE_ON_SPHERE
 from srinv_mpi.parallel import Group, share_whole
 
@@ -109,7 +115,7 @@ def _exact_posterior(
         *(group, layout, training.basis, training.values[:, 1:]),
         *(solved.solved_design / unit, system.scale * unit),
     )
-    local = None if system.is_small else system.local_approximation()
+    local = None if system.is_small or system.series else system.local_approximation()
     return _Posterior(system, solved.multiple, solved.weights, loglik, weights, local, trend_error)
 
 
@@ -167,6 +173,8 @@ def fit(
     floor = noise_floor(layout.n) * (_APPROXIMATE_FLOOR if settings.approx else 1)
     with group.together():
         space = ParameterSpace(training, wanted.kernel, wanted.noise, wanted.ard, floor)
+    if settings.method == STATESPACE and space.markov_form is None:
+        raise InputError(f"the statespace method needs {WHAT_IS_MARKOV}")
     if space.names:
         training.require_spare_rows()
     covariance, tolerances = (
@@ -193,7 +201,9 @@ def fit(
             posterior = _approximate_posterior(training, system, wanted.logdet_tol)
         else:
             if not found.is_true_maximum:
-                position = RoundingLimit(training, space, likelihood).solvable(position, True)
+                position = solvable_estimates(training, space, search, likelihood, found).position
+                if cheap and position is not found.position:
+                    cheap = search.left_out(position)
             solved = likelihood.solved_at(position)
             if not training.is_explained and (found.is_true_maximum or not is_small):
                 solved = likelihood.with_inverse_diagonal(solved)

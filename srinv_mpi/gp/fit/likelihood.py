@@ -209,7 +209,8 @@ class GaussianLikelihood:
         kept = slice(None if self._is_restricted else 1)
         vectors = np.hstack([solved.solution.x / root, solved.solved_design])[:, kept]
         given = np.hstack([solved.residuals / root, self._values[:, 1:]])[:, kept]
-        is_rough, information = system.has_exact_traces and system.n > _LARGE_INVERSE_ROWS, None
+        is_dense = system.has_exact_traces and not system.series
+        is_rough, information = is_dense and system.n > _LARGE_INVERSE_ROWS, None
 
         def with_derivatives(parts: Differentiated, forms: Array, information: Array) -> Point:
             squares = forms[:, 0, 0]

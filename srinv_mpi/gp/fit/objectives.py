@@ -18,7 +18,7 @@ from scipy.linalg import lapack, solve_triangular
 from srinv_mpi.base import EPS, Array, map_threads, randomness, shares
 from srinv_mpi.base.choices import LOO, REML
 from srinv_mpi.gp.fit.optimiser import Point
-from srinv_mpi.gp.fit.space import ParameterSpace
+from srinv_mpi.gp.fit.space import Candidate, ParameterSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.gp.trend import regress, weighted_rows
 from srinv_mpi.kernels.evaluators import Evaluator
@@ -28,6 +28,7 @@ from srinv_mpi.matrices.nearest import earlier_neighbours, order_keys
 
 _DIFFERENCES = (1e-5, 1e-2)  # the least and the most step; rounding decides between them
 _ABSENT = 1e100  # the noise of a neighbour that is not there, which then gets no weight
+LEAST_VARIANCE = 1e-13  # of a prediction, over the kernel's: less is lost in rounding
 _TINY = 1e-100  # stands in for a mean square of zero
 
 
@@ -68,7 +69,7 @@ class PredictiveObjective(ABC):
         self._recent: list[Predictions] = []
 
     @abstractmethod
-    def _predict(self, kernel: Evaluator, noise: float, scale: float) -> tuple[Array, Array]:
+    def _predict(self, model: Candidate, noise: float, scale: float) -> tuple[Array, Array]:
         """Local: errors (of y and of each regressor) and variances for our sample points, for the
         covariance over the kernel's `scale`. A failure shows as NaN."""
 
@@ -78,7 +79,7 @@ class PredictiveObjective(ABC):
         with group.together():
             candidate = self._space.at(position)
             scale = candidate.evaluator.scale / self._unit
-            both, relative = self._predict(candidate.evaluator, candidate.noise / self._unit, scale)
+            both, relative = self._predict(candidate, candidate.noise / self._unit, scale)
         variances = scale * relative
         gram = group.sum(both.T @ (both * (weights / variances)[:, None]))
         if not np.isfinite(gram).all():
@@ -193,8 +194,8 @@ class ExactObjective(PredictiveObjective):
         (self._points, self._noise), self._values = training.at(rows), training.values_at(rows)
         super().__init__(training, space, name, np.ones(len(rows)))
 
-    def _predict(self, kernel: Evaluator, noise: float, scale: float) -> tuple[Array, Array]:
-        values, width = self._values, 1 if self._is_loo else None
+    def _predict(self, model: Candidate, noise: float, scale: float) -> tuple[Array, Array]:
+        kernel, values, width = model.evaluator, self._values, 1 if self._is_loo else None
         if not len(values):
             return values[:, :width], self.weights
         points, noises = kernel.prepare(self._points), self._noise.variances(noise) / scale
@@ -252,16 +253,17 @@ class VecchiaObjective(PredictiveObjective):
         self._points, self._noise = training.at(distinct)
         self._values = training.values_at(distinct, name != LOO)
 
-    def _predict(self, kernel: Evaluator, noise: float, scale: float) -> tuple[Array, Array]:
+    def _predict(self, model: Candidate, noise: float, scale: float) -> tuple[Array, Array]:
         errors, variances = self._values[self._places[:, -1]], np.empty(len(self.weights))
-        points, noises = kernel.prepare(self._points), self._noise.variances(noise) / scale
+        kernel, noises = model.evaluator, self._noise.variances(noise) / scale
+        points = kernel.prepare(self._points)
 
         def krige(some: slice) -> None:
             places = self._places[some]
             theirs = np.where(self._is_absent[some], _ABSENT, noises.take(places))
             result = kernel.conditionals(points.take(places, axis=0), theirs)[:, 0]
             errors[some] -= weighted_rows(result[:, :-1], places[:, :-1], self._values)
-            variances[some] = np.where(result[:, -1] > 1e-13, result[:, -1], np.nan)
+            variances[some] = np.where(result[:, -1] > LEAST_VARIANCE, result[:, -1], np.nan)
 
         threads = self.group.threads if kernel.thread_safe else 1
         map_threads(krige, shares(len(variances), max(threads, len(variances) // 4096)), threads)

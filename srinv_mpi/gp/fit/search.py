@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,13 @@ from srinv_mpi.gp.fit.optimiser import (
     next_position,
     saved_optimum,
 )
+from srinv_mpi.gp.fit.series_objective import SeriesObjective
 from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.problem import singular
+from srinv_mpi.linalg.timeline import Timeline
+from srinv_mpi.native import core
+from srinv_mpi.native.recursions import MOST_STATES
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ SCREENING, ROUGH = Effort(200, 400, 16), Effort(500, 6000, 24)
 _FINE_SIZES, _FINE_NEIGHBOURS, MOST_NEIGHBOURS = {LIKELIHOOD: 50_000, LOO: 200_000}, 30, 80
 _MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
 _FEW_DIMENSIONS, _BYTES_FOR_EACH = 3, 1500  # where all points may be used, and what each then takes
+# The Kalman filter is far quicker than neighbours, so its samples are this many times as large.
+_SERIES_SAMPLES, _LEAST_SERIES_SAMPLE = 4, 5000
 _WORK_BYTES = 40 * 2**20
 # Every start gets a few steps. The best third go on, on a closer objective. The few best maxima
 # that are distinct and not far behind are kept as runners-up.
@@ -83,6 +90,9 @@ class InitialSearch:
     ) -> None:
         self._training, self._space, self._name = training, space, name
         self._seed, self._checkpoint, self._has_resumed = seed, checkpoint, False
+        form = space.markov_form
+        is_series = form is not None and not form.finite and form.states <= MOST_STATES
+        self._is_series = is_series and not training.group.tally(core.loops() is None)
         self._kept: tuple[object, Array, PredictiveObjective] | None = None
 
     def _fine_effort(self, name: str) -> Effort:
@@ -108,6 +118,8 @@ class InitialSearch:
     def _objective(self, name: str, effort: Effort, near: Array) -> PredictiveObjective:
         """One whose neighbours suit the position `near`. The last is kept while it serves."""
         training, space, group = self._training, self._space, self._training.group
+        if self._is_series:
+            return self._series_objective(name, effort)
         is_exact, metric = training.n <= effort.exact_up_to, np.zeros(1)
         periods = [at for axis, at in zip(space.axes, near, strict=False) if axis.period_of]
         if not is_exact:
@@ -133,6 +145,20 @@ class InitialSearch:
         )
         self._kept = key, metric, objective
         return objective
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        training, form = self._training, self._space.markov_form
+        assert form is not None
+        return Timeline.of(training.group, training.layout, training.points[:, form.column])
+
+    def _series_objective(self, name: str, effort: Effort) -> PredictiveObjective:
+        size = min(max(_SERIES_SAMPLES * effort.size, _LEAST_SERIES_SAMPLE), self._training.n)
+        if self._kept is None or self._kept[0] != (name, size):
+            self._kept = None  # its memory is needed
+            objective = SeriesObjective(self._training, self._space, name, self._timeline, size)
+            self._kept = (name, size), np.zeros(1), objective
+        return self._kept[2]
 
     def _note_resumed(self) -> None:
         if not self._has_resumed:
@@ -272,7 +298,8 @@ class InitialSearch:
         dimensions that often comes so near the true maximum as to save a far dearer step there."""
         training, effort = self._training, self._fine_effort(self._name)
         has_room = _BYTES_FOR_EACH * training.layout.longest < training.group.memory / 2
-        if training.n <= effort.size or len(training.spreads) > _FEW_DIMENSIONS or not has_room:
+        is_helpful = len(training.spreads) <= _FEW_DIMENSIONS and self._space.markov_form is None
+        if training.n <= effort.size or not is_helpful or not has_room:
             return point
         stage = self._checkpoint.stage("searched", "all")
         if stage.state:

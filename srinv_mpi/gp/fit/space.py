@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from srinv_mpi.gp.fit.optimiser import Domain
 from srinv_mpi.gp.training import Training
 from srinv_mpi.kernels.contract import Kernel, Sum
 from srinv_mpi.kernels.evaluators import Evaluator
+from srinv_mpi.kernels.markov import MarkovForm, markov_form
 from srinv_mpi.kernels.parameters import Axis, DataScales
 
 NOISE = "noise"
@@ -40,7 +42,7 @@ class ParameterSpace:
     ) -> None:
         self._unit, self._held_noise = training.y_scale**2, noise
         self._sample, larger = training.samples
-        self._usual_share, self._floor = training.usual_share, floor
+        self._usual_share, self.floor = training.usual_share, floor
         scales = DataScales(training.spreads, self._unit, ard, larger, training.n)
         self._start, self.axes = kernel.search_space(scales)
         self.has_free_noise = noise is None
@@ -53,7 +55,7 @@ class ParameterSpace:
         has_free_scale &= not noise and not training.has_known_noise
         most = math.inf
         if noise is not None and (least := noise / self._unit + training.least_known_noise):
-            most = max(10.0, least / self._floor)  # beyond it, the noise would be lost in rounding
+            most = max(10.0, least / self.floor)  # beyond it, the noise would be lost in rounding
         ends = [_ends(axis, most) for axis in self.axes] + [(0, math.inf)] * self.has_free_noise
         lower, upper = np.reshape(np.array(ends, float), (-1, 2)).T
         self.domain = Domain(
@@ -78,6 +80,13 @@ class ParameterSpace:
     def default_position(self) -> Array:
         return np.clip(self.domain.is_variance * 1.0, self.domain.lower, self.domain.upper)
 
+    @cached_property
+    def markov_form(self) -> MarkovForm | None:
+        """That at one position, if the kernel has one at all of them."""
+        if any(axis.name.endswith("nu") for axis in self.axes):
+            return None
+        return markov_form(self._start, self._sample.shape[1])
+
     def with_values(self, values: dict[str, Any]) -> Kernel:
         return self._start.with_values(values)
 
@@ -92,7 +101,7 @@ class ParameterSpace:
         evaluator = kernel.evaluator(self._sample.shape[1])
         diagonal, noise = evaluator.diagonal(evaluator.prepare(self._sample)), self._held_noise
         if noise is None:
-            floor = self._floor * evaluator.scale * float(diagonal.mean())
+            floor = self.floor * evaluator.scale * float(diagonal.mean())
             noise = (float(position[-1]) * self._unit + floor) / self._usual_share
         return Candidate(kernel, float(noise), evaluator.normalised(float(diagonal.max())))
 

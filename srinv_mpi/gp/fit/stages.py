@@ -37,6 +37,7 @@ _RIVAL_BEYOND = 0.03  # nats left to gain for each point, at which a start gets 
 # Where rounding forbids a solve, the noise is raised tenfold at a time, but not far above its
 # floor. With no noise, the ranges are shortened until rounding leaves logdet nearly exact.
 _MOST_LIFT, _RETREAT, _MOST_RETREATS, _MOST_ROUNDING = 1e4, 0.2, 40, 0.05
+_MOST_FLOOR_LIFTS = 4
 _LOSS_TO_LIFT = 0.01  # nats
 
 
@@ -255,6 +256,27 @@ def estimate_parameters(
             if rival and rival.gain_left < CONVERGED_BELOW and rival.value > optimum.value:
                 optimum = rival
     return Estimates(optimum.position, optimum, True, other)
+
+
+def solvable_estimates(
+    training: Training,
+    space: ParameterSpace,
+    search: InitialSearch,
+    likelihood: GaussianLikelihood,
+    found: Estimates,
+) -> Estimates:
+    """Collective, for estimates that are not from the true likelihood, which it leaves solved.
+    Where rounding forbids that, the search goes on above a higher floor under the noise."""
+    for _ in range(_MOST_FLOOR_LIFTS if space.has_free_noise and found.optimum else 0):
+        try:
+            likelihood.solved_at(found.position)
+            return found
+        except (NotPositiveDefinite, NotConverged):
+            space.floor *= 10
+            optimum = search.fine_maximum(found.position)
+            found = replace(found, position=optimum.position, optimum=optimum)
+    limit = RoundingLimit(training, space, likelihood)
+    return replace(found, position=limit.solvable(found.position, is_final=True))
 
 
 def has_converged(group: Group, optimum: Optimum, is_limited: bool) -> bool:

@@ -93,7 +93,7 @@ def by_matheron(
     wanted = max(_SHORTFALL * needs.variance, 256 * EPS * matrix.n * prior, 1e-300)
     added = 2.0 ** math.ceil(math.log2(wanted))  # a round number, which rounding does not move
     noise = np.append(model.total_noise(training.mine), np.full(asked.count, added))
-    if settings.leaves_method_open and matrix.n > _MOST_DENSE_ROWS:
+    if settings.leaves_method_open and matrix.n > _MOST_DENSE_ROWS and not exact.system.series:
         settings = replace(settings, method=ITERATIVE)
     joint = LinearSystem(matrix, noise, settings, reserved_bytes=8 * layout.longest * count)
     tol = min(max(_ACCURACY * needs.residual / math.sqrt(prior or 1.0), 1e-8), _ACCURACY)

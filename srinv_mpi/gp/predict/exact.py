@@ -7,17 +7,17 @@ from collections.abc import Callable
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, NotConverged, spans
-from srinv_mpi.base.choices import DENSE, DIRECT, FAST
+from srinv_mpi.base.choices import DENSE, DIRECT, FAST, STATESPACE
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.predict.features import GroupEffects
 from srinv_mpi.gp.predict.local import LocalKriging
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.inverse.system import LinearSystem, Solution, fast_product
+from srinv_mpi.inverse.system import LinearSystem, Solution
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.products.cross import direct_cross_product
-from srinv_mpi.parallel import Group, Layout, redistribute
+from srinv_mpi.parallel import Group, Layout, gather_everywhere, redistribute
 
 LEAST_VARIANCE = 1e-12  # over the kernel's scale: a relative error means nothing below it
 _START_NEIGHBOURS, _MOST_ROUNDS = 40, 4
@@ -152,6 +152,8 @@ class ExactPosterior:
 
     def prepare_variances(self, count: int) -> str:
         """Takes the cheaper solver for this many, and gives its name."""
+        if self.system.series:
+            return STATESPACE
         dense, iterating = self._flops(count)
         if dense <= iterating:
             self.hold_dense_factor()
@@ -166,7 +168,7 @@ class ExactPosterior:
 
     def free_dense_factor(self) -> None:
         """Goes back to the method that was asked for, and frees any factorisation's memory."""
-        if self.system.is_exact:
+        if self.system.is_exact and not self.system.series:
             self.system = self.system.with_settings(self._settings)
 
     def _corrected(self, queries: Array, accuracy: float) -> Array:
@@ -200,6 +202,9 @@ class ExactPosterior:
 
     def variances(self, queries: Array, accuracy: float) -> Array:
         """`accuracy` is relative, and matters only to an iteration."""
+        if series := self.system.series:
+            share = Layout.even(len(queries), self.group)
+            return gather_everywhere(self.group, series.variances(queries[share.mine]), share)
         kernel, out = self._kernel, np.empty(len(queries))
         with self.group.together():
             queries = kernel.prepare(queries)
@@ -301,7 +306,9 @@ class ExactPosterior:
         vectors = np.zeros((matrix.layout.count, len(groups)))
         columns = np.searchsorted([each.stop for each in groups], rows, "right")
         vectors[training.count + np.arange(len(rows)), columns] = weights[rows]
-        images, error = fast_product(matrix, vectors, _TIGHT_PRODUCT)
+        images, error = LinearSystem(matrix, 0.0, Settings(product=FAST)).bounded_product(
+            vectors, _TIGHT_PRODUCT
+        )
         ours = redistribute(self.group, images[: training.count], training, self.layout)
         return np.vstack([ours, np.einsum("ij,ij->j", vectors, images)]), error
 

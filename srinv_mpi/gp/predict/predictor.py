@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, NotConverged, NotPositiveDefinite, randomness, spans
-from srinv_mpi.base.choices import DIRECT, FAST
+from srinv_mpi.base.choices import AUTO, DIRECT, FAST
 from srinv_mpi.gp.model import Inputs, Model
 from srinv_mpi.gp.predict import draws, variances
 from srinv_mpi.gp.predict.draws import Needs
@@ -28,6 +28,7 @@ from srinv_mpi.parallel import Group, Layout, gather_everywhere, pick_rows
 
 _COPIES = 8  # of a column over the training points and the queries, that a product may hold
 _BLOCK_ENTRIES = 2**19
+_FEW_QUERIES = 100  # whose kernel entries take less time than sorting them into a time series
 _WITHOUT_TREND_ERROR = "leave that out with --no-trend-error, or trend_error=False in Python"
 
 # It takes some of the trend's independent errors, and what one sd of each adds at our queries.
@@ -170,11 +171,16 @@ class ModelPredictor(Predictor):
         return self._solved_trend
 
     def _kernel_sums(
-        self, group: Group, located: Array, columns: list[Array], product: str
+        self, group: Group, located: Array, columns: list[Array], request: PredictionOptions
     ) -> tuple[Array, dict[str, Any]]:
         """`columns` are weights for all the training points."""
-        geometry = self._kriging(group).geometry
-        costs, weights = fast_flops(geometry), np.hstack([c[geometry.layout.mine] for c in columns])
+        geometry, product = self._kriging(group).geometry, request.settings.product
+        weights = np.hstack([each[geometry.layout.mine] for each in columns])
+        if product == AUTO and geometry.dim == 1 and group.tally(len(located)) > _FEW_QUERIES:
+            series = self._cheapest_exact(group, request).system.series
+            if series:
+                return series.cross_product(located, weights) / self.kernel.scale, {}
+        costs = fast_flops(geometry)
         with group.together():
             queries = self.kernel.prepare(located)
             choose_product(MatrixCosts(0, 0, 0, 0, geometry.dim, costs), product)
@@ -221,7 +227,7 @@ class ModelPredictor(Predictor):
         """The means, with an approximate model's unchecked variances, and the variance that the
         trend's error adds. Its first columns share the means' product. `absorb` is given them all,
         as many at a time as the memory allows."""
-        model, product, facts = self.model, request.settings.product, dict[str, Any]()
+        model, facts = self.model, dict[str, Any]()
         means = self._design_times(group, located, covariates, model.coefficients[:, None])[:, 0]
         means += model.mean
         if model.weights is None:
@@ -239,7 +245,7 @@ class ModelPredictor(Predictor):
         width = max(1, _entries_at_once(group) // max(rows, 1) // 8) * 8 - 1
         first = [] if model.weights is None else [model.weights[:, None]]
         for some in [*spans(0, weights.shape[1], width)] or [slice(0, 0)] * len(first):
-            sums, facts = self._kernel_sums(group, located, [*first, weights[:, some]], product)
+            sums, facts = self._kernel_sums(group, located, [*first, weights[:, some]], request)
             if first:
                 means, sums, first = means + sums[:, 0], sums[:, 1:], []
             spread = self._design_times(group, located, covariates, root[:, some]) - sums

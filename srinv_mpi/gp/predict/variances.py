@@ -35,7 +35,7 @@ _MOST_FLOPS_FOR_A_CORE, _MOST_TIMES_THE_LEAST = 2e13, 30.0
 class SdMethod:
     """How predictive variances are found, as `choose_sd` gives it. Nothing here is collective.
 
-    name: "dense" or "solves", which are exact, or "neighbours".
+    name: "dense", "statespace" or "solves", which are exact, or "neighbours".
     near: the size and kind of the neighbourhoods, if there are any.
     tol: the tolerance on sd.
     gap, median: the largest and the median relative error of sd at points that took no part in
@@ -74,6 +74,8 @@ def variances_by(
     kernel = kriging.kernel
     if method.near is None:
         assert exact is not None
+        if series := exact.system.series:
+            return series.variances(ours)
         layout = Layout.of_blocks(len(ours), group)
         whole = gather_everywhere(group, ours, layout)
         exact.prepare_variances(layout.n)
@@ -220,6 +222,8 @@ class SdSearch:
         """`sample` holds some of the queries, in a random order. `count` of them check each way.
         A model that `was_small` has exact variances, unless a tolerance allows others."""
         posterior, goal = self._exact, tol or DEFAULT_SD_TOL
+        if posterior.system.series:
+            return self._exactly(sample, goal)
         if tol is None and was_small and posterior.layout.n <= choice.DENSE_LIMIT:
             if not posterior.system.is_small:  # iterating would save little memory
                 posterior.hold_dense_factor()

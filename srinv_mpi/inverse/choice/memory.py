@@ -1,6 +1,12 @@
 """What fits in each process's memory, from what `costs/` says that the solvers need."""
 
-from srinv_mpi.inverse.costs.direct import FILL_BYTES, DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.direct import (
+    DenseCosts,
+    DirectCosts,
+    SparseCosts,
+    SparseRates,
+    StateSpaceCosts,
+)
 from srinv_mpi.inverse.costs.factor import CORE_COPIES, factor_bytes
 from srinv_mpi.inverse.costs.iteration import (
     VECTOR_COPIES,
@@ -9,7 +15,7 @@ from srinv_mpi.inverse.costs.iteration import (
     neighbour_bytes,
 )
 from srinv_mpi.inverse.costs.workload import Workload
-from srinv_mpi.linalg.sparse_cholesky import MOST_FILL, Fill
+from srinv_mpi.linalg.sparse_cholesky import Fill
 from srinv_mpi.parallel import Group
 
 # The interpreter with its libraries, and the blocks in which K is read.
@@ -91,8 +97,12 @@ def fit_together(costs: DirectCosts, count: int) -> bool:
     return count * costs.memory() <= _FACTOR_SHARE * _spare_bytes(costs.load)
 
 
-def largest_fill(load: Workload) -> int:
-    return int(min(MOST_FILL, _spare_bytes(load) / FILL_BYTES))
+def largest_fill(load: Workload, rates: SparseRates) -> int:
+    return int(min(rates.most_nonzeros, _spare_bytes(load) / rates.nonzero_bytes))
+
+
+def state_space_fits(load: Workload) -> bool:
+    return StateSpaceCosts(load).memory() <= _spare_bytes(load)
 
 
 def sparse_fits(load: Workload, fill: Fill) -> bool:

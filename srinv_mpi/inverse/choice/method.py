@@ -4,7 +4,16 @@ import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import InputError
-from srinv_mpi.base.choices import AUTO, DCT, DENSE, ITERATIVE, PIVOTED, SPARSE, UNIFORM
+from srinv_mpi.base.choices import (
+    AUTO,
+    DCT,
+    DENSE,
+    FACTORISATIONS,
+    ITERATIVE,
+    PIVOTED,
+    SPARSE,
+    UNIFORM,
+)
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.costs.decay import Decay, ladder
 from srinv_mpi.inverse.costs.factor import LEAST_RANK, factor_flops
@@ -62,7 +71,7 @@ def choose_method(
 
     `rank` is given where the factor exists, or the pilot has spoken. A tolerance on logdet is met
     by a rank of at least `least_rank` where that is cheaper than probes."""
-    if settings.method in (DENSE, SPARSE):
+    if settings.method in FACTORISATIONS:
         solver, sketch = settings.method, DCT
     elif settings.leaves_method_open and is_small(load):
         solver, sketch = DENSE, DCT

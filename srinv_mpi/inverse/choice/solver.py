@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from srinv_mpi.base import format_bytes
-from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE
+from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, STATESPACE
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import APPROXIMATE, Method, choose_method
 from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, SparseCosts
@@ -18,6 +18,7 @@ from srinv_mpi.linalg.sparse_cholesky import Fill
 # the first where a dense factorisation would be quick, and otherwise the second.
 _SMALL_ERROR, LARGE_ERROR = 3.0, 15.0
 _MOST_FOR_ACCURACY, _QUICK_FLOPS = 100.0, 1e12  # times the work of the first probes, or at least
+_MOST_FINITE_RANK = 512  # beside Markov terms: beyond it, the iteration is quicker
 QUADRATIC_TOL = 1e-3  # about the residual that a likelihood needs
 QUADRATURE_SHARE = 1 / 3  # of the passes of a solve
 
@@ -39,11 +40,21 @@ class Choice:
     flops: float = math.inf
 
 
+def takes_state_space(load: Workload, settings: Settings) -> bool:
+    """Left to itself, it does so unless terms of low rank would take too many columns."""
+    if not (load.states and settings.leaves_method_open):
+        return settings.method == STATESPACE
+    is_narrow = load.finite_rank <= min(_MOST_FINITE_RANK, load.n // 4)
+    return not load.finite_rank or (is_narrow and memory.state_space_fits(load))
+
+
 def settled_choice(load: Workload, settings: Settings) -> Choice | None:
     """The choice, if it needs no weighing."""
     solver = choose_method(load, settings).solver
     if settings.method != AUTO or solver == APPROXIMATE:
         return Choice(solver, "it was asked for")
+    if takes_state_space(load, settings):
+        return Choice(STATESPACE, "the kernel is that of a Markov process in one coordinate")
     if solver == DENSE:
         return Choice(solver, "the matrix is small")
     if not settings.leaves_method_open:

@@ -1,14 +1,14 @@
-"""What a dense and a sparse Cholesky factorisation cost."""
+"""What a dense, a sparse and a state-space factorisation cost."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from srinv_mpi.base.choices import DENSE, SPARSE
+from srinv_mpi.base.choices import DENSE, SPARSE, STATESPACE
 from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel, levels
 from srinv_mpi.inverse.costs.workload import Workload
-from srinv_mpi.linalg.sparse_cholesky import Fill
+from srinv_mpi.linalg.sparse_cholesky import MOST_FILL, Fill
 from srinv_mpi.linalg.tiles import tile_size, triangle_bytes
 from srinv_mpi.parallel.grid import grid_shape
 
@@ -16,10 +16,28 @@ CHECKED_COLUMNS = 16  # of the pass that measures a factorisation's rounding
 _TILED_PENALTY = 1.15  # beside one large GEMM
 _STORE_FLOPS = 60.0  # to place an entry in its tile, or to stream it through a solve
 _BLAS_BYTES = 24 * 2**20  # its own buffers
-# SuperLU, in GEMM flops: for one of Cholesky's, for a nonzero of the factor, and in a solve.
-_SPARSE_FLOP, _SPARSE_NONZERO, _SPARSE_SOLVE = 12.0, 4000.0, 60.0
-FILL_BYTES = 56  # for a nonzero of one triangle: SuperLU holds both, and SciPy copies them
-_SPARSE_ROW_BYTES = 1000  # for SuperLU's work, and the probes
+# The Kalman recursions wait for each step's result. For a row: of an entry of the state's
+# covariance, and of a state in a sweep.
+_FILTER_FLOPS, _SWEEP_FLOPS = 300.0, 150.0
+
+
+class SparseRates(NamedTuple):
+    """What one library takes."""
+
+    flop: float  # GEMM flops for one of Cholesky's
+    nonzero: float  # and for a nonzero of the factor
+    solve: float  # and for that in a solve
+    nonzero_bytes: int
+    row_bytes: int  # for its work, and the probes
+    most_nonzeros: float
+
+
+def sparse_rates(is_supernodal: bool) -> SparseRates:
+    """SuperLU holds both triangles, and SciPy copies them. Beside CHOLMOD's one triangle, there is
+    room for the blocks of a selected inversion."""
+    if is_supernodal:
+        return SparseRates(2.0, 3000.0, 30.0, 24, 800, math.inf)
+    return SparseRates(12.0, 4000.0, 60.0, 56, 1000, MOST_FILL)
 
 
 @dataclass(frozen=True)
@@ -90,12 +108,17 @@ class SparseCosts(DirectCosts):
     fill: Fill
 
     def flops(self, columns: int) -> tuple[float, float]:
-        fill, processes = self.fill, self.load.processes
-        factoring = _SPARSE_FLOP * fill.flops + _SPARSE_NONZERO * fill.nonzeros
-        return processes * factoring, processes * _SPARSE_SOLVE * fill.nonzeros * columns
+        fill, processes, rates = (
+            self.fill,
+            self.load.processes,
+            sparse_rates(self.fill.is_supernodal),
+        )
+        factoring = rates.flop * fill.flops + rates.nonzero * fill.nonzeros
+        return processes * factoring, processes * rates.solve * fill.nonzeros * columns
 
     def memory(self) -> int:
-        return FILL_BYTES * self.fill.nonzeros + _SPARSE_ROW_BYTES * self.load.n
+        rates = sparse_rates(self.fill.is_supernodal)
+        return rates.nonzero_bytes * self.fill.nonzeros + rates.row_bytes * self.load.n
 
     def column_bytes(self) -> int:
         return 8 * 4 * (self.load.rows + self.load.n)
@@ -106,9 +129,31 @@ class SparseCosts(DirectCosts):
         return float(of.processes > 1) * solves + of.direct_pass(CHECKED_COLUMNS + columns)
 
 
-def sparse_flops_within(load: Workload, flops: float) -> float:
-    """Those of a `Fill` that would take this much work."""
-    return flops / _SPARSE_FLOP / load.processes
+class StateSpaceCosts(DirectCosts):
+    name, passes = STATESPACE, 0
+
+    def flops(self, columns: int) -> tuple[float, float]:
+        n, states, rank = self.load.n, self.load.states, self.load.finite_rank
+        sweep = _SWEEP_FLOPS * (1 + states)
+        factoring = _FILTER_FLOPS * (3 + states**2) + rank * (2 * sweep + 6 * rank)
+        return n * factoring, n * columns * (4 * sweep + 8 * rank)
+
+    def memory(self) -> int:
+        load = self.load
+        return 8 * (
+            load.rows * (12 + 2 * load.states + 5 * load.finite_rank) + 6 * load.finite_rank**2
+        )
+
+    def column_bytes(self) -> int:
+        return 8 * 8 * self.load.rows
+
+    def traffic(self, of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
+        """Rows go to the process that has their time, and back. Only states pass along."""
+        relays = Traffic(
+            2 + 6 * batches, 8 * self.load.states * (2 * self.load.states + 6 * columns)
+        )
+        moves = (3 + 4 * batches) * of.scattered(of.rows, 1 + 4 * columns / (3 + 4 * batches))
+        return float(of.processes > 1) * relays + moves + of.steps(12, self.load.finite_rank**2)
 
 
 def critical_flops(n: int, processes: int) -> float:

@@ -22,6 +22,8 @@ class Workload:
     has_noise: bool
     processes: int = 1
     is_fast: bool = False  # whether passes take the fast product
+    states: int = 0  # of its Markov terms, if it is a time series
+    finite_rank: int = 0  # of its other terms then
 
     def vector_flops(self, columns: int) -> float:
         """Of a step of the iteration, beside its products."""

@@ -159,6 +159,21 @@ class DenseSolver(DirectSolver):
         units = self.lower.spread(self.problem.layout, self.problem.units(columns))
         return forward_solve(self.lower, units, columns.start // self.lower.size)
 
+    def whole_diagonal(self) -> Array:
+        problem, group = self.problem, self.problem.group
+        stage = problem.checkpoint.stage("diagonal", self.method, self._block_columns)
+        diagonal = np.empty((problem.n, 1))
+        stage.fill("diagonal", (0, 0), diagonal)
+        done = stage.state["done"] if stage.state else 0
+        with group.costs.phase("iterate"), group.progress("diagonal") as progress:
+            for some in spans(done, problem.n, self._block_columns):
+                diagonal[some, 0] = self._diagonal_of(some)
+                progress.update(some.stop / problem.n)
+                if stage.is_due():
+                    found = diagonal[: some.stop * group.is_root]
+                    stage.save({"done": some.stop}, [Piece("diagonal", (0, 0), found)])
+        return diagonal[problem.layout.mine, 0]
+
     def _diagonal_of(self, columns: slice) -> Array:
         rows = self.lower.collect(self.problem.layout, self._whitened_units(columns))
         return self.problem.dots(rows, rows)
@@ -186,7 +201,7 @@ class DenseSolver(DirectSolver):
         the work. Rows whose residual may be too long are solved for again, with refinement."""
         problem, group, layout = self.problem, self.problem.group, self.problem.layout
         is_mirrored = memory.inverse_fits(problem.workload, self._block_columns)
-        sketch, kept = ResidualSketch(problem), list[Array]()
+        sketch, kept = ResidualSketch(problem, self._image), list[Array]()
         probes, images = (gather_to_root(group, v, layout) for v in (sketch.probes, sketch.images))
         # The lengths of the identity's columns, scaled as their residuals are.
         units = gather_to_root(group, np.ones((layout.count, 1)) * problem.row_weights(), layout)

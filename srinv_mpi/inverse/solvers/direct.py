@@ -1,4 +1,4 @@
-"""What the dense and the sparse factorisation share: their checks against the true matrix."""
+"""What the factorisations share: their checks against the true matrix."""
 
 import math
 from abc import abstractmethod
@@ -12,7 +12,6 @@ import numpy as np
 from srinv_mpi.base import EPS, Array, Estimate, around, randomness, spans
 from srinv_mpi.base.choices import DENSE
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
-from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
 from srinv_mpi.inverse.problem import Problem, indefinite, singular
@@ -25,6 +24,7 @@ _RESIDUAL_PROBES, _RESIDUAL_MARGIN = 64, 2.0  # and this, once in 10⁹
 ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
 NEGLIGIBLE_ERROR = 1e-6  # nats: a proven error this small is not worth a pass to measure
 _MOST_REFINEMENTS = 2  # further ones gain nothing that the residual's own rounding does not hide
+_CACHED_ROWS = 2**15
 _EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
 
 
@@ -58,11 +58,11 @@ class ResidualSketch:
     """Collective to make. For normal G, Gᵀ(b - A x) = Gᵀb - (A G)ᵀx shows the length of any
     column's scaled residual, with no further pass over K."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, multiply: Callable[[Array], Array]) -> None:
         columns = range(_RESIDUAL_PROBES)
         self.probes = randomness.normal_columns(0, "residuals", problem.layout.mine, columns)
         self.probes *= problem.row_weights()
-        self.images = problem.products.apply(self.probes, 0.0)
+        self.images = multiply(self.probes)
 
     @staticmethod
     def lengths(sketched: Array) -> Array:
@@ -100,8 +100,12 @@ class DirectSolver(Solver):
         """C z, for one C with C Cᵀ = A."""
 
     @abstractmethod
-    def _diagonal_of(self, columns: slice) -> Array:
-        """These entries of the diagonal of A⁻¹, whole."""
+    def whole_diagonal(self) -> Array:
+        """Our rows of the diagonal of A⁻¹."""
+
+    def _image(self, vectors: Array) -> Array:
+        """A V, by the true entries."""
+        return self.problem.products.apply(vectors, 0.0)
 
     @cached_property
     def proven_error(self) -> float:
@@ -115,8 +119,9 @@ class DirectSolver(Solver):
         return self
 
     def _logdet(self, error: float) -> Estimate:
-        logs = np.log(self.pivots)
-        value, size = self.problem.group.sum([math.fsum(logs.tolist()), np.abs(logs).sum()])
+        parts = (np.log(self.pivots[rows]) for rows in spans(0, len(self.pivots), _CACHED_ROWS))
+        sums = np.reshape([(logs.sum(), np.abs(logs).sum()) for logs in parts], (-1, 2))
+        value, size = self.problem.group.sum([math.fsum(each) for each in sums.T])
         return around(value, error + 16 * EPS * size)
 
     @cached_property
@@ -129,7 +134,7 @@ class DirectSolver(Solver):
         probes = randomness.normal_columns(0, "rounding", problem.layout.mine, range(_PROBES))
         with problem.group.costs.phase("core"), np.errstate(all="ignore"):
             solved = units * self.precondition(units * probes)
-            images = problem.products.apply(np.hstack([solved, probes]) / units, 0.0) / units
+            images = self._image(np.hstack([solved, probes]) / units) / units
             missed, images = probes - images[:, :_PROBES], images[:, _PROBES:]
             pairs = [(v, v) for v in (missed, solved, images)] + [
                 (probes, solved),
@@ -151,22 +156,27 @@ class DirectSolver(Solver):
         relative_error = max(2 * EPS * top * inverse_top, of_error / root)
         return Rounding(self._logdet(error), root * of_error / of_inverse, relative_error)
 
+    @property
+    def relative_error(self) -> float:
+        """About that of the inverse."""
+        return self.rounding.relative_error
+
     def _may_err_beyond(self, tol: float) -> bool:
         """Whether the relative error of the inverse may be so large."""
-        return (
-            self.proven_error / math.sqrt(self.problem.n) > tol
-            and self.rounding.relative_error > tol
-        )
+        return self.proven_error / math.sqrt(self.problem.n) > tol and self.relative_error > tol
+
+    def _residual(self, b: Array, x: Array, tol: float, is_refined: bool) -> Array:
+        """b - A x. It takes more care where rounding may matter to this tolerance."""
+        if not (is_refined or self._may_err_beyond(tol)):
+            return b - self._image(x)
+        self.problem.group.costs.passes += 1
+        return self.problem.matrix.residual(b - self.problem.noise[:, None] * x, x)
 
     def _refined(self, b: Array, x: Array, tol: float) -> tuple[Array, Array, ResidualNorms, int]:
         """x, its residual and that one's norms, and the refinements that it took."""
         problem = self.problem
         for refinements in range(_MOST_REFINEMENTS + 1):
-            if refinements or self._may_err_beyond(tol):
-                problem.group.costs.passes += 1
-                residual = problem.matrix.residual(b - problem.noise[:, None] * x, x)
-            else:
-                residual = b - problem.products.apply(x, 0.0)
+            residual = self._residual(b, x, tol, refinements > 0)
             norms = ResidualNorms.of(problem, residual, b)
             if (norms.pursued <= tol).all() or refinements == _MOST_REFINEMENTS:
                 break
@@ -185,7 +195,7 @@ class DirectSolver(Solver):
             x, norms = self.precondition(b), ResidualNorms.unknown(width)
             residual = None if is_sketched else np.empty_like(b)
             if is_sketched:
-                sketch, lengths = ResidualSketch(problem), np.sqrt(problem.dots(b, b))
+                sketch, lengths = ResidualSketch(problem, self._image), np.sqrt(problem.dots(b, b))
                 sketched = problem.group.sum(b.T @ sketch.probes - x.T @ sketch.images)
                 relative = sketch.lengths(sketched) / np.where(lengths > 0, lengths, 1.0)
                 norms.record(slice(None), ResidualNorms(relative, relative))
@@ -202,15 +212,19 @@ class DirectSolver(Solver):
             raise beyond_rounding(norms.scaled, tol)
         return Solution(x, residual, norms, steps), self
 
-    def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
+    def _bounded_logdet(self, tol: float | None) -> Estimate:
+        """With the quickest bound on its error that may meet the tolerance."""
         if self.proven_error < (math.inf if tol is None else tol / 2):
-            return self._logdet(self.proven_error), self
-        if tol is not None and self.rounding.logdet.error > tol:
+            return self._logdet(self.proven_error)
+        return self.rounding.logdet
+
+    def logdet(self, tol: float | None) -> tuple[Estimate, Self]:
+        if (found := self._bounded_logdet(tol)).error > (tol or math.inf):
             raise NotConverged(
-                f"rounding leaves an error of {self.rounding.logdet.error:.2g} in logdet, above "
-                f"the tolerance {tol:g}: loosen the tolerance, or add noise"
+                f"rounding leaves an error of {found.error:.2g} in logdet, above the tolerance "
+                f"{tol:g}: loosen the tolerance, or add noise"
             )
-        return self.rounding.logdet, self
+        return found, self
 
     def quadratics(
         self, y: Array, solution: Solution | None, logdet_tol: float | None
@@ -231,7 +245,7 @@ class DirectSolver(Solver):
             if (proven := 2 * problem.n * EPS * weighted**2).max(initial=0) <= NEGLIGIBLE_ERROR:
                 return problem.dots(y, x), proven
             if y.shape[1] <= _PROBES:  # with the residual ρ, it is xᵀ(y + ρ) + ρᵀA⁻¹ρ
-                left = y - problem.products.apply(x, 0.0)
+                left = y - self._image(x)
                 return problem.dots(x, y + left), problem.dots(left, left) / problem.least_noise
         sizes = problem.dots(x, problem.diagonal[:, None] * x)
         return problem.dots(y, x), 2 * self.rounding.backward_error * sizes
@@ -248,33 +262,14 @@ class DirectSolver(Solver):
         spread = self.precondition(self.colour(signs))
         return spread, spread, 1 / self.problem.diagonal
 
-    @property
-    def _block_columns(self) -> int:
-        return min(self.batch, 32)
-
-    def _whole_diagonal(self) -> Array:
-        problem, group = self.problem, self.problem.group
-        stage = problem.checkpoint.stage("diagonal", self.method, self._block_columns)
-        diagonal = np.empty((problem.n, 1))
-        stage.fill("diagonal", (0, 0), diagonal)
-        done = stage.state["done"] if stage.state else 0
-        with group.costs.phase("iterate"), group.progress("diagonal") as progress:
-            for some in spans(done, problem.n, self._block_columns):
-                diagonal[some, 0] = self._diagonal_of(some)
-                progress.update(some.stop / problem.n)
-                if stage.is_due():
-                    found = diagonal[: some.stop * group.is_root]
-                    stage.save({"done": some.stop}, [Piece("diagonal", (0, 0), found)])
-        return diagonal[problem.layout.mine, 0]
-
     def probed_inverse_diagonal(self, probes: int, tol: float) -> tuple[Array, Array]:
-        found = self._whole_diagonal()
-        return found, 16 * self.rounding.relative_error * found
+        found = self.whole_diagonal()
+        return found, 16 * self.relative_error * found
 
     def inverse_diagonal(self, tol: float) -> Array:
         if self._may_err_beyond(tol):
             raise NotConverged(
-                f"rounding leaves a relative error of about {self.rounding.relative_error:.1g} in "
+                f"rounding leaves a relative error of about {self.relative_error:.1g} in "
                 f"the diagonal, above the tolerance {tol:g}: loosen the tolerance, or add noise"
             )
-        return self._whole_diagonal()
+        return self.whole_diagonal()

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from srinv_mpi.base import InputError, NotConverged, NotPositiveDefinite
-from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, SPARSE
+from srinv_mpi.base.choices import AUTO, DENSE, FACTORISATIONS, ITERATIVE, SPARSE, STATESPACE
 from srinv_mpi.inverse.budget import TooSlow
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import APPROXIMATE, choose_method
@@ -23,7 +23,12 @@ from srinv_mpi.inverse.choice.solver import (
     weighed,
 )
 from srinv_mpi.inverse.costs.decay import Decay, sampled_decay
-from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, SparseCosts, sparse_flops_within
+from srinv_mpi.inverse.costs.direct import (
+    DenseCosts,
+    DirectCosts,
+    SparseCosts,
+    StateSpaceCosts,
+)
 from srinv_mpi.inverse.costs.factor import LEAST_RANK
 from srinv_mpi.inverse.costs.iteration import WorkModel
 from srinv_mpi.inverse.costs.workload import Workload
@@ -37,6 +42,7 @@ from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.inverse.solvers.sparse import Analysis, SparseSolver, analyse
+from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver, require_series
 from srinv_mpi.linalg.sparse_cholesky import Fill
 
 Result = TypeVar("Result")
@@ -68,6 +74,8 @@ class Dispatcher:
                 "the sparse method needs a stored matrix, since only its zeros are known: use the "
                 "dense or the iterative one"
             )
+        if settings.method == STATESPACE:
+            require_series(problem)
 
     @property
     def factor(self) -> LowRank | None:
@@ -98,8 +106,8 @@ class Dispatcher:
 
     def _analysed(self, rival_flops: float = math.inf) -> Analysis:
         """It is broken off where the factorisation would take more work than its rival."""
-        most, found = sparse_flops_within(self._load, rival_flops), self._analysis
-        if found is None or (not found.fill.is_complete and found.fill.flops < most < math.inf):
+        found, most = self._analysis, rival_flops / self._load.processes
+        if found is None or found.is_broken_off_below(most):
             found = self._analysis = analyse(self.problem, most)
         return found
 
@@ -152,6 +160,10 @@ class Dispatcher:
     def _factorise(self, choice: Choice) -> Solver:
         problem, group, load = self.problem, self.problem.group, self._load
         self.solver = None  # its memory is needed
+        if choice.solver == STATESPACE:
+            self.make_room(costs := StateSpaceCosts(load))
+            group.require_memory(costs.memory(), f"the state space of {load.n} rows", "take fewer")
+            return StateSpaceSolver.of(problem, self.settings)
         if choice.solver == DENSE:
             self.make_room(DenseCosts(load))
             if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
@@ -168,7 +180,7 @@ class Dispatcher:
             needed = load.costs.held_bytes + SparseCosts(load, fill).memory()
             group.require_spare(needed, what, _CURE, spreads=False)
         if not fill.is_complete:
-            raise InputError(f"{what} is too large for SuperLU: {_CURE}")
+            raise InputError(f"{what} is too large: {_CURE}")
         self.make_room(SparseCosts(load, fill))
         group.note(f"the sparse factor has {fill.nonzeros:,} nonzeros")
         return SparseSolver.of(problem, self.settings, self._analysed())
@@ -183,7 +195,7 @@ class Dispatcher:
             rank = choose_method(self._load, settings).rank or LEAST_RANK
             memory.require_room_for_neighbours(problem.group, self._load, rank, count)
         problem.require_positive_diagonal()
-        if choice.solver in (DENSE, SPARSE):
+        if choice.solver in FACTORISATIONS:
             return self._factorise(choice)
         factor = self.low_rank(request.logdet_tol)
         if choice.solver == APPROXIMATE:
@@ -192,7 +204,7 @@ class Dispatcher:
 
     def _take(self, choice: Choice, request: SolveRequest) -> Solver:
         """A resumed run keeps to a factorisation that it had turned to."""
-        if choice.solver in (DENSE, SPARSE) and choice != settled_choice(self._load, self.settings):
+        if choice.solver in FACTORISATIONS and choice != settled_choice(self._load, self.settings):
             self.problem.group.note(f"taking the {choice.solver} method: {choice.reason}")
             state = {"solver": choice.solver, "reason": choice.reason}
             self.problem.checkpoint.stage("method").save(state, may_stop=False)
@@ -203,8 +215,9 @@ class Dispatcher:
     def drop_factorisation(self) -> None:
         """Frees it, if there is one. The same one is made again if it is needed. Not collective."""
         if isinstance(solver := self.solver, DirectSolver):
-            self.fallback, self.solver = Choice(solver.method, self.reason or ""), None
-            self._dropped = solver.describe()
+            self.solver, self._dropped = None, solver.describe()
+            if solver.method != STATESPACE:  # which is chosen again, and may not suit a relative
+                self.fallback = Choice(solver.method, self.reason or "")
 
     def _kept_choice(self, request: SolveRequest) -> Choice:
         """A matrix begins with the method that a nearby one took for the same request."""
@@ -220,7 +233,7 @@ class Dispatcher:
         with suppress(InputError, NotConverged, NotPositiveDefinite):
             if request is None:
                 self.low_rank()
-            elif (choice := self._kept_choice(request)).solver not in (DENSE, SPARSE):
+            elif (choice := self._kept_choice(request)).solver not in FACTORISATIONS:
                 self._take(choice, request)
 
     def ready(self, request: SolveRequest) -> Solver:
