@@ -8,6 +8,8 @@ PRODUCTS = (AUTO, DIRECT, FAST)
 DENSE, SPARSE, STATESPACE = FACTORISATIONS = ("dense", "sparse", "statespace")
 ITERATIVE = "iterative"
 METHODS = (AUTO, *FACTORISATIONS, ITERATIVE)
+FLOAT64, MIXED = "float64", "mixed"
+PRECISIONS = (AUTO, FLOAT64, MIXED)
 PILOT = "pilot"  # in place of a rank
 TRIGONOMETRIC_SKETCHES = (DCT, "hartley", "fourier")
 DENSE_SKETCHES = ("gaussian", "rademacher", "sphere")
@@ -28,6 +30,6 @@ TASKS = (
 )
 
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
-_OF_METHODS |= {"product": PRODUCTS, "method": METHODS, "way": WAYS}
+_OF_METHODS |= {"product": PRODUCTS, "method": METHODS, "precision": PRECISIONS, "way": WAYS}
 _OF_MODELS = {"trend": TRENDS, "objective": OBJECTIVES}
 CHOICES = MappingProxyType({**_OF_METHODS, **_OF_MODELS, "task": TASKS, "example": EXAMPLES})

@@ -17,6 +17,7 @@ from srinv_mpi.reporting.run import Run
 
 _METHOD_OPTIONS = (
     "method",
+    "precision",
     "sketch",
     "rank",
     "rank_tol",

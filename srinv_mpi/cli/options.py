@@ -219,7 +219,12 @@ running = bundle(
 )
 plot = option("--plot", metavar="FILE", help="A picture of the result: .png, .pdf or .svg.")
 verbatim = option("--verbatim", is_flag=True, help="Do not guard text that looks like a formula.")
-covariance = bundle(matrix, added, noise, factoring, exactness, running)
+precision = option(
+    "--precision",
+    type=choice("precision"),
+    help="Of a dense factorisation; mixed is float32, corrected in float64.  [default: auto]",
+)
+covariance = bundle(matrix, added, noise, factoring, exactness, precision, running)
 
 
 def output(what: str, required: bool = False) -> Decorator:

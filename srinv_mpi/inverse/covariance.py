@@ -78,6 +78,8 @@ class Covariance:
     variance: multiplies K.
     method: "dense" or "sparse" (Cholesky factorisations), "statespace" (for a time series),
         "iterative", or the one of least work.
+    precision: of a dense factorisation: "float64", or "mixed", which factors in float32 and
+        corrects each answer against the true matrix. By default a large one is mixed if it can be.
     neighbours: of each point, in the preconditioner; by default where they pay.
     product: "direct", "fast" (linear in n, for a kernel in up to 3 dimensions) or the cheaper.
     threads, memory: for each process; by default its share of the node.
@@ -101,6 +103,7 @@ class Covariance:
         variance: float = 1.0,
         norm: str = "trace",
         method: str = "auto",
+        precision: str = "auto",
         neighbours: int | None = None,
         product: str = "auto",
         threads: int | None = None,
@@ -114,14 +117,15 @@ class Covariance:
         with group.call():
             with group.together():
                 self._settings, variance = Settings.of(given), positive(variance, "variance")
-                if method in FACTORISATIONS and tree != Settings.tree:
+                if (method := self._settings.method) in FACTORISATIONS and tree != Settings.tree:
                     raise InputError(f"the {method} method takes no tree: that is a sketch's")
                 saves = Checkpoint.of(group, checkpoint, checkpoint_every)
             group.require_same((self._settings, variance), "the options")
             backend_name(group)
             matrix = distribute(group, K).scaled(variance)
             self._arguments = Arguments(K, matrix)
-            system = LinearSystem(matrix, self._arguments.noise(noise), self._settings, saves)
+            noises = self._arguments.noise(noise)
+            system = LinearSystem(matrix, noises, self._settings, saves, allows_mixed=True)
             self._problem, self._work = system.problem, SolverCache(system, factor)
         self._given: dict[str, Any] = given
         self._changes: dict[str, Any] = {}  # to the kernel, by `with_values`

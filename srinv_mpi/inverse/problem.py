@@ -103,7 +103,8 @@ class Problem:
         return self.matrix.diagonal + self.noise
 
     @cached_property
-    def _diagonal_range(self) -> tuple[float, float]:
+    def diagonal_range(self) -> tuple[float, float]:
+        """Collective: the least and the largest entry of A's diagonal."""
         diagonal = self.diagonal
         negated, most = self.group.max([-diagonal.min(initial=np.inf), diagonal.max(initial=0)])
         return -float(negated), float(most)
@@ -112,7 +113,7 @@ class Problem:
     def has_mixed_units(self) -> bool:
         """Collective: whether A's diagonal varies so much that residuals are judged for A scaled
         to a unit diagonal. Otherwise the rows in large units would hide the errors of the rest."""
-        least, most = self._diagonal_range
+        least, most = self.diagonal_range
         return most > _MIXED_UNITS * least > 0
 
     def row_weights(self, diagonal: Array | None = None) -> Array | float:
@@ -121,7 +122,7 @@ class Problem:
         if not self.has_mixed_units:
             return 1.0
         diagonal = self.diagonal if diagonal is None else diagonal
-        return np.asarray(np.sqrt(self._diagonal_range[0] / diagonal)).reshape(-1, 1)
+        return np.asarray(np.sqrt(self.diagonal_range[0] / diagonal)).reshape(-1, 1)
 
     def with_diagonal(self) -> "Problem":
         """Collective: the same A, for work that reads all of K anyway."""

@@ -1,17 +1,20 @@
 """The options that choose a method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from srinv_mpi.base import InputError, one_of, positive, whole_number
 from srinv_mpi.base.choices import (
     AUTO,
+    DENSE,
     FACTORISATIONS,
     FAST,
     METHODS,
+    MIXED,
     NORMS,
     PILOT,
+    PRECISIONS,
     PRODUCTS,
     SKETCHES,
     TREES,
@@ -37,6 +40,7 @@ class Settings:
     seed: int = 0
     product: str = AUTO
     method: str = AUTO
+    precision: str = AUTO
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
@@ -50,6 +54,13 @@ class Settings:
         one_of(self.norm, NORMS, "norm")
         one_of(self.product, PRODUCTS, "product")
         one_of(self.method, METHODS, "method")
+        if one_of(self.precision, PRECISIONS, "precision") == MIXED:
+            if self.method != DENSE and not self.leaves_method_open:
+                raise InputError(
+                    "mixed precision is the dense method's, so it goes with no other method, and "
+                    "with no sketch, rank, neighbours, approx or fast product"
+                )
+            object.__setattr__(self, "method", DENSE)
         if self.approx and self.method != AUTO:
             raise InputError(f"approx does not go with the {self.method} method, which is exact")
         if self.approx and self.product == FAST:
@@ -69,7 +80,7 @@ class Settings:
                 raise InputError(f"neighbours must be at most {MOST_NEIGHBOURS}")
             if self.neighbours and self.approx:
                 raise InputError("neighbours only speed up the exact answer, so not with approx")
-        if self.method in FACTORISATIONS and not replace(self, method=AUTO).leaves_method_open:
+        if self.method in FACTORISATIONS and not self._implies_no_iteration:
             raise InputError(
                 f"the {self.method} method takes no sketch, rank, neighbours or fast product: "
                 "those are the iterative method's"
@@ -90,7 +101,10 @@ class Settings:
         return self.sketch == AUTO and not self.fixes_rank and not self.approx
 
     @property
+    def _implies_no_iteration(self) -> bool:
+        return self.is_automatic and not self.neighbours and self.product != FAST
+
+    @property
     def leaves_method_open(self) -> bool:
         """Whether the program is free to take the fastest way to the true answer."""
-        implies_iteration = not self.is_automatic or self.neighbours or self.product == FAST
-        return self.method == AUTO and not implies_iteration
+        return self.method == AUTO and self._implies_no_iteration

@@ -90,6 +90,8 @@ class LinearSystem:
 
     noise: one variance, or one for each of our rows.
     reserved_bytes: of each process's memory, which the caller needs meanwhile.
+    allows_mixed: whether solves and likelihoods may come from a factorisation in float32. The
+        models need an exact factor, and leave it off.
     """
 
     def __init__(
@@ -99,6 +101,7 @@ class LinearSystem:
         settings: Settings,
         checkpoint: Checkpoint | None = None,
         reserved_bytes: int = 0,
+        allows_mixed: bool = False,
     ) -> None:
         self.problem = problem = Problem(matrix, noise, checkpoint, settings.product)
         if reserved_bytes:
@@ -109,6 +112,7 @@ class LinearSystem:
         self.matrix, self.scale, self.settings = problem.matrix, problem.matrix.scale, settings
         self._dispatcher, self._family = Dispatcher(problem, settings), _Family()
         self._whitener: Solver | None = None
+        self._allows_mixed = allows_mixed
 
     # Nearby systems
 
@@ -153,7 +157,9 @@ class LinearSystem:
             origin = self._origin if keep_structure else self._origin_for(_place(matrix, noise))
         structure = origin.structure.followed() if origin else Structure()
         prepared = self.problem.prepared.with_values(matrix, structure)
-        other = LinearSystem(prepared, noise, settings, self.problem.checkpoint)
+        other = LinearSystem(
+            prepared, noise, settings, self.problem.checkpoint, allows_mixed=self._allows_mixed
+        )
         if is_alike:
             other._family, other._dispatcher.fallback = self._family, self._family.fallback
             for each in (self, other):
@@ -292,7 +298,7 @@ class LinearSystem:
         infinite if that would not fit."""
         batch = min(max(columns, 1), memory.MOST_COLUMNS)  # these share one reading of the factor
         factoring, solving = DenseCosts(self.workload).flops(batch)
-        if not self.is_exact and not memory.dense_fits(self.workload):
+        if not self.is_exact and not memory.dense_fits(DenseCosts(self.workload)):
             return math.inf
         return factoring * (not self.is_exact) + columns * solving / batch / 2
 
@@ -351,7 +357,7 @@ class LinearSystem:
         start: a guess at the solution, such as that of a nearby system. A bad one does no harm.
         with_logdet: the probes that `logdet` will need share the passes.
         """
-        request = SolveRequest(b.shape[1], tol, with_logdet)
+        request = SolveRequest(b.shape[1], tol, with_logdet, None, self._allows_mixed)
         return self._run(request, lambda each: answers.solve(each, b, tol, with_logdet, start))
 
     def unrefined_solve(self, b: Array, tol: float) -> Solution:
@@ -372,7 +378,7 @@ class LinearSystem:
 
     def logdet(self, tol: float | None = None) -> Estimate:
         """log det A, with an error of at most `tol` nats if that is given."""
-        request = SolveRequest(needs_logdet=True, logdet_tol=tol)
+        request = SolveRequest(needs_logdet=True, logdet_tol=tol, is_correctable=self._allows_mixed)
         return self._run(request, lambda solver: answers.logdet(solver, tol))
 
     def likelihood(
@@ -395,11 +401,12 @@ class LinearSystem:
             return answers.likelihood(solver, y, logdet_tol, found)
 
         columns = 0 if solution else y.shape[1]
-        return self._run(SolveRequest(columns, tol or QUADRATIC_TOL, True, logdet_tol), work)
+        request = SolveRequest(columns, tol or QUADRATIC_TOL, True, logdet_tol, self._allows_mixed)
+        return self._run(request, work)
 
     def quadratic(self, b: Array, tol: float = DEFAULT_TOL) -> Array:
         """BᵀA⁻¹B, whole."""
-        request = SolveRequest(b.shape[1], tol)
+        request = SolveRequest(b.shape[1], tol, is_correctable=self._allows_mixed)
         return self._run(request, lambda solver: answers.quadratic(solver, b, tol))
 
     def differentiate(

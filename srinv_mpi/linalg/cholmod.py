@@ -66,12 +66,8 @@ class Cholmod:
         library, upper, n = _cvxopt(), triu(matrix), matrix.shape[0]
         places = (library.matrix(each.astype(np.int64)) for each in (upper.col, upper.row))
         self._matrix = library.spmatrix(library.matrix(upper.data), *places, (n, n))
-        self._capsule = capsule = ctypes.py_object(library.cholmod.symbolic(self._matrix))
-        python = ctypes.PyDLL(None)
-        python.PyCapsule_GetName.restype = ctypes.c_char_p
-        python.PyCapsule_GetPointer.restype = ctypes.c_void_p
-        address = python.PyCapsule_GetPointer(capsule, python.PyCapsule_GetName(capsule))
-        self._fields = fields = _Factor.from_address(address)
+        self._capsule = library.cholmod.symbolic(self._matrix)
+        self._fields = fields = _Factor.from_address(core.capsule_address(self._capsule))
         if not (fields.n == fields.minor == n and 0 < fields.nsuper <= n <= fields.ssize):
             raise RuntimeError("CHOLMOD gave no supernodal factor: are its options changed?")
         counts = _view(fields.ColCount, n).astype(float)
@@ -81,14 +77,14 @@ class Cholmod:
     def factor(self) -> "Cholmod":
         fields, matrix = self._fields, vars(self).pop("_matrix")
         try:
-            _cvxopt().cholmod.numeric(matrix, self._capsule.value)
+            _cvxopt().cholmod.numeric(matrix, self._capsule)
         except ArithmeticError:
             self.failed_row = int(self._order[fields.minor])
             return self
         starts = (_view(each, fields.nsuper + 1) for each in (fields.super, fields.pi, fields.px))
         values = _view(fields.x, fields.xsize, ctypes.c_double)
         self._lower = core.SupernodalTriangle(*starts, _view(fields.s, fields.ssize), values)
-        self.pivots = np.asarray(_cvxopt().cholmod.diag(self._capsule.value))[:, 0] ** 2
+        self.pivots = np.asarray(_cvxopt().cholmod.diag(self._capsule))[:, 0] ** 2
         return self
 
     def _applied(self, vectors: Array, *tasks: int) -> Array:

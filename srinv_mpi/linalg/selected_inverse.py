@@ -34,7 +34,7 @@ class Supernodes:
 
     @classmethod
     def of_columns(cls, lower: Any, scales: Array) -> "Supernodes":
-        """From a CSC array whose columns are to be multiplied by `scales`. It may lack any zeros."""
+        """From a CSC array whose columns are to be multiplied by `scales`. It may lack zeros."""
         starts, n = lower.indptr, len(scales)
         counts = np.diff(starts)
         ends = np.flatnonzero(counts[1:] != counts[:-1] - 1) + 1

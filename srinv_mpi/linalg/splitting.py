@@ -7,7 +7,7 @@ and so is its rounding.
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.linalg.tiles import product
+from srinv_mpi.linalg.blas import product
 
 
 def _leading(values: Array, largest: Array | float, terms: int) -> Array:

@@ -8,9 +8,8 @@ place on contiguous rows.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import blas
 
-from srinv_mpi.base import Array, spans
+from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.parallel import Group, Layout, overlap
 from srinv_mpi.parallel.grid import grid_shape
 
@@ -30,36 +29,24 @@ def tile_size(n: int, processes: int) -> int:
     return max((size for size in TILE_SIZES if size <= most), default=TILE_SIZES[0])
 
 
-def triangle_bytes(n: int, processes: int) -> int:
+def triangle_bytes(n: int, processes: int, entry_bytes: int = 8) -> int:
     """For the fullest process, with the panels that it borrows while it is factored."""
     (rows, columns), size = grid_shape(processes), min(n, tile_size(n, processes))
     height, width = n / rows + size * (rows > 1), n / columns + size * (columns > 1)
     borrowed = size * (2 * height * (columns > 1) + width * (rows > 1))
-    return int(8 * (width * (height + size) / 2 + borrowed + 3 * min(_STRIP_ENTRIES, n * n)))
-
-
-def add_product(out: Array, sign: float, a: Array, b: Array) -> None:
-    """out += sign a b, in place. `out` is C-ordered, and a and b are contiguous in either order."""
-    if out.size and a.size:
-        (left, turns_left), (right, turns_right) = (
-            (each.T, False) if each.flags.c_contiguous else (each, True) for each in (b, a)
-        )
-        blas.dgemm(sign, left, right, 1.0, out.T, turns_left, turns_right, overwrite_c=True)
-
-
-def product(a: Array, b: Array) -> Array:
-    """By SciPy's BLAS, like the tiles. NumPy has another, whose idle threads would fight it."""
-    add_product(out := np.zeros((len(a), b.shape[1])), 1.0, a, b)
-    return out
+    return int(
+        entry_bytes * (width * (height + size) / 2 + borrowed) + 24 * min(_STRIP_ENTRIES, n * n)
+    )
 
 
 class TiledTriangle:
-    """Making one is collective, as are `load`, `spread` and `collect`.
+    """Making one is collective, as are `load`, `fill`, `spread` and `collect`.
 
     A *tiled vector* has `height` rows, those of our row of the grid. Its tile k counts only at its
     *home*, the process that has the diagonal tile (k, k)."""
 
-    def __init__(self, group: Group, n: int, size: int) -> None:
+    def __init__(self, group: Group, n: int, size: int, dtype: type = np.float64) -> None:
+        self.dtype = dtype
         self.group, self.grid, self.n, self.size = group, group.grid(), n, size
         self.count = -(-n // size)
         self.rows = range(self.grid.down.index, self.count, self.grid.down.size)
@@ -70,7 +57,7 @@ class TiledTriangle:
         self.panels: dict[int, Array] = {}
         sizes = [(self.height - self.offset(j)) * self.width(j) for j in self.columns]
         with group.together():
-            store = np.zeros(sum(sizes))  # one large array gets huge pages
+            store = np.empty(sum(sizes), dtype)  # one large array gets huge pages
         for j, part in zip(
             self.columns, np.split(store, np.cumsum(sizes, dtype=int)), strict=False
         ):
@@ -108,9 +95,6 @@ class TiledTriangle:
         """Fills the tiles, and yields the share that is done. Each process reads strips of its own
         rows, as far as the diagonal, and hands out their parts."""
         group, grid, step = self.group, self.grid, max(8, _STRIP_ENTRIES // self.n)
-        if group.size == 1:
-            yield from self._load_alone(entries)
-            return
 
         def strips_of(process: int) -> list[tuple[int, slice]]:
             parts = self._cut(layout.rows_of(process))
@@ -127,9 +111,10 @@ class TiledTriangle:
                 if group.index in current:
                     i, rows = current[group.index]
                     strip = entries(rows, slice(0, self.span(i).stop))
-                    outgoing = [
-                        (strip[:, self.span(j)], grid.process_at(i, j)) for j in range(i + 1)
-                    ]
+                    for j in range(i + 1):
+                        part, process = strip[:, self.span(j)], grid.process_at(i, j)
+                        is_sent = process != group.index
+                        outgoing.append((part.astype(self.dtype) if is_sent else part, process))
             incoming = [
                 (self.tile(i, j)[overlap(self.span(i), rows)], process)
                 for process, (i, rows) in current.items()
@@ -140,17 +125,24 @@ class TiledTriangle:
             group.exchange_many(outgoing, incoming)
             yield (turn + 1) / rounds
 
-    def _load_alone(self, entries: Callable[[slice, slice], Array]) -> Iterator[float]:
-        """With no messages, strips can be small enough to stay in the cache."""
-        step = max(32, _CACHED_ENTRIES // self.n)
-        for i in range(self.count):
-            for rows in spans(self.span(i).start, self.span(i).stop, step):
-                with self.group.together():
-                    strip = entries(rows, slice(0, rows.stop))
-                for j in range(i + 1):
-                    part, top = strip[:, self.span(j)], j * self.size
-                    self.panels[j][rows.start - top : rows.stop - top, : part.shape[1]] = part
-            yield (i + 1) / self.count
+    def fill(self, copy: Callable[[slice, slice, Array], None], threads: int) -> Iterator[float]:
+        """The same with no messages, where each process can `copy` any rows and columns."""
+
+        def fill_tile(i: int, j: int) -> None:
+            span, tile = self.span(i), self.tile(i, j)
+            for rows in spans(span.start, span.stop, _CACHED_ENTRIES // self.size):
+                columns = self.span(j) if i > j else slice(span.start, rows.stop)
+                part = tile[overlap(span, rows)]
+                copy(rows, columns, part[:, : columns.stop - columns.start])
+                part[:, columns.stop - columns.start :] = 0
+
+        for some in spans(0, self.count, self.grid.across.size * threads):
+            ours = [(i, j) for j in self.columns if some.start <= j < some.stop for i in self.rows]
+            with self.group.together():
+                map_threads(
+                    lambda at: fill_tile(*at), (at for at in ours if at[0] >= at[1]), threads
+                )
+            yield 1 - (1 - some.stop / self.count) ** 2
 
     def add_to_diagonal(self, layout: Layout, values: Array) -> None:
         tiled = self.spread(layout, values[:, None])
@@ -176,8 +168,8 @@ class TiledTriangle:
     def spread(self, layout: Layout, rows: Array) -> Array:
         """From our rows under `layout` to a tiled vector, which is zero away from home."""
         if self.group.size == 1:
-            return np.array(rows, float, order="C")
-        tiled = np.zeros((self.height, rows.shape[1]))
+            return np.array(rows, order="C")
+        tiled = np.zeros((self.height, rows.shape[1]), rows.dtype)
         self.group.exchange_many(*self._routes(layout, rows, tiled))
         return tiled
 
@@ -185,6 +177,6 @@ class TiledTriangle:
         """The reverse of `spread`."""
         if self.group.size == 1:
             return tiled
-        rows = np.empty((layout.count, tiled.shape[1]))
+        rows = np.empty((layout.count, tiled.shape[1]), tiled.dtype)
         self.group.exchange_many(*reversed(self._routes(layout, rows, tiled)))
         return rows

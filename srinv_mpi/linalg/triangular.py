@@ -5,10 +5,28 @@ in turn: all processes then apply the tall rest of those columns at once.
 """
 
 import numpy as np
-from scipy.linalg import blas
 
 from srinv_mpi.base import Array, spans
-from srinv_mpi.linalg.tiles import TiledTriangle, add_product
+from srinv_mpi.linalg import blas
+from srinv_mpi.linalg.tiles import TiledTriangle
+
+_CACHED_ENTRIES = 2**16
+
+
+def add_product(out: Array, sign: float, tiles: Array, b: Array) -> None:
+    """out += sign tiles b, in the precision of the vectors. Strips of the tiles are converted."""
+    if tiles.dtype == b.dtype:
+        blas.add_product(out, sign, tiles, b)
+    elif tiles.flags.c_contiguous:
+        for rows in spans(0, len(out), _CACHED_ENTRIES // len(b) if len(b) else len(out)):
+            blas.add_product(out[rows], sign, tiles[rows].astype(b.dtype), b)
+    else:
+        for rows in spans(0, len(b), _CACHED_ENTRIES // len(out)):
+            blas.add_product(out, sign, tiles[:, rows].astype(b.dtype), b[rows])
+
+
+def _diagonal_tile(lower: TiledTriangle, k: int, like: Array) -> Array:
+    return lower.tile(k, k).astype(like.dtype, copy=False)
 
 
 def _rows(lower: TiledTriangle, k: int, first: int, stop: int) -> Array:
@@ -18,7 +36,7 @@ def _rows(lower: TiledTriangle, k: int, first: int, stop: int) -> Array:
 def _from_home(lower: TiledTriangle, tiled: Array, k: int) -> Array:
     """Tile k of a vector, on all processes of its grid column."""
     grid, shape = lower.grid, (lower.width(k), tiled.shape[1])
-    tile = tiled[lower.local(k, k + 1)] if grid.is_in_row(k) else np.empty(shape)
+    tile = tiled[lower.local(k, k + 1)] if grid.is_in_row(k) else np.empty(shape, tiled.dtype)
     grid.down.broadcast_into(tile, k % grid.down.size)
     return tile
 
@@ -31,7 +49,7 @@ def forward_solve(lower: TiledTriangle, tiled: Array, first: int = 0) -> Array:
             if grid.is_in_row(k):
                 grid.across.sum_into(tile := tiled[lower.local(k, k + 1)], k % grid.across.size)
                 if grid.is_in_column(k):
-                    blas.dtrsm(1.0, lower.tile(k, k).T, tile.T, side=1, overwrite_b=True)
+                    blas.solve_triangle(_diagonal_tile(lower, k, tile), tile, is_lower=True)
             if grid.is_in_column(k):
                 solved = _from_home(lower, tiled, k)
                 near = k + 1, block.stop
@@ -47,7 +65,7 @@ def back_solve(lower: TiledTriangle, tiled: Array, first: int = 0) -> Array:
     grid, end = lower.grid, lower.count
     for block in reversed(list(spans(first, end, grid.across.size))):
         for k in filter(grid.is_in_column, range(block.start, block.stop)):
-            total, far = np.zeros((lower.width(k), tiled.shape[1])), (block.stop, end)
+            total, far = np.zeros((lower.width(k), tiled.shape[1]), tiled.dtype), (block.stop, end)
             add_product(total, 1.0, _rows(lower, k, *far).T, tiled[lower.local(*far)])
         for k in reversed(range(block.start, block.stop)):
             tile = tiled[lower.local(k, k + 1)]
@@ -57,7 +75,7 @@ def back_solve(lower: TiledTriangle, tiled: Array, first: int = 0) -> Array:
                 grid.down.sum_into(total, k % grid.down.size)
                 if grid.is_in_row(k):
                     tile -= total
-                    blas.dtrsm(1.0, lower.tile(k, k).T, tile.T, 1, trans_a=True, overwrite_b=True)
+                    blas.solve_triangle(_diagonal_tile(lower, k, tile).T, tile, is_lower=False)
             if grid.is_in_row(k):
                 grid.across.broadcast_into(tile, k % grid.across.size)
     return tiled

@@ -50,6 +50,7 @@ def _source(group: Group, values: Any) -> tuple[EntrySource, Layout]:
         )
     source = MemorySource(array if in_blocks else array[layout.mine], layout.mine.start)
     source.borrowed_bytes = 0 if source.is_sparse else array.nbytes
+    source.whole = None if in_blocks or source.is_sparse else array
     return source, layout
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.evaluators import Evaluator
-from srinv_mpi.linalg.tiles import product
+from srinv_mpi.linalg.blas import product
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.parallel import Group, Layout, gather_to_root, overlap, share_whole
 
@@ -91,6 +91,7 @@ class RowMatrix(ABC):
 
     is_psd = False  # whether that is known, and need not be assumed
     thread_safe = False
+    reads_any_row = False  # whether `copy_entries` is there
     has_zeros = False  # whether it may: entries that are computed are hardly ever zero
     is_sparse = False  # whether it is held without them
     geometry: Geometry | None = None  # if the entries are a kernel's, on these points
@@ -108,6 +109,10 @@ class RowMatrix(ABC):
     @abstractmethod
     def entries(self, rows: slice, columns: slice) -> Array:
         """Local, after `hold_columns`: M[rows, columns]. Never write to it."""
+
+    def copy_entries(self, rows: slice, columns: slice, out: Array) -> None:
+        """The same for any process's rows, without the shift, into float64 or float32."""
+        raise NotImplementedError
 
     def hold_columns(self) -> None:  # noqa: B027
         """Collective: fetches whatever entries in any column need."""

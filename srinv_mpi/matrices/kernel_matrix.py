@@ -136,6 +136,7 @@ class KernelRows(RowMatrix):
     a matrix on the same points, whose findings about them are taken over. `geometry` is
     that of these points and this kernel, if its trees have been built already."""
 
+    reads_any_row = True
     geometry: Geometry
     our_points: Array  # as they were given, for derivatives and other kernels
 
@@ -234,6 +235,9 @@ class KernelRows(RowMatrix):
 
     def entries(self, rows: slice, columns: slice) -> Array:
         return self._kernel.block(self._whole[rows], self._whole[columns])
+
+    def copy_entries(self, rows: slice, columns: slice, out: Array) -> None:
+        out[...] = self.entries(rows, columns)
 
     def columns(self, indices: Array) -> Columns:
         picked = self._whole[indices] if len(self._whole) else self.geometry.pick(indices)

@@ -21,7 +21,7 @@ class Shifted(RowMatrix):
         self.mean_shift = float(self.group.sum(self.shift.sum())) / self.n
         self.costs, self.is_psd, self.thread_safe = base.costs, base.is_psd, base.thread_safe
         self.is_fingerprint_complete = base.is_fingerprint_complete
-        self.uncertainty = base.uncertainty
+        self.uncertainty, self.reads_any_row = base.uncertainty, base.reads_any_row
         self.has_zeros, self.is_sparse = base.has_zeros, base.is_sparse
 
     def _with_shift(self, block: Array, rows: Array, columns: slice) -> Array:
@@ -34,6 +34,9 @@ class Shifted(RowMatrix):
     def entries(self, rows: slice, columns: slice) -> Array:
         block = self._base.entries(rows, columns).copy()
         return self._with_shift(block, np.arange(rows.start, rows.stop), columns)
+
+    def copy_entries(self, rows: slice, columns: slice, out: Array) -> None:
+        self._base.copy_entries(rows, columns, out)
 
     def hold_columns(self) -> None:
         self._base.hold_columns()

@@ -23,6 +23,7 @@ class EntrySource(ABC):
     read_flops = READ_FLOPS
     thread_safe = True
     sparse_rows: Any = None  # all of ours as a CSR array, if that is how they are held
+    whole: Array | None = None  # all processes' rows, if this one has them in memory
 
     @abstractmethod
     def block(self, rows: slice, columns: slice) -> Array:

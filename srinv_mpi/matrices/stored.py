@@ -47,11 +47,25 @@ class StoredRows(RowMatrix):
         self.uncertainty = (
             inspection.uncertainty * float(group.sum(np.abs(self.diagonal).sum())) / self.n
         )
-        self.is_sparse = not group.max(int(sparse is None))
+        is_dense, is_partial = group.max([int(sparse is None), int(source.whole is None)])
+        self.is_sparse, self.reads_any_row = not is_dense, not is_partial
 
     def entries(self, rows: slice, columns: slice) -> Array:
         block = self._source.block(rows, columns)
         return block if self._unit == 1 else block / self._unit
+
+    def copy_entries(self, rows: slice, columns: slice, out: Array) -> None:
+        assert self._source.whole is not None
+        block = self._source.whole[rows, columns]
+        if self._unit == 1:
+            out[...] = block
+        else:
+            np.divide(block, self._unit, out=out, dtype=np.float64, casting="same_kind")
+
+    def _picked(self, ours: Array, indices: Array) -> Array:
+        if (whole := self._source.whole) is None:
+            return super()._picked(ours, indices)
+        return np.divide(whole[np.ix_(ours, indices)], self._unit, dtype=np.float64)
 
     def columns(self, indices: Array) -> Columns:
         return lambda rows: np.divide(self._source.columns(indices, rows), self._unit, order="C")

@@ -140,6 +140,16 @@ def address(
     return _POINTER(array.ctypes.data)
 
 
+def capsule_address(capsule: Any) -> int:
+    """That which another extension has put into a `PyCapsule`."""
+    python, held = ctypes.PyDLL(None), ctypes.py_object(capsule)
+    python.PyCapsule_GetName.restype, python.PyCapsule_GetPointer.restype = (
+        ctypes.c_char_p,
+        _POINTER,
+    )
+    return int(python.PyCapsule_GetPointer(held, python.PyCapsule_GetName(held)))
+
+
 def _strided(array: Array, shape: tuple[int, int]) -> tuple[ctypes.c_void_p, int]:
     """The address and the row stride of a matrix whose rows are each contiguous."""
     fits = array.shape == shape and array.dtype == np.float64 and array.flags.aligned

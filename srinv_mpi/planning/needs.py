@@ -7,9 +7,11 @@ from typing import Any
 
 from srinv_mpi.base.choices import (
     COLUMN_SKETCHES,
+    DENSE,
     FACTORISATIONS,
     FAST,
     ITERATIVE,
+    MIXED,
     PIVOTED,
     SPARSE,
     STATESPACE,
@@ -25,6 +27,7 @@ from srinv_mpi.inverse.costs.direct import (
     CHECKED_COLUMNS,
     DenseCosts,
     DirectCosts,
+    MixedCosts,
     SparseCosts,
     StateSpaceCosts,
 )
@@ -201,9 +204,14 @@ def needs(
     choice = settled_choice(load, settings) if only_factors else dispatcher.choose(work)
     if choice and choice.solver in FACTORISATIONS:
         fill = dispatcher.fill if choice.solver == SPARSE else None
-        costs = StateSpaceCosts(load) if choice.solver == STATESPACE else DenseCosts(load)
-        found = _of_factorisation(problem, SparseCosts(load, fill) if fill else costs, work)
+        costs: DirectCosts = (
+            StateSpaceCosts(load) if choice.solver == STATESPACE else DenseCosts(load)
+        )
+        is_mixed = choice.solver == DENSE and dispatcher.is_mixed(work)
+        costs = SparseCosts(load, fill) if fill else MixedCosts(load) if is_mixed else costs
+        found = _of_factorisation(problem, costs, work)
         found.facts.update(describe_direct(choice.solver, problem, settings))
+        found.facts.update({"precision": MIXED} if is_mixed else {})
     else:
         found = _of_factors(problem, settings, load, work, factors)
     return replace(found, facts=found.facts | {"reason": choice.reason if choice else None})

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, DCT, PILOT, TASKS
+from srinv_mpi.base.choices import AUTO, DCT, FLOAT64, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
@@ -42,8 +42,8 @@ _OPTIONS = {
 class Plan:
     """What `plan` found, under the keys of the command's JSON. Nothing here is collective.
 
-    n, method, reason, sketch, rank, tree, seed, assumes_psd, passes, product: as a run would
-        report them.
+    n, method, precision, reason, sketch, rank, tree, seed, assumes_psd, passes, product: as a
+        run would report them.
     product_error: None, since only a run measures it.
     processes, nodes, threads: those planned for.
     memory_bytes, available_bytes, fits: what each process needs and has, and whether it is enough.
@@ -79,6 +79,7 @@ class Plan:
     product: str | None = None
     product_error: float | None = None
     reason: str | None = None
+    precision: str = FLOAT64
     messages: int = 0
     bytes_sent: int = 0
     latency: float = LATENCY
@@ -125,7 +126,8 @@ def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> SolveRequ
         "fit": columns + 1,
     }
     needs_logdet = task in ("logdet", "loglik", "fit")
-    return SolveRequest(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
+    request = SolveRequest(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
+    return replace(request, is_correctable=task in ("solve", "logdet", "loglik"))
 
 
 def _of_matrix(

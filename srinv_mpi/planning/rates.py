@@ -9,8 +9,8 @@ from scipy.linalg import lapack
 from srinv_mpi.base import Array, limit_blas, map_threads, spans
 from srinv_mpi.base.choices import PIVOTED, UNIFORM
 from srinv_mpi.inverse.lowrank.projected import whiten
+from srinv_mpi.linalg.blas import product
 from srinv_mpi.linalg.householder import Fold
-from srinv_mpi.linalg.tiles import product
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.pruned import PANEL_PLACES

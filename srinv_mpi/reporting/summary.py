@@ -13,7 +13,18 @@ _LISTED, _MOST_DIGITS = 6, 12
 _TABLES = {"shares": "share ", "parameters": "", "coefficients": "coefficient "}
 _OF_THE_DATA = ("n", "dropped", "missing_covariate", "unused", "model")
 _OF_THE_RUN = (
-    *("status", "version", "warnings", "method", "reason", "sketch", "rank", "tree", "seed"),
+    *(
+        "status",
+        "version",
+        "warnings",
+        "method",
+        "precision",
+        "reason",
+        "sketch",
+        "rank",
+        "tree",
+        "seed",
+    ),
     *("passes", "processes", "nodes", "threads", "backend", "peak_memory_bytes", "seconds"),
     *("assumes_psd", "product", "product_error", "latency", "bandwidth", "bytes_sent", "messages"),
     *("io_bytes_sent", "io_messages", "all_bytes_sent", "all_messages"),
@@ -115,6 +126,8 @@ def _method(report: dict[str, Any]) -> list[str]:
     parts = [
         f"{report['method']} ({report['reason']})" if report.get("reason") else report["method"]
     ]
+    if report.get("precision") == "mixed":
+        parts += ["factored in float32, and corrected"]
     if report["sketch"]:
         parts += [f"{report['sketch']} sketch of rank {report['rank']}, {report['tree']} tree"]
         parts += [f"{report['passes']} pass(es) over K"]

@@ -85,11 +85,10 @@ def history_columns(load: Workload, rank: int, steps: float) -> int:
     return int(min(MOST_COLUMNS, max(1, spare / 2 / each)))
 
 
-def dense_fits(load: Workload) -> bool:
+def dense_fits(costs: DenseCosts) -> bool:
     """With room to spare, also beside the user's own array."""
-    return DenseCosts(load).memory() <= _FACTOR_SHARE * (
-        _spare_bytes(load) - load.costs.borrowed_bytes
-    )
+    spare = _spare_bytes(costs.load) - costs.load.costs.borrowed_bytes
+    return costs.memory() <= _FACTOR_SHARE * spare
 
 
 def fit_together(costs: DirectCosts, count: int) -> bool:

@@ -7,7 +7,7 @@ from srinv_mpi.base import format_bytes
 from srinv_mpi.base.choices import AUTO, DENSE, ITERATIVE, STATESPACE
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import APPROXIMATE, Method, choose_method
-from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, SparseCosts
+from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts, MixedCosts, SparseCosts
 from srinv_mpi.inverse.costs.factor import factor_flops
 from srinv_mpi.inverse.costs.iteration import WorkModel, neighbour_flops
 from srinv_mpi.inverse.costs.workload import Workload
@@ -31,6 +31,7 @@ class SolveRequest:
     tol: float = DEFAULT_TOL
     needs_logdet: bool = False
     logdet_tol: float | None = None
+    is_correctable: bool = False  # whether its answer may come from a factor in float32
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,19 @@ def settled_choice(load: Workload, settings: Settings) -> Choice | None:
     return None
 
 
-def direct_choice(load: Workload, request: SolveRequest, fill: Fill | None) -> Choice | None:
+def is_mixed_cheaper(load: Workload, request: SolveRequest) -> bool:
+    """Than float64, or else the only one of the two that fits."""
+    mixed, double = MixedCosts(load), DenseCosts(load)
+    is_quicker = mixed.total_flops(request.columns) < double.total_flops(request.columns)
+    return memory.dense_fits(mixed) and (is_quicker or not memory.dense_fits(double))
+
+
+def direct_choice(
+    load: Workload, request: SolveRequest, fill: Fill | None, is_mixed: bool = False
+) -> Choice | None:
     """The cheaper factorisation, if one fits with room to spare."""
-    fitting: list[DirectCosts] = [DenseCosts(load)] if memory.dense_fits(load) else []
+    dense = MixedCosts(load) if is_mixed else DenseCosts(load)
+    fitting: list[DirectCosts] = [dense] if memory.dense_fits(dense) else []
     fitting += [SparseCosts(load, fill)] if fill and memory.sparse_fits(load, fill) else []
     choices = (Choice(each.name, "", each.total_flops(request.columns)) for each in fitting)
     return min(choices, key=lambda choice: choice.flops, default=None)

@@ -15,6 +15,7 @@ from srinv_mpi.parallel.grid import grid_shape
 CHECKED_COLUMNS = 16  # of the pass that measures a factorisation's rounding
 _TILED_PENALTY = 1.15  # beside one large GEMM
 _STORE_FLOPS = 60.0  # to place an entry in its tile, or to stream it through a solve
+_REFINEMENTS = 2
 _BLAS_BYTES = 24 * 2**20  # its own buffers
 # The Kalman recursions wait for each step's result. For a row: of an entry of the state's
 # covariance, and of a state in a sweep.
@@ -77,6 +78,7 @@ class DirectCosts(ABC):
 
 class DenseCosts(DirectCosts):
     name, passes = DENSE, 2
+    entry_bytes = 8
 
     def flops(self, columns: int) -> tuple[float, float]:
         n = float(self.load.n)
@@ -91,13 +93,30 @@ class DenseCosts(DirectCosts):
 
     def memory(self) -> int:
         solving = CHECKED_COLUMNS * self.column_bytes()
-        return triangle_bytes(self.load.n, self.load.processes) + solving + _BLAS_BYTES
+        triangle = triangle_bytes(self.load.n, self.load.processes, self.entry_bytes)
+        return triangle + solving + _BLAS_BYTES
 
     def column_bytes(self) -> int:
         return 8 * (4 * self.load.rows + 2 * (self.load.n // grid_shape(self.load.processes)[0]))
 
     def traffic(self, of: TrafficModel, columns: int, batches: int, residuals: int) -> Traffic:
         return dense_traffic(of, columns, batches, residuals)
+
+
+class MixedCosts(DenseCosts):
+    """float32 halves the work and the memory, but each solve is refined against the true matrix."""
+
+    entry_bytes = 4
+
+    def flops(self, columns: int) -> tuple[float, float]:
+        factoring, solving = super().flops(columns)
+        refining = (
+            _REFINEMENTS * bool(columns) * (solving / 2 + self.load.costs.pass_flops(columns))
+        )
+        return factoring / 2, solving / 2 + refining
+
+    def waiting_flops(self) -> float:
+        return super().waiting_flops() / 2
 
 
 @dataclass(frozen=True)

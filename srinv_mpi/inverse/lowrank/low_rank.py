@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.base.choices import PIVOTED
+from srinv_mpi.base.choices import FLOAT64, PIVOTED
 from srinv_mpi.inverse.choice.memory import is_arranged
 from srinv_mpi.inverse.costs.decay import Decay
 from srinv_mpi.inverse.problem import Problem, not_semidefinite
@@ -114,4 +114,8 @@ def describe_low_rank(
 ) -> dict[str, Any]:
     how = {"method": "lowrank", "sketch": sketch, "rank": rank, "tree": settings.tree}
     how |= problem.products.describe() if problem.products.count else NO_PRODUCT
-    return how | {"seed": settings.seed, "assumes_psd": not problem.matrix.is_psd}
+    return how | {
+        "precision": FLOAT64,
+        "seed": settings.seed,
+        "assumes_psd": not problem.matrix.is_psd,
+    }

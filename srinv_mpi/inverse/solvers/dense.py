@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from srinv_mpi.base import EPS, Array, randomness, spans
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.files.store.stage import Piece
+from srinv_mpi.files.store.stage import Piece, Stage
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.costs.direct import DenseCosts
 from srinv_mpi.inverse.problem import Problem
@@ -24,7 +24,8 @@ from srinv_mpi.inverse.solvers.direct import (
     breakdown,
 )
 from srinv_mpi.linalg import tiles
-from srinv_mpi.linalg.tiled_cholesky import factorise
+from srinv_mpi.linalg.blas import product
+from srinv_mpi.linalg.tiled_cholesky import SUBSTITUTES_UP_TO, factorise
 from srinv_mpi.linalg.tiles import TiledTriangle
 from srinv_mpi.linalg.triangular import back_solve, forward_solve, multiply
 from srinv_mpi.parallel import gather_to_root, overlap, part_to_root
@@ -41,27 +42,46 @@ def _pieces(triangle: TiledTriangle, key: str, columns: range) -> list[Piece]:
     ]
 
 
-def _factored(
-    problem: Problem, added: Array, checkpoint: Checkpoint
+def _stage(problem: Problem, checkpoint: Checkpoint, dtype: type) -> Stage:
+    details = ["float32"] * (dtype is np.float32)
+    return checkpoint.stage("cholesky", *details, about=problem.matrix.fingerprint)
+
+
+def has_saved_factorisation(problem: Problem) -> bool:
+    """Collective: whether the checkpoint holds the start of one in float64."""
+    return _stage(problem, problem.checkpoint, np.float64).state is not None
+
+
+def _load(problem: Problem, triangle: TiledTriangle, added: Array) -> None:
+    group, layout, matrix = problem.group, problem.layout, problem.matrix
+    with group.costs.phase("read"), group.progress("loading the matrix") as progress:
+        matrix.hold_columns()
+        if matrix.reads_any_row:
+            shares = triangle.fill(matrix.copy_entries, group.threads if matrix.thread_safe else 1)
+            added = added + matrix.shift
+        else:
+            shares = triangle.load(layout, matrix.entries)
+        for share in shares:
+            progress.update(share)
+        triangle.add_to_diagonal(layout, added)
+    group.costs.passes += 1
+
+
+def factored(
+    problem: Problem, added: Array, checkpoint: Checkpoint, dtype: type = np.float64
 ) -> tuple[TiledTriangle, int | None]:
     """L for M + diag(added), and the row at which it failed, if it did.
 
     A checkpoint adds the columns that have been finished since the last, and replaces the rest."""
-    group, layout = problem.group, problem.layout
-    stage = checkpoint.stage("cholesky", about=problem.matrix.fingerprint)
+    group, stage = problem.group, _stage(problem, checkpoint, dtype)
     state = stage.state or {"tile": tiles.tile_size(problem.n, group.size), "done": 0}
-    triangle, saved = TiledTriangle(group, problem.n, state["tile"]), state["done"]
+    triangle, saved = TiledTriangle(group, problem.n, state["tile"], dtype), state["done"]
     if saved:
         group.note(f"resuming the factorisation at row {triangle.span(saved - 1).stop}")
         stage.fill_pieces(_pieces(triangle, "finished", range(saved)))
         stage.fill_pieces(_pieces(triangle, "updated", range(saved, triangle.count)))
     else:
-        with group.costs.phase("read"), group.progress("loading the matrix") as progress:
-            problem.matrix.hold_columns()
-            for share in triangle.load(layout, problem.matrix.entries):
-                progress.update(share)
-            triangle.add_to_diagonal(layout, added)
-        group.costs.passes += 1
+        _load(problem, triangle, added)
 
     def on_column(done: int) -> None:
         nonlocal saved
@@ -87,40 +107,17 @@ def _joined(left: Array, below: Array) -> Array:
     return rows
 
 
+def pivots_of(lower: TiledTriangle) -> Array:
+    """Our share of them, in float64."""
+    roots = [np.diagonal(lower.tile(k, k)) for k in filter(lower.is_home, lower.columns)]
+    return np.concatenate([[], *roots]) ** 2
+
+
 @dataclass(frozen=True)
-class DenseSolver(DirectSolver):
+class TiledSolver(DirectSolver):
+    """What the two precisions share."""
+
     lower: TiledTriangle
-
-    @cached_property
-    def proven_error(self) -> float:
-        """Cholesky's method factors A + E, with each |E[i, j]| at most (n + 1) roundings of the
-        root of A[i, i] A[j, j] (Higham, 2002, theorem 10.5). That moves logdet by the trace of
-        A⁻¹E, and no eigenvalue of A is below the least noise if K is semidefinite.
-
-        It is looser than what a pass measures, so it serves only loops, where that pass adds up."""
-        problem, n = self.problem, self.problem.n
-        if not (problem.prepared.is_derived and problem.matrix.is_psd and problem.has_noise):
-            return math.inf
-        size = ((n + 1) * EPS / 2 + ENTRY_ERROR) * float(problem.group.sum(problem.diagonal.sum()))
-        error = 1.01 * math.sqrt(n) * size / problem.least_noise
-        return error if error <= NEGLIGIBLE_ERROR else math.inf
-
-    @classmethod
-    def of(cls, problem: Problem, settings: Settings) -> Self:
-        group, load = problem.group, problem.workload
-        lower, row = _factored(problem, problem.noise, problem.checkpoint)
-        if row is not None:
-            del lower
-            raise breakdown(
-                problem,
-                row,
-                lambda more: _factored(problem, problem.noise + more, Checkpoint(group))[1],
-            )
-        roots = [np.diagonal(lower.tile(k, k)) for k in filter(lower.is_home, lower.columns)]
-        batch = memory.direct_columns(DenseCosts(load))
-        return cls(
-            problem, None, settings, batch, np.concatenate([[], *roots]) ** 2, lower
-        ).checked()
 
     def _in_tiles(self, work: Callable[[Array], Array], rows: Array) -> Array:
         layout, lower = self.problem.layout, self.lower
@@ -130,6 +127,38 @@ class DenseSolver(DirectSolver):
         for some in spans(0, rows.shape[1], self.batch):
             out[:, some] = self._in_tiles(work, rows[:, some])
         return out
+
+
+@dataclass(frozen=True)
+class DenseSolver(TiledSolver):
+    @cached_property
+    def proven_error(self) -> float:
+        """Cholesky's method factors A + E, with each |E[i, j]| at most (n + 1) roundings of the
+        root of A[i, i] A[j, j] (Higham, 2002, theorem 10.5). That moves logdet by the trace of
+        A⁻¹E, and no eigenvalue of A is below the least noise if K is semidefinite.
+
+        It is looser than what a pass measures, so it serves only loops, where that pass adds up."""
+        problem, n = self.problem, self.problem.n
+        is_definite = problem.matrix.is_psd and problem.has_noise
+        if not (problem.prepared.is_derived and is_definite and n <= SUBSTITUTES_UP_TO):
+            return math.inf
+        size = ((n + 1) * EPS / 2 + ENTRY_ERROR) * float(problem.group.sum(problem.diagonal.sum()))
+        error = 1.01 * math.sqrt(n) * size / problem.least_noise
+        return error if error <= NEGLIGIBLE_ERROR else math.inf
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> Self:
+        group, load = problem.group, problem.workload
+        lower, row = factored(problem, problem.noise, problem.checkpoint)
+        if row is not None:
+            del lower
+            raise breakdown(
+                problem,
+                row,
+                lambda more: factored(problem, problem.noise + more, Checkpoint(group))[1],
+            )
+        batch = memory.direct_columns(DenseCosts(load))
+        return cls(problem, None, settings, batch, pivots_of(lower), lower).checked()
 
     def precondition(self, vectors: Array) -> Array:
         lower = self.lower
@@ -219,7 +248,7 @@ class DenseSolver(DirectSolver):
             )
             block: Any = group.on_root(lambda: _joined(left, below))
             missed = group.decide(
-                lambda: sketch.lengths((tiles.product(block, images) - probes[some]) / units[some])
+                lambda: sketch.lengths((product(block, images) - probes[some]) / units[some])
             )
             if not missed.max() <= tol:
                 return self._solved_rows(some, tol)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, Estimate, around, randomness, spans
-from srinv_mpi.base.choices import DENSE
+from srinv_mpi.base.choices import DENSE, FLOAT64
 from srinv_mpi.base.errors import NotConverged, NotPositiveDefinite
 from srinv_mpi.inverse.choice.memory import EXACT_RESIDUALS_UP_TO
 from srinv_mpi.inverse.precond.bounds import quadratic_rounding
@@ -23,14 +23,13 @@ _PROBES, _MARGIN = 8, 10.0
 _RESIDUAL_PROBES, _RESIDUAL_MARGIN = 64, 2.0  # and this, once in 10⁹
 ENTRY_ERROR = 16 * EPS  # relative, from computing an entry, scaling it and adding the noise
 NEGLIGIBLE_ERROR = 1e-6  # nats: a proven error this small is not worth a pass to measure
-_MOST_REFINEMENTS = 2  # further ones gain nothing that the residual's own rounding does not hide
 _CACHED_ROWS = 2**15
 _EIGENVALUES_UP_TO = 1500  # rows, for the message about an indefinite matrix
 
 
 def describe_direct(method: str, problem: Problem, settings: Settings) -> dict[str, Any]:
     how = {"method": method, "sketch": None, "rank": problem.n, "tree": None, **NO_PRODUCT}
-    return how | {"seed": settings.seed, "assumes_psd": False}
+    return how | {"seed": settings.seed, "assumes_psd": False, "precision": FLOAT64}
 
 
 def breakdown(
@@ -84,6 +83,7 @@ class DirectSolver(Solver):
     """`precondition` applies the factor's inverse. It serves once it is `checked`."""
 
     method: ClassVar[str] = DENSE
+    most_refinements: ClassVar[int] = 2  # further ones gain nothing that rounding does not hide
     settings: Settings
     most_columns: int  # that may be solved for at once
     pivots: Array  # our share of them
@@ -175,10 +175,10 @@ class DirectSolver(Solver):
     def _refined(self, b: Array, x: Array, tol: float) -> tuple[Array, Array, ResidualNorms, int]:
         """x, its residual and that one's norms, and the refinements that it took."""
         problem = self.problem
-        for refinements in range(_MOST_REFINEMENTS + 1):
+        for refinements in range(self.most_refinements + 1):
             residual = self._residual(b, x, tol, refinements > 0)
             norms = ResidualNorms.of(problem, residual, b)
-            if (norms.pursued <= tol).all() or refinements == _MOST_REFINEMENTS:
+            if (norms.pursued <= tol).all() or refinements == self.most_refinements:
                 break
             x = x + self.precondition(residual) * (norms.pursued > tol)
         return x, residual, norms, refinements

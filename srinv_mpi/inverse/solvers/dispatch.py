@@ -8,15 +8,26 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from srinv_mpi.base import InputError, NotConverged, NotPositiveDefinite
-from srinv_mpi.base.choices import AUTO, DENSE, FACTORISATIONS, ITERATIVE, SPARSE, STATESPACE
+from srinv_mpi.base.choices import (
+    AUTO,
+    DENSE,
+    FACTORISATIONS,
+    FLOAT64,
+    ITERATIVE,
+    MIXED,
+    SPARSE,
+    STATESPACE,
+)
 from srinv_mpi.inverse.budget import TooSlow
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.choice.method import APPROXIMATE, choose_method
+from srinv_mpi.inverse.choice.method import APPROXIMATE, DENSE_LIMIT, choose_method
+from srinv_mpi.inverse.choice.precision import NATS_FOR_A_ROW, is_float32_promising
 from srinv_mpi.inverse.choice.solver import (
     Choice,
     SolveRequest,
     direct_choice,
     for_lack_of_room,
+    is_mixed_cheaper,
     iteration_flops,
     settled_choice,
     useful_error,
@@ -26,6 +37,7 @@ from srinv_mpi.inverse.costs.decay import Decay, sampled_decay
 from srinv_mpi.inverse.costs.direct import (
     DenseCosts,
     DirectCosts,
+    MixedCosts,
     SparseCosts,
     StateSpaceCosts,
 )
@@ -38,9 +50,10 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.solvers.approximate import ApproximateSolver, require_noise
 from srinv_mpi.inverse.solvers.contract import Solver
-from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.dense import DenseSolver, has_saved_factorisation
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.iterative import IterativeSolver
+from srinv_mpi.inverse.solvers.mixed import MixedSolver, TooCoarse
 from srinv_mpi.inverse.solvers.sparse import Analysis, SparseSolver, analyse
 from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver, require_series
 from srinv_mpi.linalg.sparse_cholesky import Fill
@@ -68,6 +81,8 @@ class Dispatcher:
         self.reason: str | None = None
         self.fallback: Choice | None = None  # that took over from an iteration; it may be preset
         self._analysis: Analysis | None = None
+        self._needs_float64 = settings.precision == FLOAT64
+        self._is_promising: dict[float, bool] = {}  # float32, by the error that it may leave
         self.make_room: Callable[[DirectCosts], None] = lambda _: None  # before a factorisation
         if settings.method == SPARSE and not problem.matrix.has_zeros:
             raise InputError(
@@ -134,16 +149,45 @@ class Dispatcher:
         model = WorkModel(load, method.sketch, self._decay)
         return iteration_flops(model, method, request, is_set_up=False)
 
+    def _allowed_error(self, request: SolveRequest) -> float:
+        """Of a logdet in mixed precision."""
+        own = math.inf if self.settings.precision == MIXED else NATS_FOR_A_ROW * self._load.n
+        return min(own, request.logdet_tol or math.inf)
+
+    def _may_be_mixed(self, request: SolveRequest) -> bool:
+        """Whether options and costs speak for it. A loop's likelihood is smoother without."""
+        if self._needs_float64 or not request.is_correctable:
+            return False
+        if self.settings.precision == MIXED:
+            return True
+        is_open = self.settings.leaves_method_open and not self.problem.prepared.is_derived
+        return is_open and self._load.n > DENSE_LIMIT and is_mixed_cheaper(self._load, request)
+
+    def is_mixed(self, request: SolveRequest) -> bool:
+        """Whether a dense factorisation would be. A small one is simply tried."""
+        if not self._may_be_mixed(request) or has_saved_factorisation(self.problem):
+            return False
+        if (allowed := self._allowed_error(request)) not in self._is_promising:
+            with self.problem.group.costs.phase("core"):
+                is_tried = self._load.n <= DENSE_LIMIT or not self._load.costs.has_diagonal
+                self._is_promising[allowed] = is_tried or is_float32_promising(
+                    self.problem, allowed
+                )
+        return self._is_promising[allowed]
+
     def choose(self, request: SolveRequest) -> Choice:
         if settled := settled_choice(self._load, self.settings):
             return settled
-        load, dense = self._load, direct_choice(self._load, request, None)
+        load, is_mixed = self._load, self._may_be_mixed(request)
+        dense = direct_choice(load, request, None, is_mixed)
         if dense is None and not self.problem.matrix.is_sparse:
             return for_lack_of_room(load, None)
         iterating: float = self.problem.group.broadcast(self.forecast_flops(request))
         if self.problem.matrix.is_sparse:
             self._analysed(min(iterating, dense.flops) if dense else iterating)
-        direct = direct_choice(load, request, self.fill)
+        direct = direct_choice(load, request, self.fill, is_mixed)
+        if direct and direct.solver == DENSE and direct.flops <= iterating and is_mixed:
+            direct = direct_choice(load, request, self.fill, self.is_mixed(request))
         return (
             weighed(direct, iterating, request, load.n)
             if direct
@@ -157,7 +201,19 @@ class Dispatcher:
         method = choose_method(self._load, self.settings, self._decay)
         return solver, method.rank, method.neighbours
 
-    def _factorise(self, choice: Choice) -> Solver:
+    def _factorise_dense(self, request: SolveRequest) -> Solver:
+        problem, load, is_mixed = self.problem, self._load, self.is_mixed(request)
+        self.make_room(costs := MixedCosts(load) if is_mixed else DenseCosts(load))
+        if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
+            what = f"a dense factorisation of {load.n} rows in float{8 * costs.entry_bytes}"
+            problem.group.require_spare(load.costs.held_bytes + costs.memory(), what, _CURE)
+        problem = problem.with_diagonal()
+        problem.require_positive_diagonal()
+        if is_mixed:
+            return MixedSolver.of(problem, self.settings, self._allowed_error(SolveRequest()))
+        return DenseSolver.of(problem, self.settings)
+
+    def _factorise(self, choice: Choice, request: SolveRequest) -> Solver:
         problem, group, load = self.problem, self.problem.group, self._load
         self.solver = None  # its memory is needed
         if choice.solver == STATESPACE:
@@ -165,13 +221,7 @@ class Dispatcher:
             group.require_memory(costs.memory(), f"the state space of {load.n} rows", "take fewer")
             return StateSpaceSolver.of(problem, self.settings)
         if choice.solver == DENSE:
-            self.make_room(DenseCosts(load))
-            if self.settings.method == DENSE:  # otherwise it was chosen as one that fits
-                needed = load.costs.held_bytes + DenseCosts(load).memory()
-                group.require_spare(needed, f"a dense factorisation of {load.n} rows", _CURE)
-            problem = problem.with_diagonal()
-            problem.require_positive_diagonal()
-            return DenseSolver.of(problem, self.settings)
+            return self._factorise_dense(request)
         fill = self._analysed().fill
         if fill.obstacle:
             raise InputError(f"the sparse method cannot take it, since {fill.obstacle}: {_CURE}")
@@ -196,7 +246,7 @@ class Dispatcher:
             memory.require_room_for_neighbours(problem.group, self._load, rank, count)
         problem.require_positive_diagonal()
         if choice.solver in FACTORISATIONS:
-            return self._factorise(choice)
+            return self._factorise(choice, request)
         factor = self.low_rank(request.logdet_tol)
         if choice.solver == APPROXIMATE:
             return ApproximateSolver.of(factor)
@@ -236,15 +286,34 @@ class Dispatcher:
             elif (choice := self._kept_choice(request)).solver not in FACTORISATIONS:
                 self._take(choice, request)
 
+    def _is_too_large(self, choice: Choice, request: SolveRequest) -> bool:
+        """An earlier choice may have counted on float32."""
+        if choice.solver != DENSE or settled_choice(self._load, self.settings):
+            return False
+        return not (memory.dense_fits(DenseCosts(self._load)) or self.is_mixed(request))
+
+    def _give_up_float32(self, why: str) -> None:
+        self.problem.group.note(f"turning to float64: {why}")
+        self.solver, self._needs_float64 = None, True
+
     def ready(self, request: SolveRequest) -> Solver:
-        """A factorisation, once made, serves every later call."""
+        """A factorisation, once made, serves every later call that it can."""
+        if isinstance(self.solver, MixedSolver) and not request.is_correctable:
+            self._give_up_float32("this answer needs it")
         if self.solver is not None and not isinstance(self.solver, IterativeSolver):
             return self.solver
         saved = self.problem.checkpoint.stage("method").state
-        choice = Choice(**saved) if saved else self.fallback or self._kept_choice(request)
+        earlier = filter(None, [Choice(**saved) if saved else None, self.fallback])
+        choice = next((each for each in earlier if not self._is_too_large(each, request)), None)
+        if self._is_too_large(choice := choice or self._kept_choice(request), request):
+            choice = self.choose(request)
         if self.solver is not None and choice.solver == ITERATIVE:
             return self.solver
-        return self._take(choice, request)
+        try:
+            return self._take(choice, request)
+        except TooCoarse as error:
+            self._give_up_float32(str(error))
+        return self.ready(request)
 
     def _set_budget(self, request: SolveRequest) -> Choice | None:
         """Gives the factorisation that would take over."""
@@ -278,12 +347,13 @@ class Dispatcher:
             self.problem.structure.record(("served", request), True)
             return result
         except TooSlow as error:
-            outlook = str(error)
+            assert direct is not None
+            if not self.settings.leaves_method_open:
+                self.problem.group.warn(f"{error}, so a {direct.solver} factorisation takes over")
+            self.solver, self.fallback = None, replace(direct, reason=str(error))
+        except TooCoarse as error:
+            self._give_up_float32(str(error))
         finally:
             budget.flops = math.inf
-        assert direct is not None
-        del solver
-        if not self.settings.leaves_method_open:
-            self.problem.group.warn(f"{outlook}, so a {direct.solver} factorisation takes over")
-        self.fallback = replace(direct, reason=outlook)
-        return work(self._take(self.fallback, request))[0]
+        del solver  # its memory is needed
+        return self.run(request, work)
