@@ -1,7 +1,8 @@
 """Passes over K: how tight a fast product each one takes, and what its error does to an answer.
 
 The iteration takes a loose product, which only has to keep A definite. What is reported comes from
-a tighter one, and is compared with exact rows. Everything here is collective.
+a tighter one, and is compared with exact rows. Where there is no fast product, a direct one in
+float32 may be the loose one. Everything here is collective.
 """
 
 import math
@@ -12,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.base.choices import DIRECT, FAST
+from srinv_mpi.base.choices import AUTO, DIRECT, FAST
 from srinv_mpi.inverse.choice.product import choose_product
 from srinv_mpi.inverse.prepared import PreparedMatrix
 from srinv_mpi.matrices.products.checked import LEAST_TOLERANCE, CheckedProduct, exact_rows
+from srinv_mpi.matrices.products.single import SingleProduct, has_single_product
 from srinv_mpi.parallel.halo import Arrangement
 
 # The tolerance of an entry that the iteration starts from, and what a failed check divides it by.
@@ -27,6 +29,10 @@ _SAMPLING_MARGIN = 3.0  # on the error that such a sample implies for all the ro
 # A product at tolerance ε moves M x by about the first of these times ε √n ‖x‖, and by at most
 # the second. They only guide the choice of a tolerance.
 _USUAL_SPREAD, _MOST_SPREAD = 0.003, 0.03
+# float32 is taken from this many rows on, if it moves A x by at most this share.
+SINGLE_FROM_ROWS, _MOST_SINGLE_DEVIATION = 25_000, 0.01
+_SINGLE = 1.0  # stands for its tolerance
+_ROWS_FOR_SINGLE_DRIFT = 1 / 40  # of all: its errors are random, and few rows would overstate them
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,8 @@ class MatrixProducts:
         self._largest_variance = float(self._group.max(matrix.diagonal.max(initial=0)))
         self._too_costly = 0.0  # at this tolerance and below, the direct product is the cheaper
         self.tightenings, self.count = 0, 0
+        self._may_be_single = asked == AUTO and way == DIRECT and matrix.n >= SINGLE_FROM_ROWS
+        self._single: SingleProduct | None = None
 
     @property
     def is_fast(self) -> bool:
@@ -66,6 +74,8 @@ class MatrixProducts:
         """Not collective. The error is that of the tightest product, on which answers rest."""
         errors = [each.error for each in self._products.values() if each.error is not None]
         error = min(errors) / self._largest_variance if errors else None
+        if self._single and not errors:
+            error = self._single.error
         return {
             "product": FAST if errors or (self.is_fast and not self.count) else DIRECT,
             "product_error": error,
@@ -77,6 +87,11 @@ class MatrixProducts:
 
     def tighten(self, tolerance: float, reason: str) -> None:
         """From now on, no product is as loose as this one."""
+        if tolerance == _SINGLE:
+            self._single, self._may_be_single = None, False
+            self.tightenings += 1
+            self._group.note(f"passes in float32 {reason}, so float64 takes over")
+            return
         is_tightest = tolerance < 2 * LEAST_TOLERANCE
         self.ceiling = 0.0 if is_tightest else max(tolerance / _TIGHTENING, LEAST_TOLERANCE)
         self.tightenings += 1
@@ -105,10 +120,23 @@ class MatrixProducts:
         kept = self._prepared.structure.keep("stable tolerance", lambda: own)
         return kept if own > kept / 2 else own
 
-    def iteration_tolerance(self, accuracy: float | None = None) -> float:
-        """With an `accuracy`, the iteration's own results are to have that relative error."""
+    def _has_single(self) -> bool:
+        if self._may_be_single and self._single is None:
+            geometry = self._matrix.geometry
+            if geometry and not self._group.tally(not has_single_product(geometry)):
+                self._single = SingleProduct(geometry)
+            allowed = _MOST_SINGLE_DEVIATION * self._least_noise
+            if not (self._single and self._group.broadcast(self._single.deviation <= allowed)):
+                self._single, self._may_be_single = None, False
+        return self._may_be_single
+
+    def iteration_tolerance(self, accuracy: float | None = None, is_rough: bool = False) -> float:
+        """With an `accuracy`, the iteration's own results are to have that relative error.
+
+        is_rough: they may have float32's random errors, since they are refined or averaged.
+        """
         if not self.is_fast:
-            return 0.0
+            return _SINGLE if is_rough and self._has_single() else 0.0
         spread = _MOST_SPREAD * math.sqrt(self._matrix.n)
         return self._tolerance(
             min(
@@ -119,6 +147,8 @@ class MatrixProducts:
 
     def reach(self, tolerance: float) -> float:
         """The residual, over ‖x‖, below which an iteration at this tolerance gains nothing."""
+        if tolerance == _SINGLE and self._single:
+            return self._single.deviation
         return _USUAL_SPREAD * tolerance * math.sqrt(self._matrix.n)
 
     def _fast_product(self, tolerance: float) -> CheckedProduct:
@@ -143,6 +173,8 @@ class MatrixProducts:
         self.count += 1
         if not order.is_as_given and order is not self._order:
             self._order, self._products = order, {}
+        if wanted == _SINGLE and self._single:
+            return order.inward(self._single.apply(order.outward(vectors))), self._single.error
         while wanted and (tolerance := self._tolerance(wanted)):
             if tolerance not in self._products:
                 if not (made := self._fast_product(tolerance)).is_fast:
@@ -180,9 +212,9 @@ class MatrixProducts:
     def _deviations(self, x: Array, image: Array) -> tuple[Array, Array, int]:
         """Some of our rows, `image` - A x there, and the number of such rows on all processes."""
         layout = self._matrix.layout
-        rows = randomness.subset(
-            0, "check", layout.n, _SAMPLED_ROWS + _SAMPLED_ROWS * (layout.n < 2**16) * 3
-        )
+        count = _SAMPLED_ROWS + _SAMPLED_ROWS * (layout.n < 2**16) * 3
+        count = max(count, int(_ROWS_FOR_SINGLE_DRIFT * layout.n) * bool(self._single))
+        rows = randomness.subset(0, "check", layout.n, count)
         is_ours, local = layout.owned(rows)
         exact = self._exact_rows(rows, x)[is_ours] + self._noise[local] * x[local]
         return local, image[local] - exact, len(rows)

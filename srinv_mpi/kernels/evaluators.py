@@ -136,7 +136,7 @@ class NativeEvaluator(Evaluator):
         if self.loops and self.profile:
             self.loops.block(self.profile, a, b, out)
         else:
-            self._numpy_block(a, b, out)
+            self.numpy_block(a, b, out)
         return out
 
     def padded_width(self, columns: int) -> int:
@@ -172,7 +172,7 @@ class MaternEvaluator(NativeEvaluator):
     is_stationary = True
 
     def __init__(self, nu: float, lengthscales: Array, variance: float = 1.0) -> None:
-        self._nu, self._lengthscales, self.scale = nu, lengthscales, variance
+        self.nu, self._lengthscales, self.scale = nu, lengthscales, variance
         self.ranges, self.units = lengthscales, power_of_two(lengthscales)
         self.column_ranges = lengthscales
         self._weights = np.ascontiguousarray((self.units / lengthscales) ** 2)
@@ -188,7 +188,7 @@ class MaternEvaluator(NativeEvaluator):
         return 12.0 + 2 * dim
 
     def identity(self) -> dict[str, Any]:
-        return {"nu": repr(self._nu), "lengthscale": self._lengthscales.tolist()}
+        return {"nu": repr(self.nu), "lengthscale": self._lengthscales.tolist()}
 
     def prepare(self, points: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -202,7 +202,7 @@ class MaternEvaluator(NativeEvaluator):
 
         for rows in spans(0, len(a), 2**16 // max(1, len(b))):
             squares = cdist(a[rows], b, "sqeuclidean", w=self._weights)
-            out[rows] = matern_correlation.correlation(self._nu, squares)
+            out[rows] = matern_correlation.correlation(self.nu, squares)
 
     def diagonal(self, a: Array) -> Array:
         return np.ones(len(a))

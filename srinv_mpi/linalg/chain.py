@@ -14,6 +14,7 @@ from scipy.linalg import bandwidth, blas, lapack
 from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.base.progress import Progress
 from srinv_mpi.linalg.householder import Fold
+from srinv_mpi.linalg.triangle import Triangle
 
 _LEAST_WIDTH = 64  # below this, picking rows costs more than it saves
 _GROWTH = 4  # of the rows folded so far, in one step
@@ -99,12 +100,6 @@ class SequentialQR:
                 self.links += [(some, fold)] * self._keep_q
                 self._advance(len(some))
 
-    def _divided(self, block: Array) -> Array:
-        """block R⁻¹, in its place."""
-        if block.flags.f_contiguous:
-            return np.asarray(blas.dtrsm(1.0, self.triangle, block, side=1, overwrite_b=True))
-        return np.asarray(blas.dtrsm(1.0, self.triangle, block.T, trans_a=True, overwrite_b=True).T)
-
     def _absorb(self, chosen: Array) -> Array:
         """Folds in those rows that R represents well, and returns the others."""
         if not np.diagonal(self.triangle).all():
@@ -112,12 +107,13 @@ class SequentialQR:
         self.triangle = np.asfortranarray(self.triangle)
         gram, before = np.eye(len(self.triangle), order="F"), self._done
         links: list[tuple[Array, Link]] = []
-        outliers = []
+        lower, outliers = Triangle(self.triangle.T), []
         # One large array gets huge pages, where many small ones would not.
         store = np.empty((len(chosen), len(gram))) if self._keep_q else None
         for block in spans(0, len(chosen), self._block_rows):
             some = chosen[block]
-            z = self._divided(self._take(some, None if store is None else store[block]))
+            z = self._take(some, None if store is None else store[block])
+            lower.solve(z.T)
             with np.errstate(over="ignore", invalid="ignore"):
                 is_ordinary = np.einsum("ij,ij->i", z, z) <= _MOST_LEVERAGE
             outliers.append(some[~is_ordinary])

@@ -3,7 +3,7 @@
 A *set* lists rows: some earlier neighbours, then its *members*, each of which is conditioned on all
 that stand before it. -1 marks an empty place. Every point is a member of exactly one set.
 
-Many points in few dimensions go from coarse to fine, in groups of close ones. Those share one
+Many points go from coarse to fine, in groups of close ones. Those share one
 search and one Cholesky factorisation, and the order screens better than a random one.
 """
 
@@ -27,9 +27,13 @@ _LEVELS_UP = (2, 4, 6)
 _SEARCHED_NEIGHBOURS = 2**17  # at once; the search holds some forty numbers for each
 
 
-def set_shape(n: int, dim: int, count: int) -> tuple[int, int]:
+def is_grouped(n: int) -> bool:
+    return n >= _LEAST_GROUPED
+
+
+def set_shape(n: int, count: int) -> tuple[int, int]:
     """The size of a set and the number of its members, for `count` neighbours to a point."""
-    if n < _LEAST_GROUPED or dim > MOST_DIMENSIONS:
+    if not is_grouped(n):
         return count + 1, 1
     members = math.ceil(n / 2 ** _levels(n))
     return _SHARED * count + members, members
@@ -45,7 +49,7 @@ def conditioning_sets(
     """Collective: this process's share of the sets, with close ones together. Rows are counted in
     `order`, which is the given one, or that of these `leaves`: by default `Geometry.by_region`."""
     group, layout = geometry.group, geometry.layout
-    size, members = set_shape(layout.n, geometry.dim, count)
+    size, members = set_shape(layout.n, count)
     if members == 1:
         points = order.inward(geometry.scaled)
         own = spatial_order(points)
@@ -57,7 +61,7 @@ def conditioning_sets(
         return _renamed(group, layout, sets, order.outward(order.layout.my_rows))
     leaves = geometry.leaves() if order.is_as_given else leaves or geometry.by_region[1]
     along = Layout.of_blocks(len(leaves.rows), group)
-    sets = _grouped_sets(group, along, leaves, size - members, members)
+    sets = _grouped_sets(group, along, leaves, geometry.dim, size - members, members)
     return _renamed(group, along, sets, leaves.rows) if order.is_as_given else sets
 
 
@@ -85,12 +89,14 @@ def _members(layout: Layout, members: int) -> list[Array]:
 
 
 def _grouped_sets(
-    group: Group, layout: Layout, leaves: Regions, shared: int, members: int
+    group: Group, layout: Layout, leaves: Regions, dim: int, shared: int, members: int
 ) -> Array:
     """As positions along the leaves."""
     n, levels = layout.n, _members(layout, members)
     kind = np.int32 if n < 2**31 else np.int64
     indices = [NearestIndex(group, Regions(leaves.points, layout.my_rows, leaves.regions), n)]
+    if dim > MOST_DIMENSIONS:
+        indices = [NearestIndex.of(group, layout, leaves.points, dim)]
     for level in range(1, len(levels)):
         indices.insert(0, indices[0].where(indices[0].ours.rows % 2**level == 0))
     coarsest = np.full((int(group.is_root), shared + members), -1, kind)

@@ -21,7 +21,7 @@ INLINE count size_of(markov_model m, count t) { return m.size ? m.size : (count)
 #define ENTRY(row, t, i, j) (row)[((t) * ENTRIES + 3 * (i) + (j)) * CHUNK]
 
 /* Runs `call` for the `model` of these terms. Subnormal numbers are flushed meanwhile, since a
- * state that decays would linger among them, where x86 is a hundred times slower. */
+ * state that decays would linger among them. */
 #define WITH_MODEL(term, terms, call) \
     count states = 0; \
     EACH(t, terms) states += (count)(term)[t].states; \
@@ -33,18 +33,6 @@ INLINE count size_of(markov_model m, count t) { return m.size ? m.size : (count)
         const markov_model model = {term, 2, 2, 4}; call; \
     } else { const markov_model model = {term, terms, 0, states}; call; } \
     restore_subnormals(flags);
-
-#ifdef __x86_64__
-INLINE unsigned flush_subnormals(void) {
-    const unsigned flags = __builtin_ia32_stmxcsr();
-    __builtin_ia32_ldmxcsr(flags | 0x8040);
-    return flags;
-}
-INLINE void restore_subnormals(unsigned flags) { __builtin_ia32_ldmxcsr(flags); }
-#else
-INLINE unsigned flush_subnormals(void) { return 0; }
-INLINE void restore_subnormals(unsigned flags) { (void)flags; }
-#endif
 
 /* T and Q / variance = I - T Tᵀ for the steps x. The 1 of that difference is cancelled by hand, so
  * that a short step has a small error. Only Q's upper triangle is set. */

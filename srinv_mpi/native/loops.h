@@ -4,6 +4,7 @@
 #include "oscillator.h"
 #include "kernel.h"
 #include "product.h"
+#include "single.h"
 #include "multipole.h"
 #include "sketch.h"
 #include "conditional.h"

@@ -68,19 +68,37 @@ static void add_segment(const plan *p, count segment, vec *values, vec *sums) {
     }
 }
 
+/* values = the signs times a squared exponential, in one pass that stays in registers. */
+INLINE void signed_exponentials(const kernel *k, const int weighted, const vec *x, const double *b,
+                                const double *signs, count length, vec *values) {
+    for (count c = 0; c < length; c += BATCH) {
+        vec v[BATCH];
+        distance_block(k, weighted, x, 1, 1, b + c * k->dim, BATCH, v);
+        exponentials(v, k->scale);
+        UNROLL EACH(i, BATCH) values[c + i] = v[i] * signs[c + i];
+    }
+}
+
 /* out[o * stride + i] += (K Omega)(a_i, o), where b and signs are in the plan's order.
  * Scratch: length + (dim + rank) * ROW_GROUPS vectors. */
 void EXPORT(sketch_kernel)(const kernel *k, const plan *p, const double *a, count na, const double *b,
                            const double *signs, double *out, count stride, vec *scratch) {
     enum { ROW_GROUPS = 4, RUN = 256 }; /* the groups share each segment's trip from memory */
     const count dim = k->dim, rank = p->rank, length = p->length;
+    const kernel plain = *k;
+    const int is_exponential = !k->factors && !k->table && !k->damping;
     vec *values = scratch, *sums = values + length, *x = sums + rank * ROW_GROUPS;
     for (count i = 0; i < na; i += ROW_GROUPS * LANES) {
         count groups = least(ROW_GROUPS, (na - i + LANES - 1) / LANES);
         memset(sums, 0, sizeof(vec) * (size_t)(rank * groups));
         EACH(g, groups) transpose_points(a + (i + g * LANES) * dim, na - i - g * LANES, dim, 1, x + g * dim);
         EACH(segment, p->segments) EACH(g, groups) {
-            for (count j = 0; j < length; j += RUN) {
+            const double *points = b + segment * length * dim, *own_signs = signs + segment * length;
+            if (is_exponential && plain.weights)
+                signed_exponentials(&plain, WEIGHTED, x + g * dim, points, own_signs, length, values);
+            else if (is_exponential)
+                signed_exponentials(&plain, PLAIN, x + g * dim, points, own_signs, length, values);
+            else for (count j = 0; j < length; j += RUN) {
                 count first = segment * length + j, run = least(RUN, length - j);
                 EVALUATE(k, values + j, run, RUN,
                          for (count c = 0; c < run; c += BATCH)

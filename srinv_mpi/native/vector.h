@@ -36,3 +36,16 @@ INLINE vec gather(const double *from, count stride, count filled) {
 INLINE void add_lanes(double *to, count stride, vec v, count filled) {
     EACH(i, least(filled, LANES)) to[i * stride] += v[i];
 }
+
+/* Between these two calls, subnormal numbers are zero. On x86 they can be a hundred times slower. */
+#ifdef __x86_64__
+INLINE unsigned flush_subnormals(void) {
+    const unsigned flags = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(flags | 0x8040);
+    return flags;
+}
+INLINE void restore_subnormals(unsigned flags) { __builtin_ia32_ldmxcsr(flags); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned flags) { (void)flags; }
+#endif

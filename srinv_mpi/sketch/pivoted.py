@@ -7,9 +7,9 @@ largest. It reads n r entries of K, not n², and it can carry on from any F with
 import math
 
 import numpy as np
-from scipy.linalg import blas
 
 from srinv_mpi.base import Array, limit_blas, map_threads, randomness, spans
+from srinv_mpi.linalg import blas
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.parallel import pick_rows
 
@@ -144,9 +144,8 @@ class PivotedCholesky:
 
         def add(rows: slice) -> Array:
             block = columns(slice(first + rows.start, first + rows.stop))
-            if self.rank:
-                block -= known @ self.columns[:, rows]
-            block = blas.dtrsm(1.0, triangle.T, block.T, side=1, overwrite_b=True).T
+            blas.add_product(block, -1.0, known, self.columns[:, rows])
+            blas.solve_triangle(triangle, block, is_lower=True)
             added[:, rows] = block
             block *= block
             self.residual[rows] -= block.sum(axis=0)

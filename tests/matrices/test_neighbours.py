@@ -85,5 +85,5 @@ def test_conditioning_sets_are_those_of_one_process(monkeypatch, seed, name, is_
 
     alone, spread = sets_of(geometry_of(x, comm=MPI.COMM_SELF), False), geometry_of(x, seed)
     assert sets_of(spread, False) == sets_of(spread, True) == alone
-    members = np.array(alone)[:, -conditioning.set_shape(N, 2, 8)[1] :]
+    members = np.array(alone)[:, -conditioning.set_shape(N, 8)[1] :]
     assert sorted(members[members >= 0]) == list(range(N))

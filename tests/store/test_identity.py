@@ -74,6 +74,7 @@ OF_COVARIANCE = METHOD | {
     ],
     "noise": [({}, 0.2), ({"noise": NOISES}, NOISES[::-1])],
     "variance": [({}, 2.0)],
+    "precision": [({}, "float64")],
     "factor": [({}, "F0.h5"), ({"factor": "F0.h5"}, "F1.h5")],
 }
 OF_CALLS = {

@@ -20,7 +20,8 @@ from srinv_mpi.inverse.costs.factor import LEAST_RANK, factor_flops
 from srinv_mpi.inverse.costs.iteration import WorkModel
 from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
-from srinv_mpi.matrices.conditioning import set_shape
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
+from srinv_mpi.matrices.conditioning import is_grouped
 
 APPROXIMATE = "approximate"
 DENSE_LIMIT = 5000  # rows, up to which a dense factorisation is taken without weighing
@@ -101,11 +102,14 @@ def _neighbours(model: WorkModel, settings: Settings, rank: int, for_logdet: boo
     if model.sketch != PIVOTED and model.passes(rank) < _PASSES_WORTH_A_GAMBLE:
         return 0  # alone, neighbours do badly on smooth kernels with noise
     counts = [each for each in _NEIGHBOUR_COUNTS if memory.neighbours_fit(model.load, rank, each)]
-    is_grouped = set_shape(model.load.n, model.load.costs.dim, DEFAULT_NEIGHBOURS)[1] > 1
-    if for_logdet and is_grouped:
+    in_groups = is_grouped(model.load.n)
+    if for_logdet and in_groups:
         counts = counts[1:] or counts  # in groups, neighbours lower the error sooner than probes do
     least = min((model.flops(rank, count) for count in counts), default=0)
-    enough = least * (_NEARLY_AS_QUICK if is_grouped else 1)
+    # In many dimensions each doubling of the neighbours takes a third off the error of logdet.
+    is_flat = model.load.costs.dim <= MOST_DIMENSIONS
+    counts = counts if is_flat or not (for_logdet and in_groups) else counts[::-1]
+    enough = least * (_NEARLY_AS_QUICK if in_groups else 1)
     count = next((count for count in counts if model.flops(rank, count) <= enough), 0)
     flops = model.flops(rank, count)
     # On a small problem either is quick, and fewer passes also mean a smaller error.

@@ -9,14 +9,15 @@ from srinv_mpi.inverse.costs.factor import factor_flops
 from srinv_mpi.inverse.costs.messages import Traffic, TrafficModel
 from srinv_mpi.inverse.costs.workload import VECTOR_FLOPS, Workload
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, DEFAULT_PROBES, DEFAULT_TOL
-from srinv_mpi.matrices.conditioning import set_shape
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
+from srinv_mpi.matrices.conditioning import is_grouped, set_shape
 from srinv_mpi.matrices.nearest import MOST_HELD_WHOLE
 
 # Without a tolerance, bounds this close (in nats for each point) make probes needless.
 CLOSE_BOUNDS = 1e-6
 _TYPICAL_COLUMNS = 8
 _IDLE_SHARE = 0.3  # of the trace
-_WORTH_IN_GROUPS = 4  # groups screen as well as this many times the neighbours in a random order
+_WORTH_IN_GROUPS = 4  # in few dimensions, they screen as well as this many times the neighbours
 _FEWEST_PASSES = 4.0  # that neighbours can bring a solve down to
 _HELD_FLOPS = 16  # to apply one entry of the factor to a vector, twice, at the speed of memory
 
@@ -33,7 +34,7 @@ _SKELETON_BYTES = 130_000
 
 def neighbour_flops(load: Workload, count: int, rank: int) -> float:
     """For one point: the search, fetching and multiplying rows of the factor, and the solve."""
-    size, members = set_shape(load.n, load.costs.dim or 0, count)
+    size, members = set_shape(load.n, count)
     if members == 1 or not count:
         return count * (3e4 + rank * (130 + 1.2 * count) + 0.7 * count**2)
     return 1.5e5 + size * (2e3 + rank * (300 + 2.5 * size) + 60 * size + size**2) / members
@@ -51,7 +52,7 @@ class WorkModel:
         """Neighbours screen off the rest well in few dimensions, and hardly at all in many."""
         if not neighbours or self.load.costs.dim is None:
             return 1.0
-        if set_shape(self.load.n, self.load.costs.dim, neighbours)[1] > 1:
+        if is_grouped(self.load.n) and self.load.costs.dim <= MOST_DIMENSIONS:
             neighbours *= _WORTH_IN_GROUPS
         share = min(1 - math.exp(-((self.load.costs.dim / 4.5) ** 1.5)), 0.9)
         return float(share * (DEFAULT_NEIGHBOURS / max(neighbours, DEFAULT_NEIGHBOURS)) ** 0.4)
@@ -64,13 +65,13 @@ class WorkModel:
 
     def held_rank(self, rank: int, neighbours: int) -> int:
         """A projection's remainder is not local, and without noise a pivot's is zero. The
-        neighbours then work alone. So do groups, if the factor leaves much of the trace. Terms
-        that it holds whole always stay."""
+        neighbours then work alone. So do groups in few dimensions, if the factor leaves much of the
+        trace. Terms that it holds whole always stay."""
         if not neighbours:
             return rank
         load, decay = self.load, self.decay
-        is_grouped = set_shape(load.n, load.costs.dim or 0, neighbours)[1] > 1
-        is_idle = is_grouped and decay.gap(rank) > _IDLE_SHARE * decay.gap(0)
+        are_enough = is_grouped(load.n) and (load.costs.dim or 0) <= MOST_DIMENSIONS
+        is_idle = are_enough and decay.gap(rank) > _IDLE_SHARE * decay.gap(0)
         return (
             rank if self.sketch == PIVOTED and load.has_noise and not is_idle else decay.whole_rank
         )
@@ -118,7 +119,7 @@ def iteration_bytes(rows: int, columns: int) -> int:
 
 def neighbour_bytes(load: Workload, count: int) -> int:
     """For finding this many neighbours of each point, and for their weights."""
-    size, members = set_shape(load.n, load.costs.dim or 0, count)
+    size, members = set_shape(load.n, count)
     if members == 1:
         return 56 * load.rows * size + 48 * 2**20
     # Groups are found in trees, before their weights take any room.
@@ -139,12 +140,13 @@ def sets_in_a_batch(size: int, rank: int) -> int:
 
 def _neighbour_traffic(of: TrafficModel, count: int, is_arranged: bool) -> tuple[Traffic, Traffic]:
     """Finding them, and fetching one number for each of a process's sets' rows."""
-    if set_shape(of.n, of.dim, count)[1] == 1:
+    if not is_grouped(of.n):
         rows = 0.9 * of.n * -math.expm1(-0.85 * count / of.processes)
         found = of.steps(_SETS, of.n * of.dim)
     else:
         rows = 5.5 * of.edge() * (count / 30) ** (1 / of.dim)
         whole = of.n / 2 ** max(0, math.ceil(math.log2(of.n / MOST_HELD_WHOLE)))
+        whole = whole if of.dim <= MOST_DIMENSIONS else of.n
         found = of.steps(_SETS, whole * (of.dim + 1)) + float(not is_arranged) * of.regions()
         if is_arranged:
             return found, of.nearby(rows)
@@ -154,7 +156,7 @@ def _neighbour_traffic(of: TrafficModel, count: int, is_arranged: bool) -> tuple
 
 def _fetches(of: TrafficModel, count: int, rank: int) -> float:
     """Of a row of the factor: each batch of groups fetches its own rows, and they overlap."""
-    size, members = set_shape(of.n, of.dim, count)
+    size, members = set_shape(of.n, count)
     first_share = members * sets_in_a_batch(size, rank) / of.rows
     return 1 + 1.1 * max(0.0, 1 - first_share) * (members > 1)
 

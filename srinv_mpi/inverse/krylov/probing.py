@@ -55,10 +55,14 @@ def colour(
 
 
 def solved_probes(
-    problem: Problem, preconditioner: Preconditioner, signs: Array, tol: float
+    problem: Problem,
+    preconditioner: Preconditioner,
+    signs: Array,
+    tol: float,
+    is_rough: bool = False,
 ) -> Array:
     """Collective: S B⁻¹ z."""
-    cg = BatchedCG(problem, preconditioner, signs[:, :0], signs, tol)
+    cg = BatchedCG(problem, preconditioner, signs[:, :0], signs, tol, is_rough)
     _converge(cg, tol, "probes")
     return cg.x
 

@@ -19,15 +19,16 @@ def quadratics_from(
     x: Array,
     residual: Array,
     goal: float,
+    is_loose: bool,
 ) -> list[Estimate]:
     """Collective. For any x with residual ρ, yᵀA⁻¹y = xᵀ(y + ρ) + ρᵀA⁻¹ρ.
 
     A `floor` is certainly below A. Without one, probes have shown that A is hardly below
-    `least_seen` times the preconditioner. A residual that came from a fast product is made again,
-    to move each result by `goal`."""
+    `least_seen` times the preconditioner. A residual that `is_loose`, or came from a fast product,
+    is made again, to move each result by `goal`."""
     slack, products = quadratic_rounding(problem, y, x), problem.products
     allowance = usual = worst = np.zeros(y.shape[1])
-    if products.describe()["product"] == FAST:
+    if is_loose or products.describe()["product"] == FAST:
         lengths = np.maximum(np.sqrt(problem.dots(x, x)), 1e-150)
         enough = max(goal, slack.sum(), CLOSE_BOUNDS * problem.n / 100)
         with problem.group.costs.phase("iterate"):

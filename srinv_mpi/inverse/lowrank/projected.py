@@ -1,7 +1,6 @@
 """Building a factor from a projection: K̂ = Y (ΩᵀY + ridge)⁻¹ Yᵀ = F Fᵀ, and the triangle of F."""
 
 import numpy as np
-from scipy.linalg import blas
 
 from srinv_mpi.base import EPS, Array, spans
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
@@ -9,6 +8,7 @@ from srinv_mpi.inverse.problem import Problem, not_semidefinite
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.cholesky import cholesky_upper
 from srinv_mpi.linalg.gram import sum_over_tree
+from srinv_mpi.linalg.triangle import Triangle
 from srinv_mpi.linalg.tsqr import triangle_of
 from srinv_mpi.parallel import Group
 from srinv_mpi.sketch.families import make_projection
@@ -31,9 +31,9 @@ def _core_triangle(core: Array) -> Array:
 
 def whiten(sketch: Array, triangle: Array) -> None:
     """Yᵀ to Fᵀ, in place."""
+    lower = Triangle(triangle.T)
     for rows in spans(0, sketch.shape[1], _BLOCK_ROWS):
-        block = np.ascontiguousarray(sketch[:, rows]).T
-        sketch[:, rows] = blas.dtrsm(1.0, triangle, block, side=1, overwrite_b=True).T
+        lower.solve(sketch[:, rows])
 
 
 def nystrom_columns(problem: Problem, omega: Projection, tree: str) -> tuple[Array, Array]:

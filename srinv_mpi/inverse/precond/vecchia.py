@@ -30,6 +30,7 @@ from srinv_mpi.parallel.halo import RowExchange
 ABSENT = 1e100
 _CACHED_ENTRIES = 2**16
 _DETERMINED = 1e-13
+_NOISE_FOR_COARSE = 1e-3  # with less, F Fᵀ in float32 would spoil the weights
 
 
 def krige_sets(
@@ -149,7 +150,7 @@ def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditi
     problem, settings, order = factor.problem, factor.settings, factor.order
     group, matrix, geometry = problem.group, problem.matrix, problem.matrix.geometry
     assert geometry is not None
-    kernel, (size, members) = geometry.kernel, set_shape(problem.n, geometry.dim, count)
+    kernel, (size, members) = geometry.kernel, set_shape(problem.n, count)
     threads, own = group.threads if kernel.thread_safe else 1, np.arange(size - members, size)
 
     def search() -> tuple[Array, Array, RowExchange]:
@@ -172,6 +173,9 @@ def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditi
         points, noise, facts = copy[:, 3:].copy(), copy[:, 0].copy(), copy[:, :3]
         is_single = members > 1 and problem.least_noise > NOISE_FOR_SINGLE
         weights = np.empty((len(sets), members, size), np.float32 if is_single else float)
+        # Any weights give a valid preconditioner, but those of a loop must vary smoothly.
+        is_coarse = is_single and problem.least_noise > _NOISE_FOR_COARSE
+        gram_type = np.float32 if is_coarse and not problem.prepared.is_derived else float
         scales, product = np.ones((len(sets), members)), np.zeros((rank, rank))
 
         def krige(task: tuple[slice, Array, Array]) -> Array:
@@ -179,7 +183,8 @@ def vecchia_preconditioner(factor: LowRank, rank: int, count: int) -> Preconditi
             some, features, places = task
             rows, is_absent = sets[some], sets[some] < 0
             noises, beneath = np.where(is_absent, ABSENT, noise[rows]), features[places]
-            known = beneath @ beneath.transpose(0, 2, 1) if rank else None
+            short = beneath.astype(gram_type, copy=False)
+            known = np.asarray(short @ short.transpose(0, 2, 1), float) if rank else None
             result = kernel.conditionals(points.take(rows, axis=0), noises, known, members)
             is_member = ~is_absent[:, own]
             found = result[:, range(members), own][is_member], *facts[rows[:, own][is_member]].T

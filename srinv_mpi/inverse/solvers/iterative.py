@@ -18,6 +18,7 @@ from srinv_mpi.base import (
     randomness,
     spans,
 )
+from srinv_mpi.base.choices import FLOAT64
 from srinv_mpi.inverse.choice.memory import history_columns
 from srinv_mpi.inverse.choice.method import Method, choose_method, rank_in_place_of_probes
 from srinv_mpi.inverse.choice.solver import LARGE_ERROR, worth_paying
@@ -132,16 +133,26 @@ class IterativeSolver(Solver):
             values = values + share * (earlier.values - values)
         return replace(last, values=values)
 
+    def _allows_float32(self, probes: int = 0, logdet_tol: float | None = None) -> bool:
+        """Its noise is far below the probes' own. But that of a loop's likelihood is to cancel."""
+        is_exacting = probes and (logdet_tol or self.problem.prepared.is_derived)
+        return self.factor.settings.precision != FLOAT64 and not is_exacting
+
     def _iterate(
-        self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None = None
+        self,
+        b: Array,
+        rule_for_b: StoppingRule | None,
+        probes: int,
+        tol: float | None = None,
+        is_rough: bool = True,
     ) -> tuple[BatchedCG, Self]:
         """Runs right-hand sides and further probes together. `tol` is that of logdet.
 
         Where the fast product's error spoils the run, it is tightened, and the run repeated."""
-        products = self.problem.products
-        while tolerance := products.iteration_tolerance():
+        products, is_rough = self.problem.products, is_rough and self._allows_float32(probes, tol)
+        while tolerance := products.iteration_tolerance(is_rough=is_rough):
             try:
-                cg, solver = self._iterate_once(b, rule_for_b, probes, tol)
+                cg, solver = self._iterate_once(b, rule_for_b, probes, tol, is_rough)
             except NotPositiveDefinite:
                 products.tighten(tolerance, "may have made the matrix singular")
                 continue
@@ -150,14 +161,20 @@ class IterativeSolver(Solver):
             if not probes or solver.drift <= max(allowed, self.drift):
                 return cg, solver
             products.tighten(tolerance, f"may have moved logdet by {solver.drift:.1g}")
-        return self._iterate_once(b, rule_for_b, probes, tol)
+        return self._iterate_once(b, rule_for_b, probes, tol, is_rough)
 
     def _iterate_once(
-        self, b: Array, rule_for_b: StoppingRule | None, probes: int, tol: float | None
+        self,
+        b: Array,
+        rule_for_b: StoppingRule | None,
+        probes: int,
+        tol: float | None,
+        is_rough: bool,
     ) -> tuple[BatchedCG, Self]:
         first = len(self.probes or ())
         signs = self._signs("probes", range(first, first + probes))
-        cg, probe_distance = BatchedCG(self.problem, self.preconditioner, b, signs), math.inf
+        cg = BatchedCG(self.problem, self.preconditioner, b, signs, is_rough=is_rough)
+        probe_distance = math.inf
 
         def rule(state: BatchedCG) -> Array:
             nonlocal probe_distance
@@ -405,8 +422,12 @@ class IterativeSolver(Solver):
                 (logdet_tol or min(_USUAL_ERROR, solver._logdet_so_far().error)) / 10 / y.shape[1]
             )
             rule = partial(solver._quadratic_distance, goal)
-            cg, solver = solver._iterate(columns, rule, solver._first_probes(logdet_tol))
-            found = solver._quadratics_from(columns, cg.x[:, cg.rhs], cg.residual[:, cg.rhs], goal)
+            probes = solver._first_probes(logdet_tol)
+            cg, solver = solver._iterate(
+                columns, rule, probes, is_rough=probes > 0 and not logdet_tol
+            )
+            x, residual = cg.x[:, cg.rhs], cg.residual[:, cg.rhs]
+            found = solver._quadratics_from(columns, x, residual, goal, cg.tolerance > 0)
             parts += [
                 bounded(each.value + shift, each.error + abs(shift), each.lower, each.upper)
                 for each, shift in zip(found, cg.blended_quadratics(), strict=True)
@@ -430,10 +451,20 @@ class IterativeSolver(Solver):
             goal = min(goal, _USUAL_ERROR / 10)
         return gaps / np.maximum(goal, 1e-15 * state.first_squares[state.rhs] + 1e-300)
 
-    def _quadratics_from(self, y: Array, x: Array, residual: Array, goal: float) -> list[Estimate]:
+    def _quadratics_from(
+        self, y: Array, x: Array, residual: Array, goal: float, is_loose: bool = False
+    ) -> list[Estimate]:
         floor = self.bounds.low_rank if self.bounds else None
         return quadratics_from(
-            self.problem, self.preconditioner, floor, self._least_seen(), y, x, residual, goal
+            self.problem,
+            self.preconditioner,
+            floor,
+            self._least_seen(),
+            y,
+            x,
+            residual,
+            goal,
+            is_loose,
         )
 
     def whiten(self, vectors: Array, tol: float) -> Array:
@@ -448,7 +479,10 @@ class IterativeSolver(Solver):
         batches = [
             self._signs("traces", range(s.start, s.stop)) for s in spans(0, count, self.batch)
         ]
-        solved = [solved_probes(self.problem, self.preconditioner, each, tol) for each in batches]
+        solved = [
+            solved_probes(self.problem, self.preconditioner, each, tol, self._allows_float32())
+            for each in batches
+        ]
         spread = self.preconditioner.apply_inv_sqrt(np.hstack(batches))
         return np.hstack(solved), spread, self.preconditioner.inverse_diagonal()
 

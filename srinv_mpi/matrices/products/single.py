@@ -1,0 +1,61 @@
+"""The direct product in float32, which takes under half the time. It only steers an iteration.
+
+Everything here is collective."""
+
+import math
+
+import numpy as np
+
+from srinv_mpi.base import Array, power_of_two, randomness
+from srinv_mpi.kernels.evaluators import MaternEvaluator
+from srinv_mpi.matrices.geometry import Geometry
+from srinv_mpi.matrices.products.checked import exact_rows
+from srinv_mpi.matrices.products.direct import ring_pass
+from srinv_mpi.native.core import Mirror
+
+_SMOOTHNESSES = (0.5, 1.5, 2.5)
+_CHECKED_ROWS, _MOST_SEPARATE_COLUMNS = 256, 4
+_FARTHEST = 1e15  # in lengthscales: its square must fit float32
+
+
+def has_single_product(geometry: Geometry | None) -> bool:
+    """Not collective."""
+    kernel = geometry and geometry.kernel
+    return isinstance(kernel, MaternEvaluator) and bool(kernel.loops) and kernel.nu in _SMOOTHNESSES
+
+
+class SingleProduct:
+    """`deviation` is how far it moves M x, over the length of x, as exact rows show for a random x.
+    `error` is the typical error of an entry that this implies."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        kernel, group, layout = geometry.kernel, geometry.group, geometry.layout
+        assert isinstance(kernel, MaternEvaluator) and kernel.loops
+        self._geometry, self._loops, self._order = geometry, kernel.loops, int(kernel.nu)
+        rows = randomness.subset(0, "check", layout.n, _CHECKED_ROWS)
+        centred = geometry.whole - np.median(geometry.pick(rows), axis=0)
+        centred *= math.sqrt(2 * kernel.nu) / kernel.distance_units
+        self._points = np.clip(centred, -_FARTHEST, _FARTHEST).astype(np.float32)
+        signs, found = (
+            randomness.sign_columns(0, "check", layout.mine, range(1)),
+            np.zeros((len(rows), 1)),
+        )
+        self._product(
+            self._points[rows], self._points[layout.mine], signs.astype(np.float32), found
+        )
+        missed = group.sum(found) - exact_rows(geometry, rows, signs)
+        self.deviation = math.sqrt(np.mean(missed**2))
+        self.error = self.deviation / math.sqrt(layout.n)
+
+    def _product(self, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None) -> None:
+        self._loops.single_product(self._order, a, b, vb, out_a, mirror)
+
+    def apply(self, vectors: Array) -> Array:
+        """Our rows of M V."""
+        group, width, wide = self._geometry.group, vectors.shape[1], 2 * self._loops.lanes
+        units = power_of_two(group.max(np.abs(vectors).max(axis=0, initial=0)))
+        padded = width if width <= _MOST_SEPARATE_COLUMNS else -(-width // wide) * wide
+        single = np.zeros((len(vectors), padded), np.float32)
+        single[:, :width] = vectors / units
+        out = ring_pass(self._geometry, self._product, self._points, single, group.threads)
+        return np.asarray(out[:, :width] * units)
