@@ -16,6 +16,7 @@ import plans
 import posterior
 import references
 import regression
+import releases
 import rivals
 import sampling
 import sketching
@@ -40,6 +41,7 @@ SUITES = {
         *posterior.SUITES,
         *sampling.SUITES,
         *manual.SUITES,
+        *releases.SUITES,
     )
 }
 

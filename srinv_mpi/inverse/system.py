@@ -35,6 +35,7 @@ from srinv_mpi.inverse.solvers.contract import Solution, Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.inverse.solvers.direct import DirectSolver
 from srinv_mpi.inverse.solvers.dispatch import Dispatcher, Result
+from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
 from srinv_mpi.inverse.structure import Structure
 from srinv_mpi.matrices.contract import RowMatrix
@@ -502,7 +503,10 @@ class LinearSystem:
 
     def local_approximation(self) -> LocalApproximation:
         """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""
-        return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor)
+        solver, made = self._dispatcher.solver, None
+        if isinstance(solver, IterativeSolver) and solver.method.neighbours:
+            made = solver.preconditioner if solver.method.held_rank == solver.factor.rank else None
+        return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor, made)
 
 
 def _place(matrix: RowMatrix, noise: float | Array) -> Array:

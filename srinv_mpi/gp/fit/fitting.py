@@ -165,8 +165,12 @@ def fit(
     wanted: Specification,
     settings: Settings,
     checkpoint: Checkpoint,
+    is_scored: bool = True,
 ) -> Model:
-    """Collective: the model of these observations, with whatever was left open estimated."""
+    """Collective: the model of these observations, with whatever was left open estimated.
+
+    is_scored: find its leave-one-out error.
+    """
     _refuse_conflicts(group, given, inputs, wanted, settings)
     training = Training(group, given, wanted.trend, wanted.mean, inputs.lonlat, wanted.kernel)
     layout, y_scale = training.layout, training.y_scale
@@ -205,7 +209,9 @@ def fit(
                 if cheap and position is not found.position:
                     cheap = search.left_out(position)
             solved = likelihood.solved_at(position)
-            if not training.is_explained and (found.is_true_maximum or not is_small):
+            # The leave-one-out objective has its own score, which needs no further solves.
+            needs_diagonal = found.is_true_maximum or not (is_small or cheap)
+            if is_scored and needs_diagonal and not training.is_explained:
                 solved = likelihood.with_inverse_diagonal(solved)
             loglik = likelihood.loglik(solved, is_final=True)
             posterior = _exact_posterior(training, solved, loglik, wanted.tol)

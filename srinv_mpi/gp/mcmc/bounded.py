@@ -7,15 +7,16 @@ exceeds xᵀ(y + ρ) by between 0 and ρᵀP⁻¹ρ, so one pass over K bounds t
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from srinv_mpi.base import Array
 from srinv_mpi.gp.mcmc.conditional import BOUNDED, SCORES, Conditional, SpectralTerms
 from srinv_mpi.gp.mcmc.prior import Prior
 from srinv_mpi.inverse.choice.memory import largest_rank
 from srinv_mpi.inverse.problem import Problem
+from srinv_mpi.linalg.eigenbasis import Eigenbasis
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
@@ -83,32 +84,34 @@ class BoundedLikelihood:
                 if self._gap <= gap:
                     break
 
-    def _spectrum(self) -> tuple[SpectralTerms, Array]:
-        """The factor's terms, and on the root the eigenvectors of FᵀF, which is extended."""
+    def _spectrum(self) -> tuple[SpectralTerms, Any]:
+        """The factor's terms, and on the root the `Eigenbasis` of FᵀF, which is extended."""
         group, columns, done = self._group, self._pivoting.columns, self._gram.shape[1]
         with group.costs.phase("core"):
             with group.together():
                 old, new = columns[:done], columns[done:]
                 added = np.vstack([old @ new.T, new @ new.T])
-            added, crossed = group.sum(added), group.sum(columns @ self._y)
+            added, crossed = group.sum_on_root(added), group.sum(columns @ self._y)
             earlier, self._gram = self._gram, np.zeros((group.is_root * len(added), len(added)))
 
-            def decompose() -> tuple[Array, Array]:
+            def decompose() -> Eigenbasis:
                 self._gram[:done, :done], self._gram[:, done:] = earlier, added
-                return scipy.linalg.eigh(self._gram, lower=False, driver="evd")
+                return Eigenbasis(self._gram)
 
-            values, modes = group.on_root(decompose) or (crossed, np.empty(0))
-            found = group.decide(lambda: (np.maximum(values, 0), modes.T @ crossed))
+            modes: Any = group.on_root(decompose)
+            found = group.decide(
+                lambda: (np.maximum(modes.values, 0), modes.coordinates(crossed[:, None])[:, 0])
+            )
         return SpectralTerms(self._prior.n, *found, float(group.sum(self._y @ self._y))), modes
 
-    def _quadratic_bounds(self, terms: SpectralTerms, modes: Array, ratios: Array) -> Array:
+    def _quadratic_bounds(self, terms: SpectralTerms, modes: Any, ratios: Array) -> Array:
         """The lower and the upper bound on yᵀ(K + τI)⁻¹y, for each τ."""
         group, columns, y = self._group, self._pivoting.columns, self._y[:, None]
         shrunk = 1 / (terms.eigenvalues[:, None] + ratios)
 
         def solved(vectors: Array) -> Array:
             crossed = group.sum(columns @ vectors)
-            weights = group.decide(lambda: modes @ (shrunk * (modes.T @ crossed)))
+            weights = group.decide(lambda: modes.combined(shrunk * modes.coordinates(crossed)))
             return np.asarray((vectors - columns.T @ weights) / ratios)
 
         with group.costs.phase("iterate"):
@@ -118,9 +121,7 @@ class BoundedLikelihood:
             width = np.maximum(self._problem.dots(residual, solved(residual)), 0)
         return np.stack([lower, lower + width])
 
-    def _for_true_matrix(
-        self, terms: SpectralTerms, modes: Array, rough: Conditional
-    ) -> Conditional:
+    def _for_true_matrix(self, terms: SpectralTerms, modes: Any, rough: Conditional) -> Conditional:
         from scipy.interpolate import PchipInterpolator
 
         prior, checked = self._prior, np.interp(_CHECKED_SCORES, SCORES, rough.log_ratios)
@@ -149,6 +150,6 @@ class BoundedLikelihood:
             of_logdet = self._gap * math.sqrt(_NORMAL @ np.exp(-2 * found.log_ratios)) / 4
             slope = max(2 * error - of_logdet, error)
             shift = min(error, slope * (spread + 1 / math.sqrt(prior.n)))
-            return replace(found, error=error, shift=shift, source=BOUNDED, rank=len(modes))
+            return replace(found, error=error, shift=shift, source=BOUNDED, rank=len(modes.values))
 
         return self._group.decide(corrected)

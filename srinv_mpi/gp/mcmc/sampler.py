@@ -172,7 +172,7 @@ class Sampler:
                 held = Specification(kernel, noise, tol=float(tol))
                 with self._checkpoint.scope(f"model{len(models)}"):
                     data = self._group, self._given, self._inputs
-                    model = fit(*data, held, self._settings, self._checkpoint)
+                    model = fit(*data, held, self._settings, self._checkpoint, is_scored=False)
                 models.append(replace(model, points=points))
         return models
 

@@ -10,7 +10,7 @@ from srinv_mpi.base import EPS, Array, NotConverged, spans
 from srinv_mpi.base.choices import DENSE, DIRECT, FAST, STATESPACE
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.predict.features import GroupEffects
-from srinv_mpi.gp.predict.local import LocalKriging
+from srinv_mpi.gp.predict.local import NEIGHBOURS, LocalKriging, Neighbourhood
 from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.settings import Settings
@@ -185,8 +185,10 @@ class ExactPosterior:
                 is_ours, places = layout.owned(rows)
                 residuals[places, column] -= w[is_ours] * local.noise(rows[is_ours])
         spent = self.system.spent_flops
-        found = variances
-        # The accuracy is relative to the result, which may be far less.
+        # The accuracy is relative to the result, which may be far less. Knots guess it better.
+        share, guide = Layout.even(len(queries), self.group), Neighbourhood(NEIGHBOURS, False, True)
+        guesses = local.variances(queries[share.mine], guide)
+        found = np.minimum(variances, gather_everywhere(self.group, guesses, share))
         for _ in range(_MOST_ROUNDS):
             sizes = np.maximum(found, 0) + LEAST_VARIANCE
             found = variances - sizes * self.system.rough_quadratics(

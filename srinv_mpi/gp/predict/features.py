@@ -3,6 +3,7 @@
 The function is φ(x)ᵀu plus a remainder, for features φ and a standard normal u. All the data tell
 of u, and the neighbours of the remainder. Points are prepared, in the evaluator's units."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import solve_triangular
 from srinv_mpi.base import Array
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.kernels.evaluators import Evaluator
+from srinv_mpi.linalg.triangle import Triangle
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.products.cross import direct_cross_product
 
@@ -37,10 +39,12 @@ class KnotFeatures:
         cross = self._kernel.block(points, self._points)
         if not self.rank:
             return cross
-        lower = self._knots.lower
-        return np.asarray(
-            solve_triangular(lower, cross.T, lower=True, overwrite_b=True, check_finite=False).T
-        )
+        self._lower.solve(cross.T)
+        return cross
+
+    @cached_property
+    def _lower(self) -> Triangle:
+        return Triangle(self._knots.lower)
 
     def variance(self, rows: Array) -> Array:
         if not self.rank:

@@ -23,8 +23,10 @@ _SUSPECTS = 0.25  # of the points of a check: further ones, from the rarest grou
 _SOLVE_COST = 10  # of a group's effect, in exact variances
 # Of the tolerance: what a way must meet at the points that check it, and at those that choose it.
 _TO_ACCEPT, _TO_CHOOSE = 0.8, 0.6
+_SHOWN_BY_DOUBLING = 0.6  # of the error of a way
 _ACCURACY = 0.01  # of the tolerance, for the exact variances
 _CERTAIN_ABOVE = 1e-3  # a tolerance that exact variances are taken to meet without a check
+_OWN_SIZES = (200, 400)  # in many dimensions, where few points share a cell
 _SHARED_SIZES = (250, 500, 1000, 2000, 4000)
 _IDLE_SHARE = 0.7  # knots that account for less of the variance are not tried first
 _QUICK_FLOPS, _PREFERENCE = 2e11, 1.5  # exact variances are taken if they cost little more
@@ -133,6 +135,8 @@ class SdSearch:
             own,
             *(Neighbourhood(size, True, kind) for size in _SHARED_SIZES for kind in kinds),
         ]
+        if kriging.dim > MOST_DIMENSIONS:
+            ladder += [replace(own, size=size) for size in _OWN_SIZES]
         first = own
         if kriging.dim <= MOST_DIMENSIONS:
             are_useful = self._group.decide(
@@ -208,6 +212,24 @@ class SdSearch:
                 return near
         return None if rival <= most else min(errors, key=errors.__getitem__)
 
+    def _likely_rungs(
+        self, ladder: list[Neighbourhood], sample: Array, tol: float
+    ) -> list[Neighbourhood]:
+        """The ladder, without the first rungs that twice their neighbours already prove too short.
+        That costs far less than a check."""
+        while (
+            doubled := replace(ladder[0], size=2 * ladder[0].size)
+        ) in ladder and not doubled.is_shared:
+            guide = self._stated(SdMethod("neighbours", doubled), sample)
+            gaps = self.gaps(SdMethod("neighbours", ladder[0]), sample, guide)
+            if (
+                np.quantile(self._misses(gaps, tol), _SHARE_WITHIN)
+                <= _SHOWN_BY_DOUBLING * _TO_CHOOSE
+            ):
+                break
+            ladder = [doubled, *(each for each in ladder[1:] if each.size > doubled.size)]
+        return ladder
+
     def _stratified(self, near: Neighbourhood, sample: Array, count: int) -> Array:
         """Some of them, in an order in which each `count` points range evenly from easy to hard.
         What twice the neighbours would change tells those apart."""
@@ -237,6 +259,7 @@ class SdSearch:
         )
         if posterior.variance_flops(self._total) <= max(_PREFERENCE * least, _QUICK_FLOPS):
             return self._exactly(sample, goal)
+        ladder = self._likely_rungs(ladder, sample, goal)
         most, near, used = max(affordable, _MOST_TIMES_THE_LEAST * least), ladder[0], 0
         # Twice the neighbours hardly change the error in a rare group, so those join every check.
         with self._group.together():

@@ -21,6 +21,7 @@ from srinv_mpi.inverse.problem import Problem, indefinite, singular
 from srinv_mpi.inverse.settings import DEFAULT_NEIGHBOURS, Settings
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.gram import sum_over_tree
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.conditioning import conditioning_sets, set_shape
 from srinv_mpi.native import core
 from srinv_mpi.parallel import Group, pick_rows
@@ -30,6 +31,7 @@ from srinv_mpi.parallel.halo import RowExchange
 ABSENT = 1e100
 _CACHED_ENTRIES = 2**16
 _DETERMINED = 1e-13
+_MOST_KNOTS = 1024
 _NOISE_FOR_COARSE = 1e-3  # with less, F Fᵀ in float32 would spoil the weights
 
 
@@ -243,14 +245,30 @@ class LocalApproximation:
 
     @classmethod
     def of(
-        cls, problem: Problem, settings: Settings, factor: LowRank | None
+        cls,
+        problem: Problem,
+        settings: Settings,
+        factor: LowRank | None,
+        made: Preconditioner | None = None,
     ) -> "LocalApproximation":
-        """Collective. An approximate model has as many knots as its factor has columns."""
+        """Collective. An approximate model has as many knots as its factor has columns.
+
+        In many dimensions neighbours reach less far, so more of the factor's pivots are kept. A
+        preconditioner that was `made` of them all and of neighbours then serves as it is."""
+        given = factor
         count = factor.rank if factor and settings.approx else min(KNOTS, problem.n)
+        if (
+            factor
+            and factor.pivots is not None
+            and (problem.matrix.costs.dim or 0) > MOST_DIMENSIONS
+        ):
+            count = max(count, min(factor.rank, _MOST_KNOTS))
         if factor is None or factor.pivots is None:
             factor = pivoted_factor(problem, settings, lambda _: count, count)
         pivots = np.empty(0, np.int64) if factor.pivots is None else factor.pivots
         rows = pivots[: count if problem.has_noise else 0]
         columns = factor.columns[: len(rows)]
         lower = np.tril(pick_rows(problem.group, columns.T, problem.layout, rows))
-        return cls(rows, lower, vecchia_preconditioner(factor, len(rows), DEFAULT_NEIGHBOURS))
+        if not (made and factor is given and len(rows) == factor.rank > KNOTS):
+            made = vecchia_preconditioner(factor, len(rows), DEFAULT_NEIGHBOURS)
+        return cls(rows, lower, made)

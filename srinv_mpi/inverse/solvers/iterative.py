@@ -51,6 +51,7 @@ from srinv_mpi.parallel import overlap
 MAX_PROBES = 20_000
 # Nearby matrices go on without probes until their bounds are this many times wider than close.
 _BOUNDS_SLACK = 10.0
+_FINEST_ROUGH = 1e-4  # the relative accuracy of a quadratic form that float32 passes still give
 _USUAL_ERROR = 0.1  # nats: with no tolerance, yᵀA⁻¹y is found to a tenth of this at most
 # After this many steps, rounding makes what is left of yᵀA⁻¹y vary erratically with A. In a loop
 # over nearby matrices, that is therefore made smaller, by the full margin at twice the steps.
@@ -435,7 +436,9 @@ class IterativeSolver(Solver):
         return parts, solver
 
     def rough_quadratics(self, y: Array, goal: float) -> Array:
-        cg, _ = self._iterate(y, lambda state: state.squares / goal, 0)
+        cg, _ = self._iterate(
+            y, lambda state: state.squares / goal, 0, is_rough=goal > _FINEST_ROUGH
+        )
         return self.problem.dots(cg.x, y + cg.residual) + cg.squares
 
     def _quadratic_distance(self, goal: float, state: BatchedCG) -> Array:
