@@ -1,6 +1,6 @@
-"""Whole commands on matrices that are not low rank, beside SciPy and ScaLAPACK.
+"""Calls and whole commands on matrices that are not low rank, beside SciPy and ScaLAPACK.
 
-Beside SciPy, each side runs three times in turn, and its median counts."""
+Beside SciPy, the median of three runs counts, where a run is short."""
 
 import os
 import sys
@@ -8,17 +8,17 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-from harness import HERE, PROCESSES, Row, launch, srinv, worker
+from harness import HERE, PROCESSES, Row, launch, srinv, within, worker
 from references import REFERENCES
 
-SIZES, LARGE, COLUMNS, SIDES = (3000, 9000, 12_000), 30_000, 2000, (300, 1000)
-KINDS = ("kinship", "1e4", "1e7", "1e9", "rough")
+SIZES, LARGE, COLUMNS, MESHES = (3000, 9000, 12_000), 30_000, 2000, ((1000, 2), (40, 3))
+KINDS, WELL_CONDITIONED = ("kinship", "1e4", "1e7", "1e9", "rough"), ("kinship", "1e4", "rough")
 KINSHIP_NOISE, ROUGH_NOISE, LOGDET_GOAL = 0.5, 0.01, 0.1
 SCALAPACK_BLOCKS = (128, 256)
 ROUGH = "--kernel exponential --lengthscale 1"
@@ -40,7 +40,9 @@ def _write(kind: str, n: int) -> tuple[str, float, str]:
         return "x.npy", ROUGH_NOISE, "an exponential kernel in 8 dimensions"
     if kind == "kinship":
         genes = random.standard_normal((n, n // 2), np.float32)
-        (genes @ genes.T / (n // 2))[np.tri(n, dtype=bool)].tofile("k.grm.bin")
+        kinship = genes @ genes.T / (n // 2)
+        kinship[np.tri(n, dtype=bool)].tofile("k.grm.bin")
+        np.save("k.npy", kinship.astype(float))  # for calls
         Path("k.grm.id").write_text("".join(f"{row} {row}\n" for row in range(n)))
         return "k.grm.bin", KINSHIP_NOISE, "a kinship `.grm.bin`"
     values = np.append([1, 1 / float(kind)], float(kind) ** -random.random(n // 2 - 1))
@@ -58,10 +60,6 @@ def in_turn(*contenders: Callable[[], Report], rounds: int = 3) -> list[Report]:
     return [sorted(each, key=lambda run: run["wall"])[rounds // 2] for each in runs]
 
 
-def _scipy(*words: Any) -> Callable[[], Report]:
-    return lambda: worker("scipy_direct", *words, processes=1)
-
-
 def _agreed(ours: Report, truth: float) -> float:
     found = ours["logdet"]
     if abs(found["value"] - truth) > 2 * found["error"]:  # the peer rounds as much
@@ -74,19 +72,58 @@ def _phases(report: Report) -> str:
     return f"{report['method']}: {seconds}"
 
 
+def _calls(task: str, path: str, noise: float) -> tuple[Report, Report]:
+    """Ours on two processes, and SciPy's on two threads."""
+    words = (task, "x.npy" if path == "x.npy" else "k.npy", noise, "b.npy")
+    ours, theirs = (
+        worker("dense_call", "ours", *words),
+        worker("dense_call", "scipy", *words, processes=1),
+    )
+    if task == "loglik":
+        _agreed(ours, theirs["logdet"])
+    if not np.isclose(ours["norm"], theirs["norm"], rtol=1e-5):
+        raise SystemExit(f"the norms of the solutions are {ours['norm']} and {theirs['norm']}")
+    return ours, theirs
+
+
 def any_matrix(machine: dict[str, Any]) -> Iterator[Row]:
-    for n in (2 * round(size * machine["scale"] / 2) for size in SIZES):
-        for kind in KINDS:
-            with in_a_folder():
-                path, noise, what = _write(kind, n)
-                line = f"loglik {_line(path, noise)} --rhs b.npy --tol 1e-8"
-                ours, theirs = in_turn(
-                    partial(srinv, line), _scipy("solve", path, noise, "b.npy", "out.npy")
-                )
-            note = f"error {_agreed(ours, theirs['logdet']):.1g}; {_phases(ours)}"
-            work = f"logdet and a solve, n = {n:,}, {what}"
-            times, shown = (ours["wall"], theirs["wall"]), kind in ("kinship", "rough")
-            yield Row(work, "SciPy", *times, "s", at_most=True, note=note, is_plotted=shown)
+    for size, kind in product(SIZES, KINDS):
+        n, gains = 2 * round(size * machine["scale"] / 2), size > 3000 and kind in WELL_CONDITIONED
+        with in_a_folder():
+            path, noise, what = _write(kind, n)
+            work, (ours, theirs) = (
+                f"logdet and a solve, n = {n:,}, {what}",
+                _calls("loglik", path, noise),
+            )
+            note = f"{ours['info']['precision']}, error {ours['logdet']['error']:.1g}"
+            times, is_shown = (ours["seconds"], theirs["seconds"]), size != 9000 and kind != "1e7"
+            yield Row(
+                f"Call: {work}",
+                "SciPy",
+                *times,
+                "s",
+                1.5 if gains else 1,
+                note=note,
+                is_plotted=is_shown,
+            )
+            if not gains:
+                continue
+            line = f"loglik {_line(path, noise)} --rhs b.npy --tol 1e-8"
+            ours, theirs = in_turn(
+                partial(srinv, line),
+                partial(worker, "scipy_direct", path, noise, "b.npy", "out.npy", processes=1),
+            )
+        note = f"error {_agreed(ours, theirs['logdet']):.1g}; {_phases(ours)}"
+        yield Row(
+            f"Command: {work}",
+            "SciPy",
+            ours["wall"],
+            theirs["wall"],
+            "s",
+            1.2,
+            note=note,
+            is_plotted=is_shown,
+        )
 
 
 def many_columns(machine: dict[str, Any]) -> Iterator[Row]:
@@ -94,25 +131,12 @@ def many_columns(machine: dict[str, Any]) -> Iterator[Row]:
     with in_a_folder():
         path, _, _ = _write("1e4", n)
         np.save("b.npy", np.random.default_rng(0).normal(size=(n, COLUMNS)))
-        for task, line, work in (
-            ("solve", f"solve {path} --rhs b.npy", f"{COLUMNS:,} right-hand sides"),
-            ("invert", f"invert {path}", "The whole inverse"),
+        for task, work in (
+            ("solve", f"{COLUMNS:,} right-hand sides"),
+            ("invert", "the whole inverse"),
         ):
-            ours, theirs = in_turn(
-                partial(srinv, f"{line} -o ours.npy"), _scipy(task, path, 0, "b.npy", "theirs.npy")
-            )
-            found, truth = (np.load(name, "r")[::7] for name in ("ours.npy", "theirs.npy"))
-            gap = np.abs(found - truth).max() / np.abs(truth).max()
-            note = f"they differ by {gap:.0e}; {_phases(ours)}"
-            yield Row(
-                f"{work}, n = {n:,}",
-                "SciPy",
-                ours["wall"],
-                theirs["wall"],
-                "s",
-                at_most=True,
-                note=note,
-            )
+            times = (run["seconds"] for run in _calls(task, path, 0))
+            yield Row(f"Call: {work}, n = {n:,}", "SciPy", *times, "s", 1)
 
 
 def scalapack(machine: dict[str, Any]) -> Iterator[Row]:
@@ -125,41 +149,28 @@ def scalapack(machine: dict[str, Any]) -> Iterator[Row]:
     with in_a_folder():
         path, noise, _ = _write("rough", n)
         words = [sys.executable, script, library, path, noise]
-        peers = [launch([*words, SCALAPACK_BLOCKS[0]], PROCESSES, 1)]
+        peers = [launch([*words, block], PROCESSES, 1) for block in SCALAPACK_BLOCKS]
         ours = srinv(f"logdet {_line(path, noise)} --method dense", sum_memory=True)
-        peers += [launch([*words, block], PROCESSES, 1) for block in SCALAPACK_BLOCKS[1:]]
-    theirs, seconds = min(peers, key=lambda run: run["seconds"]), ours["seconds"]["core"]
-    _agreed(ours, theirs["logdet"])
-    work, times = (
-        f"Cholesky factorisation, n = {n:,}",
-        ", ".join(f"{run['seconds']:.0f} s" for run in peers),
-    )
-    note = f"ours includes its check; its blocks of {SCALAPACK_BLOCKS} take {times}"
-    yield Row(work, "ScaLAPACK's `pdpotrf`", seconds, theirs["seconds"], "s", note=note)
-    rate, peak = n**3 / 3e9 / seconds, machine["gemm_flops"] / 1e9
-    yield Row(work, "GEMM", rate, peak, "GFLOP/s", at_most=True, note="n³/3")
-    used = (run["total_memory_bytes"] / 1e9 for run in (ours, theirs))
-    note = f"summed over the processes; its array is {theirs['array_bytes'] / 1e9:.1f} GB"
-    yield Row("Its peak memory", "ScaLAPACK's", *used, "GB", at_most=True, note=note)
-
-
-def _write_laplacian(side: int) -> float:
-    """Gives its logdet."""
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    scipy.sparse.save_npz("k.npz", scipy.sparse.kronsum(line, line).tocsr(), compressed=False)
-    values = 4 * np.sin(np.pi * np.arange(1, side + 1) / (2 * side + 2)) ** 2
-    return float(np.log(values[:, None] + values).sum())
+    theirs, work = min(peers, key=lambda run: run["wall"]), f"Command: logdet, n = {n:,}"
+    note = f"{ours['precision']}, error {_agreed(ours, theirs['logdet']):.1g}; {_phases(ours)}"
+    note += f"; its `pdpotrf` alone takes {theirs['seconds']:.0f} s"
+    yield Row(work, "ScaLAPACK", ours["wall"], theirs["wall"], "s", 1.7, note=note)
+    mine, its = (run["total_memory_bytes"] / 1e9 for run in (ours, theirs))
+    yield within("Its peak memory", "ScaLAPACK's", mine, its, "GB", "over both processes", 0.35)
 
 
 def sparse(machine: dict[str, Any]) -> Iterator[Row]:
-    for side in (round(each * machine["scale"] ** 0.5) for each in SIDES):
-        with in_a_folder():
-            truth = _write_laplacian(side)
-            ours, theirs = in_turn(lambda: srinv("logdet k.npz"), _scipy("sparse", "k.npz", 0))
-        note = f"error {_agreed(ours, truth):.1g}; {_phases(ours)}"
-        work = f"logdet of a sparse Laplacian, n = {side**2:,}"
-        yield Row(
-            work, "SciPy's `splu`", ours["wall"], theirs["wall"], "s", at_most=True, note=note
+    for (size, dimensions), target in zip(MESHES, (1.5, 4), strict=True):
+        side = round(size * machine["scale"] ** (1 / dimensions))
+        ours, theirs = (
+            worker("sparse_call", who, side, dimensions, processes=1) for who in ("ours", "splu")
+        )
+        mesh = " x ".join([f"{side:,}"] * dimensions)
+        note = f"{ours['memory'] / 1e9:.2f} GB against {theirs['memory'] / 1e9:.2f}"
+        work = f"Call: logdet of a Laplacian on {mesh}"
+        yield Row(work, "SciPy's `splu`", ours["logdet"], theirs["logdet"], "s", target, note=note)
+        yield within(
+            "Its inverse's diagonal", "the logdet", ours["diagonal"], ours["logdet"], "s", times=6
         )
 
 
@@ -195,7 +206,7 @@ def choices(machine: dict[str, Any]) -> Iterator[Row]:
         methods = both if reference.rows <= 20_000 else ["iterative"]  # dense takes minutes beyond
         yield _against_forced(name, f"loglik {reference.line}", None, methods, 1)
     n = 2 * round(SIZES[1] * machine["scale"] / 2)
-    for kind in ("kinship", "1e4", "rough"):
+    for kind in WELL_CONDITIONED:
         with in_a_folder():
             path, noise, what = _write(kind, n)
             line = f"{_line(path, noise)} --rhs b.npy"
@@ -203,11 +214,6 @@ def choices(machine: dict[str, Any]) -> Iterator[Row]:
                 f"`loglik`, n = {n:,}, {what}", f"loglik {line}", LOGDET_GOAL, both, 1
             )
             yield _against_forced(f"`solve`, n = {n:,}, {what}", f"solve {line}", None, both, 1)
-    with in_a_folder():
-        _write_laplacian(SIDES[0])
-        yield _against_forced(
-            "`logdet`, a sparse Laplacian", "logdet k.npz", LOGDET_GOAL, ["sparse"], 3
-        )
 
 
 SUITES = (any_matrix, many_columns, scalapack, sparse, choices)

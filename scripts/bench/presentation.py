@@ -8,7 +8,7 @@ from harness import Row
 
 PEERS = (
     *("scipy", "scalapack", "gpytorch", "keops", "heat", "dask", "gpboost", "higp", "gemma"),
-    "scikit-learn",
+    *("scikit-learn", "celerite2"),
 )
 
 
@@ -75,7 +75,7 @@ def describe(machines: list[dict[str, Any]]) -> str:
 
 def _is_race(row: Row) -> bool:
     """Whether it was timed beside another library."""
-    is_measured = row.unit in ("s", "ns/entry") and "projected" not in row.against
+    is_measured = row.unit in ("s", "ms", "ns/entry") and "projected" not in row.against
     return row.is_plotted and is_measured and any(name in row.against.lower() for name in PEERS)
 
 

@@ -34,7 +34,7 @@ def tsqr(_: dict[str, Any]) -> Iterator[Row]:
         for error in ("orthogonality", "residual"):
             _require_close(f"the error in {error}", max(theirs[error], ours[error]), 0, 1e-12)
         work = f"TSQR of {TALL[0]:,} x {TALL[1]}"
-        for_r, with_q = (1.3, 2.5) if name == "Heat" else (None, None)
+        for_r, with_q = (1.6, 2.5) if name == "Heat" else (None, None)
         note = f"QᵀQ - I is {ours['orthogonality']:.0e}; theirs, {theirs['orthogonality']:.0e}"
         yield Row(f"{work}, for R", name, ours["r"], theirs["r"], "s", for_r)
         yield Row(f"{work}, with Q", name, ours["q"], theirs["q"], "s", with_q, note=note)

@@ -136,7 +136,7 @@ class NativeEvaluator(Evaluator):
         if self.loops and self.profile:
             self.loops.block(self.profile, a, b, out)
         else:
-            self.numpy_block(a, b, out)
+            self._numpy_block(a, b, out)
         return out
 
     def padded_width(self, columns: int) -> int:

@@ -72,7 +72,8 @@ class Cholmod:
             raise RuntimeError("CHOLMOD gave no supernodal factor: are its options changed?")
         counts = _view(fields.ColCount, n).astype(float)
         self.fill = Fill(int(counts.sum()), float(counts @ counts), is_supernodal=True)
-        self._order, self.failed_row = _view(fields.Perm, n), None
+        self._order = _view(fields.Perm, n)
+        self.failed_row: int | None = None
 
     def factor(self) -> "Cholmod":
         fields, matrix = self._fields, vars(self).pop("_matrix")
@@ -81,9 +82,13 @@ class Cholmod:
         except ArithmeticError:
             self.failed_row = int(self._order[fields.minor])
             return self
-        starts = (_view(each, fields.nsuper + 1) for each in (fields.super, fields.pi, fields.px))
+        firsts, row_starts, value_starts = (
+            _view(each, fields.nsuper + 1) for each in (fields.super, fields.pi, fields.px)
+        )
         values = _view(fields.x, fields.xsize, ctypes.c_double)
-        self._lower = core.SupernodalTriangle(*starts, _view(fields.s, fields.ssize), values)
+        self._lower = core.SupernodalTriangle(
+            firsts, row_starts, value_starts, _view(fields.s, fields.ssize), values
+        )
         self.pivots = np.asarray(_cvxopt().cholmod.diag(self._capsule))[:, 0] ** 2
         return self
 

@@ -108,7 +108,7 @@ def factorise(triangle: TiledTriangle, done: int, on_column: Callable[[int], Non
         return None if (row := _factorise_alone(triangle, done, on_column)) == _NO_ROW else row
     grid, across = triangle.grid, triangle.grid.across
     with triangle.group.together():
-        rooms = np.empty(
+        rooms: Array = np.empty(
             (2, triangle.height * triangle.size if across.size > 1 else 0), triangle.dtype
         )
     failed = np.array([_NO_ROW])

@@ -57,7 +57,7 @@ class TiledTriangle:
         self.panels: dict[int, Array] = {}
         sizes = [(self.height - self.offset(j)) * self.width(j) for j in self.columns]
         with group.together():
-            store = np.empty(sum(sizes), dtype)  # one large array gets huge pages
+            store: Array = np.empty(sum(sizes), dtype)  # one large array gets huge pages
         for j, part in zip(
             self.columns, np.split(store, np.cumsum(sizes, dtype=int)), strict=False
         ):

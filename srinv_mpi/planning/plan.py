@@ -79,7 +79,6 @@ class Plan:
     product: str | None = None
     product_error: float | None = None
     reason: str | None = None
-    precision: str = FLOAT64
     messages: int = 0
     bytes_sent: int = 0
     latency: float = LATENCY
@@ -87,6 +86,7 @@ class Plan:
     network_seconds: float = 0.0
     efficiency: float = 1.0
     half_efficiency_processes: int | None = None
+    precision: str = FLOAT64
 
 
 def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple[Settings, int]:
@@ -116,7 +116,7 @@ def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple
 
 def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> SolveRequest:
     given = [name for name in ("tol", "logdet_tol") if name in options]
-    tolerances = {name: positive(options[name], name) for name in given}
+    tolerances: dict[str, Any] = {name: positive(options[name], name) for name in given}
     solved = {
         "solve": columns,
         "loglik": columns if "tol" in options else 0,

@@ -170,7 +170,7 @@ def test_tight_bounds_do_not_hide_what_lies_off_the_diagonal(entry):
         ({"method": "iterative", "approx": True}, "approx does not go"),
         ({"method": "sparse"}, "needs a stored matrix"),
         ({"method": "lu"}, "unknown method"),
-        ({"method": "dense", "memory": "10M"}, "dense factorisation of 600 rows needs"),
+        ({"method": "dense", "memory": "10M"}, "dense factorisation of 600 rows in float64 needs"),
     ],
 )
 def test_options_that_do_not_go_together(options, cause):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import srinv_mpi as sr
 from srinv_mpi.inverse.choice import method
-from srinv_mpi.linalg import sparse_cholesky
+from srinv_mpi.linalg import cholmod, sparse_cholesky
 from tests.support import assert_holds
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v binds only on Linux")
@@ -47,6 +47,7 @@ def test_the_sizes_that_superlu_can_index():
 @pytest.mark.parametrize("limit", ["MOST_NONZEROS", "MOST_ROWS"])
 def test_a_matrix_beyond_them_goes_another_way_or_is_refused(monkeypatch, limit):
     monkeypatch.setattr(method, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(cholmod, "is_available", lambda: False)
 
     def taken():
         A = sr.Covariance(chain(2000))

@@ -129,6 +129,20 @@ for trial in range(120):
         assert count_fill(csr_array(full), 10**6) == Fill(counts.sum(), counts @ counts)
         assert not count_fill(csr_array(full), 3).is_complete
 
+        near = [
+            each.astype(np.float32) for each in (points(len(a), dim, 0), points(len(b), dim, 0))
+        ]
+        order, wide = trial % 3, random.choice([1, 2, 3, 4, 2 * loops.lanes, 6 * loops.lanes])
+        k = matern_correlation.correlation(
+            order + 0.5, cdist(*near, "sqeuclidean") / (2 * order + 1)
+        )
+        va, vb = (random.normal(size=(len(each), wide)).astype(np.float32) for each in near)
+        out_a, out_b = np.ones(va.shape), np.ones(vb.shape)
+        loops.single_product(order, *near, vb, out_a, (va, out_b))
+        loops.single_product(order, *near, vb, out_a)
+        assert_allclose(out_a, 1 + 2 * k @ vb, rtol=0, atol=1e-4)
+        assert_allclose(out_b, 1 + k.T @ va, rtol=0, atol=1e-4)
+
     # A tree with every kind of factor.
     tree = Linear(0.5, on=0) * Matern(0.5, 2.0) + Periodic(1.5, 1.0, on=0) + Group(0.3, on=0)
     tree, x = tree.evaluator(dim), random.integers(-3, 4, (sets, size, dim)) / 2

@@ -241,6 +241,7 @@ OTHER_FLAGS = {
     "seed": 1,
     "neighbours": 3,
     "product": "fast",
+    "precision": "float64",
     "method": "iterative",
     "count": 2,
     "trend": "linear",

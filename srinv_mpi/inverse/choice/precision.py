@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.linalg.blas import add_gram
+from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.parallel import pick_rows
 
 NATS_FOR_A_ROW = 1e-6  # the error of logdet that is accepted without being asked for
@@ -50,12 +50,12 @@ def _forecast(sample: Array, least_pivot: float, n: int) -> float:
     return math.sqrt(squares) * mean_inverse
 
 
-def is_float32_promising(problem: Problem, allowed_error: float) -> bool:
+def is_float32_promising(matrix: RowMatrix, noise: Array, allowed_error: float) -> bool:
     """Collective, for a matrix of thousands of rows whose logdet may err by so much."""
-    group, n = problem.group, problem.n
+    group, n = matrix.group, matrix.n
     rows = randomness.subset(0, "precision", n, min(round(_SAMPLED_SHARE * n), _MOST_SAMPLED))
-    block = problem.matrix.principal(rows)
-    noise = pick_rows(group, problem.noise, problem.layout, rows)
+    block = matrix.principal(rows)
+    noise = pick_rows(group, noise, matrix.layout, rows)
 
     def is_promising() -> bool:
         assert block is not None

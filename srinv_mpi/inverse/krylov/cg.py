@@ -49,7 +49,7 @@ class BatchedCG:
         accuracy: float | None = None,
         is_rough: bool = False,
     ) -> None:
-        """`accuracy` is for results that are not recomputed. For both, see `iteration_tolerance`."""
+        """`accuracy` is for results that are not recomputed: see `iteration_tolerance`."""
         self.tolerance = problem.products.iteration_tolerance(accuracy, is_rough)
         order, preconditioner = preconditioner.arranged()
         self._problem, self._preconditioner = problem, preconditioner

@@ -171,7 +171,7 @@ class Dispatcher:
             with self.problem.group.costs.phase("core"):
                 is_tried = self._load.n <= DENSE_LIMIT or not self._load.costs.has_diagonal
                 self._is_promising[allowed] = is_tried or is_float32_promising(
-                    self.problem, allowed
+                    self.problem.matrix, self.problem.noise, allowed
                 )
         return self._is_promising[allowed]
 

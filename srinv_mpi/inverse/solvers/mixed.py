@@ -141,7 +141,7 @@ class MixedSolver(TiledSolver):
         values, errors = problem.dots(x, y + left) + rest, 1.1 * rest
         return list(map(around, values, errors + quadratic_rounding(problem, y, x))), self
 
-    def _needs_float64(self, *_: Any) -> NoReturn:
+    def _needs_float64(self, *_: Any, **__: Any) -> NoReturn:
         raise TooCoarse("this answer needs the factor itself to be exact")
 
     colour = whiten = whole_diagonal = _needs_float64
