@@ -34,7 +34,9 @@ class Supernodes:
 
     @classmethod
     def of_columns(cls, lower: Any, scales: Array) -> "Supernodes":
-        """From a CSC array whose columns are to be multiplied by `scales`. It may lack zeros."""
+        """From a CSC array whose columns are to be multiplied by `scales`. It may lack zeros.
+
+        Neighbouring columns are joined, which adds few zeros only if they are in postorder."""
         starts, n = lower.indptr, len(scales)
         counts = np.diff(starts)
         ends = np.flatnonzero(counts[1:] != counts[:-1] - 1) + 1
@@ -84,9 +86,7 @@ def inverse_diagonal(factor: Supernodes, on_progress: Callable[[float], None]) -
     """That of (L Lᵀ)⁻¹."""
     firsts, parents = factor.firsts.tolist(), factor.parents()
     diagonal, waiting = np.empty(firsts[-1]), np.bincount(np.add(parents, 1), minlength=len(firsts))
-    fronts: dict[
-        int, Array
-    ] = {}  # the inverse among a supernode's rows, while children wait for it
+    fronts: dict[int, Array] = {}  # the inverse among a supernode's rows, for its children
     for some in spans(0, len(parents), 256):
         for k in (len(parents) - 1 - done for done in range(some.start, some.stop)):
             width, parent, below = firsts[k + 1] - firsts[k], parents[k], np.empty((0, 0))

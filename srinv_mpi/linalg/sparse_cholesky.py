@@ -56,7 +56,7 @@ def fill_reducing_order(matrix: Any) -> Array:
     return np.concatenate([rest, np.flatnonzero(is_crowded)])
 
 
-def _count_fill_in_python(starts: Array, columns: Array, most: int, counts: Array) -> None:
+def _count_fill_in_python(starts: Array, columns: Array, most: int, counts: Array) -> Array:
     """The twin of native/fill.c."""
     n = len(counts)
     parent, last_row, found = list(range(n)), list(range(n)), [0] * n
@@ -66,13 +66,34 @@ def _count_fill_in_python(starts: Array, columns: Array, most: int, counts: Arra
                 parent[j] = k if parent[j] == j else parent[j]
                 last_row[j], found[j], most, j = k, found[j] + 1, most - 1, parent[j]
     counts[:] = found
+    return np.array(parent)
+
+
+def _eliminate(ordered: Any, most: int) -> tuple[Array, Array]:
+    """For each column of a CSR pattern's factor: its count below the diagonal, and its parent."""
+    counts, loops = np.zeros(ordered.shape[0], np.int64), core.loops()
+    count = loops.count_fill if loops else _count_fill_in_python
+    pattern = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64)
+    return counts, count(*pattern, most, counts)
+
+
+def _postorder(lower: Any) -> Array:
+    """An order of a factor's columns in which each subtree of the elimination tree is together."""
+    parents, n = _eliminate(lower.tocsr(), 2**62)[1].tolist(), lower.shape[0]
+    sizes, places, free = [1] * n, [0] * n, [0] * n + [n]
+    parents = [n if parent == column else parent for column, parent in enumerate(parents)]
+    for column, parent in enumerate(parents):
+        if parent < n:
+            sizes[parent] += sizes[column]
+    for column in reversed(range(n)):  # each subtree ends where its parent's free places do
+        places[column] = free[column] = free[parents[column]] - 1
+        free[parents[column]] -= sizes[column]
+    return np.argsort(places)
 
 
 def count_fill(ordered: Any, most: int) -> Fill:
     """Exactly, for a symmetric CSR matrix, unless there are over `most` nonzeros."""
-    counts, loops = np.zeros(ordered.shape[0], np.int64), core.loops()
-    count = loops.count_fill if loops else _count_fill_in_python
-    count(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), most, counts)
+    counts = _eliminate(ordered, most)[0]
     below = int(counts.sum())
     return Fill(below + len(counts), float(np.sum((counts + 1.0) ** 2)), below <= most)
 
@@ -145,4 +166,10 @@ class SparseCholesky:
 
     def supernodes(self) -> tuple[Supernodes, Array]:
         """L, and the row of the matrix that each of its rows is."""
-        return Supernodes.of_columns(self._lu.L, np.sqrt(self.pivots)), self._order
+        order = _postorder(lower := self._lu.L)
+        lower = lower[:, order]
+        lower.indices, lower.has_sorted_indices = (
+            np.argsort(order).astype(np.int32)[lower.indices],
+            False,
+        )
+        return Supernodes.of_columns(lower, np.sqrt(self.pivots[order])), self._order[order]

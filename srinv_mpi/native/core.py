@@ -356,8 +356,9 @@ class Loops:
             scratch_vectors=int(np.diff(lower.row_starts).max()),
         )
 
-    def count_fill(self, starts: Array, columns: Array, most: int, counts: Array) -> None:
-        """Adds the nonzeros below each diagonal entry of a CSR pattern's Cholesky factor."""
+    def count_fill(self, starts: Array, columns: Array, most: int, counts: Array) -> Array:
+        """Adds the nonzeros below each diagonal entry of a CSR pattern's Cholesky factor, and
+        gives the parents in its elimination tree. A root is its own."""
         n = len(counts)
         _require_within(np.stack([starts[:-1], np.diff(starts)], axis=1), len(columns))
         require(columns.min(initial=0) >= 0, "a negative column")
@@ -365,6 +366,7 @@ class Loops:
         pattern = address(starts, (n + 1,), np.int64), address(columns, columns.shape, np.int64)
         results = address(counts, (n,), np.int64), address(scratch, (2 * n,), np.int64)
         self._library.srinv_count_fill(_COUNT(n), *pattern, _COUNT(most), *results)
+        return scratch[:n]
 
 
 @cache

@@ -3,7 +3,8 @@
 
 /* Row k of the factor has a nonzero in each column on the paths of the elimination tree that lead
  * from the nonzeros of the matrix's row k up to k. `counts` gets those below each column's diagonal,
- * and the work ends once they are over `most` in all. Scratch: 2 n integers. */
+ * and the work ends once they are over `most` in all. Scratch: 2 n integers, of which the first n
+ * become that tree's parents. */
 void srinv_count_fill(int64_t n, const int64_t *starts, const int64_t *columns, int64_t most,
                       int64_t *counts, int64_t *scratch) {
     int64_t *parent = scratch, *last_row = scratch + n;

@@ -78,6 +78,15 @@ def test_selected_inversion_gives_the_diagonal(shape):
     assert (np.abs(found - truth) <= errors).all() and (errors < 1e-9 * truth).all()
 
 
+def test_supernodes_add_few_zeros_to_the_factor():
+    k = scipy.sparse.csr_array(laplacian(120)[0])
+    order = sparse_cholesky.fill_reducing_order(k)
+    ordered = k[order][:, order]
+    lower = sparse_cholesky.SparseCholesky(ordered, order).supernodes()[0]
+    held = sum(lower.block(each).size for each in range(len(lower.firsts) - 1))
+    assert held < 8 * sparse_cholesky.count_fill(ordered, 10**9).nonzeros
+
+
 def test_a_laplacian_is_factored_without_being_asked():
     k, values = laplacian(80)
     covariance = sr.Covariance(k)
