@@ -17,6 +17,7 @@ is_stored = given.shape[0] == given.shape[1]
 
 
 def ours() -> None:
+    found.clear()
     matrix = given if is_stored else sr.KernelMatrix(given, sr.Matern(0.5, 1.0))
     covariance = sr.Covariance(matrix, noise)
     if task == "loglik":
@@ -26,6 +27,7 @@ def ours() -> None:
 
 
 def theirs() -> None:
+    found.clear()
     a = given.copy() if is_stored else cdist(given, given)
     if not is_stored:
         np.exp(np.negative(a, out=a), out=a)
@@ -46,5 +48,5 @@ if who == "ours":
     import srinv_mpi as sr
 
     _ = sr.Covariance  # which imports the solvers
-taken = in_turn({"seconds": ours if who == "ours" else theirs}, 3 if task == "loglik" else 1)
+taken = in_turn({"seconds": ours if who == "ours" else theirs}, 3)
 report(**taken, norm=float(np.linalg.norm(found.pop("x"))), **found)

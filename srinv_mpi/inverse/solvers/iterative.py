@@ -69,7 +69,7 @@ class IterativeSolver(Solver):
     method: Method
     preconditioner: Preconditioner
     bounds: Bounds | None  # None without noise
-    sensitivity: float  # of log det P, to relative changes in A's diagonal
+    sensitivity: float  # of log det P, to relative changes in A's diagonal; 0 where bounds serve
     probes: Probes | None = None  # what they have shown so far
     probe_steps: int = 0
     batches: tuple[tuple[int, float | None], ...] = ()  # each one's size and tolerance
@@ -85,7 +85,10 @@ class IterativeSolver(Solver):
 
         method = problem.structure.keep(("method", factor.rank, problem.has_noise), choose)
         preconditioner, bounds = build_preconditioner(factor, method)
-        sensitivity = float(group.sum(problem.diagonal @ preconditioner.whitener.squared_columns()))
+        sensitivity = 0.0
+        if not (bounds and problem.matrix.is_psd):  # other bounds may yet be refuted
+            squares = preconditioner.whitener.squared_columns()
+            sensitivity = float(group.sum(problem.diagonal @ squares))
         return cls(problem, factor, method, preconditioner, bounds, sensitivity)
 
     def describe(self) -> dict[str, Any]:
