@@ -380,11 +380,8 @@ class Covariance:
         tol: as in `solve`.
         """
         self._group.require_memory(8 * self.n**2, "the whole inverse", "use inverse_blocks")
-        whole = np.empty(self.shape)
-        for rows, block in self.inverse_blocks(tol):
-            if self._group.is_root:
-                whole[rows] = block
-        self._group.broadcast_into(whole)
+        with self._work.task("inverse", {"tol": positive(tol, "tol")}):
+            whole = self._work.system.inverse(tol)
         return whole[self._problem.layout.mine] if self._arguments.is_in_blocks else whole
 
     def inverse_diagonal(

@@ -475,10 +475,16 @@ class LinearSystem:
         request = SolveRequest(probes or self.n, tol)
         return self._run(request, lambda each: (answers.inverse_diagonal(each, probes, tol), each))
 
+    def _inverter(self, tol: float) -> Solver:
+        return self._run(SolveRequest(self.n, tol), lambda each: (answers.tried(each, tol), each))
+
     def inverse_blocks(self, tol: float = DEFAULT_TOL) -> Iterator[tuple[slice, Array]]:
         """The rows of A⁻¹ in order, a slice at a time, on the root."""
-        solver = self._run(SolveRequest(self.n, tol), lambda each: (answers.tried(each, tol), each))
-        return answers.inverse_blocks(solver, tol)
+        return answers.inverse_blocks(self._inverter(tol), tol)
+
+    def inverse(self, tol: float = DEFAULT_TOL) -> Array:
+        """A⁻¹, whole on every process."""
+        return self._inverter(tol).whole_inverse(tol)
 
     def warn_if_coarse(self, name: str, estimate: Estimate) -> Estimate:
         """Warns if this is an approximate answer that may be far off, and gives it back."""

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.inverse.choice import memory
-from srinv_mpi.inverse.solvers import direct
-from srinv_mpi.linalg import tiles
+from srinv_mpi.inverse.solvers import dense, direct
+from srinv_mpi.linalg import tiled_inverse, tiles
 from tests.support import (
     assert_holds,
     dense_answers,
@@ -187,3 +187,18 @@ def test_the_margins_of_the_probes_are_as_safe_as_they_say():
     assert chi2.cdf(direct._PROBES / direct._MARGIN**2, direct._PROBES) < 1.1e-7
     count = direct._RESIDUAL_PROBES
     assert chi2.cdf(count / direct._RESIDUAL_MARGIN**2, count) < 1e-9
+
+
+@pytest.mark.parametrize(("decades", "scale"), [(1, 1e-200), (4, 1e200), (7, 1.0)])
+@pytest.mark.parametrize("is_spoilt", [False, True])
+def test_every_row_of_the_whole_inverse_meets_the_tolerance(monkeypatch, decades, scale, is_spoilt):
+    def spoilt(*given):
+        whole = tiled_inverse.whole_inverse(*given)
+        whole[150, 3] += 1e-6 / scale * is_spoilt
+        return whole
+
+    monkeypatch.setattr(dense, "whole_inverse", spoilt)
+    monkeypatch.setattr(tiles, "TILE_SIZES", (48,))
+    a = scale * with_spectrum(np.logspace(0, -decades, 203))
+    left = sr.Covariance(a).inverse().astype(np.longdouble) @ a - np.eye(203)
+    assert np.linalg.norm(left.astype(float), axis=1).max() <= 1e-8

@@ -123,6 +123,18 @@ class Solver(ABC):
         for some in spans(0, n, min(_BLOCK_COLUMNS, _BLOCK_ENTRIES // n)):
             yield some, self._solved_rows(some, tol)
 
+    def whole_inverse(self, tol: float) -> Array:
+        """On every process, and in the caller's units: scaling it afterwards would take a pass."""
+        group, n = self.problem.group, self.problem.n
+        whole = np.empty((n, n))
+        with group.progress("inverse") as progress:
+            for some, rows in self.inverse_rows(tol):
+                if group.is_root:
+                    np.divide(rows, self.problem.matrix.scale, out=whole[some])
+                progress.update(some.stop / n)
+        group.broadcast_into(whole)
+        return whole
+
     @abstractmethod
     def inverse_diagonal(self, tol: float) -> Array: ...
 

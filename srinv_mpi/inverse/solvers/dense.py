@@ -26,9 +26,10 @@ from srinv_mpi.inverse.solvers.direct import (
 from srinv_mpi.linalg import tiles
 from srinv_mpi.linalg.blas import product
 from srinv_mpi.linalg.tiled_cholesky import SUBSTITUTES_UP_TO, factorise
+from srinv_mpi.linalg.tiled_inverse import copy_transposed, whole_inverse
 from srinv_mpi.linalg.tiles import TiledTriangle
 from srinv_mpi.linalg.triangular import back_solve, forward_solve, multiply
-from srinv_mpi.parallel import gather_to_root, overlap, part_to_root
+from srinv_mpi.parallel import gather_everywhere, gather_to_root, overlap, part_to_root
 
 
 def _pieces(triangle: TiledTriangle, key: str, columns: range) -> list[Piece]:
@@ -99,11 +100,10 @@ def factored(
 
 
 def _joined(left: Array, below: Array) -> Array:
-    """[left, belowᵀ]. A transposition is quickest in strips that stay in the cache."""
+    """[left, belowᵀ]"""
     rows = np.empty((len(left), left.shape[1] + len(below)))
-    rows[:, : left.shape[1]], right = left, rows[:, left.shape[1] :]
-    for strip in spans(0, len(below), 64):
-        right[:, strip] = below[strip].T
+    rows[:, : left.shape[1]] = left
+    copy_transposed(below, rows[:, left.shape[1] :])
     return rows
 
 
@@ -224,6 +224,26 @@ class DenseSolver(TiledSolver):
         """Blocks of columns of A⁻¹, each with our rows from its first on."""
         for some in spans(0, self.problem.n, self._block_columns):
             yield some, self._inverse_columns(some, some.start)
+
+    def whole_inverse(self, tol: float) -> Array:
+        """Blocks of rows whose residual may be too long are solved for again. With a checkpoint
+        all are solved for, since only that can be resumed."""
+        problem, group, layout = self.problem, self.problem.group, self.problem.layout
+        if problem.checkpoint.is_active:
+            return super().whole_inverse(tol)
+        scale, sketch = problem.matrix.scale, ResidualSketch(problem, self._image)
+        with group.costs.phase("iterate"), group.progress("inverse") as progress:
+            whole = whole_inverse(self.lower, 1 / scale, progress.update)
+            images = gather_everywhere(group, sketch.images, layout)
+            missed = scale * product(whole[layout.mine], images) - sketch.probes
+            lengths = sketch.lengths(missed / problem.row_weights())
+            lengths = gather_everywhere(group, lengths, layout)
+        for some in spans(0, problem.n, self._block_columns):
+            if not lengths[some].max() <= tol:
+                rows = self._solved_rows(some, tol)
+                whole[some] = rows / scale if group.is_root else 0
+                group.broadcast_into(whole[some])
+        return whole
 
     def inverse_rows(self, tol: float) -> Iterator[tuple[slice, Array]]:
         """Where there is room to keep the lower triangle, only that is solved for, which takes half
