@@ -150,7 +150,7 @@ def scalapack(machine: dict[str, Any]) -> Iterator[Row]:
         path, noise, _ = _write("rough", n)
         words = [sys.executable, script, library, path, noise]
         peers = [launch([*words, block], PROCESSES, 1) for block in SCALAPACK_BLOCKS]
-        ours = srinv(f"logdet {_line(path, noise)} --method dense", sum_memory=True)
+        ours = srinv(f"logdet {_line(path, noise)} --logdet-tol {LOGDET_GOAL}", sum_memory=True)
     theirs, work = min(peers, key=lambda run: run["wall"]), f"Command: logdet, n = {n:,}"
     note = f"{ours['precision']}, error {_agreed(ours, theirs['logdet']):.1g}; {_phases(ours)}"
     note += f"; its `pdpotrf` alone takes {theirs['seconds']:.0f} s"

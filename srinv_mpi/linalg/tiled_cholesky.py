@@ -16,6 +16,8 @@ from srinv_mpi.linalg.tiles import TiledTriangle
 from srinv_mpi.linalg.triangle import Triangle
 
 SUBSTITUTES_UP_TO = 2500  # rows: beyond them, a diagonal tile may be inverted
+# Rows. A shorter factorisation would end before BLAS's idle threads stop spinning on the cores.
+_OWN_THREADS_BEYOND = 2500
 _NO_ROW = -1
 # In float32, for a diagonal near 1. Adding and subtracting the first rounds to zero all entries
 # whose products would be subnormal, and so very slow. A pivot below the second is mostly rounding.
@@ -93,8 +95,9 @@ def _factorise_alone(triangle: TiledTriangle, done: int, on_column: Callable[[in
         if k + 1 > done:
             on_column(k + 1)
         later, threads = range(k + 1, triangle.count), triangle.group.threads
-        with limit_blas(1) if len(later) >= threads else nullcontext():
-            rows = map_threads(partial(update, k), later, threads if len(later) >= threads else 1)
+        is_shared = triangle.n > _OWN_THREADS_BEYOND and len(later) >= threads
+        with limit_blas(1) if is_shared else nullcontext():
+            rows = map_threads(partial(update, k), later, threads if is_shared else 1)
         failed = max(rows, default=_NO_ROW)
     return failed
 
