@@ -31,7 +31,8 @@ __all__ = [  # noqa: RUF022 (by kind)
     "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
     "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "SHO", "Linear",
     "Group", "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
-    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "VarianceComponents", "SdMethod",
+    "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "GaussianProcessClassifier",
+    "VarianceComponents", "SdMethod", "Predictive",
     "Table", "read_table", "RowBlocks", "gather_rows", "scatter_rows",
     "Plan", "plan", "scale", "doctor", "example",
     "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
@@ -42,6 +43,8 @@ __all__ = [  # noqa: RUF022 (by kind)
 if _TYPE_CHECKING:
     from srinv_mpi.data.examples import example
     from srinv_mpi.data.table import read_table
+    from srinv_mpi.families.predictive import Predictive
+    from srinv_mpi.gp.classifier import GaussianProcessClassifier
     from srinv_mpi.gp.components import VarianceComponents
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
     from srinv_mpi.gp.predict.variances import SdMethod
@@ -63,6 +66,7 @@ else:
         "example": "data.examples",
     }
     _LAZY |= {"VarianceComponents": "gp.components", "SdMethod": "gp.predict.variances"}
+    _LAZY |= {"GaussianProcessClassifier": "gp.classifier", "Predictive": "families.predictive"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

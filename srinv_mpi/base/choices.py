@@ -20,10 +20,14 @@ TREES = ("butterfly", "binary", "flat")
 NORMS = ("trace", "frobenius", "spectral")
 TRENDS = ("constant", "linear", "none")
 LIKELIHOOD, LOO, REML = OBJECTIVES = ("likelihood", "loo", "reml")
+GAUSSIAN, BERNOULLI, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, STUDENT_T = FAMILIES = (
+    *("gaussian", "bernoulli", "binomial", "poisson", "negative-binomial", "gamma", "student-t"),
+)
+CONSTANT, VARYING = NOISE_MODELS = ("constant", "varying")
 SCALING_MODES = ("strong", "weak")
 SKETCH = "sketch"
 WAYS = (SKETCH, DIRECT, FAST, DENSE)  # whose scaling can be measured
-EXAMPLES = ("galaxies", "temperatures", "co2", "mice")
+EXAMPLES = ("galaxies", "temperatures", "co2", "mice", "trees")
 TASKS = (
     *("factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),
     *("fit", "predict", "mcmc"),
@@ -31,5 +35,6 @@ TASKS = (
 
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
 _OF_METHODS |= {"product": PRODUCTS, "method": METHODS, "precision": PRECISIONS, "way": WAYS}
-_OF_MODELS = {"trend": TRENDS, "objective": OBJECTIVES}
+_OF_MODELS: dict[str, tuple[str, ...]] = {"trend": TRENDS, "objective": OBJECTIVES}
+_OF_MODELS |= {"family": FAMILIES, "noise_model": NOISE_MODELS}
 CHOICES = MappingProxyType({**_OF_METHODS, **_OF_MODELS, "task": TASKS, "example": EXAMPLES})

@@ -58,11 +58,16 @@ def method_of(line: Options, **defaults: Any) -> dict[str, Any]:
     return defaults | {name: value for name, value in given.items() if value != "auto"}
 
 
+def sizes_of(data: Any) -> dict[str, Any]:
+    """The arguments `trials` and `exposure`, from a table that has been read."""
+    return {role: data.table(role) for role in ("trials", "exposure")}
+
+
 def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
     given = line.picked(
         "noise", "trend", "mean", "ard", "objective", "refine", "tol", "logdet_tol", "lonlat"
-    ) | line.picked("similar_labels")
+    ) | line.picked("similar_labels", "family", "shape", "df", "noise_model")
     defaults = {"trend": "none"} if line.mean is not None else {}
     kernel = kernel_of(line, line.kernel or "matern")
     return {"kernel": kernel, **defaults, **given, **method_of(line)}
@@ -128,6 +133,7 @@ class Job:
         line.refuse("to a stored matrix", "similar_labels")
         if not line.rhs:
             line.refuse("to a stored matrix without --rhs", "y", "noise_column", "noise_sd_column")
+            line.refuse("to a stored matrix without --rhs", "trials", "exposure")
         if not line.rhs and not line.noise_file:
             idle = (
                 "missing",

@@ -73,7 +73,7 @@ def _number(wanted: str, holds: Callable[[float], bool]) -> click.ParamType:
     return _parsed("float", parse, wanted)
 
 
-_FINITE = _number("a finite number", lambda _: True)
+FINITE = _number("a finite number", lambda _: True)
 _POSITIVE = _number("a positive number", lambda value: value > 0)
 _NOT_NEGATIVE = _number("zero or a positive number", lambda value: value >= 0)
 _MARKS = _parsed("V[,V]", lambda text: text.split(","), "a list such as -9999,NA")
@@ -161,7 +161,17 @@ targets = bundle(
     option("--y", type=NAMES, help="Right-hand sides: columns of INPUT, or of --rhs."),
     option("--rhs", metavar="FILE", help="A file of right-hand sides."),
 )
-mean = option("--mean", type=_FINITE, help="A constant mean.  [default: 0]")
+sizes = bundle(
+    option("--trials", metavar="COL", help="Each row's number of trials, for binomial."),
+    option("--exposure", metavar="COL", help="Multiplies each row's mean count."),
+)
+family = bundle(
+    option("--family", type=choice("family"), help="The distribution of y.  [default: gaussian]"),
+    sizes,
+    option("--shape", type=_POSITIVE, help="Hold that of negative-binomial or gamma at this."),
+    option("--df", type=_POSITIVE, help="Hold the degrees of freedom of student-t at this."),
+)
+mean = option("--mean", type=FINITE, help="A constant mean.  [default: 0]")
 sketch = bundle(
     option("--sketch", type=choice("sketch"), help="[default: auto]"),
     option("--rank", type=_RANK, help="Columns of the sketch; pilot is the paper's rule."),

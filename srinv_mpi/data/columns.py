@@ -205,19 +205,24 @@ class _SideFile:
 
 def add_side_files(columns: Columns, selection: Selection) -> None:
     """Completes `columns` with what other files hold, and then with the noise. Beside a stored
-    matrix, the covariates and the columns of noise are in the file of right-hand sides."""
+    matrix, the covariates and every other column are in the file of right-hand sides."""
     is_beside_matrix = "x" not in columns.names
     noise = {"noise": selection.noise_column, "noise_sd": selection.noise_sd_column}
     if selection.rhs:
-        others = [*(selection.covariates or ()), *filter(None, noise.values())] * is_beside_matrix
+        numeric = noise | selection.sizes
+        others = [*(selection.covariates or ()), *filter(None, numeric.values())] * is_beside_matrix
         side = _SideFile(selection.rhs, [*(selection.y or ()), *others], columns, selection)
         table, cure = side.table, "choose the right-hand sides with --y"
         names = resolved(table, selection.y, "--y") or side.rest(cure)
-        columns.values["y"], columns.names["y"] = side.read(names)
+        columns.values["y"], columns.names["y"] = side.read(
+            names, text_columns(table, names * selection.y_may_be_labels, selection.missing_rule)
+        )
         columns.y_is_named, columns.y_units = table.named, table.units
-        for role, given in ({"covariates": selection.covariates} | noise).items():
+        for role, given in ({"covariates": selection.covariates} | numeric).items():
             if is_beside_matrix and (names := resolved(table, given, f"--{role}")):
-                labels = [] if role in noise else text_columns(table, names, selection.missing_rule)
+                labels = (
+                    [] if role in numeric else text_columns(table, names, selection.missing_rule)
+                )
                 columns.values[role], columns.names[role] = side.read(names, labels)
     parts = {role: columns.values.pop(role) for role in noise if role in columns.values}
     for role, values in parts.items():
@@ -256,6 +261,7 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
         "weight": resolved(table, selection.weight, "--weight"),
         "noise": resolved(table, selection.noise_column, "--noise-column"),
         "noise_sd": resolved(table, selection.noise_sd_column, "--noise-sd-column"),
+        **{role: resolved(table, name, f"--{role}") for role, name in selection.sizes.items()},
     }
     id_names = resolved(table, selection.id_names, "--id")
     taken = [name for group in names.values() for name in group]
@@ -268,6 +274,7 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
     numbers = [table.resolve(name) for name in selection.numbers or ()]
     numbers += [name for name in names["x"] if name not in labels]
     categories = [name for name in names["covariates"] if name not in numbers]
+    categories += names["y"] * selection.y_may_be_labels
     text = [name for name in labels if name not in numbers + categories]
     text += text_columns(table, categories, selection.missing_rule)
     used = list(dict.fromkeys(names["x"] + taken))

@@ -128,7 +128,7 @@ class Dataset:
         return Matched(K, kept, is_all=np.array_equal(kept, np.arange(n)))
 
     def table(self, role: str) -> RowBlocks | None:
-        """Our rows of the x, y, covariates or weight, under their names."""
+        """Our rows of the x, y, covariates or another role, under their names."""
         if role == "y" and role not in self._rows:
             raise InputError("give the right-hand side with --y or --rhs")
         if role not in self._rows:
@@ -147,7 +147,7 @@ class Dataset:
             raise InputError(f"a model has one y, not {len(names)}: fit each on its own")
         if not self._selection.rhs and names[0] in self.names["x"] + self.names["covariates"]:
             raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-        return RowBlocks(Table(y.rows.values[:, 0], names, units=self.units))
+        return RowBlocks(Table(y.rows.values[:, 0], names, levels=self._levels, units=self.units))
 
     def is_square_and_symmetric(self) -> bool:
         """Whether the points are more likely a matrix."""

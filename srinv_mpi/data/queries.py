@@ -9,9 +9,10 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, randomness
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.prediction_output import PredictionOutput
+from srinv_mpi.data.prediction_output import PredictionOutput, average_names
 from srinv_mpi.data.query_reader import QueryBlock, QueryReader
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.families.predictive import Predictive
 from srinv_mpi.gp.columns import COVARIATES, X
 from srinv_mpi.parallel import (
     Group,
@@ -37,6 +38,7 @@ class Queries:
         if others:
             raise InputError("the file has a model for each of several y: use it from Python")
         self._group, self._columns, self._dim = group, columns, len(columns.names[X])
+        self._has_link = noise.has_link
         row_bytes = 8 * (self._dim + columns.regressors + 4)
         self._rows = int(group.memory / _BLOCKS_IN_MEMORY / (row_bytes + 8 * draws))
         with group.costs.phase("read"):
@@ -103,11 +105,12 @@ class Queries:
     def answer(
         self,
         predict: Callable[..., dict[str, Array]],
-        record: Callable[[Array, Array, Array], None],
+        record: Callable[[Predictive, Array, Array], None],
         output: PredictionOutput | None,
         draws: Array | None,
     ) -> None:
-        """The root writes the results, and passes them to `record` with their points and any y."""
+        """The root writes the results, and passes their distribution to `record`, with their points
+        and any y."""
         group, done, blocks = self._group, 0, self._blocks()
         everyone = Layout.even(self.n, group)
         opener: Any = output.open if output else nullcontext
@@ -120,21 +123,21 @@ class Queries:
                 arguments, layout = self._arguments(block.given if block else None)
                 columns, span = predict(**arguments), slice(done, done := done + layout.n)
                 with group.costs.phase("write"):
-                    ours = np.column_stack([columns[name] for name in ("mean", *["sd_latent"] * 2)])
-                    results = gather_to_root(group, ours, layout)
+                    ours = [columns.get("mean_latent", columns["mean"]), columns["sd_latent"] ** 2]
+                    latent, drawn = gather_to_root(group, np.column_stack(ours), layout), None
                     if draws is not None:
                         part = draws[overlap(everyone.mine, span)]
-                        results = np.hstack([results, part_to_root(group, part, everyone, span)])
+                        drawn = part_to_root(group, part, everyone, span)
                     with group.together():
                         if block:
-                            results[:, 1] = np.sqrt(results[:, 2] ** 2 + block.noise)
-                            record(results, block.given, block.observed)
+                            predicted = self.reader.noise.predictive(*latent.T, block.sizes)
+                            record(predicted, block.given, block.observed)
                         if writer and output:
-                            writer.write(output.rows(block, results), block.text)
+                            writer.write(output.rows(block, predicted, drawn), block.text)
                 progress.update(done / self.n)
 
-    def averaged(self, average: Callable[..., Any]) -> tuple[dict[float, str], Array, Array]:
-        """The labels in order under their codes, and the mean and sd of each."""
+    def averaged(self, average: Callable[..., Any]) -> tuple[dict[float, str], dict[str, Array]]:
+        """The labels in order under their codes, and the columns of their averages."""
         group, both = self._group, self._all("groups")
 
         def labels_in_use() -> dict[float, str]:
@@ -146,5 +149,9 @@ class Queries:
         labels = group.decide(labels_in_use)
         arguments, layout = self._arguments(self._all("given"))
         places, weights = map(RowBlocks, scatter_from_root(group, both, layout).T)
-        means, sds = average(groups=places, weights=weights, **arguments)
-        return labels, means, sds
+        arguments |= {"groups": places, "weights": weights}
+        found = [
+            *average(**arguments),
+            *(average(**arguments, latent=True) if self._has_link else ()),
+        ]
+        return labels, dict(zip(average_names(self._has_link), found, strict=True))

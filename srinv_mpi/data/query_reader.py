@@ -27,7 +27,7 @@ class QueryBlock:
     coordinates: Array  # the columns of `QueryReader.echoed`
     given: Array  # the coordinates and the covariates, as the model takes them
     observed: Array  # NaN where there is none
-    noise: Array  # of a new observation; NaN where it is not known
+    sizes: Array  # the noise, trials or exposure of a new observation; NaN where it is not known
     groups: Array  # the code of the label to average by, and the weight in that average
     text: dict[str, list[str]]
 
@@ -60,16 +60,22 @@ class QueryReader:
         self._table, self.copied = table, list(dict.fromkeys(copied))
         self.averaged_by = resolved(table, selection.average_by, "--average-by")
         asked = {VARIANCE: selection.noise_column, SD: selection.noise_sd_column}
-        own = {r: table.resolve(n) for r, n in (asked | {WEIGHT: selection.weight}).items() if n}
+        asked |= {WEIGHT: selection.weight, **selection.sizes}
+        own = {role: table.resolve(name) for role, name in asked.items() if name}
         if not self.averaged_by:
             if selection.weight and not noise.is_weighted:
                 raise InputError("--weight does not apply without --average-by, or a weighted fit")
             own |= noise.columns_among(table.names if table.named else (), own)
-        self._noise, self._of_noise, self.lacks_sd = noise, own, noise.lacking(own)
-        self.names = self._names_by_role()
+        self.noise, self._of_noise, self.lacks_sd = noise, own, noise.lacking(own)
+        self.names, self.assumed_size = self._names_by_role(), noise.assumed_size(own)
+        if self.assumed_size and self.names[Y]:
+            raise InputError(
+                f"a score needs each row's own {self.assumed_size}: give --{self.assumed_size}"
+            )
         given = self.names[X] + self.names[COVARIATES]
         self.in_model = dict(zip(given, model.names[X] + model.names[COVARIATES], strict=True))
         self._labels = [name for name, own in self.in_model.items() if own in model.labels]
+        self._labels += self.names[Y] * bool(model.classes)
         as_in_fit = {own[role]: unit for role, unit in noise.column_units.items() if role in own}
         self.units = as_in_fit | self._stated_units() | table.units
         placing = self.grid.numeric_axes if self.grid else dict.fromkeys(self.names[X])
@@ -152,9 +158,11 @@ class QueryReader:
                 )
                 self.groups |= found
             groups[:, 1] = numbers[own.pop(WEIGHT)] if own else 1
-        noise = self._noise.variances(count, {r: table_of([n], []) for r, n in own.items()})
+        sizes = self.noise.sizes(given, {r: table_of([n], []) for r, n in own.items()})
         usable = ~np.isnan(given).any(axis=1) & ~np.isnan(groups).any(axis=1)
         observed = y[:, 0] if self.names[Y] else np.full(count, np.nan)
-        parts = (each[usable] for each in (given, observed, noise, groups))
+        if self.noise.family:
+            self.noise.family.require_possible(observed, sizes)
+        parts = (each[usable] for each in (given, observed, sizes, groups))
         copied = {name: text[name] for name in self.copied}
         return QueryBlock(usable, table_of(self.echoed, []).values, *parts, copied)  # type: ignore[call-arg]

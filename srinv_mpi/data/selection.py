@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.files.tables import Missing, TableFile, open_table
 
 
@@ -24,6 +25,9 @@ class Selection:
     missing: list[str] | None = None
     drop_missing: bool = False
     weight: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    family: str | None = None
     grid: str | None = None
     average_by: str | None = None
     units: dict[str, str] | None = None
@@ -51,9 +55,24 @@ class Selection:
     def named_columns(self) -> list[str]:
         """Those of the input that are asked for by name."""
         listed = self.x, None if self.rhs else self.y, self.covariates, self.kernel_columns
-        single = self.noise_column, self.noise_sd_column, self.weight, self.average_by
+        single: tuple[str | None, ...] = (
+            self.noise_column,
+            self.noise_sd_column,
+            self.weight,
+            self.average_by,
+        )
+        single += (self.trials, self.exposure)
         groups = *listed, self.id_names, self.keep, single
         return [name for names in groups for name in names or () if name]
+
+    @property
+    def sizes(self) -> dict[str, str | None]:
+        """The columns that a family may take, by role."""
+        return {"trials": self.trials, "exposure": self.exposure}
+
+    @property
+    def y_may_be_labels(self) -> bool:
+        return self.family == BERNOULLI
 
     @property
     def missing_rule(self) -> Missing:

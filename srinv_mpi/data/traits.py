@@ -13,10 +13,10 @@ from srinv_mpi.parallel import Group
 
 
 class Traits:
-    """Collective to make. `y` and `covariates` are whole, with NaN where they are missing."""
+    """Collective to make. `y`, `covariates` and any `sizes` are whole, with NaN for a gap."""
 
     def __init__(self, group: Group, selection: Selection, matrices: list[Matrix]) -> None:
-        def read() -> tuple[Table, Table | None, int]:
+        def read() -> tuple[Table, Table | None, dict[str, Array], int]:
             K = next((each for each in matrices if each.ids is not None), matrices[0])
             found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
             self._text = found.text
@@ -27,11 +27,12 @@ class Traits:
             extra = (
                 Table(found.values["covariates"], others, levels=found.levels) if others else None
             )
-            return Table(found.values["y"], names), extra, found.unused
+            sizes = {role: found.values[role] for role in selection.sizes if role in found.values}
+            return Table(found.values["y"], names, levels=found.levels), extra, sizes, found.unused
 
         self._group = group
         with group.costs.phase("read"):
-            self.y, self.covariates, self.unused = group.decide(read)
+            self.y, self.covariates, self.sizes, self.unused = group.decide(read)
 
     def write(self, path: str, blups: Array, verbatim: bool, names: Sequence[str]) -> None:
         """Collective. A format that has no room for text gets no ids."""

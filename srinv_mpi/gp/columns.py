@@ -30,6 +30,7 @@ class ModelColumns:
     angles: the longitude and the latitude, if there are any.
     used: the coordinates that the kernel takes.
     labels: the columns that hold labels, and not numbers.
+    classes: the labels of y that stand for 0 and 1, if it had any.
     regressors: how many the covariates give, at most.
     """
 
@@ -52,6 +53,7 @@ class ModelColumns:
         groups = (name for name in self._groups if not has_epoch(self.units.get(name)))
         self.labels = [*(name for name in groups if name not in covariates), *self._levels]
         self.regressors = sum(len(self._levels.get(name, [name])) for name in covariates)
+        self.classes = inputs.classes
         self._spellings = Spellings(similar_labels)
         for name, levels in [*(inputs.groups or {}).items(), *self._levels.items()]:
             self._spellings.declare(name, levels)
@@ -116,6 +118,8 @@ class ModelColumns:
             own, labels = table.name(at), table.levels[at] if table.levels else None
             if role == X and name in self._idle:
                 values[:, at] = 0
+            elif role == Y and self.classes:
+                values[:, at] = self._as_classes(values[:, at], own, labels or [])
             elif name in (self._groups if role == X else self._levels):
                 column = self._converted(name, values[:, at], own, table.unit(at))
                 values[:, at] = self._recoded(name, column, own, labels or [])
@@ -135,6 +139,14 @@ class ModelColumns:
     def table(self, role: str, values: Array) -> Table:
         """Values that have been conformed, as a table that needs no further change."""
         return Table(values, self.names[role], units=self.units)
+
+    def _as_classes(self, codes: Array, own: str, labels: list[str]) -> Array:
+        known = label_codes(classes := self.classes or [])
+        for label in (label for label in labels if label_code(label) not in known):
+            raise InputError(
+                f"column {own!r} has the class {label!r}, but the fit had {' and '.join(classes)}"
+            )
+        return np.where(np.isnan(codes), np.nan, codes == known[1])
 
     def _require_role(self, name: str, own: str, unit: str | None) -> None:
         """A latitude must not stand in for a longitude, or the other way round."""

@@ -1,15 +1,19 @@
 """Gaussian processes with scikit-learn's conventions."""
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, positive, whole_number
+from srinv_mpi.base.quantities import column_units
+from srinv_mpi.families.catalogue import family_of, given_sizes
+from srinv_mpi.families.predictive import checked_levels
 from srinv_mpi.files.store.identity import run_identity
-from srinv_mpi.gp.fit.fitting import Specification, fit
+from srinv_mpi.gp.fit.fitting import fit
+from srinv_mpi.gp.fit.specification import Specification
 from srinv_mpi.gp.joint import JointRegressor
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import sample
@@ -17,7 +21,7 @@ from srinv_mpi.gp.mcmc.sampling import Sampling
 from srinv_mpi.gp.model import Inputs, Model, point_names
 from srinv_mpi.gp.model_file import ModelFile
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
-from srinv_mpi.gp.observations import observations, split_covariates
+from srinv_mpi.gp.observations import observations, own_rows, split_covariates
 from srinv_mpi.gp.predict.predictor import PredictionOptions
 from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.inverse.choice.method import settings_for_fit
@@ -28,10 +32,12 @@ from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
+from srinv_mpi.kernels.tables import column_names
 from srinv_mpi.kernels.translation import translated
 from srinv_mpi.parallel import Group, RowBlocks
 
 _STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
+_STATISTICS |= {"advice_": "advice"}
 _STATISTICS |= {"coefficient_table_": "coefficients"}
 
 
@@ -49,6 +55,8 @@ def _load(path: PathLike, comm: Any = None) -> Any:
     if isinstance(first, Model):
         options |= {"kernel": first.kernel, "noise": first.noise, "mean": first.mean}
         options |= {"trend": first.trend.kind}
+        if first.family and first.family.parameter_name:
+            options[first.family.parameter_name] = first.family.parameter
     estimator.set_params(**options | {"comm": comm, "lonlat": first.inputs.lonlat})
     estimator._adopt(stored.models, stored.is_vector)
     return estimator
@@ -85,6 +93,12 @@ class GaussianProcess(JointRegressor):
         None or `Free` in it is estimated.
     noise: a variance, one for each point, or None to estimate it.
     trend: "constant", "linear" or "none".
+    family: the distribution of y given the function, from `CHOICES`. All but "gaussian" take
+        Laplace's approximation. The kernel, the trend and `mean` are then on the link's scale, and
+        only "student-t" has noise, which is its squared scale.
+    shape, df: hold the family's own parameter. By default it is estimated.
+    noise_model: "constant", or "varying" for a noise whose logarithm is a smooth function of the
+        inputs. `noise` is then its geometric mean over the data.
     ard: estimate a lengthscale for each column.
     objective: "likelihood", "reml", or "loo" for the leave-one-out squared error.
     refine: the most steps on the true likelihood, after the cheap search; 0 only checks. By
@@ -132,7 +146,12 @@ class GaussianProcess(JointRegressor):
         checkpoint: PathLike | None = None,
         checkpoint_every: float | None = None,
         progress: bool = False,
+        family: str = "gaussian",
+        shape: float | None = None,
+        df: float | None = None,
+        noise_model: str = "constant",
     ) -> None:
+        self.family, self.shape, self.df, self.noise_model = family, shape, df, noise_model
         self.kernel, self.noise, self.trend, self.ard = kernel, noise, trend, ard
         self.objective, self.mean, self.lonlat = objective, mean, lonlat
         self.sketch, self.rank, self.rank_tol, self.norm = sketch, rank, rank_tol, norm
@@ -146,6 +165,7 @@ class GaussianProcess(JointRegressor):
     parameters_: Any
     coefficient_table_: Any
     aic_: Any
+    advice_: Any
     gain_left_: Any
     restricted_loglik_: Any
     load = staticmethod(_load)
@@ -158,6 +178,9 @@ class GaussianProcess(JointRegressor):
         covariates: Any = None,
         known_noise: Any = None,
         sample_weight: Any = None,
+        *,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Collective: estimates what is None, then solves for the model.
 
@@ -165,6 +188,7 @@ class GaussianProcess(JointRegressor):
         covariates: further regressors of the trend. Text and categories become indicators.
         known_noise: a variance for each point, to which `noise` is added.
         sample_weight: divides `noise` at each point. Rows of weight 0 are left out.
+        trials, exposure: of each row, for the families that take them. Rows of 0 are left out.
         """
         group, noise = self._unfitted_group(), self.noise
         with group.call():
@@ -181,25 +205,21 @@ class GaussianProcess(JointRegressor):
             with group.together():
                 settings = settings_for_fit(Settings.of(vars(self)))
                 checkpoint = self._checkpoint(group)
+                family = family_of(self.family, self.shape, self.df)
+                sizes = given_sizes(self.family, trials, exposure)
                 kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
+            group.require_same((family, sizes is None), "the family")
             kept: list[int] = []
             if self.covariates is not None:
                 X, covariates, kernel, kept = split_covariates(group, X, self.covariates, kernel)
             data = X, y, covariates, known_noise, sample_weight
-            observed, is_vector = observations(group, self, *data, kernel)
+            observed, is_vector = observations(group, self, *data, kernel, family, sizes)
             with group.together():
                 kernel, lonlat = _for_inputs(kernel, observed[0][1])
-                forms = (
-                    self.trend,
-                    self.mean,
-                    self.ard,
-                    self.objective,
-                    self.tol,
-                    self.logdet_tol,
-                    self.refine,
-                )
-                each = [Specification(kernel, _one_noise(noise, i), *forms) for _, i in observed]
-            group.require_same((run_identity("fit", each[0]), settings, forms[4:]), "the options")
+                forms = {each.name: getattr(self, each.name) for each in fields(Specification)[2:]}
+                each = [Specification(kernel, _one_noise(noise, i), **forms) for _, i in observed]
+            tolerances = self.tol, self.logdet_tol, self.refine
+            group.require_same((run_identity("fit", each[0]), settings, tolerances), "the options")
             settings.refuse_idle_tol(self.tol)
             models: list[Model] = []
             with checkpoint.held():
@@ -210,6 +230,9 @@ class GaussianProcess(JointRegressor):
                     with checkpoint.run(identify, f"column{column}" if column else ""):
                         models.append(fit(group, given, inputs, wanted, settings, checkpoint))
         self._adopt(models, is_vector)
+        if family and sizes is not None and (names := column_names(own_rows(sizes))):
+            units = dict(zip(names, filter(None, column_units(own_rows(sizes))), strict=False))
+            self._name_columns({str(family.size_name): names[0]}, units)
         return self
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
@@ -237,13 +260,17 @@ class GaussianProcess(JointRegressor):
         units: of those columns, by name. A new column that states none is taken to have the same.
         """
         check_is_fitted(self)
-        roles = {VARIANCE: variance, SD: sd, WEIGHT: weight}
-        names = {role: name for role, name in roles.items() if name}
-        stated = {role: units[name] for role, name in names.items() if units and name in units}
-        both: Any = {"noise_columns": names or None, "noise_units": stated or None}
-        inputs = (replace(model.inputs, **both) for model in self._models)
-        pairs = zip(self._models, inputs, strict=True)
-        self._models = [replace(model, inputs=own) for model, own in pairs]
+        self._name_columns({VARIANCE: variance, SD: sd, WEIGHT: weight}, units or {})
+
+    def _name_columns(self, roles: dict[str, str | None], units: dict[str, str]) -> None:
+        if names := {role: name for role, name in roles.items() if name}:
+            stated = {role: units[name] for role, name in names.items() if name in units}
+            self._with_inputs(noise_columns=names, noise_units=stated or None)
+
+    def _with_inputs(self, **changes: Any) -> None:
+        self._models = [
+            replace(each, inputs=replace(each.inputs, **changes)) for each in self._models
+        ]
 
     def training_data(self) -> tuple[Array, Array] | None:
         """Not collective: the X and y of the fit. None where the model does not hold them: with
@@ -252,6 +279,8 @@ class GaussianProcess(JointRegressor):
         model, *others = self._models
         if others or model.inputs.covariates or model.inputs.lonlat:
             return None
+        if model.observed is not None:
+            return model.points.copy(), model.observed.copy()
         trend = model.design(model.points, model.points[:, :0]) @ model.coefficients
         return model.points.copy(), model.residuals + model.mean + trend
 
@@ -358,11 +387,10 @@ class GaussianProcessMCMC(Regressor):
         trend_error: include the uncertainty of the estimated mean. An approximation takes the mean
             of y as known, as the paper does.
         """
-        wanted = ("mean", "sd_latent" if latent else "sd")[: 1 + bool(return_std)]
         options = {"sd_tol": sd_tol, "check_points": check_points}
         how = {"trend_error": bool(trend_error), "is_latent": bool(latent)}
-        mean, *sd = self._predict(X, covariates, known_noise, wanted, **how, **options).values()
-        return (mean, sd[0]) if return_std else mean
+        own = {VARIANCE: known_noise}
+        return self._mean_and_sd(X, covariates, own, return_std, latent, **how, **options)
 
     def predict_columns(
         self,
@@ -373,14 +401,19 @@ class GaussianProcessMCMC(Regressor):
         trend_error: bool = True,
         sd_tol: float | None = None,
         check_points: int | None = None,
+        quantiles: Any = (),
+        exceed: float | None = None,
     ) -> dict[str, Array]:
         """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
 
         X, covariates, known_noise, trend_error, sd_tol, check_points: as in `predict`.
+        quantiles, exceed: as in `GaussianProcess.predict_columns`, for a normal distribution with
+            that mean and sd.
         """
-        options = {"sd_tol": sd_tol, "check_points": check_points}
-        wanted, how = ("mean", "sd", "sd_latent"), {"trend_error": bool(trend_error)}
-        return self._predict(X, covariates, known_noise, wanted, with_latent=True, **how, **options)
+        options: Any = {"sd_tol": sd_tol, "check_points": check_points, "with_latent": True}
+        wanted = self._noises()[0].names, *checked_levels(quantiles, exceed)
+        own = {VARIANCE: known_noise}
+        return self._predict(X, covariates, own, *wanted, trend_error=bool(trend_error), **options)
 
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         super()._adopt(models, is_vector)

@@ -7,14 +7,16 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, randomness
 from srinv_mpi.matrices.contract import RowMatrix
 
-_PROBES = 15
+_PROBES, _NOISE = 15, "the noise"
 _ROUNDING = 1e-11  # of a matrix's Frobenius norm, in its products
 # The least Frobenius distance of a matrix from the others, where its eigenvalues have a mean square
 # of 1. The standard error of its share is about √2 over that distance.
 _LEAST_DISTANCE = 0.1
 
 
-def require_identifiable(terms: list[RowMatrix], design: Array, names: list[str]) -> None:
+def require_identifiable(
+    terms: list[RowMatrix], design: Array, names: list[str], has_noise: bool = True
+) -> None:
     """Collective, with our rows of the regressors. It takes one pass over each matrix.
 
     Let P project the regressors out. The variances are determined only if P, which is the noise's
@@ -34,7 +36,7 @@ def require_identifiable(terms: list[RowMatrix], design: Array, names: list[str]
     probes = randomness.normal_columns(0, "components", layout.mine, range(_PROBES))
     free = projected(probes)
     size_of_noise = norm(free)
-    images = [free.ravel()]
+    images = [free.ravel()] * has_noise
     for term, name in zip(terms, names, strict=True):
         both = np.hstack([free, probes])
         image, whole = np.hsplit(term.product(both) - np.reshape(term.shift, (-1, 1)) * both, 2)
@@ -47,7 +49,7 @@ def require_identifiable(terms: list[RowMatrix], design: Array, names: list[str]
         images.append(image.ravel() * (size_of_noise / size))
     stacked = np.array(images)
     products = group.sum(stacked @ stacked.T) / _PROBES
-    group.on_root(lambda: _refuse_dependent(products, ["the noise", *names]))
+    group.on_root(lambda: _refuse_dependent(products, [_NOISE] * has_noise + names))
 
 
 def _refuse_dependent(products: Array, names: list[str]) -> None:
@@ -57,7 +59,9 @@ def _refuse_dependent(products: Array, names: list[str]) -> None:
         if products[at, at] - weights @ products[:at, at] < _LEAST_DISTANCE**2:
             others = np.flatnonzero(np.abs(weights) > 1e-3 * np.abs(weights).max())
             relation = "a multiple" if len(others) == 1 else "a combination"
-            shown = " and ".join(names[other] if other else "the identity" for other in others)
+            shown = " and ".join(
+                names[other] if names[other] != _NOISE else "the identity" for other in others
+            )
             raise InputError(
                 f"the data cannot tell {names[at]} from "
                 f"{' and '.join(names[other] for other in others)}: on the observed rows, and "

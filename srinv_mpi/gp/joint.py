@@ -5,11 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, positive, randomness, spans, whole_number
 from srinv_mpi.base.choices import DENSE
-from srinv_mpi.gp.predict.predictor import PredictionOptions, sample_of
+from srinv_mpi.families.contract import EXPOSURE, TRIALS
+from srinv_mpi.families.predictive import checked_levels
+from srinv_mpi.gp.noise import VARIANCE, WEIGHT
+from srinv_mpi.gp.predict.link_averages import response_averages
+from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions, sample_of
 from srinv_mpi.gp.predict.variances import SdMethod
 from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.inverse.arguments import per_point
@@ -66,6 +71,10 @@ def _shares(group: Group, layout: Layout, weights: Any, codes: Array) -> Array:
     return np.asarray(scaled / np.bincount(codes, scaled)[codes])
 
 
+def _by_role(known_noise: Any, weight: Any, trials: Any, exposure: Any) -> dict[str, Any]:
+    return {VARIANCE: known_noise, WEIGHT: weight, TRIALS: trials, EXPOSURE: exposure}
+
+
 class JointRegressor(Regressor):
     tol: float
 
@@ -105,13 +114,15 @@ class JointRegressor(Regressor):
         trend_error: bool = True,
         sd_tol: float | None = None,
         check_points: int | None = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Array | tuple[Array, Array]:
-        """Collective: the posterior mean at each row of X.
+        """Collective: the mean of a new observation at each row of X.
 
         X: whole, or in `RowBlocks`. The result is alike.
         return_std: also return the standard deviation of a new observation there.
         return_cov: also return the covariance of such observations, by exact solves.
-        latent: leave the noise out of either.
+        latent: give those of the function, without the noise and on the link's scale.
         covariates: as in `fit`. Named ones are matched by name.
         known_noise: a further variance of each new observation.
         sample_weight: divides the noise of each new observation, as in `fit`. After a fit with
@@ -121,24 +132,26 @@ class JointRegressor(Regressor):
         sd_tol: the relative error that sd may have at 95% of the points. By default 0.05, and
             none for an approximate model. One that is out of reach raises `NotConverged`.
         check_points: how many exact solves check sd; by default 32. 0 leaves it unchecked.
+        trials, exposure: of each new observation. By default they are the column of X that held
+            them in the fit, or else 1.
         """
         if return_std and return_cov:
             raise InputError("ask for return_std or return_cov, not both")
-        options = {"trend_error": bool(trend_error), "is_latent": bool(latent)}
+        options: Any = {"trend_error": bool(trend_error), "is_latent": bool(latent)}
+        own = _by_role(known_noise, sample_weight, trials, exposure)
         if not return_cov:
-            wanted = ("mean", "sd_latent" if latent else "sd")[: 1 + bool(return_std)]
-            options |= {"sd_tol": sd_tol, "check_points": check_points}  # type: ignore[dict-item]
-            mean, *sd = self._predict(
-                X, covariates, known_noise, wanted, sample_weight, **options
-            ).values()
-            return (mean, sd[0]) if return_std else mean
-        with self._asking(X, covariates, known_noise, not latent, sample_weight) as asked:
+            options |= {"sd_tol": sd_tol, "check_points": check_points}
+            return self._mean_and_sd(X, covariates, own, return_std, latent, **options)
+        check_is_fitted(self)
+        if self._noises()[0].family and not latent:
+            raise InputError("for this family, return_cov gives the function's: add latent=True")
+        with self._asking(X, covariates, None if latent else own) as asked:
             group, points, extra, noise = asked
             request, layout = self._request(group, **options), points.layout
             means, covariances = [], []
-            for predictor, own in zip(self._predictors, noise.T, strict=True):
+            for predictor, added in zip(self._predictors, noise.T, strict=True):
                 mean, rows = predictor.covariance(group, points.rows, extra, request)
-                rows[range(layout.count), range(layout.n)[layout.mine]] += 0 if latent else own
+                rows[range(layout.count), range(layout.n)[layout.mine]] += added
                 means.append(self._alike(group, points, mean))
                 covariances.append(self._alike(group, points, rows))
         return self._stacked(means), self._stacked(covariances)
@@ -154,17 +167,76 @@ class JointRegressor(Regressor):
         sd_tol: float | None = None,
         check_points: int | None = None,
         sd_method: SdMethod | None = None,
+        trials: Any = None,
+        exposure: Any = None,
+        quantiles: Any = (),
+        exceed: float | None = None,
     ) -> dict[str, Array]:
-        """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
+        """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them. A model of
+        another family, or with varying noise, has `mean_latent` too.
 
-        X, covariates, known_noise, sample_weight, trend_error, sd_tol, check_points: as in
-            `predict`.
+        X, covariates, known_noise, sample_weight, trend_error, sd_tol, check_points, trials,
+            exposure: as in `predict`.
         sd_method: from `choose_sd`, in place of choosing and checking one for these rows.
+        quantiles: levels such as 0.025, each of which adds a column such as `q0.025` of a new y.
+        exceed: adds the column `exceed`, the probability that a new y is above this.
         """
-        options = {"sd_tol": sd_tol, "check_points": check_points, "sd_method": sd_method}
-        wanted = ("mean", "sd", "sd_latent")
-        how = {"trend_error": bool(trend_error), "with_latent": True}
-        return self._predict(X, covariates, known_noise, wanted, sample_weight, **how, **options)
+        check_is_fitted(self)
+        options: Any = {"sd_tol": sd_tol, "check_points": check_points, "sd_method": sd_method}
+        own = _by_role(known_noise, sample_weight, trials, exposure)
+        wanted = self._noises()[0].names, *checked_levels(quantiles, exceed)
+        options |= {"trend_error": bool(trend_error), "with_latent": True}
+        return self._predict(X, covariates, own, *wanted, **options)
+
+    def predict_distribution(
+        self,
+        X: Any,
+        covariates: Any = None,
+        known_noise: Any = None,
+        *,
+        sample_weight: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        trend_error: bool = True,
+        sd_tol: float | None = None,
+        check_points: int | None = None,
+    ) -> Any:
+        """Collective: the `Predictive` distribution of a new y at each row of X, for its quantiles,
+        probabilities and scores. Where y has several columns, it is a list of them.
+
+        X, covariates, known_noise, sample_weight, trials, exposure, trend_error, sd_tol,
+            check_points: as in `predict`.
+        """
+        own, wanted = (
+            _by_role(known_noise, sample_weight, trials, exposure),
+            ("mean_latent", "sd_latent", "sizes"),
+        )
+        options: Any = {
+            "trend_error": bool(trend_error),
+            "sd_tol": sd_tol,
+            "check_points": check_points,
+        }
+        found = self._predict(X, covariates, own, wanted, **options).values()
+        columns = (np.atleast_2d(each.T) for each in found)
+        each = [
+            noise.predictive(means, sds**2, sizes)
+            for noise, means, sds, sizes in zip(self._noises(), *columns, strict=True)
+        ]
+        return each[0] if self._is_vector else each
+
+    def predict_quantiles(self, X: Any, quantiles: Any = (0.025, 0.975), **options: Any) -> Array:
+        """Collective: those of a new y, with a row for each of X and the levels last.
+
+        quantiles: the levels, each between 0 and 1.
+        X, and further options: as in `predict_distribution`.
+        """
+        levels, found = checked_levels(quantiles, None)[0], self.predict_distribution(X, **options)
+        each = [found] if self._is_vector else found
+        with self._group().together():
+            if any(np.isnan(predicted.sizes).any() for predicted in each):
+                lacking = self._noises()[0].lacking(())
+                raise InputError(lacking or "a row whose own noise is missing has no quantiles")
+        return self._stacked([np.transpose([*map(p.quantile, levels)]) for p in each], axis=1)
 
     def _coordinates(self, group: Group, X: Any) -> Array:
         """Our rows, whether or not the covariates come with them."""
@@ -219,17 +291,20 @@ class JointRegressor(Regressor):
         known_noise: Any = None,
         sample_weight: Any = None,
         trend_error: bool = True,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Array:
         """Collective: joint draws given the data, with a row for each of X and the draws last.
 
         n_samples: how many.
         random_state: a seed or a NumPy generator; by default a fresh seed. `info_` then has
             `draw_seed`, and `draw_error`: the most variance that the draws lack in any direction.
-        latent: draw the function itself, and not new observations of it.
-        X, covariates, known_noise, sample_weight, trend_error: as in `predict`.
+        latent: draw the function itself, on the link's scale, and not new observations.
+        X, covariates, known_noise, sample_weight, trend_error, trials, exposure: as in `predict`.
         """
-        with self._asking(X, covariates, known_noise, not latent, sample_weight) as asked:
-            group, points, extra, noise = asked
+        given = None if latent else _by_role(known_noise, sample_weight, trials, exposure)
+        with self._asking(X, covariates, given) as asked:
+            group, points, extra, sizes = asked
             group.require_same((n_samples, latent), "n_samples and latent")
             count, seed = whole_number(n_samples, "n_samples"), _seed(group, random_state)
             request, each = self._request(group, trend_error=bool(trend_error)), []
@@ -241,7 +316,11 @@ class JointRegressor(Regressor):
                 for some in spans(0, 0 if latent else count, 16):
                     rows, columns = points.layout.mine, range(count)[some]
                     normals = randomness.normal_columns(own, "new noise", rows, columns)
-                    draws[:, some] += np.sqrt(noise[:, [at]]) * normals
+                    if family := predictor.model.family:
+                        given_f = family.conditional(draws[:, some], sizes[:, [at]])
+                        draws[:, some] = given_f.ppf(ndtr(normals))
+                    else:
+                        draws[:, some] += np.sqrt(sizes[:, [at]]) * normals
                 info.update(draw_seed=seed, draw_error=lacking)
                 each.append(self._alike(group, points, draws))
         return self._stacked(each, axis=1)
@@ -254,22 +333,28 @@ class JointRegressor(Regressor):
         *,
         covariates: Any = None,
         trend_error: bool = True,
+        latent: bool = False,
     ) -> tuple[Array, Array]:
         """Collective: the mean of the latent function over each group of rows, and its sd, which
         is within 1% of the exact one. Both are whole, in the order of `np.unique(groups)`.
 
         groups: a label for each row of X.
         weights: one for each row, such as its area. Only their ratios within a group matter.
+        latent: for a family with a link, stay on the link's scale. By default the average is of the
+            probability or the rate, and a part of its sd then comes from draws.
         X, covariates, trend_error: as in `predict`.
         """
-        with self._asking(X, covariates, None, False) as (group, points, extra, _):
+        with self._asking(X, covariates) as (group, points, extra, _):
             if not points.layout.n:
                 raise InputError("X has no rows")
             codes = _group_codes(group, groups, points.layout.n)
             shares = _shares(group, points.layout, weights, codes)
             request = replace(self._request(group), trend_error=bool(trend_error))
+            group.require_same(bool(latent), "latent")
+            is_bent = self._noises()[0].has_link and not latent
+            average: Any = response_averages if is_bent else ModelPredictor.averages
             each = [
-                predictor.averages(group, points.rows, extra, request, codes, shares)
+                average(predictor, group, points.rows, extra, request, codes, shares)
                 for predictor in self._predictors
             ]
         means, variances = map(list, zip(*each, strict=True))

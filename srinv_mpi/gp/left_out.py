@@ -10,10 +10,12 @@ _BATCH, _TOL = 128, 1e-5
 
 
 def _inverse_diagonal(solved: Solved) -> Array:
-    """Our rows of that of A⁻¹. Unless the fit has left all of it, it is NaN but for a sample."""
+    """Our rows of that of A⁻¹. Without a dense factorisation, it is NaN but for a sample."""
     system = solved.system
     if system.has_exact_traces and solved.inverse_diagonal is not None:
         return solved.inverse_diagonal
+    if system.has_exact_traces:
+        return system.differentiate([], solved.solution.x, solved.residuals).inverse_diagonal
     diagonal, ours = np.full(system.layout.count, np.nan), system.layout.my_rows
     sample = randomness.subset(system.settings.seed, "left out", system.n, SAMPLED_ROWS)
     for some in spans(0, len(sample), _BATCH):

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base.choices import GAUSSIAN, VARYING
+from srinv_mpi.families.contract import NOISE, Family
+from srinv_mpi.gp.noise_function import NoiseFunction
 from srinv_mpi.gp.noise_model import NoiseModel
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.columns import angle_places, label_places, trend_columns, with_lonlat
@@ -37,6 +40,7 @@ class Inputs:
     in_both_roles: list[int] | None = None  # places in the X of the fit: covariates left in it
     noise_columns: dict[str, str] | None = None  # in the training table, by role
     noise_units: dict[str, str] | None = None  # of those, by role
+    classes: list[str] | None = None  # the labels of y that stand for 0 and 1, if it had any
 
     def describe(self, own: dict[str, Any], angles: Sequence[int] = ()) -> dict[str, Any]:
         """`angles` are the places of a longitude and a latitude that the kernel takes as such."""
@@ -84,8 +88,18 @@ class Model:
     statistics: dict[str, Any] | None = None  # what `GaussianProcess` reports; None in format 1
     trend_error: TrendError | None = None  # None in format 1, and in an approximate model
 
+    # The fields below are None in formats 1 and 2. For a `family`, all of the above is the Gaussian
+    # model on the link's scale that has the posterior of Laplace's approximation.
+    family: Family | None = None
+    noise_function: NoiseFunction | None = None
+    solved_noise: Array | None = None  # the diagonal that A adds to K, if there is one of those two
+    observed: Array | None = None  # a family's y
+    sizes: Array | None = None  # its trials or exposure
+
     def total_noise(self, rows: slice | Array) -> Array:
         """At these training points."""
+        if self.solved_noise is not None:
+            return self.solved_noise[rows]
         return NoiseModel(self.known_noise, self.noise_shares)[rows].variances(self.noise)
 
     @property
@@ -96,6 +110,12 @@ class Model:
     def design(self, points: Array, covariates: Array) -> Array:
         sloped = trend_columns(self.kernel, points) if self.trend.kind == "linear" else points
         return self.trend.design(sloped, covariates)
+
+    def noise_factors(self, points: Array, covariates: Array) -> Array:
+        """What multiplies `noise` at these points."""
+        if self.noise_function is None:
+            return np.ones(len(points))
+        return self.noise_function.at(trend_columns(self.kernel, points), covariates)
 
     def evaluator(self) -> Evaluator:
         compiled = self.kernel.evaluator(self.points.shape[1])
@@ -109,6 +129,10 @@ class Model:
         own = {**self.own_kernel.describe(), "noise": self.noise, "trend": self.trend.kind}
         own |= {"coefficients": self.trend_coefficients, "covariates": self.inputs.covariate_names}
         own |= {"mean": self.mean or None, "noise_per_point": bool(self.known_noise.any()) or None}
+        own |= self.family.describe() if self.family else {"family": GAUSSIAN}
+        own |= {"classes": self.inputs.classes, "noise_model": self.noise_function and VARYING}
+        if self.family and self.family.size_name != NOISE:
+            own["noise"] = None
         names = point_names(self.inputs.x_names, self.inputs.dim)
         own |= {
             "labels": [names[at] for at in sorted(label_places(self.kernel, self.points.shape[1]))]

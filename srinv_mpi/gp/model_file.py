@@ -5,10 +5,13 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from srinv_mpi.base import Estimate, InputError
+from srinv_mpi.families.catalogue import family_of
+from srinv_mpi.families.contract import Family
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.files.store.records import RecordType, Schema
 from srinv_mpi.gp.model import Inputs, Knots, Model
+from srinv_mpi.gp.noise_function import NoiseFunction
 from srinv_mpi.gp.posterior import Component, KernelNode, Mixture
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
@@ -18,9 +21,26 @@ from srinv_mpi.parallel import Group, Layout, share_whole, shared
 FORMAT_VERSION = 3
 _HEADER_KEYS = ("models", "is_vector", "options")
 # The names of these classes and of their fields are the format. A new field needs a default.
-_RECORDS = (Model, Mixture, Component, KernelNode, Inputs, Knots, Trend, TrendError, Estimate)
+_RECORDS: tuple[Any, ...] = (
+    Model,
+    Mixture,
+    Component,
+    KernelNode,
+    Inputs,
+    Knots,
+    Trend,
+    TrendError,
+    Estimate,
+)
+_RECORDS += (NoiseFunction,)
 _SCHEMA = Schema(
     RecordType("Kernel", Kernel, lambda kernel: kernel.to_record(), kernel_from_record),
+    RecordType(
+        "Family",
+        Family,
+        lambda family: {k: v for k, v in family.describe().items() if k != "link"},
+        lambda stored: family_of(stored.pop("family"), **stored),
+    ),
     *(
         RecordType.of_attributes(kind.__name__, kind, " ".join(each.name for each in fields(kind)))
         for kind in _RECORDS

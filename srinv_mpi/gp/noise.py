@@ -1,4 +1,4 @@
-"""The noise of a new observation, where the fit had a weight or an error for each row."""
+"""What a new observation has of its own: its noise, its trials or its exposure."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.base.conversion import noise_factor
+from srinv_mpi.base.conversion import convert, noise_factor
 from srinv_mpi.base.quantities import column_units, stated_unit
+from srinv_mpi.families.contract import EXPOSURE, NOISE, TRIALS
+from srinv_mpi.families.predictive import Predictive, predictive
+from srinv_mpi.gp.covariates import indicators
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.posterior import Mixture
+from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.tables import CodedTable
 from srinv_mpi.parallel import RowBlocks
 
 VARIANCE, SD, WEIGHT = "variance", "sd", "weight"
+ARGUMENTS = {VARIANCE: "known_noise", WEIGHT: "sample_weight", TRIALS: TRIALS, EXPOSURE: EXPOSURE}
 
 
 def noise_unit(noise: Any) -> str | None:
@@ -30,10 +35,19 @@ def as_variances(values: Array, unit: str | None, y_unit: str | None, name: str)
 class ObservationNoise:
     """The model's noise over a row's weight, plus the row's own. Nothing here is collective.
 
-    A row's own noise comes in the roles `VARIANCE` and `SD`, and its weight in `WEIGHT`."""
+    A row's own noise comes in the roles `VARIANCE` and `SD`, and its weight in `WEIGHT`. A family
+    with a link has no noise, and takes `TRIALS` or `EXPOSURE` instead. Those are 1 by default.
+
+    names: of the columns that a prediction gives.
+    """
 
     def __init__(self, model: Model | Mixture, noise: float) -> None:
         inputs, shares = model.inputs, getattr(model, "noise_shares", None)
+        self._model = model if isinstance(model, Model) else None
+        self.family = family = self._model.family if self._model else None
+        self.has_link = bool(family and family.size_name != NOISE)
+        is_plain = not (family or (self._model and self._model.noise_function))
+        self.names = ("mean", "sd", *["mean_latent"] * (not is_plain), "sd_latent")
         self._noise, self._columns = noise, inputs.noise_columns or {}
         self._unit = inputs.y_unit or (inputs.units or {}).get(inputs.y_name or "")
         self.column_units = inputs.noise_units or {}  # in the training table, by role
@@ -70,8 +84,50 @@ class ObservationNoise:
             f"{flags} ({arguments} in Python)"
         )
 
-    def variances(self, count: int, given: Mapping[str, CodedTable]) -> Array:
-        """For `count` rows, from one column for each role. NaN where it is not known."""
+    def assumed_size(self, roles: Collection[str]) -> str | None:
+        """The trials or the exposure, if the fit had them and they are not among these roles."""
+        has_sizes = self._model is not None and self._model.sizes is not None
+        name = self.family.size_name if self.family and has_sizes else None
+        return None if name in roles else name
+
+    def predictive(self, means: Array, variances: Any, sizes: Array) -> Predictive:
+        """From the latent function's moments."""
+        return predictive(self.family, means, variances, sizes)
+
+    def _amounts(self, count: int, column: CodedTable | None) -> Array:
+        assert self.family is not None
+        if column is None:
+            return np.ones(count)
+        values, role = np.ravel(column.values), str(self.family.size_name)
+        if (unit := column.unit(0)) and (wanted := self.column_units.get(role)):
+            if (converted := convert(values, unit, wanted, are_differences=True)) is None:
+                raise InputError(f"the {role} is in {unit}, but that of the fit was in {wanted}")
+            values = converted
+        if (values < 0).any() or (role == TRIALS and (values % 1 > 0).any()):
+            raise InputError(f"{column.name(0)!r} has a value that no row's {role} can be")
+        return np.array(values)
+
+    def _factors(self, inputs: Array) -> Array:
+        if not (model := self._model) or model.noise_function is None:
+            return np.ones(len(inputs))
+        is_complete, factors = ~np.isnan(inputs).any(axis=1), np.full(len(inputs), np.nan)
+        x, covariates = np.hsplit(inputs[is_complete], [model.inputs.dim])
+        points = on_sphere(x) if model.inputs.lonlat else x
+        factors[is_complete] = model.noise_factors(
+            points, indicators(covariates, model.inputs.levels)
+        )
+        return factors
+
+    def sizes(self, inputs: Array, given: Mapping[str, CodedTable]) -> Array:
+        """For rows with these coordinates and covariates, from one column for each role: the noise,
+        the trials or the exposure. It is NaN where it is not known."""
+        count, family = len(inputs), self.family
+        taken = [family.size_name] if family and self.has_link else [VARIANCE, SD, WEIGHT]
+        for role in (role for role in given if role not in taken):
+            name = family.name if family else "gaussian"
+            raise InputError(f"a model of the {name} family takes no {role} for its rows")
+        if self.has_link:
+            return self._amounts(count, next(iter(given.values()), None))
         total = np.full(count, np.nan if self.lacking(given) else 0.0)
         weights = np.ones(count)
         for role, column in given.items():
@@ -86,4 +142,4 @@ class ObservationNoise:
                 total += as_variances(values, unit, self._unit, repr(name))
             else:
                 total += (noise_factor(unit, self._unit, False, repr(name)) * values) ** 2
-        return total + self._noise / weights
+        return np.asarray(total + self._noise * self._factors(inputs) / weights)

@@ -27,5 +27,9 @@ class NoiseModel:
     def variances(self, level: float) -> Array:
         return np.asarray(level * (1.0 if self.shares is None else self.shares) + self.known)
 
+    def times(self, factors: Array) -> "NoiseModel":
+        """With each share multiplied."""
+        return NoiseModel(self.known, self.slopes() * factors)
+
     def __getitem__(self, rows: slice | Array) -> "NoiseModel":
         return NoiseModel(self.known[rows], None if self.shares is None else self.shares[rows])

@@ -8,8 +8,11 @@ import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
 from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.base.quantities import column_units
 from srinv_mpi.base.table import Table
+from srinv_mpi.families.classes import as_two_classes
+from srinv_mpi.families.contract import Family
 from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.model import Inputs, point_names
 from srinv_mpi.gp.noise import as_variances, noise_unit
@@ -111,6 +114,17 @@ def _weights(group: Group, layout: Layout, given: Any) -> Array:
     return weights[:, 0]
 
 
+def _sizes(group: Group, family: Family, y: GivenRows, given: Any) -> Array | None:
+    """Our rows of the trials or the exposure, if any, once y has proved possible with them."""
+    sizes = per_point(group, y.layout, 1.0 if given is None else given, family.size_name or "")
+    with group.together():
+        if sizes.shape[1] != 1:
+            raise InputError(f"{family.size_name} must be one number for each row")
+        for column in y.rows.T:
+            family.require_possible(column, sizes[:, 0], y.layout.mine.start)
+    return None if given is None else sizes[:, 0].copy()
+
+
 def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Array:
     noise = per_point(group, layout, given, "the known noise")
     with group.together():
@@ -153,8 +167,11 @@ def observations(
     known_noise: Any = None,
     weights: Any = None,
     kernel: Any = None,
+    family: Family | None = None,
+    sizes: Any = None,
 ) -> tuple[list[tuple[Observations, Inputs]], bool]:
-    """Collective: the data of a fit for each column of y, and whether y is a vector."""
+    """Collective: the data of a fit for each column of y, and whether y is a vector. `sizes` are
+    the trials or the exposure of a `family`."""
     backend_name(group)
     group.require_same(bool(estimator.lonlat), "lonlat")
     points, inputs = _points(group, estimator, X, kernel)
@@ -165,14 +182,21 @@ def observations(
             raise InputError(
                 f"{type(estimator).__name__} requires y to be passed, but the target y is None"
             )
+    if family and family.name == BERNOULLI:
+        y, classes = as_two_classes(group, y)
+        inputs = replace(inputs, classes=classes)
+    with group.together():
         if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
             check_array(y, ensure_2d=False, input_name="y", estimator=estimator)
     targets = GivenRows(group, y, "y", layout)
     design, noise, count = points.rows[:, :0], points.rows[:, :0], targets.rows.shape[1]
     weights = None if weights is None else _weights(group, layout, weights)
+    if family:
+        sizes = _sizes(group, family, targets, sizes)
     if covariates is not None:
         coded = regressors.coded(group, covariates, vars(estimator).get("similar_labels"))
-        is_used = np.ones(layout.count, bool) if weights is None else weights > 0
+        amounts = sizes if weights is None else weights
+        is_used = np.ones(layout.count, bool) if amounts is None else amounts > 0
         design, inputs = _design(group, coded, layout, is_used, inputs)
     if known_noise is not None:
         noise = _known_noise(group, layout, known_noise, count)
@@ -186,7 +210,9 @@ def observations(
         with group.together():
             own = noise[:, [at]] if noise.shape[1] > 1 else noise
             own = as_variances(own, noise_unit(known_noise), y_unit, "known_noise")
-        given = Observations(layout, points.rows, targets.rows[:, [at]], design, own, weights)
+        given = Observations(
+            layout, points.rows, targets.rows[:, [at]], design, own, weights, sizes
+        )
         y_name = y_names[at] if y_names else None
         return given.without_weightless(group), replace(inputs, y_name=y_name, y_unit=y_unit)
 

@@ -2,17 +2,18 @@
 
 import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from srinv_mpi.base import Array, InputError, NotConverged, as_columns
 from srinv_mpi.base.quantities import as_numbers, column_units
+from srinv_mpi.families.predictive import Predictive
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import RESOURCES
@@ -21,24 +22,21 @@ from srinv_mpi.gp.columns import COVARIATES, ModelColumns
 from srinv_mpi.gp.columns import X as COORDINATES
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
-from srinv_mpi.gp.noise import VARIANCE, WEIGHT, ObservationNoise, noise_unit
+from srinv_mpi.gp.noise import ARGUMENTS, ObservationNoise, noise_unit
 from srinv_mpi.gp.observations import in_form_of, own_rows, validated
+from srinv_mpi.gp.options import KernelEstimator
 from srinv_mpi.gp.predict.mixture import MixturePredictor
 from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
 from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import NO_PRODUCT
-from srinv_mpi.kernels.contract import Kernel
-from srinv_mpi.kernels.expressions import parse_kernel
-from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.tables import CodedTable, as_cells, column_at, column_names, columns_at
 from srinv_mpi.parallel import GivenRows, Group, RowBlocks, gather_everywhere
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     """Every process makes the same calls. Arrays are whole, unless passed as `RowBlocks`."""
 
-    kernel: Any
     comm: Any
     threads: int | None
     memory: int | str | None
@@ -139,13 +137,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         described = [model.describe() for model in self._models]
         return described[0] if len(described) == 1 else described
 
-    def _new_noise(
-        self, group: Group, X: Any, points: GivenRows, arguments: dict[str, Any], is_needed: bool
+    def _new_sizes(
+        self,
+        group: Group,
+        X: Any,
+        points: GivenRows,
+        covariates: Array,
+        arguments: dict[str, Any],
+        is_needed: bool,
     ) -> Array:
-        """Our rows of the noise of a new observation of each y, from the `arguments` by role and
-        the columns of X that held it in the fit. Unless it `is_needed`, it may be NaN."""
+        """Our rows of the noise, trials or exposure of a new observation of each y. They come from
+        the `arguments` by role, and from the columns of X that held them in the fit. Unless a noise
+        `is_needed`, it may be NaN."""
         layout, noises, names = points.layout, self._noises(), column_names(own_rows(X)) or ()
-        labels = {VARIANCE: "known_noise", WEIGHT: "sample_weight"}
+        labels, inputs = ARGUMENTS, np.hstack([points.rows, covariates])
         arguments = {role: values for role, values in arguments.items() if values is not None}
         rows = {r: per_point(group, layout, values, labels[r]) for r, values in arguments.items()}
         with group.together():
@@ -164,7 +169,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                         )
                     unit = noise_unit(arguments[role])
                     given[role] = CodedTable(values[:, at % width], [labels[role]], [], [unit])
-                each.append(noise.variances(layout.count, given))
+                each.append(noise.sizes(inputs, given))
                 if is_needed and (noise.lacking(given) or np.isnan(each[-1]).any()):
                     gap = "a row with a missing error, or a weight that is missing or 0, has no sd"
                     raise InputError(
@@ -174,16 +179,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @contextmanager
     def _asking(
-        self,
-        X: Any,
-        covariates: Any,
-        known_noise: Any,
-        with_noise: bool,
-        sample_weight: Any = None,
-        needs_noise: bool = True,
+        self, X: Any, covariates: Any, own: dict[str, Any] | None = None, needs_noise: bool = True
     ) -> Iterator[tuple[Group, GivenRows, Any, Array]]:
-        """Wraps a prediction. It gives our rows of the points, of the covariates' regressors, and,
-        `with_noise`, of the noise of a new observation of each y."""
+        """Wraps a prediction. It gives our rows of the points, of the covariates' regressors, and
+        of the sizes of a new observation of each y. Those are zero unless the rows' `own` are
+        given, by role."""
         check_is_fitted(self)
         group = self._group()
         with group.call():
@@ -196,9 +196,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             extra, noise = points.rows[:, :0], np.zeros((len(points.rows), len(self._models)))
             if covariates is not None:
                 extra = self._conformed(group, columns, COVARIATES, covariates, points.layout).rows
-            if with_noise:
-                arguments = {VARIANCE: known_noise, WEIGHT: sample_weight}
-                noise = self._new_noise(group, X, points, arguments, needs_noise)
+            if own is not None:
+                noise = self._new_sizes(group, X, points, extra, own, needs_noise)
             levels = self._models[0].inputs.levels
             with group.costs.phase("predict"):
                 yield group, points, regressors.Regressors(extra, levels), noise
@@ -214,62 +213,65 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self,
         X: Any,
         covariates: Any,
-        known_noise: Any,
+        own: dict[str, Any],
         wanted: tuple[str, ...],
-        sample_weight: Any = None,
+        quantiles: Sequence[float] = (),
+        exceed: float | None = None,
         **options: Any,
     ) -> dict[str, Array]:
-        """`sd` may be NaN only where `sd_latent` is wanted beside it."""
-        noise_options = "sd" in wanted, sample_weight, "sd_latent" not in wanted
-        with self._asking(X, covariates, known_noise, *noise_options) as asked:
-            group, points, extra, noise = asked
+        """The `columns` of the predictive distribution. `own` has the rows' noise, trials or
+        exposure by role. A noise may be unknown only where `sd_latent` is wanted too."""
+        check_is_fitted(self)
+        is_plain = {*wanted} <= {"mean_latent", *["mean"] * (not self._noises()[0].has_link)}
+        is_plain &= not quantiles and exceed is None
+        is_latent = is_plain or {*wanted} == {"mean_latent", "sd_latent"}
+        with self._asking(
+            X, covariates, None if is_latent else own, "sd_latent" not in wanted
+        ) as asked:
+            group, points, extra, sizes = asked
+            group.require_same((wanted, quantiles, exceed), "the columns of a prediction")
             request, each = self._request(group, **options), []
             for predictor in self._predictors:
-                each.append(predictor.moments(group, points.rows, extra, request, len(wanted) > 1))
+                each.append(predictor.moments(group, points.rows, extra, request, not is_plain))
                 if self._predictors[1:]:
                     predictor.forget_solvers()
             for info, moments in zip(np.ravel(self.info_), each, strict=True):
                 errors = [part.get("product_error") or 0 for part in (info, moments.facts)]
                 info.update(moments.facts, **({"product_error": max(errors)} if errors[1] else {}))
-            found = {"mean": np.stack([moments.means for moments in each], axis=1)}
-            if len(wanted) > 1:
-                latent = np.stack([moments.variances for moments in each], axis=1)
-                found |= {"sd": np.sqrt(latent + noise), "sd_latent": np.sqrt(latent)}
-            rows = self._alike(group, points, np.stack([found[name] for name in wanted], axis=1))
+            found = []
+            with group.together():
+                for noise, moments, size in zip(self._noises(), each, sizes.T, strict=True):
+                    variances = 0 * size if is_plain else moments.variances
+                    predicted: Predictive = noise.predictive(moments.means, variances, size)
+                    found.append(predicted.columns(wanted, quantiles, exceed))
+            rows = self._alike(
+                group, points, np.array([[*each.values()] for each in found]).T.copy()
+            )
         rows = rows[..., 0] if self._is_vector else rows
-        results = {name: rows[:, at] for at, name in enumerate(wanted)}
+        results = {name: rows[:, at] for at, name in enumerate(found[0])}
         for missed in (moments.shortfall for moments in each if moments.shortfall):
             raise NotConverged(missed).with_results(results)
         return results
 
-    def predict(
+    def _mean_and_sd(
         self,
         X: Any,
-        return_std: bool = False,
-        latent: bool = False,
-        covariates: Any = None,
-        known_noise: Any = None,
+        covariates: Any,
+        own: dict[str, Any],
+        return_std: bool,
+        latent: bool,
+        **options: Any,
     ) -> Array | tuple[Array, Array]:
-        """Collective: the posterior mean at each row of X.
-
-        X: whole, or in `RowBlocks`. Named columns are matched by name. The result is alike.
-        return_std: also return the standard deviation of a new observation there.
-        latent: leave the noise out of that.
-        covariates: as in `fit`. Named ones are matched by name.
-        known_noise: a further variance of each new observation.
-        """
-        wanted = ("mean", "sd_latent" if latent else "sd") if return_std else ("mean",)
-        mean, *sd = self._predict(X, covariates, known_noise, wanted).values()
+        wanted = (("mean", "sd"), ("mean_latent", "sd_latent"))[bool(latent)][
+            : 1 + bool(return_std)
+        ]
+        try:
+            mean, *sd = self._predict(X, covariates, own, wanted, **options).values()
+        except NotConverged as error:
+            if "mean_latent" in (results := getattr(error, "results", None) or {}):
+                results["mean"] = results["mean_latent"]
+            raise
         return (mean, sd[0]) if return_std else mean
-
-    def predict_columns(
-        self, X: Any, covariates: Any = None, known_noise: Any = None
-    ) -> dict[str, Array]:
-        """Collective: `mean`, `sd` and `sd_latent` at once, as the command writes them.
-
-        X, covariates, known_noise: as in `predict`.
-        """
-        return self._predict(X, covariates, known_noise, ("mean", "sd", "sd_latent"))
 
     def save(self, path: "str | os.PathLike[str]", overwrite: bool = False) -> None:
         """Collective: writes one HDF5 file at `path`, which holds all that prediction needs.
@@ -297,29 +299,3 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         super().__setstate__(newer | state)
         if "_models" in state:
             self._adopt(self._models, self._is_vector)
-
-    def __sklearn_clone__(self) -> Self:
-        # A communicator cannot be copied.
-        parameters = self.get_params(deep=False)
-        return type(self)(
-            **{k: v if k == "comm" else clone(v, safe=False) for k, v in parameters.items()}
-        )
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The options; with `deep`, also `kernel__nu` and the like. Not collective."""
-        parameters: dict[str, Any] = super().get_params(deep)
-        if deep and isinstance(self.kernel, Kernel):
-            parameters |= {f"kernel__{k}": v for k, v in self.kernel.parameters().items()}
-        return parameters
-
-    def set_params(self, **parameters: Any) -> Self:
-        """Sets options, also `kernel__nu` and the like, which make a new kernel. Not collective."""
-        names = [name for name in parameters if name.startswith("kernel__")]
-        nested = {name.removeprefix("kernel__"): parameters.pop(name) for name in names}
-        super().set_params(**parameters)
-        if nested and hasattr(self.kernel, "set_params"):  # one of scikit-learn's
-            self.kernel = clone(self.kernel).set_params(**nested)
-        elif nested:
-            kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
-            self.kernel = (kernel or Matern()).with_values(nested)
-        return self

@@ -1,5 +1,6 @@
 """The training data, rescaled so that nothing later depends on the user's units."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,7 @@ _SAMPLED_POINTS = (64, 2000)  # to tell the size of a kernel, and the scales of 
 
 @dataclass(frozen=True)
 class Observations:
-    """Our rows of what the user gave. All but `weights` are matrices, and `covariates` and
+    """Our rows of what the user gave. All but the last two are matrices, and `covariates` and
     `known_noise` may have no columns."""
 
     layout: Layout
@@ -32,16 +33,18 @@ class Observations:
     covariates: Array
     known_noise: Array
     weights: Array | None = None  # that divide the noise, as a vector
+    sizes: Array | None = None  # the trials or the exposure, likewise
 
     def without_weightless(self, group: Group) -> "Observations":
-        """Collective."""
-        if self.weights is None:
+        """Collective: without the rows of zero weight, trials or exposure, which tell nothing."""
+        if (amounts := self.sizes if self.weights is None else self.weights) is None:
             return self
-        is_kept = self.weights > 0
+        is_kept, (_, *parts) = amounts > 0, vars(self).values()
         if not (layout := Layout.of_blocks(int(is_kept.sum()), group)).n:
-            raise InputError("every sample weight is zero")
-        parts = self.x, self.y, self.covariates, self.known_noise, self.weights
-        return Observations(layout, *(part[is_kept] for part in parts))
+            what = "row's trials or exposure" if self.weights is None else "sample weight"
+            raise InputError(f"every {what} is zero")
+        kept: list[Any] = [part if part is None else part[is_kept] for part in parts]
+        return Observations(layout, *kept)
 
     def identifier(
         self, group: Group, task: str, inputs: Inputs, *options: Any, **others: Any
@@ -51,8 +54,9 @@ class Observations:
         def identify() -> Identity:
             parts = ("x", "y", "covariates", "known_noise")
             digests = {part: digest_rows(group, self.layout, getattr(self, part)) for part in parts}
-            if self.weights is not None:
-                digests["weights"] = digest_rows(group, self.layout, self.weights[:, None])
+            for part in ("weights", "sizes"):
+                if (vector := getattr(self, part)) is not None:
+                    digests[part] = digest_rows(group, self.layout, vector[:, None])
             return run_identity(task, *options, lonlat=inputs.lonlat, **digests, **others)
 
         return identify
@@ -72,7 +76,9 @@ class Training:
         mean: float,
         lonlat: bool,
         kernel: Kernel | None = None,
+        y_scale: float | None = None,
     ) -> None:
+        """y_scale: by default the spread of y about its trend."""
         self.group, self.layout, self.n = group, given.layout, given.layout.n
         with group.together():
             points = on_sphere(given.x) if lonlat else given.x.copy()  # the model keeps them
@@ -98,7 +104,8 @@ class Training:
         size = abs(centre) + spread
         (self.y_scale,) = centre_and_spread(group, residual, centred=False)[1].tolist()
         # Then the trend explains everything, and there is nothing to estimate.
-        self.is_explained = self.y_scale <= 64 * EPS * size
+        self.is_explained = y_scale is None and self.y_scale <= 64 * EPS * size
+        self.y_scale = y_scale or self.y_scale
         if self.is_explained:
             self.y_scale, residual = EPS * (size or 1.0), np.zeros_like(residual)
         if not 1e-140 < self.y_scale < 1e140:
@@ -107,13 +114,30 @@ class Training:
             )
         self.points, self.values = points, np.hstack([residual / self.y_scale, design])
         known = given.known_noise.sum(axis=1) / self.y_scale**2
-        most, negated_least = group.max([known.max(initial=0), -known.min(initial=np.inf)]).tolist()
-        self.has_known_noise, self.least_known_noise = most > 0, -negated_least
-        self.noise = NoiseModel(known, None if given.weights is None else 1 / given.weights)
         strided = [np.arange(0, self.n, max(1, self.n // count)) for count in _SAMPLED_POINTS]
         self.samples = [pick_rows(group, points, self.layout, rows) for rows in strided]
-        shares = pick_rows(group, self.noise.slopes(), self.layout, strided[-1])
+        self._sampled_rows = strided[-1]
+        self._take(NoiseModel(known, None if given.weights is None else 1 / given.weights))
+
+    def _take(self, noise: NoiseModel) -> None:
+        ends = [noise.known.max(initial=0), -noise.known.min(initial=np.inf)]
+        most, negated_least = self.group.max(ends).tolist()
+        self.noise, self.has_known_noise, self.least_known_noise = noise, most > 0, -negated_least
+        shares = pick_rows(self.group, noise.slopes(), self.layout, self._sampled_rows)
         self.usual_share = float(np.median(shares))
+
+    def with_noise(self, noise: NoiseModel) -> "Training":
+        """Collective: the same data, with other noise at each row."""
+        other = copy.copy(self)
+        other._take(noise)
+        return other
+
+    def with_response(self, y: Array, coefficients: Array) -> "Training":
+        """With another y in our units, which is less these further multiples of the regressors."""
+        other = copy.copy(self)
+        other.values = np.column_stack([y, self.values[:, 1:]])
+        other.coefficients = self.coefficients + self.y_scale * self.basis @ coefficients
+        return other
 
     def at(self, rows: Array) -> tuple[Array, NoiseModel]:
         """Collective: the points and the noise of any global rows."""

@@ -25,11 +25,12 @@ class TrainingRows:
         from scipy.spatial import cKDTree
 
         self._model, rows = model, _comparable(model.points)
+        self._has_residuals = isinstance(model, Model) and model.observed is None
         steps = _COORDINATE_ROUNDING * np.abs(rows).max(axis=0)
         if model.inputs.lonlat:
             steps[:] = np.linalg.norm(steps)
         # The sampler's models of formats 1 and 2 hold no y, so their coordinates alone decide.
-        if (y := model.residuals if isinstance(model, Model) else model.observed) is not None:
+        if (y := getattr(model, "residuals" if self._has_residuals else "observed")) is not None:
             size = np.abs(y).max() + np.abs([model.mean, *getattr(model, "coefficients", ())]).sum()
             rows, steps = np.column_stack([rows, y]), np.append(steps, _Y_ROUNDING * size)
         self._steps = np.where(steps > 0, steps, _COORDINATE_ROUNDING)
@@ -40,7 +41,7 @@ class TrainingRows:
         model = self._model
         x, covariates = np.hsplit(given, [model.inputs.dim])
         points = on_sphere(x) if model.inputs.lonlat else x
-        if isinstance(model, Model):
+        if self._has_residuals and isinstance(model, Model):
             design = model.design(points, indicators(covariates, model.inputs.levels))
             y = y - model.mean - design @ model.coefficients
         rows = np.column_stack([_comparable(points), y])[:, : len(self._steps)]

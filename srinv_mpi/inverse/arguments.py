@@ -78,6 +78,13 @@ class Arguments:
                 )
         return rows[:, 0].copy()  # the user may go on to change their array
 
+    def column(self, values: Any, name: str) -> Array:
+        """Our rows of one number, or of one for each point."""
+        self._refuse_other_order(values, name)
+        if (rows := per_point(self._group, self._layout, values, name)).shape[1] != 1:
+            raise InputError(f"{name} must be one number, or one for each point")
+        return rows[:, 0].copy()  # the user may go on to change their array
+
     def means(self, mean: Any, columns: int) -> Array:
         self._refuse_other_order(mean, "mean")
         means = per_point(self._group, self._layout, mean, "mean")

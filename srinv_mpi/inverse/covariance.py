@@ -6,12 +6,12 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate, InputError, positive, real_array, whole_number
-from srinv_mpi.base.choices import FACTORISATIONS
+from srinv_mpi.base.choices import FACTORISATIONS, GAUSSIAN
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.inverse.cache import SolverCache
@@ -29,6 +29,9 @@ from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import Group
 from srinv_mpi.parallel.backend import backend_name
+
+if TYPE_CHECKING:
+    from srinv_mpi.inverse.laplace.calls import FamilyCall
 
 PathLike = str | os.PathLike[str]
 _LEAST_DIAGONAL_PROBES = 4
@@ -284,6 +287,11 @@ class Covariance:
         *,
         per_column: bool = False,
         return_chi2: bool = False,
+        family: str = GAUSSIAN,
+        trials: Any = None,
+        exposure: Any = None,
+        shape: float | None = None,
+        df: float | None = None,
     ) -> Any:
         """log N(y; mean, A) as an `Estimate`, summed over the columns of y.
 
@@ -292,7 +300,20 @@ class Covariance:
         tol: solve for y to this residual; by default only as far as the likelihood needs.
         per_column: return a list, with an estimate for each column.
         return_chi2: also return (y - mean)ᵀA⁻¹(y - mean), in the same form.
+        family: for another than "gaussian", Laplace's approximation where a function with this mean
+            and the covariance variance · K lies behind y. The error is that of computing it. Only
+            "student-t" takes noise, which is its squared scale.
+        trials, exposure: one number or one for each row, as the family takes them.
+        shape, df: the family's own parameter.
         """
+        own = {"trials": trials, "exposure": exposure, "shape": shape, "df": df}
+        if call := self._family_call(y, mean, family=family, **own):
+            if return_chi2:
+                raise InputError(f"χ² is a Gaussian model's, and not one of {family}")
+            options = {"logdet_tol": logdet_tol, "tol": tol, **call.options}
+            with self._work.task("loglik", options, **call.rows):
+                each, self._work.notes = call.logliks(self._work.system, logdet_tol, tol)
+            return each if per_column else sum(each)
         _, rows = self._arguments.centred(y, "y", mean)
         with self._work.task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
             found = self._work.system.likelihood(rows, logdet_tol, tol=tol)
@@ -301,19 +322,49 @@ class Covariance:
         return (loglik, found.chi2 if per_column else sum(found.chi2)) if return_chi2 else loglik
 
     def loglik_gradient(
-        self, y: Any, mean: Any = 0.0, tol: float = DEFAULT_TOL
+        self,
+        y: Any,
+        mean: Any = 0.0,
+        tol: float = DEFAULT_TOL,
+        *,
+        family: str = GAUSSIAN,
+        trials: Any = None,
+        exposure: Any = None,
+        shape: float | None = None,
+        df: float | None = None,
     ) -> dict[str, Estimate]:
         """That of `loglik`, by each of the kernel's parameters and by "noise", in their own units.
         A K with no `Kernel` has one parameter, the "variance" that multiplies it.
 
         y, mean, tol: as b, mean and tol in `solve`.
+        family, trials, exposure, shape, df: as in `loglik`. The result then also has the family's
+            own parameter, and "mean" for a constant that is added to the mean.
         """
-        _, rows = self._arguments.centred(y, "y", mean)
-        with self._work.task("gradient", {"tol": positive(tol, "tol")}, y=rows):
+        own = {"trials": trials, "exposure": exposure, "shape": shape, "df": df}
+        call, options = (
+            self._family_call(y, mean, family=family, **own),
+            {"tol": positive(tol, "tol")},
+        )
+        rows = call.rows if call else {"y": self._arguments.centred(y, "y", mean)[1]}
+        with self._work.task("gradient", options | (call.options if call else {}), **rows):
             derivatives = derivatives_of(
                 self._problem.matrix, self._given["variance"], self._arguments.column_names
             )
-            return self._work.system.loglik_gradient(rows, derivatives, tol)
+            if call is None:
+                return self._work.system.loglik_gradient(rows["y"], derivatives, tol)
+            found, self._work.notes = call.gradient(self._work.system, derivatives, tol)
+        return found
+
+    def _family_call(self, y: Any, mean: Any, **options: Any) -> "FamilyCall | None":
+        """None for a plain Gaussian call, which is spared the import and the checks."""
+        if (
+            sum(value is not None for value in options.values()) == 1
+            and options["family"] == GAUSSIAN
+        ):
+            return None
+        from srinv_mpi.inverse.laplace.calls import FamilyCall
+
+        return FamilyCall.of(self._work.system, self._arguments, y, mean, **options)
 
     def quadratic(self, B: Any, tol: float = DEFAULT_TOL) -> Any:
         """BᵀA⁻¹B, whole: m x m, or a number for a vector.

@@ -16,6 +16,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
+from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
 from srinv_mpi.kernels.contract import Kernel, Sum
 from srinv_mpi.matrices.contract import RowMatrix
@@ -67,10 +68,25 @@ def kernel_difference(
 @dataclass(frozen=True)
 class Differentiated:
     images: list[Array]  # ∂A V, for each derivative
-    traces: Array
-    covariance: Array  # of the traces, from their probes
-    probes: int  # 0 where they are exact
+    probes: int  # 0 where the traces are exact
+    # These two have a column for each probe, or one exact column. Their means are without bias.
+    trace_samples: Array
+    diagonal_samples: Array  # of A⁻¹
     inverse_diagonal: Array  # from probes, each entry is only that of points like it
+
+    @classmethod
+    def exact(cls, images: list[Array], traces: Array, diagonal: Array) -> "Differentiated":
+        return cls(images, 0, traces[:, None], diagonal[:, None], diagonal)
+
+    @property
+    def traces(self) -> Array:
+        return np.asarray(self.trace_samples.mean(axis=1))
+
+    @property
+    def covariance(self) -> Array:
+        """Of the traces, from their probes."""
+        centred = self.trace_samples - self.traces[:, None]
+        return np.asarray(centred @ centred.T / max(self.probes * (self.probes - 1), 1))
 
 
 def _image(problem: Problem, derivative: Derivative, vectors: Array) -> Array:
@@ -120,7 +136,7 @@ def _along_series(
         if each.terms:
             images[-1] += series.product(solved)
             traces[-1] += factor.trace(series) / scale
-    return Differentiated(images, np.array(traces), np.zeros((len(traces),) * 2), 0, diagonal)
+    return Differentiated.exact(images, np.array(traces), diagonal)
 
 
 def _smoothed(group: Group, noisy: Array, guide: Array) -> Array:
@@ -153,9 +169,7 @@ def differentiate(
             traces, diagonal = _exact_traces(solver, derivatives)
             traces += [each.full_diagonal(len(solved)) @ diagonal for each in derivatives]
             images = [_image(problem, each, solved) + each.of_whole * given for each in derivatives]
-            return Differentiated(
-                images, group.sum(traces) + wholes, np.zeros((size, size)), 0, diagonal
-            )
+            return Differentiated.exact(images, group.sum(traces) + wholes, diagonal)
         count = probes or min(max(_LEAST_PROBES, _PROBES_FOR_EACH * size), _MOST_PROBES)
         # Stopping early biases a trace by n times the tolerance, and its spread is only √n.
         left, right, guide = solver.inverse_probes(count, 0.1 / math.sqrt(problem.n))
@@ -164,7 +178,9 @@ def differentiate(
             both = _image(problem, each, np.hstack([solved, right]))
             images.append(both[:, :width] + each.of_whole * given)
             samples[at] = problem.dots(left, both[:, width:])
-        diagonal = _smoothed(group, np.mean(left * right, axis=1), guide / problem.matrix.scale)
-    centred = samples - samples.mean(axis=1, keepdims=True)
-    covariance = centred @ centred.T / (count - 1) / count
-    return Differentiated(images, samples.mean(axis=1) + wholes, covariance, count, diagonal)
+        guide = guide / problem.matrix.scale
+        smoothed = _smoothed(group, np.mean(left * right, axis=1), guide)
+        if isinstance(solver, IterativeSolver):  # whose guide is the mean of the squares of `right`
+            left = left - right / problem.matrix.scale
+        diagonal = left * right + isinstance(solver, IterativeSolver) * guide[:, None]
+    return Differentiated(images, count, samples + wholes[:, None], diagonal, smoothed)

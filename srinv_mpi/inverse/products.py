@@ -5,6 +5,7 @@ a tighter one, and is compared with exact rows. Where there is no fast product, 
 float32 may be the loose one. Everything here is collective.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,6 +81,12 @@ class MatrixProducts:
             "product": FAST if errors or (self.is_fast and not self.count) else DIRECT,
             "product_error": error,
         }
+
+    def without_noise(self) -> "MatrixProducts":
+        """The same passes for M alone, where a huge noise would drown it. Not collective."""
+        other = copy.copy(self)
+        other._noise = np.zeros_like(self._noise)
+        return other
 
     def release(self) -> None:
         """Lets go of the fast products. Not collective."""

@@ -186,11 +186,13 @@ class LinearSystem:
         ours, theirs = (each.problem.prepared.structure.decisions for each in (self, other))
         return ours is theirs
 
-    def release(self) -> None:
-        """Frees the factorisation, the factor and the fast products. The structure stays."""
+    def release(self, keeps_entries: bool = False) -> None:
+        """Frees the factorisation, and the factor and the fast products unless it `keeps_entries`
+        for a system of the same K. The structure stays."""
         self._dispatcher.solver = self._dispatcher.factor = self._whitener = None
         self.problem.products.release()
-        vars(self.problem.prepared.work).update(vars(EntryWork()))
+        if not keeps_entries:
+            vars(self.problem.prepared.work).update(vars(EntryWork()))
 
     # The solver
 
@@ -329,6 +331,31 @@ class LinearSystem:
             return series.product(vectors)
         products = self.problem.products
         return self.scale * products.product(vectors, products.iteration_tolerance(accuracy))
+
+    def steering_product(self, vectors: Array) -> Array:
+        """K V, as the solver's own iteration would take it. `checked_product` tests the result."""
+        if series := self.series:
+            return series.product(vectors)
+        products, factor = self.problem.products, self._solver().factor
+        with self.group.costs.phase("iterate"):
+            if factor is None:
+                images = products.product(vectors, 0.0)
+            else:
+                tolerance, order = products.iteration_tolerance(is_rough=True), factor.order
+                images = order.outward(products.product(order.inward(vectors), tolerance, order))
+        return self.scale * (images - np.reshape(self.matrix.shift, (-1, 1)) * vectors)
+
+    def checked_product(self, vector: Array, goal: float) -> tuple[Array, float]:
+        """K v, and the length by which exact rows show that it may be off. That is at most `goal`,
+        and 0 for a direct pass."""
+        if self.series or self.is_exact:
+            return self.steering_product(vector[:, None])[:, 0], 0.0
+        with self.group.costs.phase("iterate"):
+            found = self.problem.products.without_noise().residual(
+                np.zeros((len(vector), 1)), vector[:, None].copy(), np.array([goal / self.scale])
+            )
+        image = -self.scale * (found.rows[:, 0] + self.matrix.shift * vector)
+        return image, self.scale * float(found.allowance[0])
 
     def bounded_product(self, vectors: Array, tolerance: float) -> tuple[Array, float]:
         """K V by a fast product of this tolerance, and the error of an entry of K in it."""

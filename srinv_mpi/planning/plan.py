@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, DCT, FLOAT64, PILOT, TASKS
+from srinv_mpi.base.choices import AUTO, DCT, FLOAT64, GAUSSIAN, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
+from srinv_mpi.families.catalogue import family_of
+from srinv_mpi.families.contract import NOISE
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
 from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import SolveRequest
@@ -26,15 +28,17 @@ from srinv_mpi.parallel import Group, resources
 from srinv_mpi.planning import rates
 from srinv_mpi.planning.needs import Forecast, needs
 from srinv_mpi.planning.network import BANDWIDTH, LATENCY, Network, Traffic
-from srinv_mpi.planning.typical import typical_model
+from srinv_mpi.planning.typical import typical_model, typical_noise
 
 _MPI_BYTES, _MOST_PROCESSES = 15 * 2**20, 2**20
 _TYPICAL_GRID_VALUES, _SPECTRUM_COLUMNS = 6, 16
 _SAMPLER_LIKELIHOODS = 50  # for the true posterior of a rough kernel; a smooth one takes less work
+_LAPLACE_SYSTEMS = 3  # the search for a mode takes about as long as two more likelihoods
 _OPTIONS = {
     *(field.name for field in fields(Settings)),
     *("variance", "factor", "tol", "logdet_tol", "probes", "count", "pseudo", "rcond"),
     *("y", "known_noise", "ard", "grid", "fitc", "standardize", "queries"),
+    *("family", "shape", "df", "trials", "exposure", "noise_model"),
 }
 
 
@@ -155,6 +159,9 @@ def _of_matrix(
     known = arguments.noise(options.get("known_noise", 0.0))
     settings, factors = _settings(group, task, matrix.n, options)
     noise = arguments.noise(0.0 if noise is None else noise) + known
+    if family := family_of(options.get("family", GAUSSIAN), *map(options.get, ("shape", "df"))):
+        noise, repeats = typical_noise(arguments, family, noise, options), _LAPLACE_SYSTEMS
+        found |= {"noise": None} if found and family.size_name != NOISE else {}
     problem = Problem(matrix, noise, product=settings.product)
     resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
     resident += RESULT_BYTES * options["count"] * rows if task == "sample" else 0
@@ -253,7 +260,8 @@ def plan(
         default they are measured if `comm` has several nodes, and otherwise typical.
     options: those of the task, under their names in `Covariance`, its methods and the estimators,
         such as `rank`, `approx`, `logdet_tol`, `count` or `grid`. A fit may be given its `y` and
-        `known_noise`. "predict" takes a few `queries`, and their full `count`.
+        `known_noise`, and a `family` its `y`. "predict" takes a few `queries`, and their
+        full `count`.
     """
     group = Group.of(comm)
     with group.call():

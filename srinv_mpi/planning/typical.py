@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import InputError
+from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.choices import BERNOULLI, GAUSSIAN, STUDENT_T
+from srinv_mpi.families.catalogue import given_sizes
+from srinv_mpi.families.contract import NOISE, Family, Responses
 from srinv_mpi.gp.trend import centre_and_spread
+from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
@@ -32,7 +36,7 @@ def typical_model(
         kernel, points = located(given.rows, kernel, K.lonlat)
     sample = np.vstack(group.allgather(points[:: max(1, given.layout.n // 1000)]))
     spreads, variance = centre_and_spread(group, points)[1], 1.0
-    if options.get("y") is not None:
+    if options.get("y") is not None and options.get("family", GAUSSIAN) in (GAUSSIAN, STUDENT_T):
         y = GivenRows(group, options["y"], "y").rows
         variance = float(np.mean(centre_and_spread(group, y)[1] ** 2)) or 1.0
     if task == "mcmc":
@@ -49,3 +53,19 @@ def typical_model(
     group.warn(f"{task} has yet to find its parameters: this plan is for typical ones")
     noise = _TYPICAL_NOISE_RATIO * kernel.evaluator(points.shape[1]).scale
     return replace(K, kernel=kernel, lonlat=K.lonlat or points is not given.rows), noise
+
+
+def typical_noise(
+    arguments: Arguments, family: Family, noise: Array, options: dict[str, Any]
+) -> Array:
+    """Collective: our rows of the noise 1/W that Laplace's approximation would solve with, if the
+    function followed y."""
+    sizes = given_sizes(family.name, options.get("trials"), options.get("exposure"))
+    if family.size_name == NOISE:
+        return noise
+    sizes = arguments.column(1.0 if sizes is None else sizes, family.size_name or "")
+    has_numbers = options.get("y") is not None and family.name != BERNOULLI
+    y = arguments.centred(options["y"], "y", 0.0)[1][:, 0] if has_numbers else sizes / 2
+    y = np.clip(y, 1e-9, sizes if family.link == "logit" else None)  # the run checks them
+    rows = Responses(replace(family, parameter=family.parameter or 1.0), y, sizes)
+    return 1 / rows.curvature(family.centre(y, sizes))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, install_line
+from srinv_mpi.families.scores import NORMAL_975
 from srinv_mpi.files.atomic import atomic_path
-from srinv_mpi.reporting.scores import NORMAL_975
 
 _FORMATS = (".png", ".pdf", ".svg")
 

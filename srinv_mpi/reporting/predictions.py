@@ -8,11 +8,12 @@ import numpy as np
 
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.data.grid import Grid
+from srinv_mpi.families.predictive import Predictive
+from srinv_mpi.families.scores import Scores
 from srinv_mpi.gp.training_rows import TrainingRows
-from srinv_mpi.reporting.scores import Scores
 
 _SAMPLE_ROWS, _GRID_POINTS = 60_000, 500_000
-MEAN, SD, SD_LATENT, OBSERVED, COORDINATES = 0, 1, 2, 3, slice(4, None)  # of the rows kept
+NO_SCORES = Scores().summary()
 
 
 class PredictionLog:
@@ -39,7 +40,7 @@ class PredictionLog:
         pairs = zip(self._grid.places(rows), sizes, strict=True)
         return np.all([places % -(-size // most) == 0 for places, size in pairs], axis=0)
 
-    def record(self, results: Array, given: Array, observed: Array) -> None:
+    def record(self, predicted: Predictive, given: Array, observed: Array) -> None:
         """`given` are the coordinates and the covariates of the rows."""
         x, is_scored = given[:, : self._model.n_features_in_], ~np.isnan(observed)
         if is_scored.any():
@@ -47,10 +48,11 @@ class PredictionLog:
             is_scored[is_scored] = ~is_known
             observed = np.where(is_scored, observed, np.nan)
             self._in_training += int(is_known.sum())
-        self._scores.add(observed[is_scored], results[is_scored, MEAN], results[is_scored, SD])
+        self._scores.add(predicted[is_scored], observed[is_scored])
         if self._keeps_rows:
             is_kept = self._is_kept(self._seen + np.arange(len(x)))
-            self._parts.append(np.column_stack([results[:, :OBSERVED], observed, x])[is_kept])
+            latent = predicted.mean_latent, predicted.sd_latent**2, predicted.sizes
+            self._parts.append(np.column_stack([*latent, observed, x])[is_kept])
         self._seen += len(x)
 
     def summary(self) -> dict[str, Any]:
@@ -64,5 +66,7 @@ class PredictionLog:
         count = self._in_training if "_training" in vars(self) else None
         return {"training_rows": count, "scored": scored, **scores}
 
-    def rows(self) -> Array:
-        return np.vstack(self._parts)
+    def rows(self) -> tuple[Predictive, Array, Array]:
+        """Of those that were kept: the predictions, any observed y, and the coordinates."""
+        rows = np.vstack(self._parts)
+        return self._model._noises()[0].predictive(*rows[:, :3].T), rows[:, 3], rows[:, 4:]

@@ -112,12 +112,17 @@ def _data(report: dict[str, Any]) -> Lines:
         if unused := report.get("unused"):
             lines["rows"] += f"; {unused} row(s) of the table have an id that the input lacks"
     if model := report.get("model"):
-        repeated = ["angles", "expression", "levels"]
+        repeated = [
+            "angles",
+            "expression",
+            "levels",
+            *["family"] * (model.get("family") == "gaussian"),
+        ]
         if expression := model.get("expression"):
             repeated += ["kernel", "lengthscale", "nu", "variance"]
             digits = r"(?<=[=\[ ])-?\d*\.\d{7,}(e[-+]\d+)?"
             lines["kernel"] = re.sub(digits, lambda found: f"{float(found[0]):.6g}", expression)
-        repeated += ["coefficients", "noise"] if "coefficients" in report else []
+        repeated += ["coefficients", "noise", "shape", "df"] if "coefficients" in report else []
         lines["model"] = _shown({key: value for key, value in model.items() if key not in repeated})
     return lines
 

@@ -5,7 +5,7 @@ import click
 
 import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.job import fit_options, selection_of
+from srinv_mpi.cli.job import fit_options, selection_of, sizes_of
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
@@ -21,7 +21,12 @@ _USE_REML = (
 
 @options.reworded()
 @click.command("fit")
-@options.bundle(options.matrix, options.targets, options.noise, options.mean)
+@options.bundle(options.matrix, options.targets, options.family, options.noise, options.mean)
+@click.option(
+    "--noise-model",
+    type=options.choice("noise_model"),
+    help="Whether the noise varies smoothly with the inputs.  [default: constant]",
+)
 @click.option("--ard", is_flag=True, help="Estimate one lengthscale for each column.")
 @click.option("--trend", type=options.choice("trend"), help="[default: constant; none with --mean]")
 @options.covariates
@@ -55,6 +60,7 @@ def command(run: Run, line: Options) -> Report:
         data.table("covariates"),
         data.noise(),
         data.table("weight"),
+        **sizes_of(data),
     )
     # No column of a new table stands for a noise file, so then its columns would be only a part.
     roles = {"weight": "weight"} | (
@@ -71,7 +77,7 @@ def command(run: Run, line: Options) -> Report:
         "gain_left": gp.gain_left_,
     }
     found |= {"loglik": gp.loglik_, "objective": gp.objective, "loo_rmse": gp.loo_rmse_}
-    found |= {"converged": gp.converged_, "at_bound": gp.at_bound_}
+    found |= {"converged": gp.converged_, "at_bound": gp.at_bound_, "advice": gp.advice_}
     found |= {"names": _names(gp, line.kernel or "")}
     return {**data.counts(), "model": gp.describe(), **gp.info_, **found}
 

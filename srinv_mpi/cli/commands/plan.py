@@ -5,7 +5,7 @@ import click
 import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.commands.predict import check_line, model_of
-from srinv_mpi.cli.job import Job, fit_options, sampler_options, selection_of
+from srinv_mpi.cli.job import Job, fit_options, sampler_options, selection_of, sizes_of
 from srinv_mpi.cli.main import load_command
 from srinv_mpi.cli.network import network
 from srinv_mpi.cli.options import Options
@@ -26,6 +26,9 @@ def _of_matrix(run: Run, line: Options) -> Described:
     job = Job(run, line)
     arguments = job.options | job.pseudo | line.picked("tol", "logdet_tol", "probes", "count")
     arguments |= {"K": job.K, "noise": job.noise, "columns": len(job.data.names.get("y") or [1])}
+    if line.family:
+        arguments |= line.picked("family", "shape", "df") | sizes_of(job.data)
+        arguments |= {"y": job.data.table("y")}
     return arguments, {**job.data.counts(), "model": job.model}
 
 
@@ -37,7 +40,7 @@ def _of_regression(run: Run, line: Options, given: dict[str, Any]) -> Described:
     regressors = {"none": 0, "linear": 1 + len(data.names["x"])}.get(given.get("trend", ""), 1)
     arguments: Any = {"K": K, "noise": None, "y": data.response(), "known_noise": data.noise()}
     arguments |= {name: value for name, value in given.items() if name not in _FREE_OF_COST}
-    arguments |= {"columns": regressors + len(data.names["covariates"])}
+    arguments |= {"columns": regressors + len(data.names["covariates"]), **sizes_of(data)}
     return arguments, {**data.counts(), "model": {"x": data.names["x"]}}
 
 

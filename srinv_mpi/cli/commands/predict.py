@@ -12,15 +12,14 @@ from srinv_mpi.data import outputs
 from srinv_mpi.data.prediction_output import ColumnMetadata, PredictionOutput
 from srinv_mpi.data.queries import Queries
 from srinv_mpi.reporting.prediction_plots import plot_averages, plot_predictions
-from srinv_mpi.reporting.predictions import PredictionLog
+from srinv_mpi.reporting.predictions import NO_SCORES, PredictionLog
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
-from srinv_mpi.reporting.scores import Scores
 
 # An approximate model was made to avoid passes over K, so it gets few checks, or none.
 _CHECKS_IF_APPROXIMATE, _UNCHECKED_ABOVE = 4, 50_000
 _RESULT_BYTES = 24  # of a point: its mean and two standard deviations
-_OF_ROWS = ("y", "keep", "ids", "noise_column", "noise_sd_column")
+_OF_ROWS = ("y", "keep", "ids", "noise_column", "noise_sd_column", "trials", "exposure")
 _NOT_OF_THE_SAMPLER = ("product", "draws", "average_by", "similar_labels")
 
 
@@ -31,6 +30,7 @@ def check_line(line: Options) -> None:
         line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding", "header")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
+        line.refuse("with --average-by", "quantiles", "exceed")
     if not line.draws:
         line.refuse("without --draws", "seed")
 
@@ -64,20 +64,26 @@ def _predict(run: Run, line: Options, model: Any, queries: Queries, output: Any)
         group.on_root(lambda: plot_predictions(line.plot, log.rows(), ColumnMetadata(reader), data))
     missed = method.shortfall if method else None
     found = {**model.info_, **log.summary(), "sd_unknown": group.decide(lambda: reader.lacks_sd)}
+    if assumed := group.decide(lambda: reader.assumed_size):
+        found["per"] = "one trial" if assumed == "trials" else "a unit of exposure"
+        if not line.grid:
+            group.warn(
+                f"the table has no {assumed}, so each row is for {found['per']}: see --{assumed}"
+            )
     return found | ({"message": missed} if missed else {})
 
 
 def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any) -> Report:
     average, reader = partial(model.predict_average, **line.picked("trend_error")), queries.reader
-    labels, means, sds = queries.averaged(average)
+    labels, averages = queries.averaged(average)
     with run.group.costs.phase("write"):
-        run.group.on_root(lambda: output and output.write_averages(labels, means, sds))
+        run.group.on_root(lambda: output and output.write_averages(labels, averages))
     if line.plot:
-        shown = [*labels.values()], means, sds
+        shown = [*labels.values()], averages["mean"], averages.get("sd", averages["sd_latent"])
         run.group.on_root(
             lambda: plot_averages(line.plot, reader.averaged_by[0], *shown, ColumnMetadata(reader))
         )
-    return {**model.info_, **Scores().summary(), "groups": len(labels)}
+    return {**model.info_, **NO_SCORES, "groups": len(labels)}
 
 
 @options.reworded(y=None, x=None)
@@ -93,6 +99,11 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
 @click.option("--keep", type=options.NAMES, help="Columns to copy to the output.")
 @click.option("--noise-column", metavar="COL", help="A further variance of each new observation.")
 @click.option("--noise-sd-column", metavar="COL", help="Likewise, as a standard deviation.")
+@options.sizes
+@click.option("--quantiles", type=options.NUMBERS, metavar="P[,P]", help="Add these of a new y.")
+@click.option(
+    "--exceed", type=options.FINITE, help="Add the probability that a new y is above this."
+)
 @click.option("--sd-tol", type=float, help="The relative error that sd may have.  [default: 0.05]")
 @click.option(
     "--check-points",
@@ -116,7 +127,7 @@ def command(run: Run, line: Options) -> Report:
     """Predict at the rows of a table or on a grid, from a model of fit or mcmc."""
     check_line(line)
     if not line.output:
-        line.refuse("without -o", "keep", "ids", "verbatim", "draws")
+        line.refuse("without -o", "keep", "ids", "verbatim", "draws", "quantiles", "exceed")
         if not line.y and not line.plot:
             raise click.UsageError("give -o for the predictions, or --y to score them")
     check_outputs(run, line, outputs.PREDICTIONS)
@@ -132,7 +143,7 @@ def command(run: Run, line: Options) -> Report:
         group.require_memory(
             _RESULT_BYTES * queries.n, f"a grid of {queries.n:,} points", cure, False
         )
-    forms = queries.reader, queries.n, line.draws or 0, line.verbatim
+    forms = queries.reader, queries.n, line.draws or 0, line.verbatim, line.quantiles, line.exceed
     output = group.on_root(lambda: PredictionOutput(line.output, *forms) if line.output else None)
     found = (_average if line.average_by else _predict)(run, line, model, queries, output)
     unchecked = dict.fromkeys(("sd_gap", "sd_gap_median"))

@@ -18,7 +18,9 @@ from srinv_mpi.reporting.run import Run
 @click.argument("further", metavar="[MATRIX...]", nargs=-1)
 @click.option("--rhs", metavar="FILE", required=True, help="The traits and covariates.")
 @click.option("--y", type=options.NAMES, metavar="COL", help="The trait.")
-@options.bundle(options.ids, options.missing, options.covariates, options.similar_labels)
+@options.bundle(
+    options.ids, options.missing, options.covariates, options.similar_labels, options.family
+)
 @click.option("--objective", type=click.Choice(["reml", "likelihood"]), help="[default: reml]")
 @click.option(
     "--refine", type=click.IntRange(0), help="The most Newton steps.  [default: until it converges]"
@@ -41,8 +43,11 @@ def command(run: Run, line: Options) -> Report:
     matrices = [sr.open_matrix(path, line.encoding) for path in paths]
     traits = Traits(run.group, selection_of(line), matrices)
     given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
-    given |= line.picked("similar_labels") | {"leave_one_out": bool(line.plot)}
-    model = sr.VarianceComponents(matrices, **given, **run.shared).fit(traits.y, traits.covariates)
+    given |= line.picked("similar_labels", "family", "shape", "df") | {
+        "leave_one_out": bool(line.plot)
+    }
+    model = sr.VarianceComponents(matrices, **given, **run.shared)
+    model.fit(traits.y, traits.covariates, **traits.sizes)
     if line.output:
         blups = {"blup": model.blup_} | (model.blups_ if len(paths) > 1 else {})
         traits.write(line.output, np.column_stack([*blups.values()]), line.verbatim, [*blups])
@@ -59,7 +64,12 @@ def command(run: Run, line: Options) -> Report:
         "aic": model.aic_,
     }
     found |= {"gain_left": model.gain_left_, "converged": model.converged_}
-    described = {"matrices": paths, "y": traits.y.columns[0]}
+    described = {
+        "matrices": paths,
+        "y": traits.y.columns[0],
+        "family": model.family,
+        "classes": model.classes_,
+    }
     return {
         **counts,
         "model": described,

@@ -172,16 +172,16 @@ class Checkpoint:
     @contextmanager
     def scope(self, name: str) -> Iterator[None]:
         """Stages in here have this name in front of theirs."""
-        self._scope = f"{name}."
+        outer, self._scope = self._scope, f"{self._scope}{name}."
         try:
             yield
         finally:
-            self._scope = ""
+            self._scope = outer
 
     def discard(self, scope: str) -> None:
         """Deletes the stages of a scope, once a later stage holds their result."""
         if run := self._current:
-            self.group.on_root(lambda: run.remove(f"{scope}.*"))
+            self.group.on_root(lambda: run.remove(f"{self._scope}{scope}.*"))
 
     def remember(self, choose: Callable[[], Any], kind: str, *details: Any) -> Any:
         """A small choice, which a resumed run keeps even if it would now choose otherwise."""

@@ -22,6 +22,7 @@ from srinv_mpi.inverse.derivatives import Derivative, Differentiated
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.system import LinearSystem, Solution
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.parallel import Group
 
 # Far from the maximum, a few probes steer as well as many, or as a large dense inverse would.
 _FAR_NATS, _LARGE_INVERSE_ROWS = 3.0, 6000
@@ -81,6 +82,33 @@ class Solved:
         return combine(-self.system.n * math.log(root), (1.0, found))
 
 
+def restriction(
+    group: Group, design: Array, solved_design: Array, multiple: float = 1.0
+) -> tuple[Array, float]:
+    """Collective: the `inverse_gram` and the `restriction` of `Solved`."""
+    plain, gram = (group.sum(design.T @ each) for each in (design, solved_design))
+
+    def both() -> tuple[Array, float]:
+        logdet = np.linalg.slogdet(gram)[1] - np.linalg.slogdet(plain)[1]
+        return np.linalg.inv(gram), (len(gram) * math.log(2 * math.pi * multiple) - logdet) / 2
+
+    return group.decide(both)
+
+
+class Probes:
+    """How many estimate the traces. It begins at `least`, and grows near the maximum."""
+
+    def __init__(self, least: int, n: int) -> None:
+        self.count = max(least, _CHEAP_PROBES) if n <= _CHEAP_PROBES_ROWS else least
+
+    def grow_for(self, group: Group, point: Point, domain: Domain) -> bool:
+        """Collective: whether they lose too much at this point, and so have been increased."""
+        gain, loss = group.decide(partial(_gain_and_loss, point, domain))
+        if is_short := gain <= _FAR_NATS and loss > _MOST_LOSS and self.count < _MOST_PROBES:
+            self.count = min(8 * math.ceil(self.count * loss / _AIMED_LOSS / 8), _MOST_PROBES)
+        return is_short
+
+
 class GaussianLikelihood:
     """An `Objective`. It keeps the latest position solved, and starts the next solve from it.
 
@@ -100,12 +128,8 @@ class GaussianLikelihood:
     ) -> None:
         self.group, self.domain = training.group, covariance.domain
         self._values, self._covariance, self._settings = training.values, covariance, settings
-        self._checkpoint, self._tolerances, self._probes = checkpoint, tolerances, probes
-        self._is_restricted = is_restricted
-        if training.n <= _CHEAP_PROBES_ROWS:
-            self._probes = max(probes, _CHEAP_PROBES)
-        gram = self.group.sum(self._values[:, 1:].T @ self._values[:, 1:])
-        self._design_logdet = self.group.decide(lambda: np.linalg.slogdet(gram)[1])
+        self._checkpoint, self._tolerances = checkpoint, tolerances
+        self._is_restricted, self._probes = is_restricted, Probes(probes, training.n)
         self._system: LinearSystem | None = None
         self._start: Array | None = None
         self._latest: Solved | None = None
@@ -142,16 +166,14 @@ class GaussianLikelihood:
         weights, solved_design = gls_weights(group, values, found.x), found.x[:, 1:]
         residuals = values @ weights
         solution = Solution(found.x @ weights, np.asarray(found.residual) @ weights)
-        gram, multiple = group.sum(values[:, 1:].T @ solved_design), 1.0
-        inverse, logdet = group.decide(lambda: (np.linalg.inv(gram), np.linalg.slogdet(gram)[1]))
+        multiple = 1.0
         if is_rescaled and self.domain.is_scale.any():
-            freedom = system.n - len(gram) * self._is_restricted
+            freedom = system.n - solved_design.shape[1] * self._is_restricted
             multiple = max(float(system.dots(residuals, solution.x)[0]) / freedom, 1e-100)
-        constant = len(gram) * math.log(2 * math.pi * multiple) + self._design_logdet
         self._latest = Solved(
             self.domain.rescaled(position, multiple),
-            *(system, multiple, weights, residuals, solution, solved_design, inverse),
-            restriction=(constant - logdet) / 2,
+            *(system, multiple, weights, residuals, solution, solved_design),
+            *restriction(group, values[:, 1:], solved_design, multiple),
         )
         return self._latest
 
@@ -224,7 +246,7 @@ class GaussianLikelihood:
             )
 
         while True:
-            parts = system.differentiate(derivatives, vectors, given, is_rough, self._probes)
+            parts = system.differentiate(derivatives, vectors, given, is_rough, self._probes.count)
             if information is None:
                 information = self._information(solved, parts.images)
             forms = group.sum(np.array([vectors.T @ image for image in parts.images]))
@@ -233,16 +255,11 @@ class GaussianLikelihood:
             self._latest = replace(solved, inverse_diagonal=diagonal)
             if not parts.probes:
                 return found
-            gain, loss = group.decide(partial(_gain_and_loss, found, self.domain))
-            if gain > _FAR_NATS:
-                return found
             if is_rough:
-                is_rough = False
-            elif loss > _MOST_LOSS and self._probes < _MOST_PROBES:
-                self._probes = min(
-                    8 * math.ceil(self._probes * loss / _AIMED_LOSS / 8), _MOST_PROBES
-                )
-            else:
+                is_rough = group.decide(partial(_gain_and_loss, found, self.domain))[0] > _FAR_NATS
+                if is_rough:
+                    return found
+            elif not self._probes.grow_for(group, found, self.domain):
                 return found
 
     def differentiated(self, point: Point) -> Point | None:

@@ -230,7 +230,7 @@ class VecchiaObjective(PredictiveObjective):
         is_early = (order_keys(seed, rows) < share / 4) & (name != LOO)
         is_drawn = is_early | (randomness.uniforms(seed, "sample", rows) < share)
         super().__init__(training, space, name, np.where(is_early, share, 1.0)[is_drawn])
-        rows = rows[is_drawn]
+        rows, self.is_drawn = rows[is_drawn], is_drawn
         with group.together():
             geometry = Geometry(group, layout, kernel, kernel.prepare(training.points))
         index, queries, count = geometry.nearest, geometry.scaled[is_drawn], min(count, n - 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, Estimate, combine
 from srinv_mpi.base.choices import LIKELIHOOD, LOO, REML
+from srinv_mpi.families.contract import Family
 from srinv_mpi.gp.covariates import regressor_names
 from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.likelihood import Solved
@@ -17,23 +18,48 @@ from srinv_mpi.gp.fit.stages import Estimates
 from srinv_mpi.gp.model import Inputs, point_names
 from srinv_mpi.gp.training import Training
 from srinv_mpi.kernels.columns import IN_SPACE, scalar_parameters, trend_names, value_of
+from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.parameters import given
 
 _MISCALIBRATED = 1.3  # the leave-one-out errors over their stated sd, or its inverse
 
 
+def _columns(inputs: Inputs) -> list[str]:
+    return list(IN_SPACE) if inputs.lonlat else point_names(inputs.x_names, inputs.dim)
+
+
+def trend_labels(inputs: Inputs, kind: str, kernel: Kernel) -> list[str]:
+    """The name of each of the trend's coefficients."""
+    names = ["intercept"] * (kind != "none")
+    names += trend_names(kernel, _columns(inputs)) if kind == "linear" else []
+    levels = inputs.levels or [None] * inputs.covariates
+    return names + regressor_names(inputs.covariate_names, levels)
+
+
 class FitReport:
-    """Its methods are collective. `domain` has the bounds that the fit ended with."""
+    """Its methods are collective. `domain` has the bounds that the fit ended with. For a `family`,
+    positions go on beyond the axes of `space`, as those of `LaplaceLikelihood` do."""
 
     def __init__(
-        self, training: Training, space: ParameterSpace, domain: Domain, found: Estimates
+        self,
+        training: Training,
+        space: ParameterSpace,
+        domain: Domain,
+        found: Estimates,
+        family: Family | None = None,
+        has_free_parameter: bool = False,
     ) -> None:
-        self._training, self._space, self._found = training, space, found
-        is_idle, is_inside = space.is_idle(found.position), domain.is_inside(found.position)
+        self._training, self._space, self._found, self._family = training, space, found, family
+        self._names = space.names + [str(family and family.parameter_name)] * has_free_parameter
+        self._position, is_inside = (
+            found.position[: len(space.names)],
+            domain.is_inside(found.position),
+        )
+        is_idle = np.pad(space.is_idle(self._position), (0, len(is_inside) - len(space.names)))
         if training.is_explained:
             is_inside = ~domain.is_variance | space.where(NOISE)
         self._is_free = is_inside & ~is_idle
-        self.at_bound = [space.names[at] for at in np.flatnonzero(~is_inside & ~is_idle)]
+        self.at_bound = [self._names[at] for at in np.flatnonzero(~is_inside & ~is_idle)]
         # Only the true likelihood gives standard errors.
         self._optimum = found.optimum if found.is_true_maximum else None
 
@@ -53,13 +79,17 @@ class FitReport:
             return 0.0
         return self._training.group.decide(lambda: optimum.point.blur(self._is_free))
 
-    def warn(self, objective: str, loo_rmse: float, cheap: Predictions | None) -> None:
-        group, other = self._training.group, self._found.other_loo_rmse
+    def warn_of_bounds(self) -> None:
         if self.at_bound:
-            group.warn(
+            self._training.group.warn(
                 f"the estimate of {', '.join(self.at_bound)} is at a bound of the search: the "
                 "data favour an extreme value, or do not determine it"
             )
+
+    def warn(self, objective: str, loo_rmse: float, cheap: Predictions | None) -> None:
+        """Of what a Gaussian fit shows."""
+        group, other = self._training.group, self._found.other_loo_rmse
+        self.warn_of_bounds()
         over_sd = math.sqrt(cheap.calibration) if cheap and objective == LOO else 1.0
         if not 1 / _MISCALIBRATED < over_sd < _MISCALIBRATED:
             group.warn(
@@ -74,7 +104,7 @@ class FitReport:
             )
 
     def _parameters(self, columns: list[str]) -> dict[str, summary.Entry]:
-        position, space = self._found.position, self._space
+        position, space, size = self._position, self._space, len(self._position)
         keys = {
             label: key
             for label, key in scalar_parameters(space.at(position).kernel, columns).items()
@@ -90,14 +120,21 @@ class FitReport:
         if self._optimum:
             covariance = self._optimum.point.covariance(self._is_free)
             with np.errstate(invalid="ignore"):
-                errors = summary.delta_errors(values_at, position, covariance)
-        is_known = [bool(self._is_free[space.where(key)].any()) for key in listed]
+                errors = summary.delta_errors(values_at, position, covariance[:size, :size])
+        is_known = [bool(self._is_free[:size][space.where(key)].any()) for key in listed]
         errors = np.where(is_known & (errors > 0), errors, np.nan)
         table = summary.entries([*keys, NOISE], values_at(position), errors)
-        return {
+        table = {
             label: entry | {"held": key not in space.names}
             for (label, entry), key in zip(table.items(), listed, strict=True)
         }
+        if (family := self._family) is None:
+            return table
+        is_free = len(self._names) > size and self._is_free[size]
+        own = summary.family_entry(
+            family, len(self._names) == size, is_free and covariance[size, size]
+        )
+        return {k: v for k, v in table.items() if k != NOISE or family.size_name == NOISE} | own
 
     def statistics(
         self,
@@ -106,18 +143,17 @@ class FitReport:
         of_columns: Array,
         solved: Solved | None,
         loglik: Estimate,
+        further_freedom: float = 0,
     ) -> dict[str, Any]:
-        """What `GaussianProcess` reports. `loglik` is in the user's units."""
-        training, kind, space = self._training, self._training.trend.kind, self._space
-        columns = list(IN_SPACE) if inputs.lonlat else point_names(inputs.x_names, inputs.dim)
-        names = ["intercept"] * (kind != "none")
-        names += trend_names(space.with_values({}), columns) if kind == "linear" else []
-        names += regressor_names(
-            inputs.covariate_names, inputs.levels or [None] * inputs.covariates
-        )
+        """What `GaussianProcess` reports. `loglik` is in the user's units. `further_freedom` counts
+        parameters that were estimated beforehand."""
+        training, size = self._training, len(self._names)
+        names = trend_labels(inputs, training.trend.kind, self._space.with_values({}))
         covariance = restricted = gain_left = None
         if solved:
             covariance = solved.coefficient_covariance
+        if self._optimum and len(self._is_free) > size:
+            covariance = self._optimum.point.covariance(self._is_free)[size:, size:]
         if solved and objective == REML:
             constant = solved.restriction + training.regressors * math.log(training.y_scale)
             restricted = combine(constant, (1.0, loglik))
@@ -125,9 +161,9 @@ class FitReport:
             gain_left = self._optimum.gain_left if self._optimum else 0.0
         return training.group.decide(
             lambda: {
-                "parameters": self._parameters(columns),
+                "parameters": self._parameters(_columns(inputs)),
                 "coefficients": training.coefficient_table(names, of_columns, covariance),
-                "aic": summary.aic(loglik.value, len(space.names) + training.regressors),
+                "aic": summary.aic(loglik.value, size + training.regressors + further_freedom),
                 "gain_left": gain_left,
                 "restricted_loglik": restricted,
             }

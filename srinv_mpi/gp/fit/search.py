@@ -344,6 +344,21 @@ class InitialSearch:
             return None
         return self._objective(LOO, self._fine_effort(LOO), position).predictions(position)
 
+    def left_out_rows(
+        self, position: Array, effort: Effort | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Which of our rows are in a sample, by default the fine one, and the error and the
+        variance of each one's prediction from its neighbours. None are, if those determine it."""
+        training, effort = self._training, effort or self._fine_effort(LOO)
+        self.release()
+        with training.group.together():
+            kernel = self._space.at(position).evaluator
+        sample = effort.size, effort.neighbours
+        objective = VecchiaObjective(training, self._space, LOO, kernel, sample, self._seed)
+        if (found := objective.predictions(position)) is None:
+            return np.zeros(training.layout.count, bool), np.empty(0), np.empty(0)
+        return objective.is_drawn, found.errors, found.variances
+
     def better_loo_rmse(self, position: Array) -> float | None:
         """The leave-one-out RMSE that the other objective leads to, if it is clearly lower. Heavy
         tails and near-duplicates can lead the likelihood to a poor predictor."""

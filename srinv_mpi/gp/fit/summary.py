@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array
+from srinv_mpi.families.contract import Family
 
 Entry = dict[str, Any]
 _STEP = 1e-4  # of a standard error, or of the value if that is less
@@ -33,5 +34,13 @@ def entries(names: Sequence[str], values: Any, errors: Any) -> dict[str, Entry]:
     return table
 
 
-def aic(loglik: float, estimated: int) -> float:
+def family_entry(family: Family, is_held: bool, variance: float) -> dict[str, Entry]:
+    """Of its own parameter, if it has one. `variance` is that of the logarithm, or 0 if unknown."""
+    if not (family.parameter_name and (value := family.parameter)):
+        return {}
+    error = value * float(variance) ** 0.5 or None
+    return {family.parameter_name: {"value": value, "se": error, "held": is_held}}
+
+
+def aic(loglik: float, estimated: float) -> float:
     return 2 * estimated - 2 * loglik

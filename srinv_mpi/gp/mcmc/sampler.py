@@ -12,7 +12,8 @@ from srinv_mpi.base import Array, InputError, NotConverged
 from srinv_mpi.base.choices import PILOT
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import Identity
-from srinv_mpi.gp.fit.fitting import Specification, fit
+from srinv_mpi.gp.fit.fitting import fit
+from srinv_mpi.gp.fit.specification import Specification
 from srinv_mpi.gp.mcmc import subsample
 from srinv_mpi.gp.mcmc.approximate import ApproximateSampler
 from srinv_mpi.gp.mcmc.grid_posterior import GridPosterior

@@ -1,5 +1,6 @@
 """A fitted model's posterior at new points. Everything is in the user's units."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -256,6 +257,8 @@ class ModelPredictor(Predictor):
 
     def _search(self, group: Group, request: PredictionOptions, total: int) -> SdSearch:
         noise = 0.0 if request.is_latent else self.noise
+        if self.model.noise_function:
+            noise *= math.exp(self.model.noise_function.limits[0])
         if self.model.noise_shares is not None:  # a new observation may have a large weight too
             noise *= min(1.0, float(np.quantile(self.model.noise_shares, 0.05)))
         exact = self._cheapest_exact(group, request)

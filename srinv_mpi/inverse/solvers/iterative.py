@@ -97,7 +97,12 @@ class IterativeSolver(Solver):
         )
 
     def precondition(self, vectors: Array) -> Array:
-        return self.preconditioner.solve(vectors)
+        order, arranged = self.preconditioner.arranged()
+        return (
+            order.outward(arranged.solve(order.inward(vectors)))
+            if order
+            else arranged.solve(vectors)
+        )
 
     def _signs(self, purpose: str, columns: range) -> Array:
         mine = self.problem.layout.mine

@@ -1,0 +1,1 @@
+"""Distributions of y given a latent function, and the predictions and scores that follow."""

@@ -1,0 +1,70 @@
+"""How well predictive distributions match observations. Nothing here is collective."""
+
+import math
+
+import numpy as np
+
+from srinv_mpi.base import Array, randomness
+from srinv_mpi.base.choices import BERNOULLI
+from srinv_mpi.families.predictive import Predictive
+
+NORMAL_975 = 1.959963984540054
+NAMES = ("rmse", "mae", "crps", "log_score", "coverage50", "coverage95")
+
+
+def cdf_around(predicted: Predictive, observed: Array) -> tuple[Array, Array]:
+    """The probabilities of less than each observation, and of at most it."""
+    at_most = predicted.cdf(observed)
+    return predicted.cdf(observed - 1) if predicted.is_count else at_most, at_most
+
+
+def levels_of(predicted: Predictive, observed: Array, rows: Array) -> Array:
+    """Where each observation lies in its own distribution, which is uniform if that is right. A
+    count spans a range of levels, and takes a random one by its number among the `rows`."""
+    less, at_most = cdf_around(predicted, observed)
+    return np.asarray(less + (at_most - less) * randomness.uniforms(0, "levels", rows))
+
+
+def row_scores(predicted: Predictive, observed: Array) -> Array:
+    """A row for each of `NAMES`, whose mean is that score; the first is the squared error.
+
+    An interval includes its ends, so that of a count covers more than its level."""
+    errors, (less, at_most) = np.abs(observed - predicted.mean), cdf_around(predicted, observed)
+    covered = [
+        np.where(np.isnan(less), np.nan, (at_most >= tail) & (less < 1 - tail))
+        for tail in (0.25, 0.025)
+    ]
+    proper = predicted.crps(observed), -predicted.log_density(observed)
+    return np.array([errors**2, errors, *proper, *covered])
+
+
+def area_under_curve(probabilities: Array, observed: Array) -> float | None:
+    """The chance that a row of the second class has a higher probability than one of the first."""
+    from sklearn.metrics import roc_auc_score
+
+    return float(roc_auc_score(observed, probabilities)) if np.ptp(observed) else None
+
+
+class Scores:
+    """Added up block by block. Rows with no known noise count only where that is not needed."""
+
+    def __init__(self) -> None:
+        self._sums, self._counts = np.zeros((2, len(NAMES)))
+        self._of_classes: list[Array] = []
+
+    def add(self, predicted: Predictive, observed: Array) -> Array:
+        """Gives their `row_scores` too."""
+        scores = row_scores(predicted, observed)
+        self._sums += np.nansum(scores, axis=1)
+        self._counts += np.sum(~np.isnan(scores), axis=1)
+        if len(observed) and predicted.family and predicted.family.name == BERNOULLI:
+            self._of_classes.append(np.array([predicted.mean, observed]))
+        return scores
+
+    def summary(self) -> dict[str, float | None]:
+        means = self._sums / np.maximum(self._counts, 1)
+        means[0] = math.sqrt(means[0])
+        scores = zip(NAMES, means.tolist(), self._counts, strict=True)
+        found = {name: value if count else None for name, value, count in scores}
+        area = area_under_curve(*np.hstack(self._of_classes)) if self._of_classes else None
+        return found | {"auc": area}

@@ -1,0 +1,258 @@
+"""Laplace's likelihood, or the restricted one, as an objective for the optimiser.
+
+A position holds the covariance's axes, the logarithm of the family's own parameter if that is free,
+and the coefficients of the regressors. Under REML those are part of the mode instead.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate, NotConverged, NotPositiveDefinite
+from srinv_mpi.base.progress import show_stage
+from srinv_mpi.families.contract import NOISE, Responses
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.identity import near
+from srinv_mpi.gp.fit.differences import difference_steps, with_differences
+from srinv_mpi.gp.fit.likelihood import (
+    ParametrizedCovariance,
+    Probes,
+    Solved,
+    Tolerances,
+    restriction,
+)
+from srinv_mpi.gp.fit.optimiser import (
+    MOST_STEPS,
+    Domain,
+    Optimum,
+    Point,
+    begin,
+    first_optimum,
+    maximise,
+    saved_optimum,
+)
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.laplace.gradient import Change, slopes_at
+from srinv_mpi.inverse.laplace.mode import Mode, ModeSearch, allowed_error
+from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.inverse.system import LinearSystem, Solution
+
+# How far from the mode a step may be: where values are compared, and where probes blur it anyway.
+_EXACT_ERROR, _PROBED_DISTANCE = 1e-6, 0.02
+# The nats left to gain at which the steps end, likewise.
+_ENOUGH, _ENOUGH_IF_PROBED = 1e-3, 0.1
+_LONGEST_DIFFERENCE = (0.02, 0.15)  # in the logarithm, likewise
+_MOST_VARIANCE = 1e4  # on a link's scale: beyond it, separable classes only make the mode slow
+_RIVALS_UP_TO = 1000  # rows
+
+
+@dataclass(frozen=True)
+class LaplaceSolution:
+    """At the final position. `solved` is the Gaussian problem that has the same posterior."""
+
+    mode: Mode
+    solved: Solved
+    loglik: Estimate
+    leverages: Array | None
+
+
+class LaplaceLikelihood:
+    """An `Objective`, in the units of `Training`. It starts each search for a mode from the last.
+
+    mean: of the latent function where the coefficients are zero.
+    """
+
+    is_cheap, label = False, "Laplace's likelihood"
+
+    def __init__(
+        self,
+        training: Training,
+        covariance: ParametrizedCovariance,
+        responses: Responses,
+        mean: Array,
+        settings: Settings,
+        checkpoint: Checkpoint,
+        is_restricted: bool,
+        probes: int = 16,
+    ) -> None:
+        self.group, self._training, self._covariance = training.group, training, covariance
+        self._responses, self._mean, self._design = responses, mean, training.values[:, 1:]
+        self._settings, self._checkpoint, self._is_restricted = settings, checkpoint, is_restricted
+        self._probes, family, own = Probes(probes, training.n), responses.family, covariance.domain
+        self.size = len(own.lower)
+        self.has_free_parameter = bool(family.parameter_name and family.parameter is None)
+        ends = [np.log(family.parameter_range)] * self.has_free_parameter
+        ends += [np.array([-np.inf, np.inf])] * (training.regressors * (not is_restricted))
+        (lower, upper), others = np.reshape(ends, (-1, 2)).T, np.zeros(len(ends), bool)
+        most = np.where(own.is_variance & (family.size_name != NOISE), _MOST_VARIANCE, np.inf)
+        self.domain = Domain(
+            np.append(own.lower, lower),
+            np.append(np.where(np.isinf(own.upper), most, own.upper), upper),
+            np.append(own.is_variance, others),
+            np.zeros(self.size + len(others), bool),
+        )
+        self._mode: Mode | None = None
+        self._position, self._scope = np.empty(0), ""
+        self._leverages: dict[bytes, Array] = {}  # of the latest step, by its position
+
+    def position_of(self, covariance: Array, parameter: float) -> Array:
+        """With these of the covariance's axes, and coefficients of zero."""
+        start = np.append(covariance, [math.log(parameter)] * self.has_free_parameter)
+        start = np.pad(start, (0, len(self.domain.lower) - len(start)))
+        return np.clip(start, self.domain.lower, self.domain.upper)
+
+    def coefficients(self, mode: Mode) -> Array:
+        """Of `Training`'s regressors, which are orthogonal."""
+        return np.asarray(self.group.sum((mode.mean - self._mean) @ self._design) / mode.system.n)
+
+    def _find(self, position: Array, **accuracy: float) -> Mode:
+        """Its saved work is named by the position, so a resumed run never finds another's."""
+        scope = "at" + hashlib.sha256(position.tobytes()).hexdigest()[:12]
+        if self._scope not in ("", scope):
+            self._checkpoint.discard(self._scope)
+        earlier, responses, first = self._mode, self._responses, self.size + self.has_free_parameter
+        matrix, noise = self._covariance.at(position[: self.size])
+        if responses.family.size_name == NOISE:
+            responses = replace(responses, sizes=noise + np.zeros(len(responses.y)))
+        if self.has_free_parameter:
+            responses = responses.with_parameter(math.exp(position[self.size]))
+
+        def system_for(noise: Array) -> LinearSystem:
+            if earlier is None:
+                return LinearSystem(matrix, noise, self._settings, self._checkpoint)
+            system = earlier.system.with_values(matrix, noise)
+            earlier.system.release(keeps_entries=matrix.is_multiple_of(earlier.system.matrix))
+            return system
+
+        mean, free = earlier.mean if earlier else self._mean, self._design
+        if not self._is_restricted:
+            mean, free = self._mean + self._design @ position[first:], self._design[:, :0]
+        self._position, self._scope = np.empty(0), scope
+        with self._checkpoint.scope(scope):
+            search = ModeSearch(self.group, system_for, responses, free)
+            self._mode = search.find(mean, earlier=earlier, **accuracy)
+        self._position = position
+        return self._mode
+
+    def _mode_at(self, position: Array) -> Mode:
+        if self._mode and np.array_equal(self._position, position):
+            return self._mode
+        return self._find(position, distance=_PROBED_DISTANCE, exact_error=_EXACT_ERROR)
+
+    def _restriction(self, solved_design: Array) -> tuple[Array, float]:
+        return restriction(self.group, self._design, solved_design)
+
+    def _point(self, position: Array) -> Point:
+        mode, value = self._mode_at(position), None
+        with self._checkpoint.scope(self._scope):
+            with mode.saving():
+                mode.system.expect(1, logdet=True)
+            if mode.system.is_exact:
+                value = mode.loglik().value
+                if self._is_restricted:
+                    value += self._restriction(mode.system.precondition(self._design))[1]
+        return Point.of_value(position, self.group.broadcast(value))
+
+    def at(self, position: Array) -> Point | None:
+        try:
+            return self._point(position)
+        except (NotPositiveDefinite, NotConverged):
+            return None
+
+    def _differentiate(self, point: Point, may_add_probes: bool = True) -> Point:
+        mode, own = self._mode_at(point.position), point.position[: self.size]
+        changes = [Change(self._covariance.derivative(own, axis)) for axis in range(self.size)]
+        changes += [Change(log_parameter=1.0)] * self.has_free_parameter
+        while True:
+            with self._checkpoint.scope(self._scope):
+                found = slopes_at(
+                    mode, changes, self._design, self._is_restricted, self._probes.count
+                )
+            slopes = vars(found)
+            if may_add_probes:
+                self._leverages = {point.position.tobytes(): found.leverages}
+            fields = ("gradient", "information", "gradient_covariance")
+            point = self.group.broadcast(replace(point, **{key: slopes[key] for key in fields}))
+            if not (found.probes and may_add_probes) or not self._probes.grow_for(
+                self.group, point, self.domain
+            ):
+                return point
+
+    def differentiated(self, point: Point) -> Point | None:
+        try:
+            return self._differentiate(point)
+        except (NotPositiveDefinite, NotConverged):
+            return None
+
+    def maximum(self, starts: list[Array], refine: int | None) -> Optimum:
+        """Collective: from the first start, and on few rows from the others too."""
+        group, stage = self.group, self._checkpoint.stage("optimum", "laplace")
+        show_stage(self.label)
+        if state := saved_optimum(self, stage):
+            group.note(f"resuming the fit after {state.steps} steps")
+        else:
+            point = self._differentiate(self._point(starts[0]))  # a failure here has its own words
+            state = group.decide(partial(first_optimum, point, self.domain))
+        is_exact = state.point.value is not None
+        enough, most = _ENOUGH if is_exact else _ENOUGH_IF_PROBED, MOST_STEPS
+        state = maximise(self, state, enough, most if refine is None else refine, stage)
+        has_rivals = is_exact and refine is None and self._training.n <= _RIVALS_UP_TO
+        for at, start in enumerate(starts[1:] * has_rivals):
+            stage = self._checkpoint.stage("optimum", f"runner{at}")
+            rival = saved_optimum(self, stage) or begin(self, start)
+            rival = rival and maximise(self, rival, enough, most, stage, state.value)
+            if rival and rival.gain_left < enough and rival.value > state.value + enough:
+                state = rival
+        if self._responses.family.size_name == NOISE:  # its W does not follow the mode
+            return state
+        stage = self._checkpoint.stage("information", about=lambda: {"at": near(state.position)})
+        if not (saved := stage.state):
+            stage.save(saved := {"information": self._observed_information(state.point)})
+        return replace(state, point=replace(state.point, information=saved["information"]))
+
+    def _observed_information(self, point: Point) -> Array:
+        """By differences of the gradient. The average information steers well, but it misses how W
+        follows the mode, and its standard errors can be off by a factor of two."""
+        show_stage("standard errors")
+        longest = _LONGEST_DIFFERENCE[point.value is None]
+        count = self.size + self.has_free_parameter
+        axes, steps = self.group.decide(
+            partial(difference_steps, point, self.domain, count, longest)
+        )
+        try:
+            others = [
+                self._differentiate(self._point(point.position + each), False) for each in steps
+            ]
+        except (NotPositiveDefinite, NotConverged):
+            return point.information
+        falls = np.reshape([point.gradient - each.gradient for each in others], steps.shape)
+        return self.group.decide(partial(with_differences, point, self.domain, axes, steps, falls))
+
+    def solution(self, position: Array, tolerances: Tolerances, is_scored: bool) -> LaplaceSolution:
+        """Collective: as tightly as a model needs. If it `is_scored`, it has the leverages."""
+        design, n, tol = self._design, self._training.n, tolerances.solve
+        leverages = self._leverages.get(position.tobytes())
+        error = allowed_error(n, tolerances.logdet)
+        mode = self._find(position, distance=tol * n, error=error, exact_error=_EXACT_ERROR)
+        with self._checkpoint.scope(self._scope):
+            with mode.saving():
+                mode.system.expect(design.shape[1], tol, True, tolerances.logdet)
+                solved_design = (
+                    mode.system.solve(design, tol, None, True).x
+                    if self._training.regressors
+                    else design
+                )
+            loglik = mode.loglik(tolerances.logdet)
+            if is_scored and leverages is None:
+                leverages = slopes_at(mode, [], design[:, :0]).leverages
+        weights = mode.weights[:, None]
+        solved = Solved(
+            *(position, mode.system, 1.0, np.append(1.0, -self.coefficients(mode))[:, None]),
+            (mode.effect + mode.weights / mode.curvature)[:, None],
+            *(Solution(weights, np.zeros_like(weights)), solved_design),
+            *self._restriction(solved_design),
+        )
+        return LaplaceSolution(mode, solved, loglik, leverages)

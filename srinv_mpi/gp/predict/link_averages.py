@@ -1,0 +1,50 @@
+"""Averages of a rate or a probability over groups of points, for a family with a link.
+
+The mean of y is a bent function of f. Its part that is linear in f is averaged by exact solves. The
+rest is uncorrelated with that, and draws tell how much of it the points have in common."""
+
+import numpy as np
+
+from srinv_mpi.base import Array, NotConverged, spans
+from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
+from srinv_mpi.parallel import Group, Layout, gather_everywhere
+
+_DRAWS = 128
+_Z = np.arange(-8, 14, 0.2)  # the square of exp(f) has its weight far above f's mean
+_WEIGHTS = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
+
+
+def response_averages(
+    predictor: ModelPredictor,
+    group: Group,
+    x: Array,
+    covariates: Array,
+    request: PredictionOptions,
+    codes: Array,
+    shares: Array,
+) -> tuple[Array, Array]:
+    """Collective: as `ModelPredictor.averages`, for the mean of one trial or a unit exposure."""
+    family, layout, one = predictor.model.family, Layout.of_blocks(len(x), group), np.ones(1)
+    found = predictor.moments(group, x, covariates, request, with_variance=True)
+    assert family is not None and found.variances is not None
+    if found.shortfall:
+        raise NotConverged(found.shortfall)
+    sds, (means, slopes, rests) = np.sqrt(found.variances + 1e-12), np.empty((3, len(x)))
+    for rows in spans(0, len(x), 4096):
+        values = family.mean(found.means[rows, None] + sds[rows, None] * _Z, one)
+        means[rows], along = values @ _WEIGHTS, values @ (_WEIGHTS * _Z)
+        slopes[rows] = np.maximum(along / sds[rows], 1e-150)
+        rests[rows] = (values - means[rows, None] - along[:, None] * _Z) ** 2 @ _WEIGHTS
+
+    def totals(ours: Array) -> Array:
+        return group.sum(np.bincount(codes[layout.mine], ours, codes.max() + 1).astype(float))
+
+    ours = shares[layout.mine]
+    sizes, weights = totals(ours * slopes), gather_everywhere(group, ours * slopes, layout)
+    linear = predictor.averages(group, x, covariates, request, codes, weights / sizes[codes])[1]
+    together, apart = np.zeros((2, len(sizes)))
+    for draw in predictor.draws(group, x, covariates, request, 0, _DRAWS)[0].T:
+        rest = ours * (family.mean(draw, one) - means - slopes * (draw - found.means))
+        together, apart = together + totals(rest) ** 2, apart + totals(rest**2)
+    bent = totals(ours**2 * rests) * together / np.maximum(apart, 1e-300)
+    return totals(ours * means), sizes**2 * linear + bent

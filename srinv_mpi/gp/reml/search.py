@@ -1,0 +1,136 @@
+"""The maximum of a likelihood of variance components. Everything here is collective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base.progress import show_stage
+from srinv_mpi.families.contract import NOISE, Family
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.gp.fit.family_fit import FamilyData
+from srinv_mpi.gp.fit.laplace import LaplaceLikelihood
+from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
+from srinv_mpi.gp.fit.optimiser import MOST_STEPS, Domain, Optimum, begin, maximise, saved_optimum
+from srinv_mpi.gp.fit.stages import has_converged, saved_newton_step
+from srinv_mpi.gp.reml.covariance import Components
+from srinv_mpi.gp.training import Training
+from srinv_mpi.inverse.choice.method import DENSE_LIMIT
+from srinv_mpi.inverse.settings import Settings
+
+# The nats left to gain at which the steps end: with exact traces on few rows, and otherwise.
+_ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3
+_PROBES = 48  # they move an estimate by about 1/√48 of its standard error
+# On so few rows the likelihood can have several maxima, and further starts are cheap.
+_FEW_ROWS, _MINOR_SHARE, _TRIAL_NATS = 600, 0.01, 0.01
+_FIRST_PARAMETER = 4.0  # a family's shape or df
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    settings: Settings
+    checkpoint: Checkpoint
+    tolerances: Tolerances
+    is_restricted: bool
+    refine: int | None
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """In the units of `Training`. A family's positions go on beyond the components' axes."""
+
+    optimum: Optimum
+    domain: Domain
+    converged: bool
+    solved: Solved
+    loglik: Estimate
+    residual_variance: Callable[[Array], float]  # what the components leave, at any position
+    family: Family | None = None
+
+
+def _maximum(
+    likelihood: GaussianLikelihood,
+    components: Components,
+    checkpoint: Checkpoint,
+    refine: int | None,
+    n: int,
+) -> Optimum:
+    """Collective: from equal shares, and on few rows also from each component nearly alone."""
+    group, size = likelihood.group, len(components.spreads) + 1
+    stage = checkpoint.stage("optimum", "true")
+    if state := saved_optimum(likelihood, stage):
+        group.note(f"resuming the fit after {state.steps} steps")
+    else:
+        start = np.append(np.full(size - 1, 0.5 / (size - 1)), 0.5)
+        if (saved := saved_newton_step(checkpoint)) is not None:  # which held mean diagonals
+            group.note("resuming the search from its saved parameters")
+            start = saved * np.append(components.spreads / components.means, 1.0)
+        state = likelihood.begin(likelihood.solve(start, is_rescaled=True).position)
+        if refine is None and n <= _FEW_ROWS and state.point.value is not None:
+            found = []
+            for at, other in enumerate([None, *(np.eye(size) + _MINOR_SHARE)]):
+                own = checkpoint.stage("optimum", f"trial{at}")
+                first = saved_optimum(likelihood, own)
+                if first := first or (state if other is None else begin(likelihood, other)):
+                    found.append(maximise(likelihood, first, _TRIAL_NATS, MOST_STEPS // 4, own))
+            state = max(found, key=lambda each: each.value - _TRIAL_NATS * (each is not found[0]))
+    is_small = n <= DENSE_LIMIT and state.point.value is not None
+    enough = _ENOUGH_IF_SMALL if is_small else _ENOUGH
+    return maximise(likelihood, state, enough, MOST_STEPS if refine is None else refine, stage)
+
+
+def gaussian_maximum(training: Training, components: Components, options: SearchOptions) -> Maximum:
+    settings, checkpoint, tolerances, is_restricted, refine = vars(options).values()
+    likelihood = GaussianLikelihood(
+        training, components, settings, checkpoint, tolerances, is_restricted, _PROBES
+    )
+    show_stage(likelihood.label)
+    optimum = _maximum(likelihood, components, checkpoint, refine, training.n)
+    converged = has_converged(training.group, optimum, is_limited=refine is not None)
+    solved = likelihood.solved_at(optimum.position)
+    loglik = likelihood.loglik(solved, is_final=True)
+    return Maximum(
+        optimum,
+        likelihood.domain,
+        converged,
+        solved,
+        loglik,
+        lambda at: components.variances(at)[-1],
+    )
+
+
+def laplace_maximum(data: FamilyData, components: Components, options: SearchOptions) -> Maximum:
+    """From equal shares, and on few rows also from each component nearly alone."""
+    settings, checkpoint, tolerances, is_restricted, refine = vars(options).values()
+    training, size = data.training, len(components.is_noise)
+    likelihood = LaplaceLikelihood(
+        training,
+        components,
+        data.responses,
+        data.mean,
+        settings,
+        checkpoint,
+        is_restricted,
+        _PROBES,
+    )
+    starts = [np.full(size, 0.5 / size), *(np.eye(size) + _MINOR_SHARE)[: size * (size > 1)]]
+    optimum = likelihood.maximum(
+        [likelihood.position_of(at, _FIRST_PARAMETER) for at in starts], refine
+    )
+    converged = has_converged(training.group, optimum, is_limited=refine is not None)
+    found = likelihood.solution(optimum.position, tolerances, is_scored=False)
+    family, _, sizes = vars(found.mode.responses).values()
+    mean, typical = training.group.sum([found.mode.mean.sum(), sizes.sum()])[:, None] / training.n
+
+    def residual_variance(at: Array) -> float:
+        own = (
+            replace(family, parameter=np.exp(at[size])) if likelihood.has_free_parameter else family
+        )
+        if family.size_name == NOISE:
+            return float(own.residual_variance(mean, components.variances(at[:size])[-1:])[0])
+        return float(own.residual_variance(mean + at[:size].sum() / 2, typical)[0])
+
+    return Maximum(
+        optimum, likelihood.domain, converged, found.solved, found.loglik, residual_variance, family
+    )

@@ -1,0 +1,1 @@
+"""Laplace's approximation on the true matrix: the mode, the likelihood and its gradient."""
