@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+import distributions
 import factorisations
 import large
 import loops
@@ -38,6 +39,7 @@ SUITES = {
         *time_series.SUITES,
         *factorisations.SUITES,
         *models.SUITES,
+        *distributions.SUITES,
         *posterior.SUITES,
         *sampling.SUITES,
         *manual.SUITES,
@@ -55,7 +57,7 @@ def main() -> None:
         "--scale",
         type=float,
         default=1,
-        help="multiplies n in the suites of the fast product, factorisations and galaxy_error_bars",
+        help="multiplies n in the largest suites",
     )
     parser.add_argument(
         "--layout", choices=multipole.PLANAR, help="of their points in the plane; by default both"

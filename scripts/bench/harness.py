@@ -72,28 +72,38 @@ def environment(threads: int) -> dict[str, str]:
     return {**kept, "PATH": path, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
 
 
-def launch(words: list[Any], processes: int, threads: int) -> dict[str, Any]:
-    """The JSON object that a command prints last, and its `wall` time."""
+def launch(
+    words: list[Any], processes: int, threads: int, limit: float | None = None
+) -> dict[str, Any]:
+    """The JSON object that a command prints last, and its `wall` time. One that passes the `limit`
+    of seconds gives only that time, and `is_stopped`."""
     launcher = ["mpiexec", "-n", str(processes)] if processes > 1 else []
     # With more processes than cores, those that wait must sleep.
     variables = environment(threads) | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(processes > 2))}
     start = time.perf_counter()
-    done = subprocess.run(
-        [*launcher, *map(str, words)], env=variables, capture_output=True, text=True
-    )
+    pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*launcher, *map(str, words)], env=variables, **pipes) as process:
+        try:
+            out, err = process.communicate(timeout=limit)
+        except subprocess.TimeoutExpired:
+            process.terminate()  # which a launcher passes on
+            process.communicate()
+            return {"wall": limit, "is_stopped": True}
     wall = time.perf_counter() - start
-    if done.returncode:
-        raise SystemExit(f"{' '.join(map(str, words))} failed:\n{done.stderr[-3000:]}")
-    return {**json.loads(done.stdout.splitlines()[-1]), "wall": wall}
+    if process.returncode:
+        raise SystemExit(f"{' '.join(map(str, words))} failed:\n{err[-3000:]}")
+    return {**json.loads(out.splitlines()[-1]), "wall": wall}
 
 
-def srinv(line: str, processes: int = PROCESSES, sum_memory: bool = False) -> dict[str, Any]:
+def srinv(
+    line: str, processes: int = PROCESSES, sum_memory: bool = False, limit: float | None = None
+) -> dict[str, Any]:
     """The report of a command line, run with one thread in each process. `sum_memory` adds
     `total_memory_bytes`, the sum of the processes' peaks."""
     words = shlex.split(line)
     with tempfile.TemporaryDirectory() as folder:
         program = [HERE / "workers" / "command.py", folder] if sum_memory else ["-m", "srinv_mpi"]
-        report = launch([sys.executable, *program, *words, "--json"], processes, 1)
+        report = launch([sys.executable, *program, *words, "--json"], processes, 1, limit)
         if sum_memory:
             peaks = [int(path.read_text()) for path in Path(folder).iterdir()]
             if len(peaks) != processes:
@@ -105,20 +115,26 @@ def srinv(line: str, processes: int = PROCESSES, sum_memory: bool = False) -> di
 
 
 def worker(
-    name: str, *words: Any, processes: int = PROCESSES, python: Any = sys.executable
+    name: str,
+    *words: Any,
+    processes: int = PROCESSES,
+    python: Any = sys.executable,
+    limit: float | None = None,
 ) -> dict[str, Any]:
     """Runs a script of workers/ on all cores: as processes, or as the threads of fewer."""
     script = HERE / "workers" / f"{name}.py"
-    found = launch([python, script, *words], processes, PROCESSES // processes)
+    found = launch([python, script, *words], processes, PROCESSES // processes, limit)
     print(name, *words, "\n ", json.dumps(found), file=sys.stderr, flush=True)
     return found
 
 
-def peer(name: str, *words: Any, processes: int = 1) -> dict[str, Any]:
+def peer(name: str, *words: Any, processes: int = 1, limit: float | None = None) -> dict[str, Any]:
     """The same, in the peers' own venv."""
     if not (venv := os.environ.get("SRINV_PEERS")):
         raise SystemExit("the peers need their venv: start this with scripts/bench/run")
-    return worker(name, *words, processes=processes, python=Path(venv, "bin", "python"))
+    return worker(
+        name, *words, processes=processes, python=Path(venv, "bin", "python"), limit=limit
+    )
 
 
 def how(report: dict[str, Any]) -> str:

@@ -78,12 +78,21 @@ def _mice(random: np.random.Generator, n: int) -> Files:
     return {"mice.cXX.txt": genes @ genes.T, "traits.csv": {**labels, "cd8": trait}}
 
 
+def _trees(random: np.random.Generator, n: int) -> Files:
+    """A tree that grows in patches, and on about one plot in ten."""
+    points = random.uniform([4830, 320], [5255, 800], (n, 2))
+    chances = 1 / (1 + np.exp(3.5 - 2.2 * _field(random, points, 25.0, 1)))
+    columns = dict(zip(("north", "east"), points.T, strict=True))
+    return {"plots.csv": columns | {"hemlock": 1.0 * (random.random(n) < chances)}}
+
+
 # For each: its maker, and its usual and its largest number of rows.
 _MAKERS: tuple[tuple[Callable[[np.random.Generator, int], Files], int, int], ...] = (
     (_galaxies, 30_000, 10**6),
     (_temperatures, 40_000, 10**6),
     (_co2, 2225, 15_000),
     (_mice, 1940, 5000),
+    (_trees, 17_743, 10**6),
 )
 
 
@@ -108,7 +117,7 @@ def example(
     """Collective: writes made-up data for a job of the tutorial, and gives the paths. It replaces
     no file.
 
-    name: "galaxies", "temperatures", "co2" or "mice".
+    name: "galaxies", "temperatures", "co2", "mice" or "trees".
     folder: which must exist.
     size: the number of rows.
     seed: the same one gives the same data.

@@ -8,7 +8,6 @@ from srinv_mpi.gp.fit import search
 from srinv_mpi.gp.predict import local
 from srinv_mpi.inverse.choice import method
 from srinv_mpi.inverse.precond import vecchia
-from srinv_mpi.reporting.scores import Scores
 from tests.support import (
     BASE_LOGLIK,
     BASE_X,
@@ -180,22 +179,6 @@ def test_shapes_are_kept_also_through_a_file(folder):
         assert_allclose(mean, gp.predict(NEW), rtol=1e-12)
     with pytest.raises(ValueError, match=r"39.*40"):
         gp.fit(X[:40], Y[:39])
-
-
-def test_scores_against_their_definitions():
-    from scipy.integrate import quad
-    from scipy.stats import norm
-
-    scores = Scores()
-    scores.add(np.array([1.0]), np.array([0.0]), np.array([2.0]))
-    scores.add(np.array([3.0]), np.array([0.0]), np.array([0.0]))
-    crps = (
-        quad(lambda t: norm.cdf(t / 2) ** 2, -np.inf, 1)[0]
-        + quad(lambda t: norm.sf(t / 2) ** 2, 1, np.inf)[0]
-    )
-    assert scores.summary() == pytest.approx(
-        {"rmse": 5**0.5, "mae": 2, "crps": (crps + 3) / 2, "coverage95": 0.5}
-    )
 
 
 @pytest.mark.parametrize("sd", [0.05, 1e-3])

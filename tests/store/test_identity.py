@@ -77,7 +77,15 @@ OF_COVARIANCE = METHOD | {
     "precision": [({}, "float64")],
     "factor": [({}, "F0.h5"), ({"factor": "F0.h5"}, "F1.h5")],
 }
-OF_CALLS = {
+WHOLE = np.round(NOISES * 5) + 1
+OF_FAMILIES = {
+    "family": [({"y": WHOLE, "noise": 0}, "poisson")],
+    "trials": [({"y": WHOLE, "noise": 0, "family": "binomial", "trials": 9}, 10)],
+    "exposure": [({"y": WHOLE, "noise": 0, "family": "poisson"}, NOISES)],
+    "shape": [({"y": WHOLE, "noise": 0, "family": "gamma", "shape": 2}, 3)],
+    "df": [({"family": "student-t", "df": 4}, 5)],
+}
+OF_CALLS = OF_FAMILIES | {
     "b": [({}, Y[::-1])],
     "y": [({}, Y[::-1])],
     "B": [({}, Y[::-1])],
@@ -107,30 +115,35 @@ CALLS = {
     "spectrum": {},
     "preconditioner": {},
 }
-OF_FITS = METHOD | {
-    "kernel": [
-        ({}, sr.Matern(2.5)),
-        ({}, sr.Matern(1.5, None, 1.0)),
-        ({}, sr.SquaredExponential()),
-    ],
-    "trend": [({}, "linear")],
-    "refine": [({}, 3)],
-    "sample_weight": [({}, NOISES)],
-    "ard": [({}, True)],
-    "objective": [({}, "loo")],
-    "mean": [({"trend": "none"}, 1.0)],
-    "lonlat": [({}, True)],
-    "grid": [({}, "theta2=1:3:3"), ({}, "theta2=1:2.5:2")],
-    "iterations": [({}, 50)],
-    "burn_in": [({}, 3)],
-    "fitc": [({}, True)],
-    "standardize": [({}, True)],
-    "X": [({}, MOVED)],
-    "y": [({}, Y[::-1])],
-    "covariates": [({}, NOISES)],
-    "known_noise": [({}, NOISES)],
-    "similar_labels": [({"covariates": [*"aAb"] * 20, "similar_labels": "same"}, "different")],
-}
+OF_FITS = (
+    METHOD
+    | OF_FAMILIES
+    | {
+        "noise_model": [({}, "varying")],
+        "kernel": [
+            ({}, sr.Matern(2.5)),
+            ({}, sr.Matern(1.5, None, 1.0)),
+            ({}, sr.SquaredExponential()),
+        ],
+        "trend": [({}, "linear")],
+        "refine": [({}, 3)],
+        "sample_weight": [({}, NOISES)],
+        "ard": [({}, True)],
+        "objective": [({}, "loo")],
+        "mean": [({"trend": "none"}, 1.0)],
+        "lonlat": [({}, True)],
+        "grid": [({}, "theta2=1:3:3"), ({}, "theta2=1:2.5:2")],
+        "iterations": [({}, 50)],
+        "burn_in": [({}, 3)],
+        "fitc": [({}, True)],
+        "standardize": [({}, True)],
+        "X": [({}, MOVED)],
+        "y": [({}, Y[::-1])],
+        "covariates": [({}, NOISES)],
+        "known_noise": [({}, NOISES)],
+        "similar_labels": [({"covariates": [*"aAb"] * 20, "similar_labels": "same"}, "different")],
+    }
+)
 
 
 def arguments(function):
@@ -246,6 +259,7 @@ OTHER_FLAGS = {
     "count": 2,
     "trend": "linear",
     "objective": "loo",
+    "noise_model": "varying",
     "grid": "theta2=1:3:2",
     "iterations": 50,
     "burn_in": 3,
@@ -253,7 +267,7 @@ OTHER_FLAGS = {
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
-    *("header", "similar_labels"),
+    *("header", "similar_labels", *OF_FAMILIES),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
 }
 

@@ -84,6 +84,7 @@ class LaplaceLikelihood:
         self._probes, family, own = Probes(probes, training.n), responses.family, covariance.domain
         self.size = len(own.lower)
         self.has_free_parameter = bool(family.parameter_name and family.parameter is None)
+        self._first_coefficient = self.size + self.has_free_parameter
         ends = [np.log(family.parameter_range)] * self.has_free_parameter
         ends += [np.array([-np.inf, np.inf])] * (training.regressors * (not is_restricted))
         (lower, upper), others = np.reshape(ends, (-1, 2)).T, np.zeros(len(ends), bool)
@@ -96,7 +97,7 @@ class LaplaceLikelihood:
         )
         self._mode: Mode | None = None
         self._position, self._scope = np.empty(0), ""
-        self._leverages: dict[bytes, Array] = {}  # of the latest step, by its position
+        self._leverages: dict[bytes, Array] = {}  # of the latest step, by its covariance
 
     def position_of(self, covariance: Array, parameter: float) -> Array:
         """With these of the covariance's axes, and coefficients of zero."""
@@ -113,7 +114,7 @@ class LaplaceLikelihood:
         scope = "at" + hashlib.sha256(position.tobytes()).hexdigest()[:12]
         if self._scope not in ("", scope):
             self._checkpoint.discard(self._scope)
-        earlier, responses, first = self._mode, self._responses, self.size + self.has_free_parameter
+        earlier, responses, first = self._mode, self._responses, self._first_coefficient
         matrix, noise = self._covariance.at(position[: self.size])
         if responses.family.size_name == NOISE:
             responses = replace(responses, sizes=noise + np.zeros(len(responses.y)))
@@ -173,7 +174,7 @@ class LaplaceLikelihood:
                 )
             slopes = vars(found)
             if may_add_probes:
-                self._leverages = {point.position.tobytes(): found.leverages}
+                self._leverages = {own.tobytes(): found.leverages}
             fields = ("gradient", "information", "gradient_covariance")
             point = self.group.broadcast(replace(point, **{key: slopes[key] for key in fields}))
             if not (found.probes and may_add_probes) or not self._probes.grow_for(
@@ -206,19 +207,33 @@ class LaplaceLikelihood:
             rival = rival and maximise(self, rival, enough, most, stage, state.value)
             if rival and rival.gain_left < enough and rival.value > state.value + enough:
                 state = rival
-        if self._responses.family.size_name == NOISE:  # its W does not follow the mode
-            return state
-        stage = self._checkpoint.stage("information", about=lambda: {"at": near(state.position)})
-        if not (saved := stage.state):
-            stage.save(saved := {"information": self._observed_information(state.point)})
-        return replace(state, point=replace(state.point, information=saved["information"]))
+        point = state.point
+        if self._responses.family.size_name != NOISE:  # whose W does not follow the mode
+            stage = self._checkpoint.stage(
+                "information", about=lambda: {"at": near(state.position)}
+            )
+            if not (saved := stage.state):
+                stage.save(saved := {"information": self._observed_information(point)})
+            point = replace(point, information=saved["information"])
+        return replace(
+            state,
+            point=group.decide(partial(self._with_best_coefficients, point))
+            if state.gain_left < 1
+            else point,
+        )
+
+    def _with_best_coefficients(self, point: Point) -> Point:
+        """The steps may end with a third of a standard error to go, and in these it is known."""
+        position, own = point.position.copy(), slice(self._first_coefficient, None)
+        position[own] += np.linalg.lstsq(point.information[own, own], point.gradient[own])[0]
+        return replace(point, position=position)
 
     def _observed_information(self, point: Point) -> Array:
         """By differences of the gradient. The average information steers well, but it misses how W
         follows the mode, and its standard errors can be off by a factor of two."""
         show_stage("standard errors")
         longest = _LONGEST_DIFFERENCE[point.value is None]
-        count = self.size + self.has_free_parameter
+        count = self._first_coefficient
         axes, steps = self.group.decide(
             partial(difference_steps, point, self.domain, count, longest)
         )
@@ -234,7 +249,7 @@ class LaplaceLikelihood:
     def solution(self, position: Array, tolerances: Tolerances, is_scored: bool) -> LaplaceSolution:
         """Collective: as tightly as a model needs. If it `is_scored`, it has the leverages."""
         design, n, tol = self._design, self._training.n, tolerances.solve
-        leverages = self._leverages.get(position.tobytes())
+        leverages = self._leverages.get(position[: self.size].tobytes())
         error = allowed_error(n, tolerances.logdet)
         mode = self._find(position, distance=tol * n, error=error, exact_error=_EXACT_ERROR)
         with self._checkpoint.scope(self._scope):

@@ -17,8 +17,8 @@ MOST_KNOTS = 400
 _ROWS_FOR_A_KNOT = 5
 _WIDEST, _NARROWING, _MOST_WIDTHS = 3.0, 2.0, 10  # in spreads, times the root of the dimension
 _RIDGES = np.geomspace(1e-3, 1e4, 29)  # the inverse of the prior variance of η
-_MOST_STEPS, _LONGEST_STEP = 30, 1.5
-_DF_GRID = np.geomspace(*StudentT.parameter_range, 40)
+_MOST_STEPS, _LONGEST_STEP, _ENOUGH_NATS = 30, 4.0, 0.05
+_DF_GRID = np.array([2.1, 2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 50, 200])
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Residuals:
             )
             return found.fun, found.x, own
 
-        candidates = _DF_GRID[::3].tolist() if has_free_df else [self.df]
+        candidates = _DF_GRID.tolist() if has_free_df else [self.df]
         _, level, own = min(map(best_for, candidates), key=lambda each: each[0])
         return own, float(level)
 
@@ -86,23 +86,44 @@ def _ridge_fit(residuals: Residuals, features: Array, root: Array, logs: Array) 
     values, modes = np.linalg.eigh(root.T @ (weighted.T @ weighted) @ root / dispersion)
     values, turn = np.maximum(values, 0), root @ modes
     del weighted
-    for _ in range(_MOST_STEPS):
-        working = information * logs + scores
+
+    def regressed(working: Array, ridge: float | None) -> tuple[Array, float]:
+        """The constant and the weights along `turn`. A ridge of None is chosen."""
         along = (working @ features - working.sum() * centre) @ turn / dispersion
         totals = values + _RIDGES[:, None]
-        ridge = _RIDGES[np.sum(along**2 / totals - np.log(totals / _RIDGES[:, None]), 1).argmax()]
-        shrunk = along / (values + ridge)
-        weights = turn @ shrunk
-        constant = working.sum() / information.sum() - centre @ weights
-        change = (target := features @ weights + constant) - logs
-        if (longest := np.abs(change).max()) < 0.02:
+        evidences = np.sum(along**2 / totals - np.log(totals / _RIDGES[:, None]), axis=1)
+        ridge = ridge or float(_RIDGES[evidences.argmax()])
+        return np.append(working.sum() / information.sum(), along / (values + ridge)), ridge
+
+    def weights_of(fit: Array) -> Array:
+        return np.append(weights := turn @ fit[1:], fit[0] - centre @ weights)
+
+    def logs_of(fit: Array) -> Array:
+        return np.asarray(features @ (weights := weights_of(fit))[:-1] + weights[-1])
+
+    def value(fit: Array, logs: Array, ridge: float) -> float:
+        return residuals.log_likelihood(logs) - dispersion * ridge * float(fit[1:] @ fit[1:]) / 2
+
+    fit, ridge = regressed(information * logs, 1.0)
+    logs = logs_of(fit)
+    for step in range(_MOST_STEPS):
+        working = information * logs + residuals.scores(logs)[0]
+        target, ridge = regressed(working, None if step < _MOST_STEPS // 2 else ridge)
+        change, before = logs_of(target) - logs, value(fit, logs, ridge)
+        length = _LONGEST_STEP / max(np.abs(change).max(), _LONGEST_STEP)
+        for _ in range(10):
+            if (
+                gain := value(fit + length * (target - fit), logs + length * change, ridge) - before
+            ) > 0:
+                break
+            length /= 2
+        else:
             break
-        logs = logs + change * min(0.8, _LONGEST_STEP / longest)
-        scores = residuals.scores(logs)[0]
-    penalty = ridge * shrunk @ shrunk + np.log1p(values / ridge).sum()
-    evidence = residuals.log_likelihood(target) - dispersion * penalty / 2
-    freedom = float(np.sum(values / (values + ridge)))
-    return _Fit(evidence, target, np.append(weights, constant), freedom)
+        fit, logs = fit + length * (target - fit), logs + length * change
+        if gain < _ENOUGH_NATS:
+            break
+    evidence = value(fit, logs, ridge) - dispersion * np.log1p(values / ridge).sum() / 2
+    return _Fit(evidence, logs, weights_of(fit), float(np.sum(values / (values + ridge))))
 
 
 def fit_noise_function(

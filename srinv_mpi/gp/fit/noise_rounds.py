@@ -4,12 +4,12 @@ Each round fits a Gaussian model on the cheap objectives, and predicts each row 
 The residuals give the noise at each row for the next round, in which outliers also count less."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.base.choices import LIKELIHOOD, LOO, VARYING
+from srinv_mpi.base.choices import LIKELIHOOD, VARYING
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.student import StudentT
 from srinv_mpi.files.store.checkpoint import Checkpoint
@@ -23,7 +23,8 @@ from srinv_mpi.inverse.problem import singular
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.parallel import Layout, gather_to_root
 
-_ROUNDS, _MOST_ROWS, _FIRST_DF = 3, 50_000, 5.0
+_MOST_ROWS, _FIRST_DF = 50_000, 5.0
+_LEAST_ROUNDS, _MOST_ROUNDS, _SETTLED = 2, 5, 0.15  # the change in the logarithm of the noise
 
 
 @dataclass(frozen=True)
@@ -71,19 +72,20 @@ def learn_noise(
 ) -> LearnedNoise:
     """Collective. `regressors` are our rows of the covariates'."""
     group, given, floor = training.group, training.noise, noise_floor(training.n)
-    name = LOO if wanted.objective == LOO else LIKELIHOOD
     with group.together():
         coordinates = trend_columns(wanted.kernel, training.points)
     ones = np.ones(training.layout.count)
     learned, trust = LearnedNoise(None, ones, 1.0, None, np.empty(0)), ones.copy()
-    for turn in range(_ROUNDS):
+    for turn in range(_MOST_ROUNDS):
         shares = given.slopes() * learned.factors / trust
         working = training.with_noise(NoiseModel(given.known / trust, shares))
         space = wanted.space(working, None, floor)
-        search = InitialSearch(working, space, name, seed, checkpoint)
+        search = InitialSearch(working, space, LIKELIHOOD, seed, checkpoint)
         search.require_room()
         with checkpoint.scope(f"round{turn}"), group.costs.phase("search"):
-            starts = [np.append(learned.position, learned.level * working.usual_share)][:turn]
+            starts = [np.append(learned.position, learned.level * working.usual_share)][
+                : bool(turn)
+            ]
             # Outliers may have hidden the best maximum from the first round.
             position = search.rough_maxima(starts)[0] if turn < 2 else starts[0]
             position = search.fine_maximum(position).position if turn else position
@@ -101,8 +103,10 @@ def learn_noise(
             )
             with group.together():
                 factors = function.at(coordinates, regressors) if function else ones
-        learned = replace(learned, function=function, factors=factors, level=level, df=df)
-        learned = replace(learned, position=position[:-1])
+        change = np.log(level * factors / learned.level / learned.factors)
+        learned = LearnedNoise(function, factors, level, df, position[:-1])
+        if turn + 1 >= _LEAST_ROUNDS and group.sum(change @ change) < _SETTLED**2 * training.n:
+            break
         if df is not None:
             squares = known + level * (given.slopes() * factors)[is_drawn]
             trust[is_drawn] = squares * StudentT(df).row_weights(errors, squares)
