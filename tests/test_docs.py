@@ -46,6 +46,7 @@ def tutorial_job(name, size):
     ]
     block = block.replace(f"example {name}", f"example {name} --size {size}")
     block = block.replace("20000", str(size // 2)).replace("--rank 1000", "--rank 200")
+    block = block.replace("15000", str(size // 2))
     for line in block.replace("\\\n", "").splitlines():
         launcher, _, words = line.partition("srinv ")
         processes = int(launcher.split()[-1]) if launcher else 1
@@ -58,7 +59,7 @@ def tutorial_job(name, size):
 
 @pytest.mark.launches
 def test_the_tutorials_galaxies(folder):
-    _, loglik, _, scores = tutorial_job("galaxies", 1200)
+    _, loglik, _, _, scores = tutorial_job("galaxies", 1200)
     assert (loglik["sketch"], loglik["processes"]) == ("dct", 2)
     assert scores["rmse"] < 0.08 and 0.9 < scores["coverage95"] < 0.99  # their sd is 0.13
 
@@ -67,6 +68,12 @@ def test_the_tutorials_galaxies(folder):
 def test_the_tutorials_map(folder):
     _, fitted, scores, mapped = tutorial_job("temperatures", 1500)
     assert fitted["converged"] and scores["coverage95"] > 0.88 and mapped["n"] == 250 * 150
+
+
+@pytest.mark.launches
+def test_the_tutorials_presences(folder):
+    _, fitted, scores, _ = tutorial_job("trees", 2000)
+    assert fitted["converged"] and scores["auc"] > 0.7
 
 
 @pytest.mark.launches

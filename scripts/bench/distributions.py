@@ -9,12 +9,15 @@ from harness import Row, data_file, how, peer, srinv, within
 from regression import fit_and_score
 from scipy.special import expit
 
+import srinv_mpi as sr
+
 HEMLOCK_ROWS = 15_000
 SIMULATED = {
     "bernoulli": {"lengthscale": 0.125, "variance": 2.0, "intercept": -1.0},
     "poisson": {"lengthscale": 0.125, "variance": 1.0, "intercept": 0.5},
 }
 ITS_NAMES = {"bernoulli": "bernoulli_logit", "poisson": "poisson"}
+SIMULATIONS, SLOPE = 100, 0.7
 PATIENCE = 4  # GPBoost is stopped after this many times our time
 GALAXIES = "c.csv --x r,ug,gr,ri,iz --y redshift --nu 1.5 --ard"
 HEAVY_TAILS = "--family student-t --noise-model varying"
@@ -87,6 +90,26 @@ def million_presences(machine: Report) -> Iterator[Row]:
     yield within(work, "a Gaussian one", ours["wall"], gaussian["wall"], "s", note, times=4)
 
 
+def slope_coverage(_: Report) -> Iterator[Row]:
+    """Everything is estimated, from 400 points whose covariate is itself partly a smooth field."""
+    for family in SIMULATED:
+        covered = 0
+        for seed in range(SIMULATIONS):
+            random = np.random.default_rng(seed)
+            points = random.random((400, 2))
+            root = np.linalg.cholesky(sr.Matern(0.5, 0.2, 1.0)(points))
+            field, smooth = (root @ random.normal(size=(400, 2))).T
+            covariate = (smooth + random.normal(size=400)) / 2**0.5
+            f = field + SLOPE * covariate
+            y = random.poisson(np.exp(f)) if family == "poisson" else random.random(400) < expit(f)
+            model = sr.GaussianProcess(sr.Matern(0.5), family=family).fit(points, y, covariate)
+            slope = model.coefficient_table_["covariate0"]
+            covered += abs(slope["value"] - SLOPE) <= 1.96 * slope["se"]
+        share = covered / SIMULATIONS
+        work = f"95% intervals for a slope, {family}"
+        yield within(work, "", abs(share - 0.935), 0.055, "off", f"they cover {share:.0%}")
+
+
 def _write_colours() -> None:
     table = np.loadtxt(data_file("sdss.csv.gz"), delimiter=",", skiprows=1)
     columns = np.column_stack([table[:, 2], -np.diff(table[:, :5]), table[:, 5]])
@@ -132,4 +155,11 @@ def heavy_tails_at_size(machine: Report) -> Iterator[Row]:
     yield within(work, "a Gaussian fit", fitted["wall"], gaussian["wall"], "s", note, times=3)
 
 
-SUITES = (hemlock, modis_families, million_presences, heavy_tails, heavy_tails_at_size)
+SUITES = (
+    hemlock,
+    modis_families,
+    million_presences,
+    slope_coverage,
+    heavy_tails,
+    heavy_tails_at_size,
+)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.base import progress
-from srinv_mpi.gp import components
 from srinv_mpi.gp.fit import search, stages
+from srinv_mpi.gp.reml import search as reml_search
 from tests.gp.test_true_maximum import dense_maximum, poor_search, profile  # noqa: F401
 from tests.support import dense_kernel, on_root, warnings_given, write_table
 
@@ -147,7 +147,7 @@ def test_a_fit_far_from_its_maximum_fails_unless_its_steps_were_limited(srinv, m
     x = random.normal(size=(300, 4))
     y = drawn(random, dense_kernel(x, x, np.inf, 2.0) + 0.01 * np.eye(300))
     write_table("t.csv", **dict(zip("abcd", x.T, strict=True)), y=y)
-    for module in (stages, components):
+    for module in (stages, reml_search):
         monkeypatch.setattr(module, "MOST_STEPS", 0)
     line = "fit t.csv --x a,b,c,d --y y --kernel se"
     assert "did not converge" in srinv(line, 3)["message"]
