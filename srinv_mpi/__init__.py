@@ -28,11 +28,11 @@ from srinv_mpi.parallel import launch as _launch
 from srinv_mpi.parallel import library as _library
 
 __all__ = [  # noqa: RUF022 (by kind)
-    "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "tsqr",
+    "Covariance", "Factor", "Estimate", "SolveInfo", "Spectrum", "LeastSquares", "tsqr",
     "Kernel", "Matern", "SquaredExponential", "RationalQuadratic", "Periodic", "SHO", "Linear",
     "Group", "Free", "parse_kernel", "Matrix", "KernelMatrix", "OperatorMatrix",
     "open_matrix", "GaussianProcess", "GaussianProcessMCMC", "GaussianProcessClassifier",
-    "VarianceComponents", "SdMethod", "Predictive",
+    "VarianceComponents", "SdMethod", "Predictive", "Validation", "variogram", "Variogram",
     "Table", "read_table", "RowBlocks", "gather_rows", "scatter_rows",
     "Plan", "plan", "scale", "doctor", "example",
     "SrinvError", "InputError", "NotPositiveDefinite", "NotConverged", "Checkpointed",
@@ -47,9 +47,13 @@ if _TYPE_CHECKING:
     from srinv_mpi.gp.classifier import GaussianProcessClassifier
     from srinv_mpi.gp.components import VarianceComponents
     from srinv_mpi.gp.estimators import GaussianProcess, GaussianProcessMCMC
+    from srinv_mpi.gp.pair_sums import Variogram
     from srinv_mpi.gp.predict.variances import SdMethod
+    from srinv_mpi.gp.validation.result import Validation
+    from srinv_mpi.gp.variogram import variogram
     from srinv_mpi.inverse.covariance import Covariance, SolveInfo
     from srinv_mpi.inverse.factor import Factor
+    from srinv_mpi.inverse.gls import LeastSquares
     from srinv_mpi.inverse.spectrum import Spectrum
     from srinv_mpi.linalg.tsqr import tsqr
     from srinv_mpi.planning.doctor import doctor
@@ -67,6 +71,8 @@ else:
     }
     _LAZY |= {"VarianceComponents": "gp.components", "SdMethod": "gp.predict.variances"}
     _LAZY |= {"GaussianProcessClassifier": "gp.classifier", "Predictive": "families.predictive"}
+    _LAZY |= {"Validation": "gp.validation.result", "LeastSquares": "inverse.gls"}
+    _LAZY |= {"variogram": "gp.variogram", "Variogram": "gp.pair_sums"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

@@ -103,3 +103,17 @@ def keep_work_blocks() -> None:
 def power_of_two(values: Any) -> Any:
     """The power of two at or just below each value (1 for zero): dividing by it is exact."""
     return np.where(np.asarray(values) > 0, np.ldexp(0.5, np.frexp(values)[1]), 1.0)
+
+
+def with_gaps(values: Any, name: str) -> Array:
+    """As columns, with NaN for what is missing or masked."""
+    values = values.toarray() if is_sparse(values) else values
+    try:
+        if hasattr(values, "iloc"):
+            values = values.to_numpy(float, na_value=np.nan)
+        array: Array = np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+    if array.ndim not in (1, 2) or np.isinf(array).any():
+        raise InputError(f"{name} must have a row for each individual, and nothing infinite")
+    return array[:, None] if array.ndim == 1 else array

@@ -24,6 +24,7 @@ GAUSSIAN, BERNOULLI, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, STUDENT_T = FA
     *("gaussian", "bernoulli", "binomial", "poisson", "negative-binomial", "gamma", "student-t"),
 )
 CONSTANT, VARYING = NOISE_MODELS = ("constant", "varying")
+NO_TRANSFORM, LOG = TRANSFORMS = ("none", "log")
 SCALING_MODES = ("strong", "weak")
 SKETCH = "sketch"
 WAYS = (SKETCH, DIRECT, FAST, DENSE)  # whose scaling can be measured
@@ -36,5 +37,5 @@ TASKS = (
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}
 _OF_METHODS |= {"product": PRODUCTS, "method": METHODS, "precision": PRECISIONS, "way": WAYS}
 _OF_MODELS: dict[str, tuple[str, ...]] = {"trend": TRENDS, "objective": OBJECTIVES}
-_OF_MODELS |= {"family": FAMILIES, "noise_model": NOISE_MODELS}
+_OF_MODELS |= {"family": FAMILIES, "noise_model": NOISE_MODELS, "transform": TRANSFORMS}
 CHOICES = MappingProxyType({**_OF_METHODS, **_OF_MODELS, "task": TASKS, "example": EXAMPLES})

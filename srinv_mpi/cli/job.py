@@ -67,7 +67,7 @@ def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
     given = line.picked(
         "noise", "trend", "mean", "ard", "objective", "refine", "tol", "logdet_tol", "lonlat"
-    ) | line.picked("similar_labels", "family", "shape", "df", "noise_model")
+    ) | line.picked("similar_labels", "family", "shape", "df", "noise_model", "transform", "joint")
     defaults = {"trend": "none"} if line.mean is not None else {}
     kernel = kernel_of(line, line.kernel or "matern")
     return {"kernel": kernel, **defaults, **given, **method_of(line)}
@@ -89,7 +89,9 @@ class Job:
 
     def __init__(self, run: Run, line: Options, **defaults: Any) -> None:
         self._run, self._line = run, line
-        self.options = method_of(line, **defaults) | line.picked("factor")
+        self.options = method_of(line, **defaults) | line.picked("factor", "estimated_from")
+        if line.estimated_from and (line.kernel or line.add):
+            raise click.UsageError("--estimated-from takes one stored matrix: a sample covariance")
         if not line.pseudo:
             line.refuse("without --pseudo", "rcond")
         self.pseudo = line.picked("pseudo", "rcond") if line.pseudo else {}
@@ -102,6 +104,7 @@ class Job:
         is_expression = line.kernel and line.kernel.lower() not in _NAMED_KERNELS
         self.model |= {} if is_expression else {"variance": variance}
         self.model |= {"noise": noise, "trend": None, "mean": line.mean}
+        self.model |= line.picked("estimated_from")
         if added := line.added_files:
             self.K = self.options.pop("variance", 1.0) * self.K
             for path in added:
@@ -134,6 +137,7 @@ class Job:
         if not line.rhs:
             line.refuse("to a stored matrix without --rhs", "y", "noise_column", "noise_sd_column")
             line.refuse("to a stored matrix without --rhs", "trials", "exposure")
+            line.refuse("to a stored matrix without --rhs", "covariates")
         if not line.rhs and not line.noise_file:
             idle = (
                 "missing",

@@ -11,7 +11,17 @@ import srinv_mpi as sr
 from srinv_mpi.reporting.process import fail, is_speaker, listen_for_stop
 from srinv_mpi.reporting.report import output_failure
 
-COMMANDS = ("demo", "example", *sr.CHOICES["task"], "reml", "plan", "scale", "doctor")
+COMMANDS = (
+    "demo",
+    "example",
+    *sr.CHOICES["task"],
+    "validate",
+    "variogram",
+    "reml",
+    "plan",
+    "scale",
+    "doctor",
+)
 
 
 def load_command(name: str) -> click.Command:

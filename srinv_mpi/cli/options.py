@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
 
 import srinv_mpi as sr
+from srinv_mpi.data.selection import split_covariates
 
 Decorator = Callable[[Any], Any]
 
@@ -41,8 +43,8 @@ def _rows(text: str) -> slice:
     return slice(int(start) if start.strip() else None, int(stop) if stop.strip() else None)
 
 
-def _names(text: str) -> list[str]:
-    names = [name.strip() for name in text.split(",")]
+def _names(text: str, split: Callable[[str, str], list[str]] = str.split) -> list[str]:
+    names = [name.strip() for name in split(text, ",")]
     if "" in names:
         raise ValueError(text)
     return names
@@ -74,7 +76,7 @@ def _number(wanted: str, holds: Callable[[float], bool]) -> click.ParamType:
 
 
 FINITE = _number("a finite number", lambda _: True)
-_POSITIVE = _number("a positive number", lambda value: value > 0)
+POSITIVE = _number("a positive number", lambda value: value > 0)
 _NOT_NEGATIVE = _number("zero or a positive number", lambda value: value >= 0)
 _MARKS = _parsed("V[,V]", lambda text: text.split(","), "a list such as -9999,NA")
 NAMES = _parsed("a,b", _names, "a list of names such as u,g,r")
@@ -118,16 +120,17 @@ missing = bundle(
         help="Whether a first row such as 0,1 numbers the columns, or is data.",
     ),
 )
+COVARIATES = _parsed("a,b", partial(_names, split=split_covariates), "a list such as a,poly(b,2)")
 covariates = option(
-    "--covariates", type=NAMES, help="Further columns for the trend: numbers or text."
+    "--covariates",
+    type=COVARIATES,
+    help="Further regressors: columns of numbers or text, poly(COL,DEGREE), "
+    "harmonics(COL,PERIOD,COUNT), log(COL), and their products such as a*b.",
 )
 method = option("--method", type=choice("method"), help="[default: auto, the one of least work]")
-rows = bundle(
-    option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice."),
-    ids,
-    missing,
-    option("--drop-missing", is_flag=True, help="Leave out rows with a missing value."),
-)
+row_range = option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice.")
+drop_missing = option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
+rows = bundle(row_range, ids, missing, drop_missing)
 coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
 similar_labels = option(
     "--similar-labels",
@@ -146,7 +149,7 @@ matrix = bundle(
     option("--lonlat", is_flag=True, help="The columns are longitude, then latitude."),
     option("--lengthscale", type=NUMBERS, help="One, or one for each column."),
     option("--nu", type=float, help="The Matérn kernel's smoothness."),
-    option("--variance", type=_POSITIVE, help="Multiplies K."),
+    option("--variance", type=POSITIVE, help="Multiplies K."),
     similar_labels,
     rows,
 )
@@ -168,8 +171,8 @@ sizes = bundle(
 family = bundle(
     option("--family", type=choice("family"), help="The distribution of y.  [default: gaussian]"),
     sizes,
-    option("--shape", type=_POSITIVE, help="Hold that of negative-binomial or gamma at this."),
-    option("--df", type=_POSITIVE, help="Hold the degrees of freedom of student-t at this."),
+    option("--shape", type=POSITIVE, help="Hold that of negative-binomial or gamma at this."),
+    option("--df", type=POSITIVE, help="Hold the degrees of freedom of student-t at this."),
 )
 mean = option("--mean", type=FINITE, help="A constant mean.  [default: 0]")
 sketch = bundle(
@@ -200,7 +203,7 @@ pseudo = bundle(
     option("--pseudo", is_flag=True, help="For a singular K with no noise: through Q and R."),
     option(
         "--rcond",
-        type=_POSITIVE,
+        type=POSITIVE,
         help="Eigenvalues below this times the largest are zero.  [default: 1e-10]",
     ),
 )
@@ -211,9 +214,18 @@ added = option(
     multiple=True,
     help="Stored matrices to add to K, matched by id.",
 )
-tol = option("--tol", type=_POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
+tol = option("--tol", type=POSITIVE, help="The relative residual of each column.  [default: 1e-8]")
 logdet_tol = option(
-    "--logdet-tol", type=_POSITIVE, metavar="NATS", help="The error to work down to."
+    "--logdet-tol", type=POSITIVE, metavar="NATS", help="The error to work down to."
+)
+sd_tol = option(
+    "--sd-tol", type=float, help="The relative error that sd may have.  [default: 0.05]"
+)
+estimated_from = option(
+    "--estimated-from",
+    type=click.IntRange(1),
+    metavar="N",
+    help="K is the sample covariance of N draws: make its inverse unbiased.",
 )
 as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 resources = bundle(

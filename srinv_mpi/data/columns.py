@@ -16,6 +16,7 @@ from srinv_mpi.files.locate import id_file, split_spec
 from srinv_mpi.files.names import fold
 from srinv_mpi.files.sentinels import PLINK_SENTINEL
 from srinv_mpi.files.tables import Missing, TableFile
+from srinv_mpi.gp import formulas
 
 _EVERY_ROW = slice(None)
 
@@ -32,6 +33,7 @@ class Columns:
     units: dict[str, str] = field(default_factory=dict)  # of the columns of numbers
     y_units: dict[str, str] = field(default_factory=dict)  # of the table that y is from
     y_is_named: bool = True
+    y_has_gaps: bool = False  # a row then needs only one of its y
     unused: int = 0  # rows of the right-hand side whose ids the input does not have
     rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
     tables: list[TableFile] = field(default_factory=list)  # those read so far
@@ -40,8 +42,8 @@ class Columns:
     @property
     def complete(self) -> Array:
         mask = np.ones(self.count, bool)
-        for values in self.values.values():
-            mask &= ~np.isnan(values).any(axis=1)
+        for role, values in self.values.items():
+            mask &= ~(np.all if role == "y" and self.y_has_gaps else np.any)(np.isnan(values), 1)
         return mask
 
     @property
@@ -95,6 +97,15 @@ def resolved(table: TableFile, names: Sequence[str] | str | None, flag: str) -> 
     if repeated := [name for name, count in Counter(found).items() if count > 1]:
         raise InputError(f"{flag} names the column {repeated[0]!r} twice")
     return found
+
+
+def resolved_covariates(table: TableFile, entries: Sequence[str] | None) -> dict[str, list[str]]:
+    """The columns that they take. If any is derived, also all their formulas, as `terms`."""
+    terms = formulas.parse_terms(entries or (), [*table.names, *table.aliases])
+    if not any(map(formulas.is_derived, terms)):
+        return {"covariates": resolved(table, [term[0].column for term in terms], "--covariates")}
+    terms = formulas.with_columns(terms, table.resolve)
+    return {"covariates": formulas.columns_of(terms), "terms": formulas.spelt_terms(terms)}
 
 
 def _refuse_counter(table: TableFile, names: list[str], cure: str) -> None:
@@ -175,9 +186,12 @@ class _SideFile:
         _refuse_counter(self.table, names, cure)
         return names
 
-    def read(self, names: list[str], labels: Sequence[str] = ()) -> tuple[Array, list[str]]:
+    def read(
+        self, names: list[str], labels: Sequence[str] = (), has_gaps: bool = False
+    ) -> tuple[Array, list[str]]:
         """These columns in the order of the input's rows, and their names."""
         table, columns, rule = self.table, self._columns, self._selection.missing_rule
+        rule = replace(rule, drop=rule.drop or has_gaps)
         # By id, only the rows that are matched may be refused for a missing value.
         how = (
             (columns.rows, rule) if self._order is None else (_EVERY_ROW, replace(rule, drop=True))
@@ -210,15 +224,19 @@ def add_side_files(columns: Columns, selection: Selection) -> None:
     noise = {"noise": selection.noise_column, "noise_sd": selection.noise_sd_column}
     if selection.rhs:
         numeric = noise | selection.sizes
-        others = [*(selection.covariates or ()), *filter(None, numeric.values())] * is_beside_matrix
+        others = [*selection.covariate_columns, *filter(None, numeric.values())] * is_beside_matrix
         side = _SideFile(selection.rhs, [*(selection.y or ()), *others], columns, selection)
         table, cure = side.table, "choose the right-hand sides with --y"
         names = resolved(table, selection.y, "--y") or side.rest(cure)
         columns.values["y"], columns.names["y"] = side.read(
-            names, text_columns(table, names * selection.y_may_be_labels, selection.missing_rule)
+            names,
+            text_columns(table, names * selection.y_may_be_labels, selection.missing_rule),
+            selection.joint,
         )
         columns.y_is_named, columns.y_units = table.named, table.units
-        for role, given in ({"covariates": selection.covariates} | numeric).items():
+        if is_beside_matrix:
+            columns.names |= resolved_covariates(table, selection.covariates)
+        for role, given in ({"covariates": columns.names["covariates"]} | numeric).items():
             if is_beside_matrix and (names := resolved(table, given, f"--{role}")):
                 labels = (
                     [] if role in numeric else text_columns(table, names, selection.missing_rule)
@@ -255,9 +273,10 @@ def read_points(selection: Selection) -> Columns:
 
 def read_input(selection: Selection, table: TableFile, part: TableFile, rows: slice) -> Columns:
     """These rows of a part of the table. The whole tells what its columns are."""
+    covariates = resolved_covariates(table, selection.covariates)
     names = {
         "y": [] if selection.rhs else resolved(table, selection.y, "--y"),
-        "covariates": resolved(table, selection.covariates, "--covariates"),
+        "covariates": covariates["covariates"],
         "weight": resolved(table, selection.weight, "--weight"),
         "noise": resolved(table, selection.noise_column, "--noise-column"),
         "noise_sd": resolved(table, selection.noise_sd_column, "--noise-sd-column"),
@@ -268,7 +287,12 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
     like_y = [name for name in table.names if name.lower() in map(str.lower, selection.y or ())]
     labels = [table.resolve(name) for name in selection.labels or ()]
     named = [table.resolve(name) for name in selection.kernel_columns or ()]
-    spared = taken + id_names + like_y * table.named + labels
+    plain = formulas.parse_terms(covariates.get("terms", ()))
+    only_derived = {*formulas.columns_of(plain)} - {
+        t[0].column for t in plain if not formulas.is_derived(t)
+    }
+    spared = [name for name in taken if name not in only_derived]
+    spared += id_names + like_y * table.named + labels
     default = _coordinate_names(table, selection, spared) if selection.needs_x else []
     names["x"] = list(dict.fromkeys(default + named))
     numbers = [table.resolve(name) for name in selection.numbers or ()]
@@ -279,10 +303,14 @@ def read_input(selection: Selection, table: TableFile, part: TableFile, rows: sl
     text += text_columns(table, categories, selection.missing_rule)
     used = list(dict.fromkeys(names["x"] + taken))
     columns = Columns(0, y_units=table.units, y_is_named=table.named, tables=[table])
-    found = columns.read(part, used, text, id_names, rows, selection.missing_rule)
+    rule = replace(selection.missing_rule, optional=(*names["y"],) * selection.joint)
+    found = columns.read(part, used, text, id_names, rows, rule)
+    columns.y_has_gaps = selection.joint
     for role in filter(names.get, names):
         columns.values[role] = np.column_stack([found[name] for name in names[role]])
-    columns.names = names | {"kernel": named, "default": [n for n in default if n not in labels]}
+    columns.names = (
+        names | covariates | {"kernel": named, "default": [n for n in default if n not in labels]}
+    )
     columns.count, columns.count_input_rows = len(columns.values["x"]), table.count
     return columns
 

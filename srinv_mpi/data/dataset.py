@@ -1,6 +1,7 @@
 """A selection's rows, spread over the processes, and results for those rows in an output file."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any
@@ -141,13 +142,23 @@ class Dataset:
         return RowBlocks(added + self._rows["noise"][:, 0]) if "noise" in self._rows else None
 
     def response(self) -> RowBlocks:
-        """The one y of a regression."""
-        y, names = self.table("y"), self.names["y"]
-        if y is None or len(names) != 1:
-            raise InputError(f"a model has one y, not {len(names)}: fit each on its own")
-        if not self._selection.rhs and names[0] in self.names["x"] + self.names["covariates"]:
-            raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-        return RowBlocks(Table(y.rows.values[:, 0], names, levels=self._levels, units=self.units))
+        """The one y of a regression, or those of a joint model."""
+        y, names, is_joint = self.table("y"), self.names["y"], self._selection.joint
+        if y is None or (len(names) != 1 and not is_joint):
+            raise InputError(
+                f"a model has one y, not {len(names)}: fit each on its own, or all with fit --joint"
+            )
+        twice = {*names} & {*self.names["x"], *self.names["covariates"]}
+        if twice and not self._selection.rhs:
+            raise InputError(f"the column {min(twice)} is y, and cannot also predict it")
+        return y if is_joint else RowBlocks(replace(y.rows, values=y.rows.values[:, 0]))
+
+    def design(self, wants_intercept: bool) -> RowBlocks:
+        """Our rows of the regressors. A covariate that is constant serves as the intercept."""
+        from srinv_mpi.gp.design import regressor_table
+
+        covariates, terms = self.table("covariates"), self.names.get("terms")
+        return regressor_table(self._group, self._layout.count, covariates, terms, wants_intercept)
 
     def is_square_and_symmetric(self) -> bool:
         """Whether the points are more likely a matrix."""

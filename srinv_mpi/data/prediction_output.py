@@ -1,6 +1,7 @@
 """The file of a prediction: its columns, with their meanings and units. This runs on the root."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from srinv_mpi.kernels.angles import is_in_degrees
 _MEANINGS = {
     "mean": "posterior mean of {}",
     "sd": "standard deviation of a new observation of {}",
+    "median": "median of a new observation of {}",
+    "trend": "trend of {}",
     "mean_latent": "posterior mean of {}",
     "sd_latent": "posterior standard deviation of {}",
 }
@@ -27,8 +30,15 @@ _ANGLES = ({"units": "degrees_east", "standard_name": "longitude"},
            {"units": "degrees_north", "standard_name": "latitude"})  # fmt: skip
 
 
-def average_names(has_link: bool) -> list[str]:
-    return ["mean", *["sd", "mean_latent"] * has_link, "sd_latent"]
+def average_names(is_bent: bool) -> list[str]:
+    return ["mean", *["sd", "mean_latent"] * is_bent, "sd_latent"]
+
+
+def further_names(model: Any, has_terms: bool, draws: int) -> list[str]:
+    """Of a fitted estimator's columns after those of its distribution."""
+    return (model._models[0].term_names if has_terms else []) + [
+        f"draw{at + 1}" for at in range(draws)
+    ]
 
 
 class ColumnMetadata:
@@ -37,13 +47,18 @@ class ColumnMetadata:
     Results and pictures are in the model's `units`. Coordinates are copied in the table's, which
     their `attributes` give."""
 
-    def __init__(self, reader: QueryReader) -> None:
-        model, (y,) = reader.model, reader.model.names[Y]
-        self.y = y or distinct(reader.names[Y] or ["y"], [*reader.in_model])[0]
+    def __init__(self, reader: QueryReader, response: int = 0) -> None:
+        model, column = reader.responses[response], reader.scored.get(response)
+        (y,), unnamed = model.names[Y], str(response) if reader.responses[1:] else "y"
+        self.y = y or distinct([column or unnamed], [*reader.in_model])[0]
+        self.prefix, self.latent_scale = (
+            f"{self.y}_" * bool(reader.responses[1:]),
+            reader.noise.latent_scale,
+        )
         self.classes = model.classes
         self.x, own = reader.names[X], {**reader.in_model, self.y: y}
         self.angles = [name for angle in model.angles for name in own if own[name] == angle]
-        stated = reader.units | {self.y: reader.units.get((reader.names[Y] or [y])[0], "")}
+        stated = reader.units | {self.y: reader.units.get(column or y, "")}
         self.units = stated | {k: model.units[v] for k, v in own.items() if v in model.units}
         copied = self.units | stated | {self.y: self.units[self.y]}
         self.attributes = {name: cf_attributes(unit) for name, unit in copied.items() if unit}
@@ -54,28 +69,32 @@ class ColumnMetadata:
 
 
 class PredictionOutput:
-    """Making one checks that `rows` results can be written."""
+    """Making one checks that `rows` results can be written. `further` are the names of each
+    response's columns after those of its distribution."""
 
     def __init__(
         self,
         path: str,
         reader: QueryReader,
         rows: int,
-        draws: int,
+        further: list[str],
         verbatim: bool,
         quantiles: list[float] | None,
         exceed: float | None,
     ) -> None:
         self._path, self._reader, self._verbatim, noise = path, reader, verbatim, reader.noise
         self._columns = noise.names, *checked_levels(quantiles or (), exceed)
-        self._results = [*noise.predictive(*np.empty((3, 0))).columns(*self._columns)]
-        self._results += [f"draw{number + 1}" for number in range(draws)]
+        self._own = [*noise.predictive(*np.empty((3, 0))).columns(*self._columns), *further]
         self._text = reader.copied
         self._echoed = reader.echoed if reader.grid or is_netcdf(path) else []
         if by := reader.averaged_by:
             self._echoed = [name for name in by if reader.grid and name in reader.echoed]
-            self._results, rows = average_names(noise.has_link), 0
+            self._own, rows = average_names(bool(noise.latent_scale)), 0
             self._text = [] if self._echoed else by
+        self._metadata = [ColumnMetadata(reader, at) for at in range(len(reader.responses))]
+        self._results = [each.prefix + name for each in self._metadata for name in self._own]
+        if len({*self._results}) < len(self._results):
+            raise InputError("the responses' names would give two columns one name: rename one")
         if clash := [name for name in self._text + self._echoed if name in self._results]:
             raise InputError(f"the output has a column {clash[0]}, so another cannot be kept")
         check_format(path, has_text=bool(self._text), allows_netcdf=True)
@@ -83,7 +102,7 @@ class PredictionOutput:
 
     def open(self, axes: dict[str, Array] | None = None) -> AbstractContextManager[Writer]:
         """`axes` are those of a netCDF file; by default the grid's."""
-        metadata, grid = ColumnMetadata(self._reader), self._reader.grid
+        metadata, grid = self._metadata[0], self._reader.grid
         if axes is None:
             axes = dict(grid.axes) if grid else {}
             dated = {name for name in self._text if self._reader.units.get(name) == DATES} & {*axes}
@@ -91,8 +110,8 @@ class PredictionOutput:
         # Text has no units, even where it was copied from a column that has.
         numeric = [*self._echoed, *(name for name in axes if axes[name].dtype.kind == "f")]
         attributes = {name: metadata.attributes.get(name, {}) for name in numeric}
-        units = {k: v for k, v in metadata.attributes.get(metadata.y, {}).items() if k == "units"}
-        attributes |= {name: self._meaning(name, metadata.y, units) for name in self._results}
+        for each in self._metadata:
+            attributes |= {each.prefix + name: self._meaning(name, each) for name in self._own}
         return open_output(
             self._path,
             self._echoed + self._results,
@@ -103,13 +122,15 @@ class PredictionOutput:
             attributes=attributes,
         )
 
-    def _meaning(self, name: str, y: str, units: dict[str, str]) -> dict[str, str]:
-        family, is_drawn = self._reader.noise.family, name.startswith("draw")
+    def _meaning(self, name: str, metadata: ColumnMetadata) -> dict[str, str]:
+        y, kind = metadata.y, name.rstrip("0123456789")
+        units = {k: v for k, v in metadata.attributes.get(y, {}).items() if k == "units"}
         if name == EXCEED:
             return {"units": "1", "long_name": f"probability that {y} exceeds {self._columns[2]:g}"}
-        if family and self._reader.noise.has_link and (is_drawn or name.endswith("latent")):
-            y, units = f"{y} on the {family.link} scale", {}
-        other = "posterior draw of {}" if is_drawn else f"{name[1:]} quantile of a new {{}}"
+        if metadata.latent_scale and kind.endswith(("latent", "draw", "term", "trend")):
+            y, units = f"{y} on the {metadata.latent_scale} scale", {}
+        others = {"draw": "posterior draw of {}", "term": f"posterior mean of {name} of {{}}"}
+        other = others.get(kind, f"{name[1:]} quantile of a new {{}}")
         key = "sd_latent" if name == "sd" and self._reader.averaged_by else name
         return units | {"long_name": _MEANINGS.get(key, other).format(y)}
 
@@ -117,12 +138,16 @@ class PredictionOutput:
         """Labels that are numbers or dates make an axis."""
         (name,), codes = self._reader.averaged_by, np.array([*labels])
         with self.open({} if is_text_code(codes).any() else {name: codes}) as writer:
-            columns = [codes] * len(self._echoed) + [*averages.values()]
+            columns = [codes] * len(self._echoed) + [
+                np.dstack([*averages.values()]).reshape(len(codes), -1)
+            ]
             writer.write(np.column_stack(columns), {name: [*labels.values()]})
 
-    def rows(self, block: QueryBlock, predicted: Predictive, draws: Array | None) -> Array:
-        """Rows that could not be used stay, with no results."""
-        rows = np.full((len(block.usable), len(self._results)), np.nan)
-        columns = [*predicted.columns(*self._columns).values(), *([] if draws is None else [draws])]
+    def rows(self, block: QueryBlock, predicted: list[Predictive], further: Array) -> Array:
+        """Rows that could not be used stay, with no results. `further` is rows x responses x
+        names."""
+        rows, columns = np.full((len(block.usable), len(self._results)), np.nan), list[Array]()
+        for at, each in enumerate(predicted):
+            columns += [*each.columns(*self._columns).values(), further[:, at]]
         rows[block.usable] = np.column_stack(columns)
         return np.hstack([block.coordinates, rows]) if self._echoed else rows

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -34,15 +35,16 @@ class Queries:
     Making it reads a whole table, so that a bad row is refused before the work and not after."""
 
     def __init__(self, group: Group, selection: Selection, model: Any, draws: int = 0) -> None:
-        columns, (noise, *others) = model._columns(), model._noises()
-        if others:
+        responses, noises = [*map(model._columns, range(len(model._models)))], model._noises()
+        if responses[1:] and not model._is_joint:
             raise InputError("the file has a model for each of several y: use it from Python")
+        columns, self._count, draws = responses[0], len(responses), draws * len(responses)
         self._group, self._columns, self._dim = group, columns, len(columns.names[X])
-        self._has_link = noise.has_link
-        row_bytes = 8 * (self._dim + columns.regressors + 4)
+        self._is_bent = bool(noises[0].latent_scale)
+        row_bytes = 8 * (self._dim + columns.regressors + 4) * len(responses)
         self._rows = int(group.memory / _BLOCKS_IN_MEMORY / (row_bytes + 8 * draws))
         with group.costs.phase("read"):
-            self.reader: Any = group.on_root(lambda: QueryReader(selection, columns, noise))
+            self.reader: Any = group.on_root(lambda: QueryReader(selection, responses, noises))
         cells = group.decide(lambda: self.reader.grid and self.reader.grid.n)
         self.n: int = cells or self._survey[0]
         self.dropped = 0 if cells else self._survey[1]
@@ -98,19 +100,31 @@ class Queries:
                 lambda: np.vstack([getattr(block, part) for block in self._blocks()])
             )
 
+    def observations(self) -> tuple[dict[str, Any], RowBlocks, int]:
+        """Of the rows that have the one y that was asked for: their points and that y, as
+        arguments, and their number."""
+        given, y = self._all("given"), self._all("observed")
+        if self.reader:
+            y = y[:, next(iter(self.reader.scored))]
+            given, y = given[~np.isnan(y)], y[~np.isnan(y)]
+        arguments, layout = self._arguments(given)
+        return arguments, RowBlocks(scatter_from_root(self._group, y, layout)), layout.n
+
     def drawn(self, draw: Callable[..., Array]) -> Array:
         """Our rows of joint draws, which need all the points at once."""
-        return draw(**self._arguments(self._all("given"))[0])
+        found = draw(**self._arguments(self._all("given"))[0])
+        return found.reshape(len(found), self._count, found.shape[-1])
 
     def answer(
         self,
         predict: Callable[..., dict[str, Array]],
-        record: Callable[[Predictive, Array, Array], None],
+        record: Callable[[list[Predictive], Array, Array], None],
         output: PredictionOutput | None,
         draws: Array | None,
+        terms: Callable[..., dict[str, Array]] | None = None,
     ) -> None:
-        """The root writes the results, and passes their distribution to `record`, with their points
-        and any y."""
+        """The root writes the results, and passes each response's distribution to `record`, with
+        their points and any y."""
         group, done, blocks = self._group, 0, self._blocks()
         everyone = Layout.even(self.n, group)
         opener: Any = output.open if output else nullcontext
@@ -122,22 +136,27 @@ class Queries:
                     break
                 arguments, layout = self._arguments(block.given if block else None)
                 columns, span = predict(**arguments), slice(done, done := done + layout.n)
+                ours = [columns.get("mean_latent", columns["mean"]), columns["sd_latent"] ** 2]
+                ours += terms(**arguments).values() if terms else ()
                 with group.costs.phase("write"):
-                    ours = [columns.get("mean_latent", columns["mean"]), columns["sd_latent"] ** 2]
-                    latent, drawn = gather_to_root(group, np.column_stack(ours), layout), None
+                    stacked = np.stack(ours, axis=-1).reshape(layout.count, self._count, len(ours))
+                    found = gather_to_root(group, stacked, layout)
                     if draws is not None:
                         part = draws[overlap(everyone.mine, span)]
-                        drawn = part_to_root(group, part, everyone, span)
+                        found = np.dstack([found, part_to_root(group, part, everyone, span)])
                     with group.together():
                         if block:
-                            predicted = self.reader.noise.predictive(*latent.T, block.sizes)
+                            predicted = [
+                                noise.predictive(*found[:, at, :2].T, block.sizes[:, at])
+                                for at, noise in enumerate(self.reader.noises)
+                            ]
                             record(predicted, block.given, block.observed)
                         if writer and output:
-                            writer.write(output.rows(block, predicted, drawn), block.text)
+                            writer.write(output.rows(block, predicted, found[..., 2:]), block.text)
                 progress.update(done / self.n)
 
     def averaged(self, average: Callable[..., Any]) -> tuple[dict[float, str], dict[str, Array]]:
-        """The labels in order under their codes, and the columns of their averages."""
+        """The labels in order under their codes, and their averages, with a column for each y."""
         group, both = self._group, self._all("groups")
 
         def labels_in_use() -> dict[float, str]:
@@ -152,6 +171,29 @@ class Queries:
         arguments |= {"groups": places, "weights": weights}
         found = [
             *average(**arguments),
-            *(average(**arguments, latent=True) if self._has_link else ()),
+            *(average(**arguments, latent=True) if self._is_bent else ()),
         ]
-        return labels, dict(zip(average_names(self._has_link), found, strict=True))
+        found = [each.reshape(len(labels), self._count) for each in found]
+        return labels, dict(zip(average_names(self._is_bent), found, strict=True))
+
+
+def variogram_arguments(
+    group: Group, selection: Selection, model: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Collective: those for a model's columns of a table, and the report's keys on them. Where
+    --x names some of the model's own coordinates, the distances are in those."""
+    columns, described = model._columns(), model.describe()
+    y = selection.y or [each.inputs.y_name for each in model._models]
+    if len(y) != 1 or not y[0]:
+        raise InputError("a variogram takes one y: name it with --y")
+    own = {name.casefold(): name for name in columns.stated[X] or ()}
+    on = [own[name.casefold()] for name in selection.x or () if name.casefold() in own]
+    on = on if len(on) == len(selection.x or ()) else []
+    queries = Queries(group, replace(selection, x=None if on else selection.x, y=y), model)
+    arguments, values, n = queries.observations()
+    response = group.decide(lambda: next(iter(queries.reader.scored)))
+    x = on or columns.angles or [name for name in columns.used if name not in columns.labels]
+    shown = {"x": x, "y": y[0], "lonlat": bool({*x} & {*columns.angles}) or None}
+    counts = {"n": n, "dropped": queries.dropped + queries.n - n}
+    arguments |= {"y": values, "model": model, "on": on or None, "response": response}
+    return arguments, counts | {"model": shown | {"transform": described.get("transform")}}

@@ -1,16 +1,17 @@
 """Reading the points to predict at, from a table or a grid. All of this runs on the root."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.conversion import DATES
-from srinv_mpi.data.columns import resolved, rest_of
+from srinv_mpi.data.columns import resolved, resolved_covariates, rest_of
 from srinv_mpi.data.grid import Grid, GridSource
 from srinv_mpi.data.labels import coded_labels
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.names import find_name, fold
 from srinv_mpi.files.tables import Missing, TableFile
 from srinv_mpi.gp.columns import COVARIATES, ModelColumns, X, Y
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, ObservationNoise
@@ -26,8 +27,8 @@ class QueryBlock:
     usable: Array
     coordinates: Array  # the columns of `QueryReader.echoed`
     given: Array  # the coordinates and the covariates, as the model takes them
-    observed: Array  # NaN where there is none
-    sizes: Array  # the noise, trials or exposure of a new observation; NaN where it is not known
+    observed: Array  # with a column for each response; NaN where there is none
+    sizes: Array  # likewise, the noise, trials or exposure of a new observation
     groups: Array  # the code of the label to average by, and the weight in that average
     text: dict[str, list[str]]
 
@@ -42,11 +43,15 @@ class QueryReader:
     """Finds a model's columns in a table, and reads them in blocks.
 
     names: the table's columns for each of the model's roles, in the model's order.
+    scored: the table's column for each response that has one, by its number.
     echoed: the numeric columns that place each row, which an output may repeat.
     groups: the label of each code to average by, once the blocks have been read.
     """
 
-    def __init__(self, selection: Selection, model: ModelColumns, noise: ObservationNoise) -> None:
+    def __init__(
+        self, selection: Selection, responses: list[ModelColumns], noises: list[ObservationNoise]
+    ) -> None:
+        self.responses, self.noises, model, noise = responses, noises, responses[0], noises[0]
         self._selection, self._missing, self.model = selection, selection.missing_rule, model
         self.grid = Grid.parse(selection.grid) if selection.grid is not None else None
         if self.grid:
@@ -68,6 +73,9 @@ class QueryReader:
             own |= noise.columns_among(table.names if table.named else (), own)
         self.noise, self._of_noise, self.lacks_sd = noise, own, noise.lacking(own)
         self.names, self.assumed_size = self._names_by_role(), noise.assumed_size(own)
+        self.scored = self._responses_of(self.names[Y])
+        if responses[1:]:
+            self._missing = replace(self._missing, optional=(*self.names[Y],))
         if self.assumed_size and self.names[Y]:
             raise InputError(
                 f"a score needs each row's own {self.assumed_size}: give --{self.assumed_size}"
@@ -89,9 +97,8 @@ class QueryReader:
     def _names_by_role(self) -> dict[str, list[str]]:
         table, asked, model = self._table, self._selection, self.model
         y = resolved(table, asked.y, "--y")
-        if len(y) > 1:
-            raise InputError("--y takes one column")
-        covariates = resolved(table, asked.covariates or model.stated[COVARIATES], "--covariates")
+        covariates = resolved(table, None if asked.covariates else model.stated[COVARIATES], "")
+        covariates += resolved_covariates(table, asked.covariates)["covariates"]
         x = asked.x or model.stated[X]
         if x is None and table.named and not self.grid:
             raise InputError("the model has no column names: choose the coordinates with --x")
@@ -104,11 +111,30 @@ class QueryReader:
         names = {X: resolved(table, x, "--x"), COVARIATES: covariates}
         return model.in_order(names, table.named) | {Y: y}
 
+    def _responses_of(self, y: list[str]) -> dict[int, str]:
+        own = [each.names[Y][0] or str(at) for at, each in enumerate(self.responses)]
+        if own[1:] and {*map(fold, y)} <= {*map(fold, own)}:
+            return {find_name(name, own, "the model"): name for name in y}
+        if y and (
+            len(y) != len(own)
+            or (
+                own[1:]
+                and any(fold(a) != fold(b) and a in own for a, b in zip(y, own, strict=True))
+            )
+        ):
+            listed = f"some of {', '.join(own)}, or other names for all in that order"
+            raise InputError(f"--y takes {listed if own[1:] else 'one column'}")
+        return dict(enumerate(y))
+
     def _stated_units(self) -> dict[str, str]:
         """Those of --units, which may also name the model's y where the table has none."""
-        y, stated = self.model.names[Y][0], self._selection.units or {}
-        y_column, resolve = (self.names[Y] or [y])[0], self._table.resolve
-        return {y_column if k == y else resolve(k): v for k, v in stated.items() if v != "none"}
+        own = {
+            y: self.scored.get(at, y)
+            for at, each in enumerate(self.responses)
+            for y in each.names[Y]
+        }
+        stated = (self._selection.units or {}).items()
+        return {own.get(k) or self._table.resolve(k): v for k, v in stated if v != "none"}
 
     def blocks(self, rows: int) -> Iterator[QueryBlock]:
         """Of at most these `rows`. Each takes a product with K, so short ones are joined."""
@@ -143,9 +169,9 @@ class QueryReader:
             units = [None if name in labels else self.units.get(name) for name in names]
             return CodedTable(values, names, [levels for _, levels in pairs], units)
 
-        x, covariates, y = (
+        x, covariates = (
             self.model.conform(role, table_of(self.names[role], self._labels))
-            for role in (X, COVARIATES, Y)
+            for role in (X, COVARIATES)
         )
         given, groups, own = np.hstack([x, covariates]), np.ones((count, 2)), dict(self._of_noise)
         for name in self.averaged_by:
@@ -158,11 +184,14 @@ class QueryReader:
                 )
                 self.groups |= found
             groups[:, 1] = numbers[own.pop(WEIGHT)] if own else 1
-        sizes = self.noise.sizes(given, {r: table_of([n], []) for r, n in own.items()})
+        by_role = {role: table_of([name], []) for role, name in own.items()}
+        sizes = np.column_stack([noise.sizes(given, by_role) for noise in self.noises])
         usable = ~np.isnan(given).any(axis=1) & ~np.isnan(groups).any(axis=1)
-        observed = y[:, 0] if self.names[Y] else np.full(count, np.nan)
+        observed = np.full(sizes.shape, np.nan)
+        for at, name in self.scored.items():
+            observed[:, [at]] = self.responses[at].conform(Y, table_of([name], self._labels))
         if self.noise.family:
-            self.noise.family.require_possible(observed, sizes)
+            self.noise.family.require_possible(observed.ravel(), sizes.ravel())
         parts = (each[usable] for each in (given, observed, sizes, groups))
         copied = {name: text[name] for name in self.copied}
         return QueryBlock(usable, table_of(self.echoed, []).values, *parts, copied)  # type: ignore[call-arg]

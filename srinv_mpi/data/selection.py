@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from srinv_mpi.base import InputError
 from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.files.tables import Missing, TableFile, open_table
+from srinv_mpi.gp.formulas import columns_of, parse_terms, split
+
+split_covariates = split  # for the command line
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Selection:
     trials: str | None = None
     exposure: str | None = None
     family: str | None = None
+    joint: bool = False  # y may then have gaps
     grid: str | None = None
     average_by: str | None = None
     units: dict[str, str] | None = None
@@ -52,9 +57,20 @@ class Selection:
         return self.ids == ["none"]
 
     @property
+    def covariate_columns(self) -> list[str]:
+        """As far as they are known before a table has been opened."""
+        found = []
+        for entry in self.covariates or ():
+            try:
+                found += columns_of(parse_terms([entry]))
+            except InputError:  # it may yet be the name of a column
+                found += [entry]
+        return found
+
+    @property
     def named_columns(self) -> list[str]:
         """Those of the input that are asked for by name."""
-        listed = self.x, None if self.rhs else self.y, self.covariates, self.kernel_columns
+        listed = self.x, None if self.rhs else self.y, self.covariate_columns, self.kernel_columns
         single: tuple[str | None, ...] = (
             self.noise_column,
             self.noise_sd_column,

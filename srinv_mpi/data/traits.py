@@ -16,10 +16,11 @@ class Traits:
     """Collective to make. `y`, `covariates` and any `sizes` are whole, with NaN for a gap."""
 
     def __init__(self, group: Group, selection: Selection, matrices: list[Matrix]) -> None:
-        def read() -> tuple[Table, Table | None, dict[str, Array], int]:
+        def read() -> tuple[Table, Table | None, dict[str, Array], int, list[str] | None]:
             K = next((each for each in matrices if each.ids is not None), matrices[0])
             found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
             self._text = found.text
+            terms = found.names.get("terms")
             if len(names := found.names["y"]) != 1:
                 raise InputError(f"a model has one y, not {len(names)}: choose it with --y")
             if names[0] in (others := found.names.get("covariates", [])):
@@ -28,11 +29,17 @@ class Traits:
                 Table(found.values["covariates"], others, levels=found.levels) if others else None
             )
             sizes = {role: found.values[role] for role in selection.sizes if role in found.values}
-            return Table(found.values["y"], names, levels=found.levels), extra, sizes, found.unused
+            return (
+                Table(found.values["y"], names, levels=found.levels),
+                extra,
+                sizes,
+                found.unused,
+                terms,
+            )
 
         self._group = group
         with group.costs.phase("read"):
-            self.y, self.covariates, self.sizes, self.unused = group.decide(read)
+            self.y, self.covariates, self.sizes, self.unused, self.terms = group.decide(read)
 
     def write(self, path: str, blups: Array, verbatim: bool, names: Sequence[str]) -> None:
         """Collective. A format that has no room for text gets no ids."""

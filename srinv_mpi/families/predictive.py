@@ -90,6 +90,11 @@ class Predictive(ABC):
         return np.asarray(np.sqrt(self._moments[1]))
 
     @property
+    def median(self) -> Array:
+        """That of a new y."""
+        return self.quantile(0.5)
+
+    @property
     def sd_latent(self) -> Array:
         """That of the function."""
         return np.asarray(np.sqrt(self._variance))
@@ -296,7 +301,49 @@ class LinkedMixture(Predictive):
         return np.asarray(pieces.sum(axis=1) + np.abs(y - within))
 
 
-def predictive(family: Family | None, mean: Array, variance: Array, sizes: Array) -> Predictive:
-    """Of the kind that the family needs."""
+class LogNormal(Predictive):
+    """For a Gaussian model of log y."""
+
+    @property
+    def _of_logs(self) -> Predictive:
+        return NormalMixture(None, self.mean_latent, self._variance, self.sizes)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        with np.errstate(over="ignore"):
+            mean = np.exp(self.mean_latent + (total := self._variance + self.sizes) / 2)
+            return mean, mean**2 * np.expm1(total)
+
+    @property
+    def median(self) -> Array:
+        return np.asarray(np.exp(self.mean_latent))
+
+    def function_at(self, z: float) -> Array:
+        return np.asarray(np.exp(self.mean_latent + z * self.sd_latent))
+
+    def _tail(self, y: Array, is_upper: bool) -> Array:
+        return self._of_logs._tail(np.log(np.maximum(y, 0)), is_upper)
+
+    def _quantile(self, level: Array) -> Array:
+        return np.asarray(np.exp(self._of_logs._quantile(level)))
+
+    def _log_density(self, y: Array) -> Array:
+        logs = np.log(np.where(y > 0, y, 1))
+        return np.where(y > 0, self._of_logs._log_density(logs) - logs, -np.inf)
+
+    def _crps(self, y: Array) -> Array:
+        sd = np.sqrt(np.maximum(self._variance + self.sizes, 1e-300))
+        z = (np.log(np.maximum(y, 0)) - self.mean_latent) / sd
+        return np.asarray(
+            y * (2 * ndtr(z) - 1) - 2 * self.mean * (ndtr(z - sd) - ndtr(-sd / 2**0.5))
+        )
+
+
+def predictive(
+    family: Family | None, mean: Array, variance: Array, sizes: Array, transform: str | None = None
+) -> Predictive:
+    """Of the kind that the family or the transform needs."""
+    if transform:
+        return LogNormal(None, mean, variance, sizes)
     is_additive = family is None or isinstance(family, StudentT)
     return (NormalMixture if is_additive else LinkedMixture)(family, mean, variance, sizes)

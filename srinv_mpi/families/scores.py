@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.base.choices import BERNOULLI
-from srinv_mpi.families.predictive import Predictive
+from srinv_mpi.families.contract import Family
+from srinv_mpi.families.predictive import LogNormal, Predictive
 
 NORMAL_975 = 1.959963984540054
 NAMES = ("rmse", "mae", "crps", "log_score", "coverage50", "coverage95")
@@ -23,6 +25,24 @@ def levels_of(predicted: Predictive, observed: Array, rows: Array) -> Array:
     count spans a range of levels, and takes a random one by its number among the `rows`."""
     less, at_most = cdf_around(predicted, observed)
     return np.asarray(less + (at_most - less) * randomness.uniforms(0, "levels", rows))
+
+
+def normal_residuals(predicted: Predictive, observed: Array, rows: Array) -> Array:
+    """The normal quantiles of `levels_of` (Dunn and Smyth, 1996), accurate in both tails."""
+    if predicted.family is None:
+        with np.errstate(divide="ignore"):
+            y = np.log(observed) if isinstance(predicted, LogNormal) else observed
+            return np.asarray(
+                (y - predicted.mean_latent) / np.sqrt(predicted.sd_latent**2 + predicted.sizes)
+            )
+    levels = levels_of(predicted, observed, rows)
+    upper, far = 1 - levels, np.flatnonzero(levels > 1 - 1e-6)
+    above = (
+        predicted[far].exceed(observed[far] - predicted.is_count),
+        predicted[far].exceed(observed[far]),
+    )
+    upper[far] = above[0] + (above[1] - above[0]) * randomness.uniforms(0, "levels", rows[far])
+    return np.asarray(np.sign(0.5 - levels) * ndtri(np.clip(np.minimum(levels, upper), 1e-300, 1)))
 
 
 def row_scores(predicted: Predictive, observed: Array) -> Array:
@@ -52,14 +72,17 @@ class Scores:
         self._sums, self._counts = np.zeros((2, len(NAMES)))
         self._of_classes: list[Array] = []
 
-    def add(self, predicted: Predictive, observed: Array) -> Array:
-        """Gives their `row_scores` too."""
-        scores = row_scores(predicted, observed)
+    def add(self, predicted: Predictive, observed: Array) -> None:
+        self.add_scored(row_scores(predicted, observed), predicted.family, predicted.mean, observed)
+
+    def add_scored(
+        self, scores: Array, family: Family | None, mean: Array, observed: Array
+    ) -> None:
+        """From their `row_scores`."""
         self._sums += np.nansum(scores, axis=1)
         self._counts += np.sum(~np.isnan(scores), axis=1)
-        if len(observed) and predicted.family and predicted.family.name == BERNOULLI:
-            self._of_classes.append(np.array([predicted.mean, observed]))
-        return scores
+        if len(observed) and family and family.name == BERNOULLI:
+            self._of_classes.append(np.array([mean, observed]))
 
     def summary(self) -> dict[str, float | None]:
         means = self._sums / np.maximum(self._counts, 1)

@@ -19,6 +19,7 @@ class Missing:
     accept_sentinels: bool = False  # --missing=none
     drop: bool = False  # --drop-missing
     sentinels: tuple[float, ...] = ()  # refused like -9999
+    optional: tuple[str, ...] = ()  # the columns in which a gap is never refused
 
 
 @dataclass
@@ -37,6 +38,9 @@ class MissingValueCheck:
         marks = np.array([v for v in map(parse_number, missing.marks) if v is not None])
         with np.errstate(over="ignore"):  # a mark such as -999.9 may have been stored as float32
             self._marks = np.union1d(marks, marks.astype(np.float32))
+        self._is_needed = np.array(
+            [source.names[at] not in missing.optional for at in columns], bool
+        )
         self._gaps, self._elsewhere, self._rows = _Tally(), _Tally(), 0
         self._sentinels: dict[float, _Tally] = defaultdict(_Tally)
 
@@ -57,7 +61,7 @@ class MissingValueCheck:
         if gaps.any():
             values[gaps] = np.nan
             if not self._missing.drop:
-                self._count(self._gaps, batch, gaps)
+                self._count(self._gaps, batch, gaps & self._is_needed)
         if not self._missing.accept_sentinels:
             own = [*self._source.sentinels, *self._missing.sentinels]
             for sentinel in np.unique(values[is_fill_value(values) | np.isin(values, own)]):

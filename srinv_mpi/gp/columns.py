@@ -52,7 +52,7 @@ class ModelColumns:
         self._groups = {x[at]: at for at in sorted(label_places(self._kernel, inputs.dim))}
         groups = (name for name in self._groups if not has_epoch(self.units.get(name)))
         self.labels = [*(name for name in groups if name not in covariates), *self._levels]
-        self.regressors = sum(len(self._levels.get(name, [name])) for name in covariates)
+        self.regressors = len(covariates) + len(inputs.design.labels)
         self.classes = inputs.classes
         self._spellings = Spellings(similar_labels)
         for name, levels in [*(inputs.groups or {}).items(), *self._levels.items()]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +14,13 @@ from srinv_mpi.families.catalogue import family_of, given_sizes
 from srinv_mpi.families.contract import NOISE, Family
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import Identity, run_identity
-from srinv_mpi.gp import covariates as regressors
+from srinv_mpi.gp.design import Design
 from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.family_fit import FamilyData
 from srinv_mpi.gp.fit.likelihood import Tolerances
 from srinv_mpi.gp.identifiability import require_identifiable
 from srinv_mpi.gp.left_out import left_out_blups
+from srinv_mpi.gp.observations import choose_covariates
 from srinv_mpi.gp.reml.covariance import Components, whole_product
 from srinv_mpi.gp.reml.search import Maximum, SearchOptions, gaussian_maximum, laplace_maximum
 from srinv_mpi.gp.reml.table import TraitTable
@@ -54,6 +56,7 @@ class VarianceComponents:
         the first is known only at 512 random rows.
     family, shape, df: as in `GaussianProcess`. The components are then on the link's scale, and
         `shares_` count what the family itself varies there. `classes_` has any two labels of y.
+    covariates: formulas of the columns of `fit`'s covariates, such as "poly(age,2), sex".
     similar_labels: as in `KernelMatrix`, for the labels of covariates.
     method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
         checkpoint_every, progress: as in `Covariance` and its `loglik`.
@@ -65,6 +68,7 @@ class VarianceComponents:
     family: str = GAUSSIAN
     shape: float | None = None
     df: float | None = None
+    covariates: Any = None
 
     def __init__(
         self,
@@ -90,8 +94,9 @@ class VarianceComponents:
         family: str = GAUSSIAN,
         shape: float | None = None,
         df: float | None = None,
+        covariates: Any = None,
     ) -> None:
-        self.family, self.shape, self.df = family, shape, df
+        self.family, self.shape, self.df, self.covariates = family, shape, df, covariates
         self.matrices, self.objective, self.refine = matrices, objective, refine
         self.leave_one_out, self.similar_labels = leave_one_out, similar_labels
         self.method, self.sketch, self.rank, self.tree = method, sketch, rank, tree
@@ -145,7 +150,11 @@ class VarianceComponents:
             with group.together():
                 sizes = given_sizes(self.family, trials, exposure)
             n, ids = rows = group.decide(lambda: (total.n, total.ids))
+            if self.covariates is not None and covariates is None:
+                raise InputError("the option covariates has formulas, so fit needs their columns")
             table = TraitTable.of(group, (y, covariates, sizes), rows, family, self.similar_labels)
+            chosen = choose_covariates(group, None, covariates, self.covariates, None)
+            table = replace(table, terms=chosen.terms)
             if not len(observed := table.observed):
                 raise InputError("no row has both its y and its covariates")
             with group.costs.phase("read"):
@@ -180,11 +189,12 @@ class VarianceComponents:
         the units of y."""
         group, layout, observed = terms[0].group, terms[0].layout, table.observed
         ours, nothing = observed[layout.mine], np.empty((layout.count, 0))
-        levels = regressors.levels_in_use(group, table.covariates[ours], table.coded.levels)
-        design = regressors.indicators(table.covariates[ours], levels)
+        design = Design.of(group, table.coded, table.covariates[ours], table.terms)
+        with group.together():
+            rows = design.at(table.covariates[ours])
         sizes = None if table.sizes is None else table.sizes[ours]
-        given = Observations(layout, nothing, table.y[ours], design, nothing, None, sizes)
-        names = ["intercept", *regressors.regressor_names(table.coded.names, levels)]
+        given = Observations(layout, nothing, table.y[ours], rows, nothing, None, sizes)
+        names = ["intercept", *design.labels]
         data = FamilyData.of(group, given, family, names) if family else None
         training = data.training if data else Training(group, given, "constant", 0.0, lonlat=False)
         training.require_spare_rows()

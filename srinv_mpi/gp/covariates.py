@@ -1,7 +1,7 @@
-"""Further regressors. One of text or categories gives an indicator for each level but the first."""
+"""Covariates as coded columns, and their places among a user's columns."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.base.quantities import time_unit
+from srinv_mpi.gp import formulas
 from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.kernels.tables import CodedTable as Coded
 from srinv_mpi.kernels.tables import (
@@ -79,53 +80,31 @@ def levels_in_use(group: Group, rows: Array, levels: Levels) -> Levels:
     return used
 
 
-def indicators(rows: Array, levels: Levels | None) -> Array:
-    """The regressors of these coded covariates, all of whose labels are among the `levels`."""
-    parts = [rows[:, :0]]
-    for at, listed in enumerate(levels or [None] * rows.shape[1]):
-        column = rows[:, at : at + 1]
-        parts.append(column if listed is None else column == label_codes(listed[1:]))
-    return np.hstack(parts)
-
-
-@dataclass(frozen=True)
-class Regressors:
-    """Coded covariates whose `indicators` are made for a slice of rows at a time, since a column
-    for each level of all the rows may not fit in memory."""
-
-    rows: Array
-    levels: Levels | None
-
-    def __getitem__(self, rows: slice) -> Array:
-        return indicators(self.rows[rows], self.levels)
-
-
 def covariate_names(names: list[str] | None, count: int) -> list[str]:
     return names or [f"covariate{at}" for at in range(count)]
 
 
-def regressor_names(names: list[str] | None, levels: Levels) -> list[str]:
-    names = covariate_names(names, len(levels))
-    each = (
-        [name] if listed is None else [f"{name}[{x}]" for x in listed[1:]]
-        for name, listed in zip(names, levels, strict=True)
-    )
-    return [name for listed in each for name in listed]
-
-
-def chosen_places(X: Any, chosen: Any) -> list[int]:
-    """The places in X of the covariates that are `chosen` by name or position."""
-    names, places = column_names(X) or (), []
+def chosen_terms(X: Any, chosen: Any) -> tuple[list[int], list[formulas.Term]]:
+    """The places in X of the columns that the `chosen` covariates take, by name, position or
+    formula; and those covariates as terms, which count among these places."""
+    names = column_names(X) or ()
     if len(shape := np.shape(X if hasattr(X, "shape") else np.array(X, object))) != 2:
         raise InputError("X must have two dimensions, to take covariates from its columns")
-    for column in [chosen] if isinstance(chosen, str | int) else chosen:
-        if column not in names and (isinstance(column, str) or column not in range(shape[1])):
+
+    def place(column: Any) -> int:
+        if column in names:
+            return names.index(column)
+        at = int(column) if isinstance(column, str) and column.isdecimal() and not names else column
+        if isinstance(at, str) or at not in range(shape[1]):
             raise InputError(
                 f"X has no column {column!r} for a covariate: "
                 f"it has {', '.join(names) or f'{shape[1]}, unnamed'}"
             )
-        places.append(names.index(column) if column in names else int(column))
-    return places
+        return int(at)
+
+    terms = formulas.with_columns(formulas.parse_terms(chosen, names), place)
+    places = formulas.columns_of(terms)
+    return places, formulas.with_columns(terms, places.index)
 
 
 def kept_places(X: Any, places: list[int], in_use: Sequence[str | int]) -> list[int]:

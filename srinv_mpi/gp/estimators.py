@@ -2,6 +2,8 @@
 
 import os
 from dataclasses import fields, replace
+from functools import reduce
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -11,32 +13,37 @@ from srinv_mpi.base import Array, InputError, positive, whole_number
 from srinv_mpi.base.quantities import column_units
 from srinv_mpi.families.catalogue import family_of, given_sizes
 from srinv_mpi.families.predictive import checked_levels
-from srinv_mpi.files.store.identity import run_identity
+from srinv_mpi.files.store.checkpoint import Checkpoint
+from srinv_mpi.files.store.identity import Identity, run_identity
+from srinv_mpi.gp.exact_regressor import ExactRegressor
 from srinv_mpi.gp.fit.fitting import fit
 from srinv_mpi.gp.fit.specification import Specification
-from srinv_mpi.gp.joint import JointRegressor
+from srinv_mpi.gp.joint.fitting import fit_joint
+from srinv_mpi.gp.joint.space import variance_names
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import sample
 from srinv_mpi.gp.mcmc.sampling import Sampling
 from srinv_mpi.gp.model import Inputs, Model, point_names
 from srinv_mpi.gp.model_file import ModelFile
 from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
-from srinv_mpi.gp.observations import observations, own_rows, split_covariates
+from srinv_mpi.gp.observations import ChosenCovariates, choose_covariates, observations, own_rows
 from srinv_mpi.gp.predict.predictor import PredictionOptions
 from srinv_mpi.gp.regressor import Regressor
+from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.choice.method import settings_for_fit
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.kernels.columns import bound, in_units, placed_on_sphere
-from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.contract import Kernel, sum_terms
 from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.tables import column_names
 from srinv_mpi.kernels.translation import translated
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import Group, RowBlocks, digest_rows
 
 _STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
+_STATISTICS |= {"covariances_": "covariances", "correlations_": "correlations"}
 _STATISTICS |= {"advice_": "advice"}
 _STATISTICS |= {"coefficient_table_": "coefficients"}
 
@@ -55,6 +62,11 @@ def _load(path: PathLike, comm: Any = None) -> Any:
     if isinstance(first, Model):
         options |= {"kernel": first.kernel, "noise": first.noise, "mean": first.mean}
         options |= {"trend": first.trend.kind}
+        if first.joint:  # each response has its own variances and noise
+            terms = (
+                t.with_values(dict.fromkeys(variance_names(t))) for t in sum_terms(first.kernel)
+            )
+            options |= {"kernel": reduce(add, terms), "noise": None}
         if first.family and first.family.parameter_name:
             options[first.family.parameter_name] = first.family.parameter
     estimator.set_params(**options | {"comm": comm, "lonlat": first.inputs.lonlat})
@@ -83,11 +95,46 @@ def _one_noise(noise: Any, inputs: Inputs) -> Any:
     return as_variances(value, unit, inputs.y_unit, "noise").item()
 
 
-class GaussianProcess(JointRegressor):
+def _fit_apart(
+    group: Group,
+    observed: list[tuple[Observations, Inputs]],
+    wanted: list[Specification],
+    settings: Settings,
+    checkpoint: Checkpoint,
+) -> list[Model]:
+    models = []
+    for column, ((given, inputs), own) in enumerate(zip(observed, wanted, strict=True)):
+        identify = given.identifier(group, "fit", inputs, own, settings)
+        with checkpoint.run(identify, f"column{column}" if column else ""):
+            models.append(fit(group, given, inputs, own, settings, checkpoint))
+    return models
+
+
+def _fit_jointly(
+    group: Group,
+    observed: list[tuple[Observations, Inputs]],
+    wanted: list[Specification],
+    settings: Settings,
+    checkpoint: Checkpoint,
+) -> list[Model]:
+    def identify() -> Identity:
+        found: Identity = {}
+        for at, ((given, inputs), own) in enumerate(zip(observed, wanted, strict=True)):
+            rows = digest_rows(group, given.layout, 1.0 * given.users_rows[:, None])
+            found[f"column {at} of y"] = given.identifier(
+                group, "fit", inputs, own, settings, rows=rows
+            )()
+        return run_identity("fit", **found)
+
+    with checkpoint.run(identify):
+        return fit_joint(group, observed, wanted, settings, checkpoint)
+
+
+class GaussianProcess(ExactRegressor):
     """y = trend + f(X) + noise, where f has the covariance `kernel`, solved with the true matrix.
 
-    `fit`, `predict` and the like are collective. Each column of y gets a model of its own, and the
-    fitted attributes are then lists.
+    `fit`, `predict` and the like are collective. Each column of y gets a model of its own, unless
+    `joint`, and the fitted attributes are then lists.
 
     kernel: a `Kernel`, its expression, or one of scikit-learn's; by default `Matern()`. What is
         None or `Free` in it is estimated.
@@ -99,13 +146,20 @@ class GaussianProcess(JointRegressor):
     shape, df: hold the family's own parameter. By default it is estimated.
     noise_model: "constant", or "varying" for a noise whose logarithm is a smooth function of the
         inputs. `noise` is then its geometric mean over the data.
+    transform: "log" models log y, so that the kernel, the noise and the trend are on that scale.
+        Predictions and `loglik_` are for y itself.
+    joint: one model of all the columns of y, in which NaN is a cell that was not observed. Each
+        term of the kernel has a covariance matrix between them, in `covariances_` and
+        `correlations_`. Each column has its own trend and noise.
     ard: estimate a lengthscale for each column.
     objective: "likelihood", "reml", or "loo" for the leave-one-out squared error.
     refine: the most steps on the true likelihood, after the cheap search; 0 only checks. By
         default a fit goes on until it has converged, and raises `NotConverged` if it cannot.
     covariates: the columns of X, by name or position, that are regressors. They are no
         coordinates, but for the terms of the kernel that name them. `kernel_columns_` lists the
-        columns that the fitted kernel has.
+        columns that the fitted kernel has. Derived ones, such as "poly(lat,2)",
+        "harmonics(day,365.25,2)", "log(area)" or "lat*depth", leave their columns in X. They may
+        also be of the columns of `fit`'s own `covariates`.
     similar_labels: as in `KernelMatrix`, for the kernel's labels and those of covariates.
     mean: a known constant mean, with the trend "none".
     lonlat: X holds longitude and latitude, as in `KernelMatrix`, and distances are chords in km.
@@ -150,7 +204,10 @@ class GaussianProcess(JointRegressor):
         shape: float | None = None,
         df: float | None = None,
         noise_model: str = "constant",
+        transform: str = "none",
+        joint: bool = False,
     ) -> None:
+        self.transform, self.joint = transform, joint
         self.family, self.shape, self.df, self.noise_model = family, shape, df, noise_model
         self.kernel, self.noise, self.trend, self.ard = kernel, noise, trend, ard
         self.objective, self.mean, self.lonlat = objective, mean, lonlat
@@ -166,6 +223,8 @@ class GaussianProcess(JointRegressor):
     coefficient_table_: Any
     aic_: Any
     advice_: Any
+    covariances_: Any
+    correlations_: Any
     gain_left_: Any
     restricted_loglik_: Any
     load = staticmethod(_load)
@@ -200,8 +259,6 @@ class GaussianProcess(JointRegressor):
                 noise, known_noise = 0.0, noise
                 if sample_weight is not None:
                     raise InputError("sample_weight divides one noise, and not one for each point")
-            if self.covariates is not None and covariates is not None:
-                raise InputError("give the covariates once: as columns of X, or as an argument")
             with group.together():
                 settings = settings_for_fit(Settings.of(vars(self)))
                 checkpoint = self._checkpoint(group)
@@ -209,26 +266,20 @@ class GaussianProcess(JointRegressor):
                 sizes = given_sizes(self.family, trials, exposure)
                 kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
             group.require_same((family, sizes is None), "the family")
-            kept: list[int] = []
-            if self.covariates is not None:
-                X, covariates, kernel, kept = split_covariates(group, X, self.covariates, kernel)
-            data = X, y, covariates, known_noise, sample_weight
-            observed, is_vector = observations(group, self, *data, kernel, family, sizes)
+            chosen = choose_covariates(group, X, covariates, self.covariates, kernel)
+            data = chosen, y, known_noise, sample_weight, family, sizes
+            observed, is_vector = observations(group, self, *data)
             with group.together():
-                kernel, lonlat = _for_inputs(kernel, observed[0][1])
+                kernel, lonlat = _for_inputs(chosen.kernel, observed[0][1])
                 forms = {each.name: getattr(self, each.name) for each in fields(Specification)[2:]}
                 each = [Specification(kernel, _one_noise(noise, i), **forms) for _, i in observed]
             tolerances = self.tol, self.logdet_tol, self.refine
             group.require_same((run_identity("fit", each[0]), settings, tolerances), "the options")
             settings.refuse_idle_tol(self.tol)
-            models: list[Model] = []
+            observed = [(given, replace(inputs, lonlat=lonlat)) for given, inputs in observed]
             with checkpoint.held():
-                for column, (given, inputs) in enumerate(observed):
-                    wanted = each[column]
-                    inputs = replace(inputs, lonlat=lonlat, in_both_roles=kept or None)
-                    identify = given.identifier(group, "fit", inputs, wanted, settings)
-                    with checkpoint.run(identify, f"column{column}" if column else ""):
-                        models.append(fit(group, given, inputs, wanted, settings, checkpoint))
+                fitter = _fit_jointly if self.joint else _fit_apart
+                models = fitter(group, observed, each, settings, checkpoint)
         self._adopt(models, is_vector)
         if family and sizes is not None and (names := column_names(own_rows(sizes))):
             units = dict(zip(names, filter(None, column_units(own_rows(sizes))), strict=False))
@@ -243,7 +294,12 @@ class GaussianProcess(JointRegressor):
         self.coefficients_ = self._each("trend_coefficients")
         for attribute, key in _STATISTICS.items():
             found = [(model.statistics or {}).get(key) for model in models]
-            setattr(self, attribute, found if found[1:] else found[0])
+            setattr(self, attribute, found if found[1:] and not self._is_joint else found[0])
+        if self._is_joint:
+            self.loglik_, self.converged_ = models[0].loglik, models[0].converged
+            self.at_bound_, masks = models[0].at_bound, [model.is_used for model in models]
+            whole = [len(model.points) for model in models if model.is_used is None]
+            self.n_samples_fit_ = whole[0] if whole else int(np.any(masks, axis=0).sum())
 
     def name_noise_columns(
         self,
@@ -279,10 +335,7 @@ class GaussianProcess(JointRegressor):
         model, *others = self._models
         if others or model.inputs.covariates or model.inputs.lonlat:
             return None
-        if model.observed is not None:
-            return model.points.copy(), model.observed.copy()
-        trend = model.design(model.points, model.points[:, :0]) @ model.coefficients
-        return model.points.copy(), model.residuals + model.mean + trend
+        return model.points.copy(), model.training_y
 
 
 class GaussianProcessMCMC(Regressor):
@@ -349,7 +402,9 @@ class GaussianProcessMCMC(Regressor):
                 forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
                 settings = Settings.of(vars(self))
                 checkpoint = self._checkpoint(group)
-            ((given, inputs), *others), is_vector = observations(group, self, X, y)
+            ((given, inputs), *others), is_vector = observations(
+                group, self, ChosenCovariates(X, None, None), y
+            )
             with group.together():
                 wanted = Sampling(grid, _one_noise(self.noise, inputs), *forms)
             group.require_same((wanted, settings), "the options")

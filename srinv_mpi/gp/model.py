@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base import Array, Estimate, InputError
 from srinv_mpi.base.choices import GAUSSIAN, VARYING
 from srinv_mpi.families.contract import NOISE, Family
+from srinv_mpi.gp.covariates import covariate_names
+from srinv_mpi.gp.design import Design
 from srinv_mpi.gp.noise_function import NoiseFunction
 from srinv_mpi.gp.noise_model import NoiseModel
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.columns import angle_places, label_places, trend_columns, with_lonlat
-from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.contract import Kernel, sum_terms
 from srinv_mpi.kernels.evaluators import Evaluator
 
 
@@ -41,6 +43,12 @@ class Inputs:
     noise_columns: dict[str, str] | None = None  # in the training table, by role
     noise_units: dict[str, str] | None = None  # of those, by role
     classes: list[str] | None = None  # the labels of y that stand for 0 and 1, if it had any
+    terms: list[str] | None = None  # the regressors' formulas, if any is derived
+
+    @property
+    def design(self) -> Design:
+        names = covariate_names(self.covariate_names, self.covariates)
+        return Design(names, self.levels or [None] * self.covariates, self.terms)
 
     def describe(self, own: dict[str, Any], angles: Sequence[int] = ()) -> dict[str, Any]:
         """`angles` are the places of a longitude and a latitude that the kernel takes as such."""
@@ -93,8 +101,12 @@ class Model:
     family: Family | None = None
     noise_function: NoiseFunction | None = None
     solved_noise: Array | None = None  # the diagonal that A adds to K, if there is one of those two
-    observed: Array | None = None  # a family's y
-    sizes: Array | None = None  # its trials or exposure
+    observed: Array | None = None  # y, if there is a family or a transform
+    sizes: Array | None = None  # a family's trials or exposure
+    transform: str | None = None  # all of the above but `loglik` and `loo_rmse` is then of log y
+    covariates: Array | None = None  # at the points, coded
+    is_used: Array | None = None  # for each row that the fit was given, if it left any out
+    joint: "Joint | None" = None  # the first of several responses holds what they share
 
     def total_noise(self, rows: slice | Array) -> Array:
         """At these training points."""
@@ -111,11 +123,39 @@ class Model:
         sloped = trend_columns(self.kernel, points) if self.trend.kind == "linear" else points
         return self.trend.design(sloped, covariates)
 
+    @property
+    def given_rows(self) -> Array:
+        """The number of each point among the rows that the fit was given."""
+        return np.arange(len(self.points)) if self.is_used is None else np.flatnonzero(self.is_used)
+
+    @property
+    def training_covariates(self) -> Array:
+        if self.covariates is None and self.inputs.covariates:
+            raise InputError(
+                "this model is from an earlier version, which did not keep its covariates: fit it "
+                "again"
+            )
+        return self.points[:, :0] if self.covariates is None else self.covariates
+
+    @property
+    def training_design(self) -> Array:
+        return self.design(self.points, self.inputs.design.at(self.training_covariates))
+
+    @property
+    def training_y(self) -> Array:
+        if self.observed is not None:
+            return self.observed.copy()
+        return np.asarray(self.residuals + self.mean + self.training_design @ self.coefficients)
+
     def noise_factors(self, points: Array, covariates: Array) -> Array:
         """What multiplies `noise` at these points."""
         if self.noise_function is None:
             return np.ones(len(points))
         return self.noise_function.at(trend_columns(self.kernel, points), covariates)
+
+    @property
+    def term_names(self) -> list[str]:
+        return ["trend", *(f"term{at + 1}" for at in range(len(sum_terms(self.kernel))))]
 
     def evaluator(self) -> Evaluator:
         compiled = self.kernel.evaluator(self.points.shape[1])
@@ -130,6 +170,7 @@ class Model:
         own |= {"coefficients": self.trend_coefficients, "covariates": self.inputs.covariate_names}
         own |= {"mean": self.mean or None, "noise_per_point": bool(self.known_noise.any()) or None}
         own |= self.family.describe() if self.family else {"family": GAUSSIAN}
+        own |= {"transform": self.transform, "terms": self.inputs.terms}
         own |= {"classes": self.inputs.classes, "noise_model": self.noise_function and VARYING}
         if self.family and self.family.size_name != NOISE:
             own["noise"] = None
@@ -142,3 +183,17 @@ class Model:
             listed = self.inputs.covariate_names or map(str, range(len(levels)))
             own["levels"] = {name: each for name, each in zip(listed, levels, strict=True) if each}
         return self.inputs.describe(own, angle_places(self.kernel, self.points.shape[1]))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Several responses as one process. The `Model` of each is then only its marginal prior, with
+    its rows and its trend, and has no weights.
+
+    `cells` has a point for each observed cell, row by row, whose last coordinate numbers the
+    response. Its y is the cell's residual over the response's entry in `scales`. Its covariates
+    have a block of columns for each response: that one's design times its entry in `bases`."""
+
+    cells: Model
+    scales: Array
+    bases: list[Array]

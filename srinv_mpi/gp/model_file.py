@@ -10,11 +10,12 @@ from srinv_mpi.families.contract import Family
 from srinv_mpi.files.atomic import check_output
 from srinv_mpi.files.store.container import add_array, create_stored, open_stored
 from srinv_mpi.files.store.records import RecordType, Schema
-from srinv_mpi.gp.model import Inputs, Knots, Model
+from srinv_mpi.gp.model import Inputs, Joint, Knots, Model
 from srinv_mpi.gp.noise_function import NoiseFunction
 from srinv_mpi.gp.posterior import Component, KernelNode, Mixture
 from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
+from srinv_mpi.kernels.coregional import Coregional  # noqa: F401 (a record names it by its tag)
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.parallel import Group, Layout, share_whole, shared
 
@@ -32,7 +33,7 @@ _RECORDS: tuple[Any, ...] = (
     TrendError,
     Estimate,
 )
-_RECORDS += (NoiseFunction,)
+_RECORDS += (NoiseFunction, Joint)
 _SCHEMA = Schema(
     RecordType("Kernel", Kernel, lambda kernel: kernel.to_record(), kernel_from_record),
     RecordType(

@@ -10,7 +10,6 @@ from srinv_mpi.base.conversion import convert, noise_factor
 from srinv_mpi.base.quantities import column_units, stated_unit
 from srinv_mpi.families.contract import EXPOSURE, NOISE, TRIALS
 from srinv_mpi.families.predictive import Predictive, predictive
-from srinv_mpi.gp.covariates import indicators
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.posterior import Mixture
 from srinv_mpi.kernels.features import on_sphere
@@ -18,6 +17,7 @@ from srinv_mpi.kernels.tables import CodedTable
 from srinv_mpi.parallel import RowBlocks
 
 VARIANCE, SD, WEIGHT = "variance", "sd", "weight"
+NO_KNOWN_NOISE = "a known error of y is not one of log y: give a column of logarithms as y instead"
 ARGUMENTS = {VARIANCE: "known_noise", WEIGHT: "sample_weight", TRIALS: TRIALS, EXPOSURE: EXPOSURE}
 
 
@@ -39,6 +39,7 @@ class ObservationNoise:
     with a link has no noise, and takes `TRIALS` or `EXPOSURE` instead. Those are 1 by default.
 
     names: of the columns that a prediction gives.
+    latent_scale: the link or the transform, if the function is not on the scale of y.
     """
 
     def __init__(self, model: Model | Mixture, noise: float) -> None:
@@ -46,8 +47,11 @@ class ObservationNoise:
         self._model = model if isinstance(model, Model) else None
         self.family = family = self._model.family if self._model else None
         self.has_link = bool(family and family.size_name != NOISE)
-        is_plain = not (family or (self._model and self._model.noise_function))
-        self.names = ("mean", "sd", *["mean_latent"] * (not is_plain), "sd_latent")
+        self.transform = self._model.transform if self._model else None
+        self.latent_scale = family.link if family and self.has_link else self.transform
+        is_plain = not (family or self.transform or (self._model and self._model.noise_function))
+        own = [*["median"] * bool(self.transform), *["mean_latent"] * (not is_plain)]
+        self.names = ("mean", "sd", *own, "sd_latent")
         self._noise, self._columns = noise, inputs.noise_columns or {}
         self._unit = inputs.y_unit or (inputs.units or {}).get(inputs.y_name or "")
         self.column_units = inputs.noise_units or {}  # in the training table, by role
@@ -92,7 +96,7 @@ class ObservationNoise:
 
     def predictive(self, means: Array, variances: Any, sizes: Array) -> Predictive:
         """From the latent function's moments."""
-        return predictive(self.family, means, variances, sizes)
+        return predictive(self.family, means, variances, sizes, self.transform)
 
     def _amounts(self, count: int, column: CodedTable | None) -> Array:
         assert self.family is not None
@@ -113,9 +117,7 @@ class ObservationNoise:
         is_complete, factors = ~np.isnan(inputs).any(axis=1), np.full(len(inputs), np.nan)
         x, covariates = np.hsplit(inputs[is_complete], [model.inputs.dim])
         points = on_sphere(x) if model.inputs.lonlat else x
-        factors[is_complete] = model.noise_factors(
-            points, indicators(covariates, model.inputs.levels)
-        )
+        factors[is_complete] = model.noise_factors(points, model.inputs.design.at(covariates))
         return factors
 
     def sizes(self, inputs: Array, given: Mapping[str, CodedTable]) -> Array:
@@ -126,6 +128,8 @@ class ObservationNoise:
         for role in (role for role in given if role not in taken):
             name = family.name if family else "gaussian"
             raise InputError(f"a model of the {name} family takes no {role} for its rows")
+        if self.transform and {VARIANCE, SD} & {*given}:
+            raise InputError(NO_KNOWN_NOISE)
         if self.has_link:
             return self._amounts(count, next(iter(given.values()), None))
         total = np.full(count, np.nan if self.lacking(given) else 0.0)

@@ -15,7 +15,8 @@ def noise_floor(n: int) -> float:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The noise at some points: one level, times each point's share, plus its known variance."""
+    """The noise at some points: one level, times each point's share, plus its known variance.
+    For several levels, `shares` has a column for each."""
 
     known: Array
     shares: Array | None = None  # the inverses of the weights, if there are any
@@ -24,8 +25,10 @@ class NoiseModel:
         """The derivative of each variance with respect to the level."""
         return np.ones_like(self.known) if self.shares is None else self.shares
 
-    def variances(self, level: float) -> Array:
-        return np.asarray(level * (1.0 if self.shares is None else self.shares) + self.known)
+    def variances(self, level: float | Array) -> Array:
+        return np.asarray(
+            (level if self.shares is None else np.dot(self.shares, level)) + self.known
+        )
 
     def times(self, factors: Array) -> "NoiseModel":
         """With each share multiplied."""

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
 from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.arrays import with_gaps
 from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.base.quantities import column_units
 from srinv_mpi.base.table import Table
 from srinv_mpi.families.classes import as_two_classes
 from srinv_mpi.families.contract import Family
 from srinv_mpi.gp import covariates as regressors
+from srinv_mpi.gp.design import Design
+from srinv_mpi.gp.formulas import Term, is_derived, parse_terms, with_columns
 from srinv_mpi.gp.model import Inputs, point_names
 from srinv_mpi.gp.noise import as_variances, noise_unit
 from srinv_mpi.gp.training import Observations
@@ -27,7 +30,7 @@ from srinv_mpi.kernels.columns import (
     with_degrees,
 )
 from srinv_mpi.kernels.levels import Spellings
-from srinv_mpi.kernels.tables import CodedTable, column_names
+from srinv_mpi.kernels.tables import CodedTable, as_cells, column_names, columns_at
 from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks
 from srinv_mpi.parallel.backend import backend_name
 
@@ -55,20 +58,48 @@ def validated(estimator: Any, X: Any, points: CodedTable, is_fit: bool) -> Coded
     return replace(points, values=values)
 
 
-def split_covariates(
-    group: Group, X: Any, chosen: Any, kernel: Any
-) -> tuple[Any, Any, Any, list[int]]:
-    """Collective: takes the `chosen` covariates out of X, but for those that the kernel names.
+class ChosenCovariates(NamedTuple):
+    """What the option `covariates` makes of the arguments of a fit."""
 
-    Gives the rest of X, the covariates, the kernel, and the places of those that stayed. Terms
-    with no `on` do not take them."""
+    X: Any
+    covariates: Any
+    kernel: Any
+    terms: list[Term] | None = None  # which count among the columns of `covariates`
+    in_both_roles: list[int] | None = None  # the places of those that stayed in X
+
+
+def choose_covariates(
+    group: Group, X: Any, covariates: Any, chosen: Any, kernel: Any
+) -> ChosenCovariates:
+    """Collective. Plain covariates leave X, but for those that the kernel names, which its terms
+    with no `on` then do not take. A column that only derived ones use stays as it is.
+
+    If the `covariates` came apart, `chosen` has formulas of their columns."""
+    if chosen is None:
+        return ChosenCovariates(X, covariates, kernel)
     with group.together():
-        places = regressors.chosen_places(rows := own_rows(X), chosen)
-        kept = regressors.kept_places(rows, places, named_columns(kernel))
+        if covariates is not None:
+            rows = own_rows(covariates)
+            if not any(map(is_derived, parse_terms(chosen, column_names(rows) or ()))):
+                raise InputError("give the covariates once: as columns of X, or as an argument")
+            places, terms = regressors.chosen_terms(columns_at(rows, _every_place(rows)), chosen)
+            if len(places) < len(_every_place(rows)):
+                raise InputError("the argument covariates has a column that no formula uses")
+            terms = with_columns(terms, places.__getitem__)
+            return ChosenCovariates(X, covariates, kernel, terms)
+        places, terms = regressors.chosen_terms(rows := own_rows(X), chosen)
+        plain = [places[term[0].column] for term in terms if not is_derived(term)]
+        named = regressors.kept_places(rows, plain, named_columns(kernel))
+        kept = [at for at in places if at in named or at not in plain]
         rest, covariates = regressors.split_off(rows, places, kept)
-        spared = [at - sum(other < at for other in {*places} - {*kept}) for at in kept]
+        spared = [at - sum(other < at for other in {*places} - {*kept}) for at in named]
         kernel = bound(kernel, column_names(rest), rest.shape[1], spared)
-    return in_form_of(X, rest), in_form_of(X, covariates), kernel, kept
+    tables = in_form_of(X, rest), in_form_of(X, covariates)
+    return ChosenCovariates(*tables, kernel, terms, kept or None)
+
+
+def _every_place(table: Any) -> list[int]:
+    return [*range(as_cells(table).shape[1])]
 
 
 def _agreed_units(group: Group, units: Sequence[str | None], rows: Any) -> Sequence[str | None]:
@@ -135,22 +166,18 @@ def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Arra
     return noise
 
 
-def _design(
-    group: Group, coded: CodedTable, layout: Layout, is_used: Array, inputs: Inputs
-) -> tuple[Array, Inputs]:
-    """Collective: our rows of the covariates' regressors, and the inputs with those covariates."""
-    rows = GivenRows(group, coded.values, "covariates", layout).rows
-    levels = regressors.levels_in_use(group, rows[is_used], coded.levels)
-    with group.together():
-        used = regressors.indicators(rows[is_used], levels)
-    design = np.zeros((layout.count, used.shape[1]))
-    design[is_used] = used
-    names = regressors.covariate_names(coded.names, rows.shape[1])
+def _covariates(
+    group: Group, coded: CodedTable, rows: Array, terms: list[Term] | None, inputs: Inputs
+) -> Inputs:
+    """Collective: the inputs with these covariates, of which `rows` are ours that are used."""
+    design = Design.of(group, coded, rows, terms)
+    names, levels = design.names, design.levels
     if twice := {*names} & {*(inputs.in_degrees or ())}:
         raise InputError(f"the angle {min(twice)!r} is a covariate too: convert it to degrees")
     units = zip(names, _agreed_units(group, coded.units, coded.values), strict=False)
-    return design, replace(
+    return replace(
         inputs,
+        terms=design.terms,
         covariates=rows.shape[1],
         covariate_names=coded.names,
         levels=levels if any(levels) else None,
@@ -158,20 +185,27 @@ def _design(
     )
 
 
+def _with_gaps(group: Group, y: Any, layout: Layout) -> tuple[GivenRows, Array]:
+    """Collective: our rows of y with zeros in its gaps, and which cells are observed."""
+    with group.together():
+        cells = with_gaps(own_rows(y), "y")
+    is_seen = GivenRows(group, in_form_of(y, 1.0 * ~np.isnan(cells)), "y", layout).rows > 0
+    return GivenRows(group, in_form_of(y, np.nan_to_num(cells)), "y", layout), is_seen
+
+
 def observations(
     group: Group,
     estimator: Any,
-    X: Any,
+    chosen: ChosenCovariates,
     y: Any,
-    covariates: Any = None,
     known_noise: Any = None,
     weights: Any = None,
-    kernel: Any = None,
     family: Family | None = None,
     sizes: Any = None,
 ) -> tuple[list[tuple[Observations, Inputs]], bool]:
     """Collective: the data of a fit for each column of y, and whether y is a vector. `sizes` are
-    the trials or the exposure of a `family`."""
+    the trials or the exposure of a `family`. Only a joint model's y may have gaps."""
+    X, covariates, kernel, terms, in_both_roles = chosen
     backend_name(group)
     group.require_same(bool(estimator.lonlat), "lonlat")
     points, inputs = _points(group, estimator, X, kernel)
@@ -185,35 +219,47 @@ def observations(
     if family and family.name == BERNOULLI:
         y, classes = as_two_classes(group, y)
         inputs = replace(inputs, classes=classes)
-    with group.together():
-        if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
-            check_array(y, ensure_2d=False, input_name="y", estimator=estimator)
-    targets = GivenRows(group, y, "y", layout)
-    design, noise, count = points.rows[:, :0], points.rows[:, :0], targets.rows.shape[1]
+    if vars(estimator).get("joint"):
+        targets, is_seen = _with_gaps(group, y, layout)
+    else:
+        with group.together():
+            if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
+                check_array(y, ensure_2d=False, input_name="y", estimator=estimator)
+        targets = GivenRows(group, y, "y", layout)
+        is_seen = np.ones(targets.rows.shape, bool)
+    rows, noise, count = points.rows[:, :0], points.rows[:, :0], targets.rows.shape[1]
     weights = None if weights is None else _weights(group, layout, weights)
     if family:
         sizes = _sizes(group, family, targets, sizes)
+    if (amounts := sizes if weights is None else weights) is not None:
+        is_seen &= amounts[:, None] > 0
+        if not group.tally(int(np.sum(amounts > 0))):
+            what = "row's trials or exposure" if weights is None else "sample weight"
+            raise InputError(f"every {what} is zero")
     if covariates is not None:
         coded = regressors.coded(group, covariates, vars(estimator).get("similar_labels"))
-        amounts = sizes if weights is None else weights
-        is_used = np.ones(layout.count, bool) if amounts is None else amounts > 0
-        design, inputs = _design(group, coded, layout, is_used, inputs)
+        rows = GivenRows(group, coded.values, "covariates", layout).rows
+        inputs = _covariates(group, coded, rows[is_seen.any(axis=1)], terms, inputs)
     if known_noise is not None:
         noise = _known_noise(group, layout, known_noise, count)
     y_names = column_names(own_rows(y))
     y_units = _agreed_units(group, column_units(own_rows(y)), y)
     stated = {name: unit for name, unit in zip(y_names or (), y_units, strict=False) if unit}
-    inputs = replace(inputs, units=stated | (inputs.units or {}))
+    inputs = replace(inputs, units=stated | (inputs.units or {}), in_both_roles=in_both_roles)
 
     def of_column(at: int) -> tuple[Observations, Inputs]:
         y_unit = y_units[at] if y_units else None
         with group.together():
             own = noise[:, [at]] if noise.shape[1] > 1 else noise
             own = as_variances(own, noise_unit(known_noise), y_unit, "known_noise")
-        given = Observations(
-            layout, points.rows, targets.rows[:, [at]], design, own, weights, sizes
-        )
         y_name = y_names[at] if y_names else None
-        return given.without_weightless(group), replace(inputs, y_name=y_name, y_unit=y_unit)
+        given = Observations(layout, points.rows, targets.rows[:, [at]], rows, own, weights, sizes)
+        if not (given := given.where(group, is_seen[:, at])).layout.n:
+            raise InputError(f"column {y_name or at} of y is not observed in any row")
+        with group.together():
+            given = replace(
+                given, covariates=inputs.design.at(given.covariates), coded=given.covariates
+            )
+        return given, replace(inputs, y_name=y_name, y_unit=y_unit)
 
     return [of_column(at) for at in range(count)], targets.is_vector

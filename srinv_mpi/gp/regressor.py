@@ -20,6 +20,9 @@ from srinv_mpi.files.store.identity import RESOURCES
 from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.columns import COVARIATES, ModelColumns
 from srinv_mpi.gp.columns import X as COORDINATES
+from srinv_mpi.gp.design import Regressors
+from srinv_mpi.gp.joint.predictor import response_predictors
+from srinv_mpi.gp.joint.results import joint_description
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
 from srinv_mpi.gp.noise import ARGUMENTS, ObservationNoise, noise_unit
@@ -61,12 +64,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     def _checkpoint(self, group: Group) -> Checkpoint:
         return Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
 
-    def _columns(self) -> ModelColumns:
+    def _columns(self, response: int = 0) -> ModelColumns:
         """What the fitted model takes. Each use needs its own, which remembers new labels."""
-        return ModelColumns(self._models[0], vars(self).get("similar_labels"))
+        return ModelColumns(self._models[response], vars(self).get("similar_labels"))
 
-    def _training_rows(self) -> TrainingRows:
-        return TrainingRows(self._models[0])
+    def _training_rows(self, response: int = 0) -> TrainingRows:
+        return TrainingRows(self._models[response])
 
     def _noises(self) -> list[ObservationNoise]:
         pairs = zip(self._models, self._predictors, strict=True)
@@ -109,7 +112,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         if chosen is None:
             return X, None
         with group.together():
-            places = regressors.chosen_places(rows := own_rows(X), chosen)
+            places = regressors.chosen_terms(rows := own_rows(X), chosen)[0]
             rest, covariates = regressors.split_off(rows, places, inputs.in_both_roles or ())
         return in_form_of(X, rest), in_form_of(X, covariates)
 
@@ -117,13 +120,23 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         """Takes fitted models, and sets the attributes that end in an underscore."""
         self._models, self._is_vector, inputs = models, is_vector, models[0].inputs
         self.n_features_in_, self.n_covariates_ = inputs.dim, inputs.covariates
-        infos: Any = [NO_PRODUCT | model.method for model in models]
+        self._is_joint = bool(getattr(models[0], "joint", None))
+        infos: Any = [
+            NO_PRODUCT | model.method for model in models[: 1 if self._is_joint else None]
+        ]
         self.n_samples_fit_, self.info_ = len(models[0].points), infos if infos[1:] else infos[0]
         if inputs.x_names is not None:
             self.feature_names_in_ = np.array(inputs.x_names, dtype=object)
         self.kernel_columns_ = ModelColumns(models[0]).used
         kind = ModelPredictor if isinstance(models[0], Model) else MixturePredictor
-        self._predictors: list[Any] = [kind(model) for model in models]
+        self._predictors: list[Any] = (
+            response_predictors(models) if self._is_joint else [*map(kind, models)]
+        )
+
+    @property
+    def _infos(self) -> list[dict[str, Any]]:
+        """That of each y."""
+        return self.info_ if isinstance(self.info_, list) else [self.info_] * len(self._models)
 
     def _each(self, name: str) -> Any:
         """An attribute of the model, or a list of them where y has several columns."""
@@ -131,10 +144,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         return values[0] if len(values) == 1 else values
 
     def describe(self) -> Any:
-        """The fitted model, as `model` in the command's JSON; a list where y has several columns.
-        Not collective."""
+        """The fitted model, as `model` in the command's JSON; a list where y has several columns
+        with a model each. Not collective."""
         check_is_fitted(self)
         described = [model.describe() for model in self._models]
+        if self._is_joint:
+            return joint_description(described)
         return described[0] if len(described) == 1 else described
 
     def _new_sizes(
@@ -198,9 +213,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
                 extra = self._conformed(group, columns, COVARIATES, covariates, points.layout).rows
             if own is not None:
                 noise = self._new_sizes(group, X, points, extra, own, needs_noise)
-            levels = self._models[0].inputs.levels
+            design = self._models[0].inputs.design
             with group.costs.phase("predict"):
-                yield group, points, regressors.Regressors(extra, levels), noise
+                yield group, points, Regressors(extra, design), noise
 
     def _request(self, group: Group) -> PredictionOptions:
         return PredictionOptions()
@@ -222,7 +237,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         """The `columns` of the predictive distribution. `own` has the rows' noise, trials or
         exposure by role. A noise may be unknown only where `sd_latent` is wanted too."""
         check_is_fitted(self)
-        is_plain = {*wanted} <= {"mean_latent", *["mean"] * (not self._noises()[0].has_link)}
+        is_plain = {*wanted} <= {"mean_latent", *["mean"] * (not self._noises()[0].latent_scale)}
         is_plain &= not quantiles and exceed is None
         is_latent = is_plain or {*wanted} == {"mean_latent", "sd_latent"}
         with self._asking(
@@ -230,12 +245,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         ) as asked:
             group, points, extra, sizes = asked
             group.require_same((wanted, quantiles, exceed), "the columns of a prediction")
-            request, each = self._request(group, **options), []
-            for predictor in self._predictors:
-                each.append(predictor.moments(group, points.rows, extra, request, not is_plain))
+            asking = points.rows, extra, self._request(group, **options), not is_plain
+            each = self._predictors[0].all_moments(group, *asking) if self._is_joint else []
+            for predictor in self._predictors[len(each) :]:
+                each.append(predictor.moments(group, *asking))
                 if self._predictors[1:]:
                     predictor.forget_solvers()
-            for info, moments in zip(np.ravel(self.info_), each, strict=True):
+            for info, moments in zip(self._infos, each, strict=True):
                 errors = [part.get("product_error") or 0 for part in (info, moments.facts)]
                 info.update(moments.facts, **({"product_error": max(errors)} if errors[1] else {}))
             found = []

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.features import on_sphere
-from srinv_mpi.parallel import Group, Layout, digest_rows, pick_rows
+from srinv_mpi.parallel import Group, Layout, digest_rows, gather_everywhere, pick_rows
 from srinv_mpi.parallel.halo import fetch_rows
 
 _SAMPLED_POINTS = (64, 2000)  # to tell the size of a kernel, and the scales of the data
@@ -24,8 +24,8 @@ _SAMPLED_POINTS = (64, 2000)  # to tell the size of a kernel, and the scales of 
 
 @dataclass(frozen=True)
 class Observations:
-    """Our rows of what the user gave. All but the last two are matrices, and `covariates` and
-    `known_noise` may have no columns."""
+    """Our rows of what the user gave. The first four are matrices. `covariates` holds the
+    regressors, and like `known_noise` may have no columns."""
 
     layout: Layout
     x: Array
@@ -34,17 +34,23 @@ class Observations:
     known_noise: Array
     weights: Array | None = None  # that divide the noise, as a vector
     sizes: Array | None = None  # the trials or the exposure, likewise
+    coded: Array | None = None  # the covariates behind the regressors
+    is_used: Array | None = None  # whole: which of the user's rows these are, unless they are all
 
-    def without_weightless(self, group: Group) -> "Observations":
-        """Collective: without the rows of zero weight, trials or exposure, which tell nothing."""
-        if (amounts := self.sizes if self.weights is None else self.weights) is None:
+    @property
+    def users_rows(self) -> Array:
+        """The number of each of our rows among the user's."""
+        rows = self.layout.my_rows
+        return rows if self.is_used is None else np.flatnonzero(self.is_used)[rows]
+
+    def where(self, group: Group, is_kept: Array) -> "Observations":
+        """Collective: some of the user's rows."""
+        if (layout := Layout.of_blocks(int(is_kept.sum()), group)).n == self.layout.n:
             return self
-        is_kept, (_, *parts) = amounts > 0, vars(self).values()
-        if not (layout := Layout.of_blocks(int(is_kept.sum()), group)).n:
-            what = "row's trials or exposure" if self.weights is None else "sample weight"
-            raise InputError(f"every {what} is zero")
+        _, *parts, _ = vars(self).values()
         kept: list[Any] = [part if part is None else part[is_kept] for part in parts]
-        return Observations(layout, *kept)
+        is_used = gather_everywhere(group, is_kept.astype(np.uint8), self.layout) > 0
+        return replace(Observations(layout, *kept), is_used=is_used)
 
     def identifier(
         self, group: Group, task: str, inputs: Inputs, *options: Any, **others: Any
@@ -130,6 +136,12 @@ class Training:
         """Collective: the same data, with other noise at each row."""
         other = copy.copy(self)
         other._take(noise)
+        return other
+
+    def standardised(self) -> "Training":
+        """As if y had been given in our units."""
+        other = copy.copy(self)
+        other.y_scale = 1.0
         return other
 
     def with_response(self, y: Array, coefficients: Array) -> "Training":

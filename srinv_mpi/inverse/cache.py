@@ -38,11 +38,17 @@ class SolverCache:
     """The `LinearSystem` of a `Covariance`, with what only public calls need: checkpoints, the
     check of borrowed arrays, and factors to reuse or to give out.
 
-    Collective to make, as is all but `describe`. `factor` is one to reuse, or its path."""
+    Collective to make, as is all but `describe`. `factor` is one to reuse, or its path. `draws`
+    are those that K was estimated from."""
 
     def __init__(
-        self, system: LinearSystem, factor: Any = None, parent: "SolverCache | None" = None
+        self,
+        system: LinearSystem,
+        factor: Any = None,
+        parent: "SolverCache | None" = None,
+        draws: int | None = None,
     ) -> None:
+        self._draws: int | None = parent._draws if parent else draws
         self._system, self._problem, self._settings = system, system.problem, system.settings
         self._group = system.group
         self._reused = (
@@ -113,7 +119,7 @@ class SolverCache:
         inputs = {"matrix": problem.matrix.fingerprint(), "variance": problem.matrix.scale}
         inputs |= {name: digest_rows(self._group, problem.layout, v) for name, v in rows.items()}
         inputs |= {"factor": True, "reused factor": factor_identity(reused)} if reused else {}
-        return run_identity(task, self._settings, **options, **inputs)
+        return run_identity(task, self._settings, **options, **inputs, estimated_from=self._draws)
 
     @contextmanager
     def task(self, task: str, options: dict[str, Any], **rows: Array) -> Iterator[None]:

@@ -16,6 +16,7 @@ from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.inverse.cache import SolverCache
 from srinv_mpi.inverse.factor import Factor
+from srinv_mpi.inverse.gls import LeastSquares, least_squares
 from srinv_mpi.inverse.gradient import derivatives_of, named_parameters
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
@@ -24,6 +25,7 @@ from srinv_mpi.inverse.solvers.iterative import MAX_PROBES
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.tables import column_names
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
@@ -61,6 +63,17 @@ def _cutoff(pseudo: bool, rcond: float | None, tol: float | None) -> float | Non
     return checked_rcond(DEFAULT_RCOND if rcond is None else rcond) if pseudo else None
 
 
+def _shrinkage(group: Group, draws: Any, n: int, noise: Array) -> float:
+    """Of the inverse of a sample covariance (Hartlap, Simon and Schneider, 2007)."""
+    if draws is None:
+        return 1.0
+    if whole_number(draws, "estimated_from") <= n + 2:
+        raise InputError(f"a covariance of {n} rows needs over {n + 2} draws, not {draws}")
+    if group.tally(bool(noise.any())):
+        raise InputError("estimated_from corrects a sample covariance alone, so it takes no noise")
+    return float((draws - n - 2) / (draws - 1))
+
+
 class Covariance:
     """A = variance · K + noise. Making one is collective, as is every method.
 
@@ -88,6 +101,8 @@ class Covariance:
     threads, memory: for each process; by default its share of the node.
     checkpoint, checkpoint_every: a folder for restart state, and the seconds between saves.
     progress: report long work on stderr.
+    estimated_from: K is the sample covariance of so many draws, N. A⁻¹ is then multiplied by
+        (N - n - 2)/(N - 1) wherever it appears, which makes it unbiased. log det A stays as it is.
     """
 
     def __init__(
@@ -114,6 +129,7 @@ class Covariance:
         checkpoint: PathLike | None = None,
         checkpoint_every: float | None = None,
         progress: bool = False,
+        estimated_from: int | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._group = group = Group.of(comm, threads=threads, memory=memory, progress=progress)
@@ -123,13 +139,17 @@ class Covariance:
                 if (method := self._settings.method) in FACTORISATIONS and tree != Settings.tree:
                     raise InputError(f"the {method} method takes no tree: that is a sketch's")
                 saves = Checkpoint.of(group, checkpoint, checkpoint_every)
-            group.require_same((self._settings, variance), "the options")
+            group.require_same((self._settings, variance, estimated_from), "the options")
             backend_name(group)
             matrix = distribute(group, K).scaled(variance)
             self._arguments = Arguments(K, matrix)
             noises = self._arguments.noise(noise)
+            self._shrinkage = _shrinkage(group, estimated_from, matrix.n, noises)
             system = LinearSystem(matrix, noises, self._settings, saves, allows_mixed=True)
-            self._problem, self._work = system.problem, SolverCache(system, factor)
+            self._problem, self._work = (
+                system.problem,
+                SolverCache(system, factor, draws=estimated_from),
+            )
         self._given: dict[str, Any] = given
         self._changes: dict[str, Any] = {}  # to the kernel, by `with_values`
         with suppress(TypeError):  # an HDF5 dataset, say, which cannot be pickled either
@@ -195,6 +215,7 @@ class Covariance:
                 matrix = matrix.scaled(changes["variance"] / self._given["variance"])
                 other._given["variance"] = changes["variance"]
             if "noise" in values:
+                self._refuse_estimated("noise")
                 other._arguments = copy.copy(self._arguments)
                 noise = other._arguments.noise(values["noise"])
                 with suppress(TypeError):
@@ -202,6 +223,14 @@ class Covariance:
             system = self._work.system.with_values(matrix, noise)
             other._problem, other._work = system.problem, SolverCache(system, parent=self._work)
         return other
+
+    def _refuse_estimated(self, what: str) -> None:
+        if self._shrinkage != 1:
+            raise InputError(f"{what} does not go with estimated_from")
+
+    def _shrunk(self, values: Any, power: float = 1.0) -> Any:
+        """Times this power of what `estimated_from` multiplies A⁻¹ by."""
+        return values if self._shrinkage == 1 else self._shrinkage**power * values
 
     def _changed_kernel(self, values: Mapping[str, Any]) -> tuple[Kernel | None, dict[str, Any]]:
         """K's kernel with these values, if it has one and they change it; and all but the noise."""
@@ -251,13 +280,15 @@ class Covariance:
         rcond: with pseudo, eigenvalues below this (by default 1e-10) times the largest are zero.
         """
         given, rows = self._arguments.centred(b, "b", mean)
+        if pseudo:
+            self._refuse_estimated("pseudo")
         rcond = _cutoff(pseudo, rcond, None if tol == DEFAULT_TOL else tol)
         with self._work.task("solve", {"tol": positive(tol, "tol"), "rcond": rcond}, b=rows):
             if rcond:
                 found = answers.pseudo_solve(self._problem, self._work.pseudoinverse(rcond), rows)
             else:
                 found = self._work.system.solve(rows, tol)
-            x = given.alike(found.x)
+            x = given.alike(self._shrunk(found.x))
             plain, scaled = astuple(found.norms) if found.norms else (None, None)
             is_scaled = not rcond and self._work.system.has_mixed_units
         info = SolveInfo(plain, found.iterations, scaled if is_scaled else None)
@@ -316,7 +347,7 @@ class Covariance:
             return each if per_column else sum(each)
         _, rows = self._arguments.centred(y, "y", mean)
         with self._work.task("loglik", {"logdet_tol": logdet_tol, "tol": tol}, y=rows):
-            found = self._work.system.likelihood(rows, logdet_tol, tol=tol)
+            found = self._work.system.likelihood(self._shrunk(rows, 0.5), logdet_tol, tol=tol)
             self._work.system.warn_if_coarse("loglik", found.total)
         loglik = [found.of_columns([each]) for each in found.chi2] if per_column else found.total
         return (loglik, found.chi2 if per_column else sum(found.chi2)) if return_chi2 else loglik
@@ -340,6 +371,7 @@ class Covariance:
         family, trials, exposure, shape, df: as in `loglik`. The result then also has the family's
             own parameter, and "mean" for a constant that is added to the mean.
         """
+        self._refuse_estimated("a gradient")
         own = {"trials": trials, "exposure": exposure, "shape": shape, "df": df}
         call, options = (
             self._family_call(y, mean, family=family, **own),
@@ -364,7 +396,30 @@ class Covariance:
             return None
         from srinv_mpi.inverse.laplace.calls import FamilyCall
 
+        if options["family"] != GAUSSIAN:
+            self._refuse_estimated("a family")
         return FamilyCall.of(self._work.system, self._arguments, y, mean, **options)
+
+    def gls(
+        self, y: Any, X: Any, tol: float = DEFAULT_TOL, logdet_tol: float | None = None
+    ) -> LeastSquares:
+        """Generalised least squares: the fit of y ~ N(X β, A), as a `LeastSquares`.
+
+        y: n long.
+        X: a column for each regressor. For an intercept, it needs a column of ones.
+        tol, logdet_tol: as in `solve` and `loglik`.
+        """
+        rows, design = (
+            self._arguments.centred(y, "y", 0.0)[1],
+            self._arguments.centred(X, "X", 0.0)[1],
+        )
+        if rows.shape[1] != 1:
+            raise InputError(f"least squares take one y, not {rows.shape[1]}")
+        names = column_names(getattr(X, "rows", X)) or map(str, range(design.shape[1]))
+        tolerances = {"tol": positive(tol, "tol"), "logdet_tol": logdet_tol}
+        with self._work.task("gls", tolerances, y=rows, X=design):
+            given = rows, design, [*names], (tol, logdet_tol), self._shrinkage
+            return least_squares(self._work.system, *given)
 
     def quadratic(self, B: Any, tol: float = DEFAULT_TOL) -> Any:
         """BᵀA⁻¹B, whole: m x m, or a number for a vector.
@@ -373,7 +428,7 @@ class Covariance:
         """
         given, rows = self._arguments.centred(B, "B", 0.0)
         with self._work.task("quadratic", {"tol": positive(tol, "tol")}, b=rows):
-            form = self._work.system.quadratic(rows, tol)
+            form = self._shrunk(self._work.system.quadratic(rows, tol))
         return float(form[0, 0]) if given.is_vector else form
 
     def whiten(self, B: Any, tol: float = DEFAULT_TOL) -> Array:
@@ -385,7 +440,7 @@ class Covariance:
         given, rows = self._arguments.centred(B, "B", 0.0)
 
         with self._work.task("whiten", {"tol": positive(tol, "tol")}, b=rows):
-            return given.alike(self._work.system.whiten(rows, tol))
+            return given.alike(self._shrunk(self._work.system.whiten(rows, tol), 0.5))
 
     def sample(
         self,
@@ -423,7 +478,8 @@ class Covariance:
         tol: as in `solve`.
         """
         with self._work.task("inverse", {"tol": positive(tol, "tol")}):
-            yield from self._work.system.inverse_blocks(tol)
+            for rows, block in self._work.system.inverse_blocks(tol):
+                yield rows, self._shrunk(block)
 
     def inverse(self, tol: float = DEFAULT_TOL) -> Array:
         """A⁻¹: whole, or this process's rows if K was in `RowBlocks`.
@@ -432,7 +488,7 @@ class Covariance:
         """
         self._group.require_memory(8 * self.n**2, "the whole inverse", "use inverse_blocks")
         with self._work.task("inverse", {"tol": positive(tol, "tol")}):
-            whole = self._work.system.inverse(tol)
+            whole = self._shrunk(self._work.system.inverse(tol))
         return whole[self._problem.layout.mine] if self._arguments.is_in_blocks else whole
 
     def inverse_diagonal(
@@ -452,7 +508,7 @@ class Covariance:
                     f"{self.n} solves: leave probes out"
                 )
         with self._work.task("inverse_diagonal", {"probes": probes, "tol": positive(tol, "tol")}):
-            rows = self._work.system.inverse_diagonal(probes, tol)
+            rows = self._shrunk(self._work.system.inverse_diagonal(probes, tol))
             columns = self._arguments.result(rows, in_blocks)
         return columns[:, 0] if probes is None else (columns[:, 0], columns[:, 1])
 

@@ -18,8 +18,9 @@ from srinv_mpi.inverse.solvers.contract import Solver
 from srinv_mpi.inverse.solvers.dense import DenseSolver
 from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.inverse.solvers.statespace import StateSpaceSolver
-from srinv_mpi.kernels.contract import Kernel, Sum
+from srinv_mpi.kernels.contract import Kernel, sum_terms
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.coupled import CoupledRows
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.parallel import Group, Layout, overlap
 
@@ -49,8 +50,7 @@ def kernel_difference(
 ) -> list[tuple[float, RowMatrix]]:
     """`multiple` times the difference of two kernels of one form, in the terms that differ."""
     terms: list[tuple[float, RowMatrix]] = []
-    both = (each.terms if isinstance(each, Sum) else (each,) for each in (plus, minus))
-    for upper, lower in zip(*both, strict=True):
+    for upper, lower in zip(sum_terms(plus), sum_terms(minus), strict=True):
         before: Any = lower.parameters()
         after: Any = upper.parameters()
         differing = {name for name in after if not np.array_equal(after[name], before[name])}
@@ -89,15 +89,26 @@ class Differentiated:
         return np.asarray(centred @ centred.T / max(self.probes * (self.probes - 1), 1))
 
 
-def _image(problem: Problem, derivative: Derivative, vectors: Array) -> Array:
-    """Of all but the multiple of A."""
-    out = derivative.full_diagonal(len(vectors))[:, None] * vectors
-    for multiple, term in derivative.terms:
-        products = MatrixProducts(
-            PreparedMatrix(term, AUTO if problem.products.is_fast else DIRECT)
-        )
-        out += multiple * term.scale * products.product(vectors, _PRODUCT_TOLERANCE)
-    return out
+class _Images:
+    """Products of derivatives with these vectors, but for their multiple of A."""
+
+    def __init__(self, problem: Problem, vectors: Array) -> None:
+        self._vectors, self._way = vectors, AUTO if problem.products.is_fast else DIRECT
+        self._of_bases: dict[RowMatrix, Array] = {}  # the derivatives of one coupling share theirs
+
+    def _product(self, term: RowMatrix, vectors: Array) -> Array:
+        if not isinstance(term, CoupledRows):
+            products = MatrixProducts(PreparedMatrix(term, self._way))
+            return products.product(vectors, _PRODUCT_TOLERANCE)
+        if term.base not in self._of_bases:
+            self._of_bases = {term.base: self._product(term.base, term.spread(vectors))}
+        return term.mixed(self._of_bases[term.base])
+
+    def of(self, derivative: Derivative) -> Array:
+        out = derivative.full_diagonal(len(self._vectors))[:, None] * self._vectors
+        for multiple, term in derivative.terms:
+            out += multiple * term.scale * self._product(term, self._vectors)
+        return out
 
 
 def _exact_traces(solver: DenseSolver, derivatives: Sequence[Derivative]) -> tuple[Array, Array]:
@@ -168,14 +179,16 @@ def differentiate(
         if isinstance(solver, DenseSolver) and not is_rough:
             traces, diagonal = _exact_traces(solver, derivatives)
             traces += [each.full_diagonal(len(solved)) @ diagonal for each in derivatives]
-            images = [_image(problem, each, solved) + each.of_whole * given for each in derivatives]
+            products = _Images(problem, solved)
+            images = [products.of(each) + each.of_whole * given for each in derivatives]
             return Differentiated.exact(images, group.sum(traces) + wholes, diagonal)
         count = probes or min(max(_LEAST_PROBES, _PROBES_FOR_EACH * size), _MOST_PROBES)
         # Stopping early biases a trace by n times the tolerance, and its spread is only √n.
         left, right, guide = solver.inverse_probes(count, 0.1 / math.sqrt(problem.n))
         left, images, samples = left / problem.matrix.scale, [], np.empty((size, count))
+        products = _Images(problem, np.hstack([solved, right]))
         for at, each in enumerate(derivatives):
-            both = _image(problem, each, np.hstack([solved, right]))
+            both = products.of(each)
             images.append(both[:, :width] + each.of_whole * given)
             samples[at] = problem.dots(left, both[:, width:])
         guide = guide / problem.matrix.scale

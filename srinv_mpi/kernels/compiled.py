@@ -11,7 +11,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, power_of_two, spans
 from srinv_mpi.kernels.evaluators import Evaluator, NativeEvaluator
-from srinv_mpi.kernels.features import COLUMN, SPHERE, Feature
+from srinv_mpi.kernels.features import COLUMN, LOOKUP, SPHERE, Feature
 from srinv_mpi.kernels.profiles import DOT, EQUAL, MATERN, Shape
 from srinv_mpi.native import core
 
@@ -131,7 +131,9 @@ class TreeEvaluator(NativeEvaluator):
 
     def identity(self) -> dict[str, Any]:
         def of(factor: Multiplicand) -> list[Any]:
-            features = [[f.kind, list(f.columns), f.axis, f.setting] for f in factor.features]
+            features = [
+                [f.kind, list(f.columns), f.axis, f.setting, *f.table] for f in factor.features
+            ]
             return [
                 factor.shape.family,
                 repr(factor.shape.order),
@@ -160,6 +162,14 @@ class TreeEvaluator(NativeEvaluator):
             places = [self._features.index(feature) for feature in own._features]
             parts.append((variance / self.scale, own, np.ascontiguousarray(points[:, places])))
         return parts
+
+    def without_loadings(self, points: Array) -> tuple[Evaluator, Array, Array] | None:
+        *others, last = self._addends[0].factors
+        if not others or last.features[0].kind != LOOKUP:
+            return None
+        apart = TreeEvaluator([Addend(1.0, (*others,)), Addend(1.0, (last,))], 1.0, self._units)
+        (_, kernel, sites), (_, coupling, own) = apart.addends(points)
+        return kernel, sites, np.asarray(coupling.low_rank_form(own))
 
     def low_rank_form(self, points: Array) -> Array | None:
         (factor,) = self._addends[0].factors

@@ -317,6 +317,10 @@ class Sum(Combination, tag="sum"):
         return " + ".join(map(str, self.terms))
 
 
+def sum_terms(kernel: Kernel) -> tuple[Kernel, ...]:
+    return kernel.terms if isinstance(kernel, Sum) else (kernel,)
+
+
 class Product(Combination, tag="product"):
     def _addends(self, dim: int) -> list[Addend] | None:
         found = self._term_addends(dim)

@@ -57,6 +57,10 @@ class Evaluator(ABC):
         """Weights and kernels that add up to this one, each with the points prepared for it."""
         return [(1.0, self, points)]
 
+    def without_loadings(self, points: Array) -> tuple["Evaluator", Array, Array] | None:
+        """If this addend is k(x, x') z·z' for cells: k, each cell's x as k takes it, and its z."""
+        return None
+
     def low_rank_form(self, points: Array) -> Array | None:
         """Z, with K = Z Zᵀ on these points; or None if K only tells which of them are equal."""
         raise NotImplementedError

@@ -9,15 +9,18 @@ from srinv_mpi.base import Array, InputError
 
 EARTH_RADIUS_KM = 6371.0
 COLUMN, LABEL, SPHERE, CIRCLE, TURNED = "column", "label", "sphere", "circle", "turned"
+LOOKUP = "lookup"
 
 
 class Feature(NamedTuple):
-    """One `axis` of a map of these columns. `setting` is the period, or the angle in degrees."""
+    """One `axis` of a map of these columns. `setting` is the period, or the angle in degrees.
+    A lookup gives the entry of its `table` that the column numbers."""
 
     kind: str
     columns: tuple[int, ...]
     axis: int = 0
     setting: float = 0.0
+    table: tuple[float, ...] = ()
 
     def of(self, points: Array) -> Array:
         """`points` may have further leading dimensions."""
@@ -27,6 +30,8 @@ class Feature(NamedTuple):
         if self.kind == CIRCLE:  # the remainder is exact, however many periods have passed
             phase = 2 * np.pi * (np.fmod(first, self.setting) / self.setting)
             return np.sin(phase) if self.axis else np.cos(phase)
+        if self.kind == LOOKUP:
+            return np.take(self.table, first.astype(np.int64))
         if self.kind == TURNED:
             cos, sin = math.cos(math.radians(self.setting)), math.sin(math.radians(self.setting))
             return cos * last - sin * first if self.axis else cos * first + sin * last
@@ -50,3 +55,11 @@ def on_sphere(degrees: Array) -> Array:
     if degrees.shape[1] != 2:
         raise InputError(f"lonlat needs 2 columns, longitude and latitude, not {degrees.shape[1]}")
     return np.stack(_in_space(*degrees.T), axis=1)
+
+
+def as_angles(points: Array) -> Array:
+    """The inverse of `on_sphere`, with longitudes from -180 to 180."""
+    x, y, z = points.T
+    return np.asarray(
+        np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, install_line
+from srinv_mpi.base.conversion import DATES
 from srinv_mpi.families.scores import NORMAL_975
 from srinv_mpi.files.atomic import atomic_path
 
@@ -23,13 +24,15 @@ def check_plot(path: str) -> None:
 
 
 @contextmanager
-def panels(path: str, mosaic: list[list[str]]) -> Iterator[list[Any]]:
+def panels(path: str, mosaic: list[list[str]], width: float = 1.0) -> Iterator[list[Any]]:
     """Axes to draw on, one for each name in these rows. The file appears when the block ends."""
     import matplotlib
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context({"axes.grid": True, "grid.alpha": 0.25}):
-        figure = Figure(figsize=(4.6 * len(mosaic[0]), 3.8 * len(mosaic)), layout="constrained")
+        figure = Figure(
+            figsize=(4.6 * width * len(mosaic[0]), 3.8 * len(mosaic)), layout="constrained"
+        )
         named = figure.subplot_mosaic(mosaic)  # type: ignore[arg-type]
         yield [named[name] for name in dict.fromkeys(name for row in mosaic for name in row)]
         with atomic_path(path) as temporary:
@@ -39,6 +42,22 @@ def panels(path: str, mosaic: list[list[str]]) -> Iterator[list[Any]]:
 def literal(text: str) -> str:
     """A user's text, which Matplotlib must not read as a formula."""
     return text.replace("$", r"\$")
+
+
+def axis_label(units: dict[str, str], name: str) -> str:
+    """A column's name, with its unit unless the name or the dates on its axis show that."""
+    unit = units.get(name, "").replace("degrees_", "degrees ")
+    is_plain = unit in ("", DATES) or name.endswith((f"[{unit}]", f"({unit})"))
+    return literal(name if is_plain else f"{name} ({unit})")
+
+
+def show_dates(axis: Any, unit: str | None) -> None:
+    """If the column holds them. Matplotlib also counts them in days since 1970."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if unit == DATES:
+        axis.set_major_locator(locator := AutoDateLocator())
+        axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def plot_eigenvalues(path: str, eigenvalues: Array, trace_gap: float) -> None:

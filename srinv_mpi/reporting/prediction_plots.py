@@ -6,23 +6,16 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.base.conversion import DATES
 from srinv_mpi.base.labels import is_text_code
 from srinv_mpi.data.prediction_output import ColumnMetadata
-from srinv_mpi.families.contract import NOISE
+from srinv_mpi.data.query_reader import QueryReader
 from srinv_mpi.families.predictive import Predictive
 from srinv_mpi.families.scores import NORMAL_975
+from srinv_mpi.reporting import maps
 from srinv_mpi.reporting.check_plots import checking_panels, dots, has_two_classes
-from srinv_mpi.reporting.plots import literal, panels
+from srinv_mpi.reporting.plots import axis_label, literal, panels, show_dates
 
 _MOST_DATA, _MOST_TICKS = 20_000, 30
-
-
-def _label(metadata: ColumnMetadata, name: str) -> str:
-    """A column's name, with its unit unless the name or the dates on its axis show that."""
-    unit = metadata.units.get(name, "").replace("degrees_", "degrees ")
-    is_plain = unit in ("", DATES) or name.endswith((f"[{unit}]", f"({unit})"))
-    return literal(name if is_plain else f"{name} ({unit})")
 
 
 def _curve(
@@ -49,102 +42,121 @@ def _curve(
             handle.set_sizes([12])
 
 
-def _map(panel: Any, x: Array, values: Array, colours: str) -> Any:
-    """Points on a lattice, even one with gaps, are drawn as its cells."""
-    (across, columns), (up, rows) = (np.unique(each, return_inverse=True) for each in x.T)
-    panel.grid(False)
-    if len(across) * len(up) > min(8 * len(x), len(x) ** 2 / 4):
-        return panel.scatter(*x.T, c=values, cmap=colours, **dots(len(x) // 3, 30))
-    cells = np.full((len(up), len(across)), np.nan)
-    cells[rows, columns] = values
-    return panel.pcolormesh(across, up, cells, cmap=colours, shading="nearest", rasterized=True)
+class Picture:
+    """That of one response. The columns that vary decide what is drawn.
 
+    The first three arguments are the rows of a `PredictionLog`. `places` are the training points,
+    and `y` theirs, where that can be drawn beside a curve."""
 
-def _show_dates(axis: Any) -> None:
-    """Matplotlib also counts them in days since 1970."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    axis.set_major_locator(locator := AutoDateLocator())
-    axis.set_major_formatter(ConciseDateFormatter(locator))
-
-
-def _meanings(predicted: Predictive, y: str, classes: list[str] | None) -> tuple[str, str, str]:
-    """The title of the means, their label, and that of the latent sd."""
-    family = predicted.family
-    spread = (
-        f"latent sd of {y}"
-        if not family or family.size_name == NOISE
-        else f"sd on the {family.link} scale"
-    )
-    if has_two_classes(predicted):
-        return (
-            "Probability",
-            f"probability that {y} is {literal(classes[1]) if classes else 1}",
-            spread,
+    def __init__(
+        self,
+        predicted: Predictive,
+        observed: Array,
+        x: Array,
+        metadata: ColumnMetadata,
+        places: Array,
+        y: Array | None,
+    ) -> None:
+        self._predicted, self._observed, self._metadata, names = (
+            predicted,
+            observed,
+            metadata,
+            metadata.x,
         )
-    return "Mean", y, spread
-
-
-def plot_predictions(
-    path: str,
-    rows: tuple[Predictive, Array, Array],
-    metadata: ColumnMetadata,
-    data: tuple[Array, Array] | None,
-) -> None:
-    """`rows` are those of a `PredictionLog`. The columns that vary decide what is drawn.
-
-    `data` are the training points and their y."""
-    x_names, (predicted, observed, x) = metadata.x, rows
-    numeric = [at for at in range(len(x_names)) if not is_text_code(x[:, at]).any()]
-    varying = [at for at in numeric if np.ptp(x[:, at]) > 0] or numeric[:1]
-    varying.sort(key=lambda at: x_names[at] in metadata.angles[1:2])  # latitude goes up
-    y, labels = _label(metadata, metadata.y), [_label(metadata, x_names[at]) for at in varying]
-    aspect: float | str
-    top, aspect = [["whole"] * 2], "auto"
-    if len(varying) == 2:
-        top, (width, height) = [["mean", "sd"]], np.ptp(x[:, varying], axis=0)
-        stretch = 1 / max(math.cos(math.radians(np.mean(x[:, varying[1]]))), 0.3)
-        if [
-            x_names[at] for at in varying
-        ] == metadata.angles and 0.25 < width / height / stretch < 5:
-            aspect = stretch
-            top = [["mean"] * 2, ["sd"] * 2] if width > 1.6 * stretch * height else top
-    is_scored = ~np.isnan(observed + predicted.mean)
-    checks = checking_panels(predicted[is_scored], observed[is_scored], y)
-    title, of_mean, of_sd = _meanings(predicted, y, metadata.classes)
-    with panels(path, top + [([*checks] * 2)[:2]] * bool(checks)) as axes:
+        numeric = [at for at in range(len(names)) if not is_text_code(x[:, at]).any()]
+        varying = [at for at in numeric if np.ptp(x[:, at]) > 0] or numeric[:1]
+        varying.sort(key=lambda at: names[at] in metadata.angles[1:2])  # latitude goes up
+        self._names, self._x, places = (
+            [names[at] for at in varying],
+            x[:, varying],
+            places[:, varying],
+        )
+        self._data = (
+            (places[:, 0], y) if y is not None and x.shape[1] == len(varying) == 1 else None
+        )
+        self._y, self._map = axis_label(metadata.units, metadata.y), None
         if len(varying) == 2:
-            shown = (
-                (title, predicted.mean, "viridis", of_mean),
-                ("Standard deviation", predicted.sd_latent, "magma", of_sd),
+            if are_angles := self._names == metadata.angles:
+                places[:, 0] = maps.beside(places[:, 0], self._x[:, 0])
+            has_one_unit = len({*map(metadata.units.get, self._names)}) == 1
+            self._map = maps.Map(self._x, places, maps.aspect_of(self._x, are_angles, has_one_unit))
+        is_scored = ~np.isnan(observed + predicted.mean)
+        self._checks = checking_panels(predicted[is_scored], observed[is_scored], self._y)
+
+    @property
+    def mosaic(self) -> list[list[str]]:
+        top = [["whole"] * 2]
+        if self._map:
+            top = [["mean"] * 2, ["sd"] * 2] if self._map.is_wide else [["mean", "sd"]]
+        return top + [([*self._checks] * 2)[:2]] * bool(self._checks)
+
+    def _meanings(self) -> tuple[str, str, str]:
+        """The title of the means, their label, and that of the latent sd."""
+        y, classes, scale = self._y, self._metadata.classes, self._metadata.latent_scale
+        spread = f"sd on the {scale} scale" if scale else f"latent sd of {y}"
+        if has_two_classes(self._predicted):
+            return (
+                "Probability",
+                f"probability that {y} is {literal(classes[1]) if classes else 1}",
+                spread,
             )
-            for panel, (heading, values, colours, label) in zip(axes, shown, strict=False):
-                panel.figure.colorbar(_map(panel, x[:, varying], values, colours), label=label)
-                panel.set(xlabel=labels[0], ylabel=labels[1], title=heading, aspect=aspect)
-        elif len(varying) == 1:
-            own = (data[0][:, 0], data[1]) if data is not None and x.shape[1] == 1 else None
-            _curve(axes[0], x[:, varying[0]], predicted, observed, own)
-            axes[0].set(xlabel=labels[0], ylabel=of_mean)
+        return "Mean", y, spread
+
+    def draw(self, axes: list[Any]) -> None:
+        predicted, units, (title, of_mean, of_sd) = (
+            self._predicted,
+            self._metadata.units,
+            self._meanings(),
+        )
+        if self._map:
+            self._map.draw(axes[0], predicted.mean, "viridis", of_mean, is_faded=True)
+            self._map.draw(axes[1], predicted.sd_latent, "magma", of_sd, is_faded=False)
+            for panel, heading in zip(axes, (title, "Standard deviation"), strict=False):
+                panel.set_title(heading, loc="left", fontsize=10)
+        elif len(self._names) == 1:
+            _curve(axes[0], self._x[:, 0], predicted, self._observed, self._data)
+            axes[0].set(ylabel=of_mean)
         else:
             has_sd = np.isfinite(predicted.sd).all() and not predicted.is_count
-            sd, label = (predicted.sd, f"sd of {y}") if has_sd else (predicted.sd_latent, of_sd)
-            axes[0].scatter(predicted.mean, sd, alpha=0.5, **dots(len(x)))
+            sd, label = (
+                (predicted.sd, f"sd of {self._y}") if has_sd else (predicted.sd_latent, of_sd)
+            )
+            axes[0].scatter(predicted.mean, sd, alpha=0.5, **dots(len(sd)))
             axes[0].set(xlabel=f"predicted {of_mean}", ylabel=label, title="Uncertainty")
-        for panel in axes[: len(varying) if len(varying) < 3 else 0]:
-            for axis, at in zip((panel.xaxis, panel.yaxis), varying, strict=False):
-                if metadata.units.get(x_names[at]) == DATES:
-                    _show_dates(axis)
-        for draw, panel in zip(checks.values(), axes[-len(checks) :], strict=False):
+        for panel in axes[: len(self._names) if len(self._names) < 3 else 0]:
+            for axis, name in zip((panel.xaxis, panel.yaxis), self._names, strict=False):
+                axis.set_label_text(axis_label(units, name))
+                show_dates(axis, units.get(name))
+        for draw, panel in zip(self._checks.values(), axes[-len(self._checks) :], strict=False):
             draw(panel)
 
 
+def plot_predictions(path: str, pictures: list[Picture]) -> None:
+    mosaics = [
+        [[f"{at} {name}" for name in row] for row in each.mosaic]
+        for at, each in enumerate(pictures)
+    ]
+    with panels(path, [row for mosaic in mosaics for row in mosaic]) as axes:
+        for at, picture in enumerate(pictures):
+            picture.draw([panel for panel in axes if panel.get_label().startswith(f"{at} ")])
+
+
 def plot_averages(
-    path: str, by: str, labels: list[str], means: Array, sds: Array, metadata: ColumnMetadata
+    path: str, reader: QueryReader, labels: list[str], averages: dict[str, Array]
 ) -> None:
-    with panels(path, [["whole"] * 2]) as (panel,):
-        places, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
-        panel.errorbar(places, means, NORMAL_975 * sds, fmt="o", markersize=3, linewidth=1)
-        ticks = [literal(label[:20]) for label in labels[::step]]
-        panel.set_xticks(places[::step], ticks, rotation=60 * (len("".join(ticks)) > 70))
-        panel.set(xlabel=_label(metadata, by), ylabel=_label(metadata, metadata.y))
-        panel.set(title="Averages, with 95% intervals")
+    """`averages` have a column for each response."""
+    means, sds = averages["mean"].T, averages.get("sd", averages["sd_latent"]).T
+    places, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
+    ticks = [literal(label[:20]) for label in labels[::step]]
+    with panels(path, [[str(at)] * 2 for at in range(len(means))]) as axes:
+        for at, panel in enumerate(axes):
+            own = ColumnMetadata(reader, at)
+            panel.errorbar(
+                places, means[at], NORMAL_975 * sds[at], fmt="o", markersize=3, linewidth=1
+            )
+            panel.set_xticks(places[::step], ticks, rotation=60 * (len("".join(ticks)) > 70))
+            panel.set(
+                xlabel=axis_label(own.units, reader.averaged_by[0]),
+                ylabel=axis_label(own.units, own.y),
+            )
+        axes[0].set(title="Averages, with 95% intervals")

@@ -11,6 +11,7 @@ from srinv_mpi.base import Estimate, format_bytes, format_seconds
 Lines = dict[str, str]
 _LISTED, _MOST_DIGITS = 6, 12
 _TABLES = {"shares": "share ", "parameters": "", "coefficients": "coefficient "}
+_NOT_SHOWN = ("names", "correlations", "covariances", "coefficient_covariance")  # by themselves
 _OF_THE_DATA = ("n", "dropped", "missing_covariate", "unused", "model")
 _OF_THE_RUN = (
     *(
@@ -62,6 +63,12 @@ def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _estimate(entry: dict[str, Any]) -> str:
+    if entry["se"] is not None:
+        return with_error(entry["value"], entry["se"]) + " (se)"
+    return f"{entry['value']:.6g}" + " (held)" * bool(entry.get("held"))
+
+
 def _estimates(report: dict[str, Any]) -> Lines:
     """The shares, parameters and coefficients of a fit, under the names that the user gave."""
     lines, names = {}, report.get("names") or {}
@@ -69,10 +76,12 @@ def _estimates(report: dict[str, Any]) -> Lines:
         for name, entry in (report.get(key) or {}).items():
             if name == "total" and key == "shares" and len(report[key]) == 2:
                 continue
-            text = f"{entry['value']:.6g}" + " (held)" * bool(entry.get("held"))
-            if entry["se"] is not None:
-                text = with_error(entry["value"], entry["se"]) + " (se)"
-            lines[prefix + (name if key == "coefficients" else names.get(name, name))] = text
+            lines[prefix + (name if key == "coefficients" else names.get(name, name))] = _estimate(
+                entry
+            )
+    for key, entries in (report.get("correlations") or {}).items():
+        part = f" in {names.get(key, key).removesuffix('.variance')}" * (key != "variance")
+        lines |= {f"correlation {pair}{part}": _estimate(entry) for pair, entry in entries.items()}
     return lines
 
 
@@ -82,7 +91,11 @@ def _other_results(report: dict[str, Any]) -> Lines:
     for key in sorted(report, key=lambda key: not isinstance(report[key], Estimate)):
         value = report[key]
         is_records = isinstance(value, list) and all(isinstance(item, dict) for item in value)
-        if key in (*_TABLES, *_OF_THE_DATA, *_OF_THE_RUN, "names") or value is None or is_records:
+        if (
+            key in (*_TABLES, *_OF_THE_DATA, *_OF_THE_RUN, *_NOT_SHOWN)
+            or value is None
+            or is_records
+        ):
             continue
         if key.endswith("_bytes"):
             lines[key.removesuffix("_bytes")] = format_bytes(value)
@@ -121,7 +134,15 @@ def _data(report: dict[str, Any]) -> Lines:
         if expression := model.get("expression"):
             repeated += ["kernel", "lengthscale", "nu", "variance"]
             digits = r"(?<=[=\[ ])-?\d*\.\d{7,}(e[-+]\d+)?"
-            lines["kernel"] = re.sub(digits, lambda found: f"{float(found[0]):.6g}", expression)
+            each = (
+                zip(model["y"], expression, strict=True)
+                if model.get("joint")
+                else [("", expression)]
+            )
+            for y, own in each:
+                lines["kernel" + f" of {y}" * bool(y)] = re.sub(
+                    digits, lambda found: f"{float(found[0]):.6g}", own
+                )
         repeated += ["coefficients", "noise", "shape", "df"] if "coefficients" in report else []
         lines["model"] = _shown({key: value for key, value in model.items() if key not in repeated})
     return lines

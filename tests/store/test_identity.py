@@ -75,6 +75,7 @@ OF_COVARIANCE = METHOD | {
     "noise": [({}, 0.2), ({"noise": NOISES}, NOISES[::-1])],
     "variance": [({}, 2.0)],
     "precision": [({}, "float64")],
+    "estimated_from": [({"noise": 0}, 500)],
     "factor": [({}, "F0.h5"), ({"factor": "F0.h5"}, "F1.h5")],
 }
 WHOLE = np.round(NOISES * 5) + 1
@@ -89,6 +90,7 @@ OF_CALLS = OF_FAMILIES | {
     "b": [({}, Y[::-1])],
     "y": [({}, Y[::-1])],
     "B": [({}, Y[::-1])],
+    "X": [({}, MOVED)],
     "pseudo": [({"noise": 0}, True)],
     "rcond": [({"noise": 0, "pseudo": True}, 1e-3)],
     "per_column": [({}, True)],
@@ -107,6 +109,7 @@ CALLS = {
     "logdet": {},
     "loglik": {"y": Y},
     "quadratic": {"B": Y},
+    "gls": {"y": Y, "X": X},
     "loglik_gradient": {"y": Y},
     "whiten": {"B": Y},
     "sample": {"seed": 3},
@@ -120,6 +123,8 @@ OF_FITS = (
     | OF_FAMILIES
     | {
         "noise_model": [({}, "varying")],
+        "transform": [({"y": WHOLE}, "log")],
+        "joint": [({"y": np.column_stack([Y, WHOLE])}, True)],
         "kernel": [
             ({}, sr.Matern(2.5)),
             ({}, sr.Matern(1.5, None, 1.0)),
@@ -267,7 +272,7 @@ OTHER_FLAGS = {
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
-    *("header", "similar_labels", *OF_FAMILIES),
+    *("header", "similar_labels", "transform", "joint", "estimated_from", *OF_FAMILIES),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
 }
 
@@ -284,6 +289,7 @@ def test_flags_of_each_command(folder, srinv, name):
     srinv(line, 75)
     for flag in sorted(flags - ({"lengthscale"} if name == "mcmc" else set())):
         change = DATA_FLAGS.get(flag) or f"--{flag.replace('_', '-')} {OTHER_FLAGS[flag]}"
+        change = "--trend constant" if (name, flag) == ("loglik", "trend") else change
         assert "is of another run" in srinv(f"{line} {change}", 2)["message"], flag
     srinv(line)
 

@@ -27,6 +27,8 @@ _USE_REML = (
     type=options.choice("noise_model"),
     help="Whether the noise varies smoothly with the inputs.  [default: constant]",
 )
+@click.option("--transform", type=options.choice("transform"), help="Model log y.  [default: none]")
+@click.option("--joint", is_flag=True, help="One model of several --y, which may have gaps.")
 @click.option("--ard", is_flag=True, help="Estimate one lengthscale for each column.")
 @click.option("--trend", type=options.choice("trend"), help="[default: constant; none with --mean]")
 @options.covariates
@@ -53,7 +55,7 @@ def command(run: Run, line: Options) -> Report:
     data, given["kernel"] = read_for_kernel(run.group, selection_of(line), given["kernel"])
     if not line.x and not line.kernel and data.is_square_and_symmetric():
         raise click.UsageError(_USE_REML)
-    gp = sr.GaussianProcess(**given, **run.shared)
+    gp = sr.GaussianProcess(covariates=data.names.get("terms"), **given, **run.shared)
     gp.fit(
         data.table("x"),
         data.response(),
@@ -78,6 +80,9 @@ def command(run: Run, line: Options) -> Report:
     }
     found |= {"loglik": gp.loglik_, "objective": gp.objective, "loo_rmse": gp.loo_rmse_}
     found |= {"converged": gp.converged_, "at_bound": gp.at_bound_, "advice": gp.advice_}
+    if line.joint:
+        found |= {"correlations": gp.correlations_, "covariances": gp.covariances_}
+        found |= {"loo_rmse": dict(zip(data.names["y"], gp.loo_rmse_, strict=True))}
     found |= {"names": _names(gp, line.kernel or "")}
     return {**data.counts(), "model": gp.describe(), **gp.info_, **found}
 

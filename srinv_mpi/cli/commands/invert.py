@@ -12,7 +12,7 @@ from srinv_mpi.reporting.summary import format_bytes
 
 
 @click.command("invert")
-@options.bundle(options.covariance, options.tol, options.verbatim)
+@options.bundle(options.covariance, options.tol, options.estimated_from, options.verbatim)
 @options.output("The inverse, or its diagonal.", required=True)
 @click.option("--diagonal", is_flag=True, help="Only the diagonal.")
 @click.option("--probes", type=int, help="Estimate the diagonal from this many solves, not n.")

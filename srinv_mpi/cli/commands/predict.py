@@ -9,10 +9,10 @@ from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
-from srinv_mpi.data.prediction_output import ColumnMetadata, PredictionOutput
+from srinv_mpi.data.prediction_output import PredictionOutput, further_names
 from srinv_mpi.data.queries import Queries
-from srinv_mpi.reporting.prediction_plots import plot_averages, plot_predictions
-from srinv_mpi.reporting.predictions import NO_SCORES, PredictionLog
+from srinv_mpi.reporting.prediction_plots import plot_averages
+from srinv_mpi.reporting.predictions import NO_SCORES, PredictionReport
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
@@ -20,7 +20,7 @@ from srinv_mpi.reporting.run import Run
 _CHECKS_IF_APPROXIMATE, _UNCHECKED_ABOVE = 4, 50_000
 _RESULT_BYTES = 24  # of a point: its mean and two standard deviations
 _OF_ROWS = ("y", "keep", "ids", "noise_column", "noise_sd_column", "trials", "exposure")
-_NOT_OF_THE_SAMPLER = ("product", "draws", "average_by", "similar_labels")
+_NOT_OF_THE_SAMPLER = ("product", "draws", "average_by", "similar_labels", "terms")
 
 
 def check_line(line: Options) -> None:
@@ -30,7 +30,7 @@ def check_line(line: Options) -> None:
         line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding", "header")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
-        line.refuse("with --average-by", "quantiles", "exceed")
+        line.refuse("with --average-by", "quantiles", "exceed", "terms")
     if not line.draws:
         line.refuse("without --draws", "seed")
 
@@ -57,13 +57,13 @@ def _predict(run: Run, line: Options, model: Any, queries: Queries, output: Any)
     if line.draws:
         how = {"n_samples": line.draws, "random_state": line.seed, **line.picked("trend_error")}
         draws = queries.drawn(partial(model.sample_y, **how))
-    log = PredictionLog(model, queries.n, reader and reader.grid, bool(line.plot))
-    queries.answer(partial(model.predict_columns, **exact), log.record, output, draws)
+    report = PredictionReport(model, queries.n, reader, bool(line.plot))
+    terms = model.predict_terms if line.terms else None
+    queries.answer(partial(model.predict_columns, **exact), report.record, output, draws, terms)
     if line.plot:
-        data = model.training_data() if method else None
-        group.on_root(lambda: plot_predictions(line.plot, log.rows(), ColumnMetadata(reader), data))
+        group.on_root(lambda: report.plot(line.plot))
     missed = method.shortfall if method else None
-    found = {**model.info_, **log.summary(), "sd_unknown": group.decide(lambda: reader.lacks_sd)}
+    found = {**model.info_, **report.summary(), "sd_unknown": group.decide(lambda: reader.lacks_sd)}
     if assumed := group.decide(lambda: reader.assumed_size):
         found["per"] = "one trial" if assumed == "trials" else "a unit of exposure"
         if not line.grid:
@@ -79,10 +79,7 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
     with run.group.costs.phase("write"):
         run.group.on_root(lambda: output and output.write_averages(labels, averages))
     if line.plot:
-        shown = [*labels.values()], averages["mean"], averages.get("sd", averages["sd_latent"])
-        run.group.on_root(
-            lambda: plot_averages(line.plot, reader.averaged_by[0], *shown, ColumnMetadata(reader))
-        )
+        run.group.on_root(lambda: plot_averages(line.plot, reader, [*labels.values()], averages))
     return {**model.info_, **NO_SCORES, "groups": len(labels)}
 
 
@@ -94,8 +91,10 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
     "--grid", metavar="NAME=LO:HI:COUNT,...", help="Predict on a grid, in place of TABLE."
 )
 @click.option("--x", type=options.NAMES, help="Coordinate columns.  [default: the model's]")
-@click.option("--covariates", type=options.NAMES, help="[default: the model's]")
-@click.option("--y", metavar="COL", help="Observed values, to score the predictions by.")
+@click.option("--covariates", type=options.COVARIATES, help="[default: the model's]")
+@click.option(
+    "--y", type=options.NAMES, metavar="COL", help="Observed values, to score the predictions by."
+)
 @click.option("--keep", type=options.NAMES, help="Columns to copy to the output.")
 @click.option("--noise-column", metavar="COL", help="A further variance of each new observation.")
 @click.option("--noise-sd-column", metavar="COL", help="Likewise, as a standard deviation.")
@@ -104,7 +103,10 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
 @click.option(
     "--exceed", type=options.FINITE, help="Add the probability that a new y is above this."
 )
-@click.option("--sd-tol", type=float, help="The relative error that sd may have.  [default: 0.05]")
+@click.option(
+    "--terms", is_flag=True, help="Add the mean of the trend, and of each term of the sum."
+)
+@options.sd_tol
 @click.option(
     "--check-points",
     type=click.IntRange(0, 128),
@@ -127,7 +129,9 @@ def command(run: Run, line: Options) -> Report:
     """Predict at the rows of a table or on a grid, from a model of fit or mcmc."""
     check_line(line)
     if not line.output:
-        line.refuse("without -o", "keep", "ids", "verbatim", "draws", "quantiles", "exceed")
+        line.refuse(
+            "without -o", "keep", "ids", "verbatim", "draws", "quantiles", "exceed", "terms"
+        )
         if not line.y and not line.plot:
             raise click.UsageError("give -o for the predictions, or --y to score them")
     check_outputs(run, line, outputs.PREDICTIONS)
@@ -143,7 +147,8 @@ def command(run: Run, line: Options) -> Report:
         group.require_memory(
             _RESULT_BYTES * queries.n, f"a grid of {queries.n:,} points", cure, False
         )
-    forms = queries.reader, queries.n, line.draws or 0, line.verbatim, line.quantiles, line.exceed
+    further = further_names(model, line.terms, line.draws or 0)
+    forms = queries.reader, queries.n, further, line.verbatim, line.quantiles, line.exceed
     output = group.on_root(lambda: PredictionOutput(line.output, *forms) if line.output else None)
     found = (_average if line.average_by else _predict)(run, line, model, queries, output)
     unchecked = dict.fromkeys(("sd_gap", "sd_gap_median"))

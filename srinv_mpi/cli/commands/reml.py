@@ -46,7 +46,7 @@ def command(run: Run, line: Options) -> Report:
     given |= line.picked("similar_labels", "family", "shape", "df") | {
         "leave_one_out": bool(line.plot)
     }
-    model = sr.VarianceComponents(matrices, **given, **run.shared)
+    model = sr.VarianceComponents(matrices, covariates=traits.terms, **given, **run.shared)
     model.fit(traits.y, traits.covariates, **traits.sizes)
     if line.output:
         blups = {"blup": model.blup_} | (model.blups_ if len(paths) > 1 else {})

@@ -14,6 +14,7 @@ from srinv_mpi.reporting.run import Run
 @options.bundle(
     options.covariance, options.targets, options.mean, options.tol, options.pseudo, options.verbatim
 )
+@options.estimated_from
 @options.output("The solution, in the input's row order.")
 @reported
 def command(run: Run, line: Options) -> Report:

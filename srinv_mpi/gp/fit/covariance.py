@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from srinv_mpi.base import Array
 from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
 from srinv_mpi.gp.training import Training
@@ -11,8 +9,6 @@ from srinv_mpi.inverse.derivatives import Derivative, kernel_difference
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-
-_LEAST_VARIANCE_STEP = 1e-7  # for a variance near zero
 
 
 class KernelCovariance:
@@ -41,14 +37,9 @@ class KernelCovariance:
         training = self._training
         if self.is_noise[axis]:
             return Derivative(diagonal=training.noise.slopes() / training.usual_share)
-        step = self._space.axes[axis].step
-        ends = np.array([step, -step]) + position[axis]
-        if self.domain.is_variance[axis]:
-            step = max(step * position[axis], _LEAST_VARIANCE_STEP)
-            ends = np.maximum(np.array([step, -step]) + position[axis], 0)
-        is_moved = np.arange(len(position)) == axis
-        (plus, more), (minus, less) = (self.model(np.where(is_moved, e, position)) for e in ends)
-        multiple = 1 / float(ends[0] - ends[1]) / self._unit
+        *ends, apart = self._space.difference(position, axis)
+        (plus, more), (minus, less) = map(self.model, ends)
+        multiple = 1 / apart / self._unit
         terms = kernel_difference(
             training.group, training.points, training.layout, plus, minus, multiple
         )

@@ -20,7 +20,7 @@ from srinv_mpi.gp.fit.likelihood import Tolerances
 from srinv_mpi.gp.fit.noise_rounds import LearnedNoise, learn_noise
 from srinv_mpi.gp.fit.posterior import Fitted, exact_posterior
 from srinv_mpi.gp.fit.regression import regression_mean, require_variation
-from srinv_mpi.gp.fit.report import FitReport, trend_labels
+from srinv_mpi.gp.fit.report import FitReport, trend_labels, warn_of_bounds
 from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.space import ParameterSpace
 from srinv_mpi.gp.fit.specification import Specification
@@ -165,7 +165,7 @@ def fit_family(
         *(training, space, likelihood.domain, Estimates(position, optimum, optimum is not None)),
         *(found.mode.responses.family, likelihood.has_free_parameter),
     )
-    report.warn_of_bounds()
+    warn_of_bounds(group, report.at_bound)
     kernel, noise = covariance.model(position[: likelihood.size])
     posterior = exact_posterior(training, found.solved, found.loglik, wanted.tol)
     return Fitted(

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, combine
-from srinv_mpi.base.choices import LOO, REML, STATESPACE
+from srinv_mpi.base.choices import LOO, NO_TRANSFORM, REML, STATESPACE, STUDENT_T
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE
 from srinv_mpi.files.store.checkpoint import Checkpoint
@@ -18,6 +19,7 @@ from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
 from srinv_mpi.gp.fit.noise_rounds import learn_noise
 from srinv_mpi.gp.fit.posterior import Fitted, approximate_posterior, exact_posterior
 from srinv_mpi.gp.fit.report import FitReport
+from srinv_mpi.gp.fit.response import kept_rows, left_out_rmse, log_jacobian, transformed
 from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.specification import Specification
 from srinv_mpi.gp.fit.stages import (
@@ -66,25 +68,36 @@ def _refuse_conflicts(
                 )
 
 
-def _advice(
+def _left_out(
+    training: Training, solved: Solved | None, search: InitialSearch, position: Array
+) -> tuple[Array, Array, Array]:
+    """Which of our rows have a leave-one-out error, those errors, and their variances. They are
+    the true ones where those are at hand, and otherwise come from neighbours."""
+    if solved and solved.inverse_diagonal is not None:
+        return np.ones(training.layout.count, bool), *solved.left_out()
+    if training.is_explained or training.n < 2:
+        count = training.layout.count
+        return np.ones(count, bool), np.zeros(count), np.ones(count)
+    return search.left_out_rows(position, initial.ROUGH)
+
+
+def _checks(
     training: Training,
     given: Observations,
     wanted: Specification,
-    solved: Solved | None,
-    search: InitialSearch,
-    position: Array,
-) -> str | None:
-    """From the true leave-one-out residuals where those are at hand, or else from neighbours."""
-    is_drawn, z = np.ones(training.layout.count, bool), np.zeros(training.layout.count)
-    if solved and solved.inverse_diagonal is not None:
-        z = solved.solution.x[:, 0] / np.sqrt(solved.inverse_diagonal)
-    elif not training.is_explained and training.n > 1:
-        is_drawn, errors, variances = search.left_out_rows(position, initial.ROUGH)
-        z = errors / np.sqrt(variances)
-    with training.group.together():
+    left_out: tuple[Array, Array, Array],
+) -> dict[str, Any]:
+    """The fields of `Fitted` that come from leave-one-out errors."""
+    (is_drawn, errors, variances), group, y = left_out, training.group, given.y[:, 0]
+    with group.together():
         points = trend_columns(wanted.kernel, training.points[is_drawn])
-    rows = training.layout.my_rows[is_drawn]
-    return advice(training.group, rows, points, given.y[:, 0], z, wanted.has_varying_noise)
+    rows, z = training.layout.my_rows[is_drawn], errors / np.sqrt(variances)
+    advised = advice(group, rows, points, y, z, wanted.has_varying_noise)
+    if wanted.transform == NO_TRANSFORM:
+        return {"advice": advised}
+    if advised and STUDENT_T in advised:
+        advised += f"; {STUDENT_T} takes a column of logarithms, in place of the transform"
+    return {"advice": advised, "loo_rmse": left_out_rmse(training, errors, variances, y[is_drawn])}
 
 
 def _fit_gaussian(
@@ -141,11 +154,14 @@ def _fit_gaussian(
     report = FitReport(training, space, likelihood.domain, replace(found, position=position))
     loo_rmse = report.loo_rmse(solved, cheap)
     report.warn(wanted.objective, loo_rmse, cheap)
-    return Fitted(
+    fitted = Fitted(
         *(training, *covariance.model(position), posterior, solved, report, converged, loo_rmse),
         noise_function=function,
-        advice=_advice(training, given, wanted, solved, search, position) if is_scored else None,
     )
+    if not is_scored:
+        return fitted
+    left_out = _left_out(training, solved, search, position)
+    return replace(fitted, **_checks(training, given, wanted, left_out))
 
 
 def _model(given: Observations, inputs: Inputs, wanted: Specification, found: Fitted) -> Model:
@@ -155,7 +171,8 @@ def _model(given: Observations, inputs: Inputs, wanted: Specification, found: Fi
     def whole(rows: Array) -> Array:
         return share_whole(group, np.ascontiguousarray(rows), layout)
 
-    loglik = combine(-layout.n * math.log(y_scale), (1.0, posterior.loglik))
+    constant = log_jacobian(group, given, wanted) - layout.n * math.log(y_scale)
+    loglik = combine(constant, (1.0, posterior.loglik))
     residuals = y_scale * training.values @ posterior.of_columns
     method, own_noise = posterior.system.describe() | {"blur": found.report.blur()}, None
     if family or found.noise_function:
@@ -180,8 +197,6 @@ def _model(given: Observations, inputs: Inputs, wanted: Specification, found: Fi
         coefficients=training.coefficients_with(posterior.of_columns),
         points=whole(training.points),
         residuals=whole(residuals[:, 0]),
-        known_noise=whole(given.known_noise.sum(axis=1)),
-        noise_shares=None if given.weights is None else whole(1 / given.weights),
         weights=posterior.weights,
         knots=posterior.knots(residuals),
         loglik=loglik,
@@ -195,8 +210,7 @@ def _model(given: Observations, inputs: Inputs, wanted: Specification, found: Fi
         family=family,
         noise_function=found.noise_function,
         solved_noise=own_noise,
-        observed=whole(given.y[:, 0]) if family else None,
-        sizes=None if given.sizes is None else whole(given.sizes),
+        **kept_rows(group, given, wanted),
     )
 
 
@@ -214,7 +228,7 @@ def fit(
     is_scored: find a Gaussian model's leave-one-out error, and what its residuals advise.
     """
     _refuse_conflicts(group, given, inputs, wanted, settings)
-    data = group, given, inputs, wanted, settings, checkpoint
+    data = group, transformed(group, given, wanted), inputs, wanted, settings, checkpoint
     with group.progress("fit").in_stages():
         found = fit_family(*data) if wanted.distribution else _fit_gaussian(*data, is_scored)
     return _model(given, inputs, wanted, found)

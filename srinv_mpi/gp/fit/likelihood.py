@@ -74,6 +74,11 @@ class Solved:
     def coefficient_covariance(self) -> Array:
         return self.multiple * self.inverse_gram
 
+    def left_out(self) -> tuple[Array, Array]:
+        """The error of each of our rows' prediction from the others, and its variance."""
+        assert self.inverse_diagonal is not None
+        return self.solution.x[:, 0] / self.inverse_diagonal, self.multiple / self.inverse_diagonal
+
     def loglik(self, logdet_tol: float | None) -> Estimate:
         """Collective: the plain log-likelihood."""
         root, (x, residual) = math.sqrt(self.multiple), (self.solution.x, self.solution.residual)

@@ -1,6 +1,7 @@
 """What a fit reports of its estimates: their standard errors, their bounds, and warnings."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from srinv_mpi.base import Array, Estimate, combine
 from srinv_mpi.base.choices import LIKELIHOOD, LOO, REML
 from srinv_mpi.families.contract import Family
-from srinv_mpi.gp.covariates import regressor_names
 from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.likelihood import Solved
 from srinv_mpi.gp.fit.objectives import Predictions
@@ -20,6 +20,7 @@ from srinv_mpi.gp.training import Training
 from srinv_mpi.kernels.columns import IN_SPACE, scalar_parameters, trend_names, value_of
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.parameters import given
+from srinv_mpi.parallel import Group
 
 _MISCALIBRATED = 1.3  # the leave-one-out errors over their stated sd, or its inverse
 
@@ -32,8 +33,49 @@ def trend_labels(inputs: Inputs, kind: str, kernel: Kernel) -> list[str]:
     """The name of each of the trend's coefficients."""
     names = ["intercept"] * (kind != "none")
     names += trend_names(kernel, _columns(inputs)) if kind == "linear" else []
-    levels = inputs.levels or [None] * inputs.covariates
-    return names + regressor_names(inputs.covariate_names, levels)
+    return names + inputs.design.labels
+
+
+def warn_of_bounds(group: Group, names: list[str]) -> None:
+    if names:
+        group.warn(
+            f"the estimate of {', '.join(names)} is at a bound of the search: the data favour an "
+            "extreme value, or do not determine it"
+        )
+
+
+def _errors(
+    values_at: Callable[[Array], Any],
+    keys: list[str],
+    space: ParameterSpace,
+    position: Array,
+    covariance: Array,
+    is_free: Array,
+) -> Array:
+    """Those of the parameters with these keys; NaN where they are not known."""
+    with np.errstate(invalid="ignore"):
+        errors = summary.delta_errors(values_at, position, covariance)
+    is_known = np.array([is_free[space.where(key)].any() for key in keys], bool)
+    return np.where(is_known & (errors > 0), errors, np.nan)
+
+
+def parameter_table(
+    space: ParameterSpace, inputs: Inputs, position: Array, covariance: Array, is_free: Array
+) -> dict[str, summary.Entry]:
+    """Of the kernel. `covariance` is that of the position."""
+    keys = {
+        label: key
+        for label, key in scalar_parameters(space.kernel_at(position), _columns(inputs)).items()
+        if key in space.names or key not in space.placeholders  # a product has one variance
+    }
+
+    def values_at(at: Array) -> list[float]:
+        kernel = space.kernel_at(at)
+        return [_number(given(value_of(kernel, key))) for key in keys.values()]
+
+    errors = _errors(values_at, [*keys.values()], space, position, covariance, is_free)
+    table = summary.entries([*keys], values_at(position), errors)
+    return {label: table[label] | {"held": key not in space.names} for label, key in keys.items()}
 
 
 class FitReport:
@@ -67,7 +109,7 @@ class FitReport:
         """From the true matrix where its inverse's diagonal is known, or else from neighbours."""
         training = self._training
         if solved and solved.inverse_diagonal is not None:
-            errors = solved.solution.x[:, 0] / solved.inverse_diagonal
+            errors = solved.left_out()[0]
             return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
         if cheap:
             return training.y_scale * math.sqrt(cheap.mean_square)
@@ -79,17 +121,10 @@ class FitReport:
             return 0.0
         return self._training.group.decide(lambda: optimum.point.blur(self._is_free))
 
-    def warn_of_bounds(self) -> None:
-        if self.at_bound:
-            self._training.group.warn(
-                f"the estimate of {', '.join(self.at_bound)} is at a bound of the search: the "
-                "data favour an extreme value, or do not determine it"
-            )
-
     def warn(self, objective: str, loo_rmse: float, cheap: Predictions | None) -> None:
         """Of what a Gaussian fit shows."""
         group, other = self._training.group, self._found.other_loo_rmse
-        self.warn_of_bounds()
+        warn_of_bounds(group, self.at_bound)
         over_sd = math.sqrt(cheap.calibration) if cheap and objective == LOO else 1.0
         if not 1 / _MISCALIBRATED < over_sd < _MISCALIBRATED:
             group.warn(
@@ -103,38 +138,23 @@ class FitReport:
                 f"leave-one-out RMSE of about {other:.4g}, against {loo_rmse:.4g}"
             )
 
-    def _parameters(self, columns: list[str]) -> dict[str, summary.Entry]:
+    def _parameters(self, inputs: Inputs) -> dict[str, summary.Entry]:
         position, space, size = self._position, self._space, len(self._position)
-        keys = {
-            label: key
-            for label, key in scalar_parameters(space.at(position).kernel, columns).items()
-            if key in space.names or key not in space.placeholders  # a product has one variance
-        }
-
-        def values_at(at: Array) -> list[float]:
-            model = space.at(at)
-            values = (given(value_of(model.kernel, key)) for key in keys.values())
-            return [*map(_number, values), model.noise]
-
-        listed, errors = [*keys.values(), NOISE], np.full(len(keys) + 1, np.nan)
+        covariance = np.zeros((len(self._is_free),) * 2)
         if self._optimum:
             covariance = self._optimum.point.covariance(self._is_free)
-            with np.errstate(invalid="ignore"):
-                errors = summary.delta_errors(values_at, position, covariance[:size, :size])
-        is_known = [bool(self._is_free[:size][space.where(key)].any()) for key in listed]
-        errors = np.where(is_known & (errors > 0), errors, np.nan)
-        table = summary.entries([*keys, NOISE], values_at(position), errors)
-        table = {
-            label: entry | {"held": key not in space.names}
-            for (label, entry), key in zip(table.items(), listed, strict=True)
-        }
+        own = position, covariance[:size, :size], self._is_free[:size]
+        table = parameter_table(space, inputs, *own)
+        errors = _errors(lambda at: [space.at(at).noise], [NOISE], space, *own)
+        (noise,) = summary.entries([NOISE], [space.at(position).noise], errors).values()
+        table[NOISE + "'" * (NOISE in table)] = noise | {"held": not space.has_free_noise}
         if (family := self._family) is None:
             return table
         is_free = len(self._names) > size and self._is_free[size]
-        own = summary.family_entry(
+        entry = summary.family_entry(
             family, len(self._names) == size, is_free and covariance[size, size]
         )
-        return {k: v for k, v in table.items() if k != NOISE or family.size_name == NOISE} | own
+        return {k: v for k, v in table.items() if k != NOISE or family.size_name == NOISE} | entry
 
     def statistics(
         self,
@@ -161,7 +181,7 @@ class FitReport:
             gain_left = self._optimum.gain_left if self._optimum else 0.0
         return training.group.decide(
             lambda: {
-                "parameters": self._parameters(_columns(inputs)),
+                "parameters": self._parameters(inputs),
                 "coefficients": training.coefficient_table(names, of_columns, covariance),
                 "aic": summary.aic(loglik.value, size + training.regressors + further_freedom),
                 "gain_left": gain_left,

@@ -277,6 +277,15 @@ class InitialSearch:
         stage.save({"positions": positions})
         return positions
 
+    def best_rough_maximum(self, given: list[Array]) -> Array:
+        """That which these starts alone lead to."""
+        objective, found = self._objective(self._name, ROUGH, given[0]), list[Optimum | None]()
+        for at, start in enumerate(given):
+            found.append(self._climb(objective, start, f"given{at}", rivals=found))
+        if not any(found):
+            raise singular("some points are determined by their neighbours")
+        return _best_first(found)[0].position
+
     def may_pass(self, position: Array, maximum: Array) -> bool:
         """Whether a runner-up among the `rough_maxima` is worth climbing on the true likelihood,
         as neighbours may have misjudged it. That is known only where exact values are cheap."""

@@ -10,7 +10,7 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.gp.fit.optimiser import Domain
 from srinv_mpi.gp.training import Training
-from srinv_mpi.kernels.contract import Kernel, Sum
+from srinv_mpi.kernels.contract import Kernel, sum_terms
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.kernels.markov import MarkovForm, markov_form
 from srinv_mpi.kernels.parameters import Axis, DataScales
@@ -18,6 +18,7 @@ from srinv_mpi.kernels.parameters import Axis, DataScales
 NOISE = "noise"
 # A kernel needs a positive variance, so one of zero is given this share of all the variances.
 _NEGLIGIBLE = 1e-16
+_LEAST_VARIANCE_STEP = 1e-7  # of a difference, for a variance near zero
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Candidate:
     has a diagonal near 1."""
 
     kernel: Kernel
-    noise: float
+    noise: Any  # a number, or one for each of several responses
     evaluator: Evaluator
 
 
@@ -65,7 +66,7 @@ class ParameterSpace:
             self.where(NOISE, *self._scaling) & has_free_scale,
         )
         names = iter(kernel.parameters())
-        self.terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
+        self.terms = sum_terms(kernel)
         owned = [{next(names) for _ in term.parameters()} for term in self.terms]
         # For each term of the sum, which axes are its own.
         self.term_axes = [
@@ -90,14 +91,27 @@ class ParameterSpace:
     def with_values(self, values: dict[str, Any]) -> Kernel:
         return self._start.with_values(values)
 
-    def at(self, position: Array) -> Candidate:
+    def kernel_at(self, position: Array) -> Kernel:
         least = _NEGLIGIBLE * (float(position[self.domain.is_scale].sum()) or 1.0)
-        kernel = self.with_values(
+        return self.with_values(
             {
                 axis.name: axis.unit * max(at, least) if axis.is_variance else axis.value(at)
                 for axis, at in zip(self.axes, position.tolist(), strict=False)
             }
         )
+
+    def difference(self, position: Array, axis: int) -> tuple[Array, Array, float]:
+        """The ends of a central difference along one of the `axes`, and how far apart they are."""
+        step = self.axes[axis].step
+        ends = np.array([step, -step]) + position[axis]
+        if self.domain.is_variance[axis]:
+            step = max(step * position[axis], _LEAST_VARIANCE_STEP)
+            ends = np.maximum(np.array([step, -step]) + position[axis], 0)
+        plus, minus = (np.where(np.arange(len(position)) == axis, end, position) for end in ends)
+        return plus, minus, float(ends[0] - ends[1])
+
+    def at(self, position: Array) -> Candidate:
+        kernel = self.kernel_at(position)
         evaluator = kernel.evaluator(self._sample.shape[1])
         diagonal, noise = evaluator.diagonal(evaluator.prepare(self._sample)), self._held_noise
         if noise is None:

@@ -7,8 +7,10 @@ from srinv_mpi.base.choices import (
     CONSTANT,
     GAUSSIAN,
     LOO,
+    NO_TRANSFORM,
     NOISE_MODELS,
     OBJECTIVES,
+    TRANSFORMS,
     TRENDS,
     VARYING,
 )
@@ -37,6 +39,8 @@ class Specification:
     noise_model: str = CONSTANT
     shape: float | None = None
     df: float | None = None
+    transform: str = NO_TRANSFORM
+    joint: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -60,7 +64,13 @@ class Specification:
             raise InputError(
                 f"a given mean needs the trend none: a {self.trend} trend estimates it"
             )
+        object.__setattr__(self, "joint", bool(self.joint))
+        one_of(self.transform, TRANSFORMS, "transform")
         self._check_family()
+        if self.joint and (self.distribution or self.has_varying_noise or self.objective == LOO):
+            raise InputError(
+                "a joint model is Gaussian, with a constant noise, and is fitted by its likelihood"
+            )
 
     def _check_family(self) -> None:
         one_of(self.noise_model, NOISE_MODELS, "noise_model")
@@ -68,6 +78,8 @@ class Specification:
             raise InputError("a noise of zero cannot vary: leave it to be estimated")
         if (family := self.distribution) is None:
             return
+        if self.transform != NO_TRANSFORM:
+            raise InputError(f"a transform is a Gaussian model's, and not one of {family.name}")
         if self.objective == LOO:
             raise InputError(
                 f"the objective loo is a Gaussian model's, and not one of {family.name}"

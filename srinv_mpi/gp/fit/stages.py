@@ -77,6 +77,14 @@ def _saved_starts(space: ParameterSpace, checkpoint: Checkpoint, name: str) -> l
     return [each for each in positions if each is not None]
 
 
+def lifted_noise(point: Point, axis: int, n: int) -> float:
+    """If the noise on this axis is best at zero, one that loses next to nothing; otherwise zero.
+    An iteration is far quicker there than at the floor."""
+    if point.position[axis] or point.gradient[axis] >= 0:
+        return 0.0
+    return float(min(_LOSS_TO_LIFT / -point.gradient[axis], _MOST_LIFT * noise_floor(n)))
+
+
 class RoundingLimit:
     """Keeps a fit where rounding lets the matrix be solved. The likelihood of a smooth function
     with little or no noise rises until the matrix is singular. Its methods are collective."""
@@ -118,11 +126,10 @@ class RoundingLimit:
         self._likelihood.domain = domain
 
     def lifted(self, point: Point) -> Array:
-        """The point's position; or if its noise is best at zero, one whose noise loses next to
-        nothing, which becomes a bound. An iteration is far quicker there than at the floor."""
-        if not self._space.has_free_noise or point.position[-1] or point.gradient[-1] >= 0:
+        """The point's position, with any `lifted_noise`, which then becomes a bound."""
+        noise = self._space.has_free_noise and lifted_noise(point, -1, self._training.n)
+        if not noise:
             return point.position
-        noise = min(_LOSS_TO_LIFT / -point.gradient[-1], _MOST_LIFT * noise_floor(self._training.n))
         self.bound_at(position := np.append(point.position[:-1], noise))
         self._is_lifted = True
         return position

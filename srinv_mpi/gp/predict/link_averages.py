@@ -1,4 +1,4 @@
-"""Averages of a rate or a probability over groups of points, for a family with a link.
+"""Averages of a rate or a probability over groups of points, for a link or a transform.
 
 The mean of y is a bent function of f. Its part that is linear in f is averaged by exact solves. The
 rest is uncorrelated with that, and draws tell how much of it the points have in common."""
@@ -23,15 +23,26 @@ def response_averages(
     codes: Array,
     shares: Array,
 ) -> tuple[Array, Array]:
-    """Collective: as `ModelPredictor.averages`, for the mean of one trial or a unit exposure."""
-    family, layout, one = predictor.model.family, Layout.of_blocks(len(x), group), np.ones(1)
+    """Collective: as `ModelPredictor.averages`, for the mean of a y of unit size or weight."""
+    model, layout = predictor.model, Layout.of_blocks(len(x), group)
+
+    def mean_at(f: Array, rows: slice) -> Array:
+        """`f` has a row for each of these of our points."""
+        if model.family:
+            return model.family.mean(f, np.ones(1))
+        return np.asarray(np.exp(f + noises[rows, None] / 2))
+
+    located, noises = predictor.located(group, x), np.empty(len(x))
+    with group.together():
+        for rows in spans(0, len(x), 4096):
+            noises[rows] = model.noise * model.noise_factors(located[rows], covariates[rows])
     found = predictor.moments(group, x, covariates, request, with_variance=True)
-    assert family is not None and found.variances is not None
+    assert found.variances is not None
     if found.shortfall:
         raise NotConverged(found.shortfall)
     sds, (means, slopes, rests) = np.sqrt(found.variances + 1e-12), np.empty((3, len(x)))
     for rows in spans(0, len(x), 4096):
-        values = family.mean(found.means[rows, None] + sds[rows, None] * _Z, one)
+        values = mean_at(found.means[rows, None] + sds[rows, None] * _Z, rows)
         means[rows], along = values @ _WEIGHTS, values @ (_WEIGHTS * _Z)
         slopes[rows] = np.maximum(along / sds[rows], 1e-150)
         rests[rows] = (values - means[rows, None] - along[:, None] * _Z) ** 2 @ _WEIGHTS
@@ -44,7 +55,9 @@ def response_averages(
     linear = predictor.averages(group, x, covariates, request, codes, weights / sizes[codes])[1]
     together, apart = np.zeros((2, len(sizes)))
     for draw in predictor.draws(group, x, covariates, request, 0, _DRAWS)[0].T:
-        rest = ours * (family.mean(draw, one) - means - slopes * (draw - found.means))
+        rest = ours * (
+            mean_at(draw[:, None], slice(None))[:, 0] - means - slopes * (draw - found.means)
+        )
         together, apart = together + totals(rest) ** 2, apart + totals(rest**2)
     bent = totals(ours**2 * rests) * together / np.maximum(apart, 1e-300)
     return totals(ours * means), sizes**2 * linear + bent

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.inverse.choice.product import choose_product
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.kernels.contract import sum_terms
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.matrices.contract import MatrixCosts
 from srinv_mpi.matrices.products.costs import fast_flops
@@ -130,7 +132,7 @@ class ModelPredictor(Predictor):
             self._exact[key] = ExactPosterior(group, self.model, kriging, settings, tol)
         return self._exact[key]
 
-    def _cheapest_exact(self, group: Group, request: PredictionOptions) -> ExactPosterior:
+    def cheapest_exact(self, group: Group, request: PredictionOptions) -> ExactPosterior:
         product = request.settings.product
         return self.exact_posterior(
             group, Settings(product=product if product == DIRECT else "auto"), request.tol
@@ -154,7 +156,7 @@ class ModelPredictor(Predictor):
                 f"needs of its covariates: fit it again, or {_WITHOUT_TREND_ERROR}"
             )
         if group.tally(self._solved_trend is None):
-            exact = self._cheapest_exact(group, request)
+            exact = self.cheapest_exact(group, request)
             if kept and kept.regressors is not None:
                 basis, regressors = kept.root, np.array(kept.regressors[exact.layout.mine])
             else:
@@ -178,7 +180,7 @@ class ModelPredictor(Predictor):
         geometry, product = self._kriging(group).geometry, request.settings.product
         weights = np.hstack([each[geometry.layout.mine] for each in columns])
         if product == AUTO and geometry.dim == 1 and group.tally(len(located)) > _FEW_QUERIES:
-            series = self._cheapest_exact(group, request).system.series
+            series = self.cheapest_exact(group, request).system.series
             if series:
                 return series.cross_product(located, weights) / self.kernel.scale, {}
         costs = fast_flops(geometry)
@@ -255,13 +257,33 @@ class ModelPredictor(Predictor):
                 absorb(some, spread)
         return Moments(means, rough, facts), added
 
+    @cached_property
+    def _of_terms(self) -> list["ModelPredictor"]:
+        return [
+            ModelPredictor(replace(self.model, kernel=term, scale=None, knots=None))
+            for term in sum_terms(self.model.kernel)
+        ]
+
+    def terms(self, group: Group, x: Array, covariates: Array, request: PredictionOptions) -> Array:
+        """The mean of the trend, and then of each term of the kernel, as columns."""
+        model, located = self.model, self.located(group, x)
+        if model.weights is None:
+            raise InputError("an approximate model has no mean for each term: fit an exact one")
+        parts = [
+            model.mean + self._design_times(group, located, covariates, model.coefficients[:, None])
+        ]
+        for term in self._of_terms:
+            sums = term._kernel_sums(group, located, [model.weights[:, None]], request)[0]
+            parts.append(term.kernel.scale / self.kernel.scale * sums)
+        return np.hstack(parts)
+
     def _search(self, group: Group, request: PredictionOptions, total: int) -> SdSearch:
         noise = 0.0 if request.is_latent else self.noise
         if self.model.noise_function:
             noise *= math.exp(self.model.noise_function.limits[0])
         if self.model.noise_shares is not None:  # a new observation may have a large weight too
             noise *= min(1.0, float(np.quantile(self.model.noise_shares, 0.05)))
-        exact = self._cheapest_exact(group, request)
+        exact = self.cheapest_exact(group, request)
         return SdSearch(exact, self._kriging(group), noise, total, request.with_latent)
 
     def choose_sd(
@@ -300,11 +322,12 @@ class ModelPredictor(Predictor):
             group.warn(found.shortfall)
         return found.gap or 0.0
 
-    def _variances(
+    def variances(
         self, group: Group, method: SdMethod, ours: Array, request: PredictionOptions
     ) -> Array:
+        """Of the function at our located queries, for a known trend."""
         is_local = method.near and not method.near.has_effects
-        exact = None if is_local else self._cheapest_exact(group, request)
+        exact = None if is_local else self.cheapest_exact(group, request)
         return variances.variances_by(group, method, self._kriging(group), exact, ours)
 
     def moments(
@@ -325,7 +348,7 @@ class ModelPredictor(Predictor):
         found, added = self._means(group, located, covariates, request, trend)
         latent = found.variances
         if latent is None or method.near != variances.unchecked(self._kriging(group)).near:
-            latent = self._variances(group, method, located, request)
+            latent = self.variances(group, method, located, request)
         self._last_sd_method = method
         missed = None if request.sd_method else method.shortfall
         return Moments(found.means, latent + added, found.facts | method.describe(), missed)
@@ -416,7 +439,7 @@ class ModelPredictor(Predictor):
         ]
         share = Layout.even(len(sample), group)
         rough = variances.unchecked(kriging) if self.model.knots else SdMethod("dense")
-        latent = self._variances(group, rough, sample[share.mine], request)
+        latent = self.variances(group, rough, sample[share.mine], request)
         found = Needs.of(kriging, sample, gather_everywhere(group, latent, share))
         needs: Needs = group.broadcast(found)
         return needs

@@ -63,6 +63,11 @@ class SdMethod:
         return {"sd_method": self.name, "sd_neighbours": size, **found}
 
 
+def affordable_flops(group: Group) -> float:
+    """The most that variances may take."""
+    return _MOST_FLOPS_FOR_A_CORE * max(2, group.size * int(group.max(group.threads)))
+
+
 def unchecked(kriging: LocalKriging) -> SdMethod:
     near = Neighbourhood(local.NEIGHBOURS, False, kriging.rank > 0)
     return SdMethod("neighbours", near, is_rough=True)
@@ -250,8 +255,7 @@ class SdSearch:
             if not posterior.system.is_small:  # iterating would save little memory
                 posterior.hold_dense_factor()
             return self._exactly(sample, goal)
-        cores = max(2, self._group.size * int(self._group.max(self._group.threads)))
-        affordable, set_up = _MOST_FLOPS_FOR_A_CORE * cores, self._effects_flops()
+        affordable, set_up = affordable_flops(self._group), self._effects_flops()
         ladder = self._ladder(has_effects := set_up <= affordable)
         least = self._flops(ladder[0])
         least += max(

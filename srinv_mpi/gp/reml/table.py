@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, row_labels
-from srinv_mpi.base.arrays import is_sparse
+from srinv_mpi.base.arrays import with_gaps
 from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.families.classes import as_two_classes
 from srinv_mpi.families.contract import Family
 from srinv_mpi.files.ids import match_present_ids
 from srinv_mpi.gp import covariates as regressors
+from srinv_mpi.gp.formulas import Term
 from srinv_mpi.parallel import Group, RowBlocks
 
 
@@ -27,19 +28,6 @@ def _in_order(
     return np.where(order[:, None] < 0, np.nan, values[order])
 
 
-def _with_gaps(values: Any, name: str) -> Array:
-    if isinstance(values, RowBlocks):
-        raise InputError(f"{name} must be whole, and not in RowBlocks")
-    values = values.toarray() if is_sparse(values) else values
-    try:
-        array: Array = np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}") from None
-    if array.ndim not in (1, 2) or np.isinf(array).any():
-        raise InputError(f"{name} must have a row for each individual, and nothing infinite")
-    return np.asarray(array.reshape(len(array), -1))
-
-
 @dataclass(frozen=True)
 class TraitTable:
     """Whole, with a row for each of the matrices' and NaN for a gap. `covariates` are coded."""
@@ -49,6 +37,7 @@ class TraitTable:
     coded: regressors.Coded
     sizes: Array | None  # the trials or the exposure
     classes: list[str] | None
+    terms: list[Term] | None = None  # of derived covariates
 
     @classmethod
     def of(
@@ -68,7 +57,9 @@ class TraitTable:
             y, classes = as_two_classes(group, y)
 
         def ordered(values: Any, source: Any, name: str) -> Array:
-            return _in_order(_with_gaps(values, name), row_labels(source), ids, n, name)
+            if isinstance(values, RowBlocks):
+                raise InputError(f"{name} must be whole, and not in RowBlocks")
+            return _in_order(with_gaps(values, name), row_labels(source), ids, n, name)
 
         with group.together():
             if (y := ordered(y, y, "y")).shape[1] != 1:

@@ -9,12 +9,14 @@ from functools import partial
 import numpy as np
 
 from srinv_mpi.base import EPS, Array, map_threads, randomness, shares, spans
+from srinv_mpi.matrices.coupled import Spreading
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.products.costs import takes_tree
 from srinv_mpi.matrices.products.crowding import DistinctPoints, is_crowded, without_gaps
 from srinv_mpi.matrices.products.direct import ring_product
 from srinv_mpi.matrices.products.fast import FastProduct
 from srinv_mpi.matrices.products.schedule import make_schedule
+from srinv_mpi.parallel import Layout
 
 Product = Callable[[Array], Array]
 LEAST_TOLERANCE = 1e-13  # rounding allows no less, so the direct product takes over
@@ -64,13 +66,26 @@ class CheckedProduct:
         self._reference_error, self.is_fast = 8 * EPS, False
         self.error: float | None = None
         for weight, kernel, points in geometry.kernel.addends(geometry.ours):
-            term, apply = replace(geometry, kernel=kernel, ours=points), None
-            if kernel.is_structured:
-                apply = _structured_product(term)
-            elif takes_tree(kernel, points):
-                apply = self._by_tree(term, weight, only_if_cheaper)
+            term = replace(geometry, kernel=kernel, ours=points)
+            apply = self._quick_way(term, weight, only_if_cheaper)
             self.is_fast |= apply is not None
             self._terms.append((weight, apply or partial(ring_product, term)))
+
+    def _quick_way(self, term: Geometry, weight: float, only_if_cheaper: bool) -> Product | None:
+        if term.kernel.is_structured:
+            return _structured_product(term)
+        if takes_tree(term.kernel, term.ours):
+            return self._by_tree(term, weight, only_if_cheaper)
+        if (parts := term.kernel.without_loadings(term.ours)) is None:
+            return None
+        # Cells of several responses take one product between their sites, with more columns.
+        kernel, points, loadings = parts
+        sites, places = np.unique(points, axis=0, return_inverse=True)
+        of_sites = Geometry(term.group, Layout.of_blocks(len(sites), term.group), kernel, sites)
+        if (apply := self._quick_way(of_sites, weight, only_if_cheaper)) is None:
+            return None
+        spreading = Spreading(places, len(sites), loadings)
+        return lambda vectors: spreading.to_cells(apply(spreading.to_sites(vectors)))
 
     def _by_tree(self, term: Geometry, weight: float, only_if_cheaper: bool) -> Product | None:
         schedule, distinct = make_schedule(term, self.tolerance), None

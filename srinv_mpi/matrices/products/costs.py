@@ -45,6 +45,7 @@ def fast_flops(geometry: Geometry) -> FastCosts | None:
 
 def _flops(terms: list[tuple[float, Evaluator, Array]], n: int) -> FastCosts | None:
     set_up, product, column = 0.0, 0.0, 0.0
+    terms = [(weight, *(k.without_loadings(x) or (k, x))[:2]) for weight, k, x in terms]
     if not any(kernel.is_structured or takes_tree(kernel, sample) for _, kernel, sample in terms):
         return None
     for _, kernel, sample in terms:

@@ -1,4 +1,4 @@
-"""What an exact process adds to predictions: a tolerance on sd, and the joint posterior."""
+"""What an exact process adds to predictions: a tolerance on sd, draws and validation."""
 
 import secrets
 from dataclasses import replace
@@ -8,15 +8,25 @@ import numpy as np
 from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base import Array, InputError, positive, randomness, spans, whole_number
+from srinv_mpi.base import (
+    Array,
+    InputError,
+    NotConverged,
+    positive,
+    randomness,
+    spans,
+    whole_number,
+)
 from srinv_mpi.base.choices import DENSE
 from srinv_mpi.families.contract import EXPOSURE, TRIALS
 from srinv_mpi.families.predictive import checked_levels
 from srinv_mpi.gp.noise import VARIANCE, WEIGHT
 from srinv_mpi.gp.predict.link_averages import response_averages
-from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions, sample_of
+from srinv_mpi.gp.predict.predictor import PredictionOptions, sample_of
 from srinv_mpi.gp.predict.variances import SdMethod
 from srinv_mpi.gp.regressor import Regressor
+from srinv_mpi.gp.validation.sets import left_out_sets
+from srinv_mpi.gp.validation.validate import validate
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.parallel import Group, Layout, RowBlocks, gather_everywhere
@@ -75,7 +85,7 @@ def _by_role(known_noise: Any, weight: Any, trials: Any, exposure: Any) -> dict[
     return {VARIANCE: known_noise, WEIGHT: weight, TRIALS: trials, EXPOSURE: exposure}
 
 
-class JointRegressor(Regressor):
+class ExactRegressor(Regressor):
     tol: float
 
     def _request(
@@ -143,8 +153,8 @@ class JointRegressor(Regressor):
             options |= {"sd_tol": sd_tol, "check_points": check_points}
             return self._mean_and_sd(X, covariates, own, return_std, latent, **options)
         check_is_fitted(self)
-        if self._noises()[0].family and not latent:
-            raise InputError("for this family, return_cov gives the function's: add latent=True")
+        if (self._noises()[0].family or self._noises()[0].transform) and not latent:
+            raise InputError("for this model, return_cov gives the function's: add latent=True")
         with self._asking(X, covariates, None if latent else own) as asked:
             group, points, extra, noise = asked
             request, layout = self._request(group, **options), points.layout
@@ -238,6 +248,59 @@ class JointRegressor(Regressor):
                 raise InputError(lacking or "a row whose own noise is missing has no quantiles")
         return self._stacked([np.transpose([*map(p.quantile, levels)]) for p in each], axis=1)
 
+    def predict_terms(self, X: Any, covariates: Any = None) -> dict[str, Array]:
+        """Collective: the mean of the `trend`, and of `term1`, `term2`, ... of the kernel's sum.
+        They add up to the mean of the function.
+
+        X, covariates: as in `predict`.
+        """
+        with self._asking(X, covariates) as (group, points, extra, _):
+            each = [
+                self._alike(
+                    group, points, one.terms(group, points.rows, extra, self._request(group))
+                )
+                for one in self._predictors
+            ]
+        found = self._stacked(each)
+        return {name: found[:, at] for at, name in enumerate(self._models[0].term_names)}
+
+    def validate(
+        self,
+        folds: int | None = None,
+        blocks: float | None = None,
+        by: Any = None,
+        *,
+        seed: int = 0,
+        sd_tol: float | None = None,
+    ) -> Any:
+        """Collective: a `Validation`, in which each training row is predicted from the others. The
+        kernel and the noise are held, and the coefficients estimated anew. By default one row is
+        left out at a time. Where y has several columns, the result is a list.
+
+        folds: leave out each of so many random sets of rows.
+        blocks: leave out squares of this size in the first two coordinates; in km on the sphere.
+        by: leave out each level of this column of the model, or of these labels of the fit's rows.
+        seed: of the folds.
+        sd_tol: as in `predict`. A `NotConverged` has the result as `results["validation"]`.
+        """
+        check_is_fitted(self)
+        group, found, missed = self._group(), list[Any](), list[Any]()
+        with group.call(), group.costs.phase("predict"):
+            request, are_apart = self._request(group, sd_tol), blocks is not None or by is not None
+            sets = group.decide(lambda: left_out_sets(self._models, folds, blocks, by, seed))
+            fits = [
+                ([model], each) for model, each in zip(self._models, self._predictors, strict=True)
+            ]
+            for models, predictor in [(self._models, fits[0][1].cells)] if self._is_joint else fits:
+                each, shortfall = validate(group, models, predictor, sets, are_apart, request)
+                found, missed = found + each, missed + [shortfall] * bool(shortfall)
+                if len(fits) > len(models):
+                    predictor.forget_solvers()
+        result: Any = found[0] if self._is_vector else found
+        if missed:
+            raise NotConverged(missed[0]).with_results({"validation": result})
+        return result
+
     def _coordinates(self, group: Group, X: Any) -> Array:
         """Our rows, whether or not the covariates come with them."""
         check_is_fitted(self)
@@ -259,8 +322,8 @@ class JointRegressor(Regressor):
         group = self._group()
         with group.call(), group.costs.phase("predict"):
             ours, (predictor, *others) = self._coordinates(group, X), self._predictors
-            if others:
-                raise InputError("choose_sd takes a model of one y")
+            if others and not self._is_joint:
+                raise InputError("choose_sd takes a model of one y, or a joint one")
             sample, count = sample_of(group, predictor.located(group, ours))
             total = count if total is None else whole_number(total, "total", least=count)
             method: SdMethod = predictor.choose_sd(
@@ -308,11 +371,11 @@ class JointRegressor(Regressor):
             group.require_same((n_samples, latent), "n_samples and latent")
             count, seed = whole_number(n_samples, "n_samples"), _seed(group, random_state)
             request, each = self._request(group, trend_error=bool(trend_error)), []
-            for at, (predictor, info) in enumerate(
-                zip(self._predictors, np.ravel(self.info_), strict=True)
-            ):
+            asking = group, points.rows, extra, request
+            drawn = self._predictors[0].all_draws(*asking, seed, count) if self._is_joint else []
+            for at, (predictor, info) in enumerate(zip(self._predictors, self._infos, strict=True)):
                 own = seed + at * 2**64
-                draws, lacking = predictor.draws(group, points.rows, extra, request, own, count)
+                draws, lacking = drawn[at] if drawn else predictor.draws(*asking, own, count)
                 for some in spans(0, 0 if latent else count, 16):
                     rows, columns = points.layout.mine, range(count)[some]
                     normals = randomness.normal_columns(own, "new noise", rows, columns)
@@ -321,7 +384,9 @@ class JointRegressor(Regressor):
                         draws[:, some] = given_f.ppf(ndtr(normals))
                     else:
                         draws[:, some] += np.sqrt(sizes[:, [at]]) * normals
-                info.update(draw_seed=seed, draw_error=lacking)
+                if predictor.model.transform and not latent:
+                    np.exp(draws, out=draws)
+                info.update(draw_seed=seed, draw_error=max([lacking, *(part[1] for part in drawn)]))
                 each.append(self._alike(group, points, draws))
         return self._stacked(each, axis=1)
 
@@ -351,8 +416,8 @@ class JointRegressor(Regressor):
             shares = _shares(group, points.layout, weights, codes)
             request = replace(self._request(group), trend_error=bool(trend_error))
             group.require_same(bool(latent), "latent")
-            is_bent = self._noises()[0].has_link and not latent
-            average: Any = response_averages if is_bent else ModelPredictor.averages
+            is_bent = self._noises()[0].latent_scale and not latent
+            average: Any = response_averages if is_bent else type(self._predictors[0]).averages
             each = [
                 average(predictor, group, points.rows, extra, request, codes, shares)
                 for predictor in self._predictors

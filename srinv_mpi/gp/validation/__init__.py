@@ -1,0 +1,1 @@
+"""Predicting each training row from the others, with the parameters held."""

@@ -1,0 +1,68 @@
+"""A few large sets, each by a solve without its rows. Everything here is collective."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from srinv_mpi.base import Array, randomness
+from srinv_mpi.gp.model import Model
+from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
+from srinv_mpi.gp.predict.variances import SAMPLED_POINTS, SdMethod
+from srinv_mpi.gp.validation.precision import NOTHING_LEFT, LeftOut, Precision
+from srinv_mpi.gp.validation.sets import Sets
+from srinv_mpi.parallel import Layout
+
+_ABSENT = 1e13  # a row with this noise, over the kernel's scale, tells nothing
+_TOL = 1e-7
+
+
+def _without(model: Model, is_left_out: Array) -> Model:
+    """As far as its variances need it. The knots' posterior would hold the rows left out."""
+    kept = np.flatnonzero(~is_left_out)
+    shares = None if model.noise_shares is None else model.noise_shares[kept]
+    own: Any = {"points": model.points[kept], "solved_noise": model.total_noise(kept)}
+    return replace(model, **own, noise_shares=shares, knots=None, weights=np.zeros(len(kept)))
+
+
+def _add_means(precision: Precision, out: LeftOut, is_left_out: Array) -> None:
+    """With the trend's part of the variances. The matrix keeps its factor and its products."""
+    model, system = precision.model, precision.posterior.system
+    group, mine = system.group, system.layout.mine
+    is_ours, regressors = is_left_out[mine], precision.regressors[mine]
+    gram = group.sum(regressors[~is_ours].T @ regressors[~is_ours])
+    sizes, modes = group.decide(lambda: np.linalg.eigh(gram))
+    is_lost = np.sum((regressors @ modes[:, sizes <= NOTHING_LEFT]) ** 2, axis=1) > NOTHING_LEFT
+    basis = modes[:, sizes > NOTHING_LEFT] / np.sqrt(sizes[sizes > NOTHING_LEFT])
+    values = np.column_stack([model.residuals[mine], regressors @ basis])
+    noise = np.where(is_ours, _ABSENT * system.scale, model.total_noise(mine))
+    reduced = system.with_noise(noise, keep_structure=True)
+    solved = reduced.solve(seen := values * ~is_ours[:, None], _TOL).x
+    gram = group.sum(seen[:, 1:].T @ solved)
+    covariance = group.decide(lambda: np.linalg.inv(gram[:, 1:]))
+    left = (values - reduced.multiply_kernel(solved, _TOL))[is_ours]
+    reduced.release(keeps_entries=True)
+    rows, spread = system.layout.my_rows[is_ours], left[:, 1:] @ covariance
+    out.errors[rows] = np.where(is_lost[is_ours], np.nan, left[:, 0] - spread @ gram[:, 0])
+    out.variances[rows] += np.sum(spread * left[:, 1:], axis=1)
+
+
+def by_refits(
+    precision: Precision, out: LeftOut, sets: Sets, chosen: Array, request: PredictionOptions
+) -> SdMethod:
+    """Each row is added to `out` on one process. The largest set chooses the way to the variances,
+    and checks it, as a prediction does."""
+    model, group, method = precision.model, precision.posterior.group, None
+    with group.progress("validate") as progress:
+        for done, at in enumerate(chosen[np.argsort(-sets.sizes[chosen], kind="stable")]):
+            rows = np.flatnonzero(is_left_out := sets.of_rows == at)
+            _add_means(precision, out, is_left_out)
+            rest = ModelPredictor(_without(model, is_left_out))
+            if method is None:
+                sample = rows[randomness.shuffled_subset(0, "sd check", len(rows), SAMPLED_POINTS)]
+                method = rest.choose_sd(group, model.points[sample], len(rows), request)
+            ours = rows[Layout.even(len(rows), group).mine]
+            out.variances[ours] += rest.variances(group, method, model.points[ours], request)
+            progress.update((done + 1) / len(chosen))
+    assert method is not None
+    return method
