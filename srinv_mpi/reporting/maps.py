@@ -11,7 +11,7 @@ from srinv_mpi.reporting.check_plots import dots
 
 _MOST_PLACES, _SPACING_SAMPLE = 6000, 2000
 # Fading starts this many usual gaps from the data, but no nearer than this share of the map.
-_FADES_BEYOND, _LEAST_REACH, _FAINTEST = 2.0, 0.015, 0.25
+_FADES_BEYOND, _LEAST_REACH, _FAINTEST = 1.2, 0.015, 0.25
 
 
 def aspect_of(x: Array, are_angles: bool, have_one_unit: bool) -> float | str:

@@ -7,6 +7,7 @@ projected out (Gilmour, Thompson and Cullis, 1995). It also gives the standard e
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -120,6 +121,9 @@ class GaussianLikelihood:
     probes: the least that estimate the traces, where they are not exact."""
 
     is_cheap, label = False, "true likelihood"
+    # Fisher's, at a position. If there is one, its mean with the average information serves. That
+    # alone can be ten times off along a direction on which only a few of the data's modes bear.
+    expected_information: Callable[[Array], Array | None] | None = None
 
     def __init__(
         self,
@@ -239,14 +243,17 @@ class GaussianLikelihood:
         is_dense = system.has_exact_traces and not system.series
         is_rough, information = is_dense and system.n > _LARGE_INVERSE_ROWS, None
 
+        expected = self.expected_information(point.position) if self.expected_information else None
+
         def with_derivatives(parts: Differentiated, forms: Array, information: Array) -> Point:
             squares = forms[:, 0, 0]
             if self._is_restricted:
                 squares = squares + np.sum(forms[:, 1:, 1:] * solved.inverse_gram, axis=(1, 2))
+            information = turn @ information @ turn.T
             return replace(
                 point,
                 gradient=turn @ (squares - parts.traces) / 2,
-                information=turn @ information @ turn.T,
+                information=information if expected is None else (information + expected) / 2,
                 gradient_covariance=turn @ parts.covariance @ turn.T / 4,
             )
 

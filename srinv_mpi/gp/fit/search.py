@@ -286,6 +286,12 @@ class InitialSearch:
             raise singular("some points are determined by their neighbours")
         return _best_first(found)[0].position
 
+    def expected_information(self, position: Array) -> Array | None:
+        """That of all the points, as the rough sample's neighbours give it."""
+        objective = self._objective(LIKELIHOOD, ROUGH, position)
+        point = objective.differentiated(Point.of_value(position, None))
+        return point.information * self._training.n / objective.count if point else None
+
     def may_pass(self, position: Array, maximum: Array) -> bool:
         """Whether a runner-up among the `rough_maxima` is worth climbing on the true likelihood,
         as neighbours may have misjudged it. That is known only where exact values are cheap."""

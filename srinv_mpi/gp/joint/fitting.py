@@ -1,7 +1,6 @@
 """From the observations of several responses to their joint model. Everything is collective."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from srinv_mpi.gp.fit.optimiser import (
     CONVERGED_BELOW,
     MOST_STEPS,
     Optimum,
-    first_optimum,
     maximise,
     saved_optimum,
 )
@@ -38,7 +36,7 @@ from srinv_mpi.parallel import Group
 
 _ENOUGH = 0.005  # nats left to gain, where the values are exact
 _MOST_SEARCHED = 4  # responses, each of which may share the scales among the terms in its own way
-_MOST_BLOCKS, _TINY_VARIANCE = 3, 1e-6
+_MOST_BLOCKS, _TINY_VARIANCE, _RETREAT = 4, 1e-6, 10.0
 _LEAST_START_NOISE = 100.0  # times its floor
 
 
@@ -82,7 +80,7 @@ def _true_maximum(
     checkpoint: Checkpoint,
 ) -> Optimum:
     """Without noise, the likelihood may rise until the matrix is singular. Tiny variances at which
-    the steps are blocked then become bounds."""
+    the steps are blocked are then raised, and become bounds."""
     stage = checkpoint.stage("optimum", "true", about=lambda: {"start": near(start, 1e-6)})
     show_stage(likelihood.label)
     if state := saved_optimum(likelihood, stage):
@@ -96,9 +94,9 @@ def _true_maximum(
         is_tiny = domain.is_variance & (state.position < _TINY_VARIANCE)
         if not (state.is_blocked and is_tiny.any()):
             break
-        likelihood.domain = replace(domain, lower=np.where(is_tiny, state.position, domain.lower))
-        again = likelihood.group.decide(partial(first_optimum, state.point, likelihood.domain))
-        state = replace(again, steps=state.steps)
+        retreated = np.where(is_tiny, _RETREAT * state.position, state.position)
+        likelihood.domain = replace(domain, lower=np.where(is_tiny, retreated, domain.lower))
+        state = replace(likelihood.begin(likelihood.solve(retreated).position), steps=state.steps)
     return state
 
 
@@ -147,6 +145,9 @@ def fit_joint(
         likelihood = GaussianLikelihood(
             training, covariance, settings, checkpoint, tolerances, wanted.objective == REML
         )
+        if training.n > initial.EXACT_LIMIT:
+            search = InitialSearch(training, space, LIKELIHOOD, settings.seed, checkpoint)
+            likelihood.expected_information = search.expected_information
         optimum = _true_maximum(likelihood, start, wanted.refine, checkpoint)
         space.domain = likelihood.domain
         converged = has_converged(group, optimum, is_limited=wanted.refine is not None)
