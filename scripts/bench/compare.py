@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+import checking
 import distributions
 import factorisations
 import large
@@ -40,6 +41,7 @@ SUITES = {
         *factorisations.SUITES,
         *models.SUITES,
         *distributions.SUITES,
+        *checking.SUITES,
         *posterior.SUITES,
         *sampling.SUITES,
         *manual.SUITES,

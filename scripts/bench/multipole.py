@@ -39,7 +39,7 @@ def _saved(array: np.ndarray) -> Iterator[Path]:
         yield path
 
 
-def _field(layout: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+def field(layout: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The table, with y last, and its points."""
     coordinates, points = fields.locations(layout, n)
     y = fields.observations(points, LAYOUTS[layout].lengthscale)
@@ -55,8 +55,8 @@ def _line(layout: str, path: Path) -> str:
 
 
 @cache
-def _solve(layout: str, n: int, processes: int) -> dict[str, Any]:
-    table, points = _field(layout, n)
+def solve(layout: str, n: int, processes: int) -> dict[str, Any]:
+    table, points = field(layout, n)
     with _saved(table) as path:
         output = path.with_name("x.npy")
         line = f"solve {_line(layout, path)} --tol {TOLERANCE} -o {shlex.quote(str(output))}"
@@ -68,7 +68,7 @@ def _solve(layout: str, n: int, processes: int) -> dict[str, Any]:
 
 @cache
 def _loglik(layout: str, n: int) -> dict[str, Any]:
-    with _saved(_field(layout, n)[0]) as path:
+    with _saved(field(layout, n)[0]) as path:
         return srinv(f"loglik {_line(layout, path)}", sum_memory=True)
 
 
@@ -107,7 +107,7 @@ def _residual(work: str, report: dict[str, Any]) -> Row:
 
 
 def _solve_rows(layout: str, n: int) -> Iterator[Row]:
-    work, report = _work("solve", layout, n), _solve(layout, n, PROCESSES)
+    work, report = _work("solve", layout, n), solve(layout, n, PROCESSES)
     yield from _costs(work, layout, report)
     yield _residual(work, report)
 
@@ -129,7 +129,7 @@ def fast_loglik(machine: dict[str, Any]) -> Iterator[Row]:
 def fast_gpboost(machine: dict[str, Any]) -> Iterator[Row]:
     for layout, n in _cases(machine):
         ours, model = _loglik(layout, n), (NOISE, VARIANCE, LAYOUTS[layout].lengthscale)
-        with _saved(_field(layout, n)[0]) as path:
+        with _saved(field(layout, n)[0]) as path:
             theirs = peer("gpboost_loglik", path, VECCHIA_NEIGHBOURS, *model)
         found, against = ours["loglik"], f"GPBoost, Vecchia with {VECCHIA_NEIGHBOURS} neighbours"
         note = (
@@ -143,7 +143,7 @@ def fast_gpboost(machine: dict[str, Any]) -> Iterator[Row]:
 
 def fast_tenfold(machine: dict[str, Any]) -> Iterator[Row]:
     for layout, n in _cases(machine):
-        tenth, full = _solve(layout, n, PROCESSES), _solve(layout, 10 * n, PROCESSES)
+        tenth, full = solve(layout, n, PROCESSES), solve(layout, 10 * n, PROCESSES)
         work, against = _work("solve", layout, 10 * n), "a tenth of the points"
         yield Row(work, against, full["wall"], tenth["wall"], "s", at_most=True)
         yield from _solve_rows(layout, 10 * n)
@@ -181,7 +181,7 @@ def fast_cube(machine: dict[str, Any]) -> Iterator[Row]:
 
 def fast_processes(machine: dict[str, Any]) -> Iterator[Row]:
     for layout, n in _cases(machine):
-        work, two, one = _work("solve", layout, n), *(_solve(layout, n, p) for p in (PROCESSES, 1))
+        work, two, one = _work("solve", layout, n), *(solve(layout, n, p) for p in (PROCESSES, 1))
         note = f"on one: {_details(one)}"
         yield Row(work, "one process of one thread", two["wall"], one["wall"], "s", note=note)
         yield _residual(f"{work}, on one process", one)

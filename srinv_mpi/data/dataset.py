@@ -148,7 +148,7 @@ class Dataset:
             raise InputError(
                 f"a model has one y, not {len(names)}: fit each on its own, or all with fit --joint"
             )
-        twice = {*names} & {*self.names["x"], *self.names["covariates"]}
+        twice = {*names} & {*self.names.get("x", ()), *self.names["covariates"]}
         if twice and not self._selection.rhs:
             raise InputError(f"the column {min(twice)} is y, and cannot also predict it")
         return y if is_joint else RowBlocks(replace(y.rows, values=y.rows.values[:, 0]))

@@ -130,6 +130,20 @@ def _fit_jointly(
         return fit_joint(group, observed, wanted, settings, checkpoint)
 
 
+class _OptionAlone:
+    """An option that only `get_params` shows. scikit-learn takes any estimator that has an
+    attribute `transform` for a transformer."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, estimator: Any, value: Any) -> None:
+        vars(estimator)[self._name] = value
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        raise AttributeError(f"{self._name} is an option, and no method: get_params() has it")
+
+
 class GaussianProcess(ExactRegressor):
     """y = trend + f(X) + noise, where f has the covariance `kernel`, solved with the true matrix.
 
@@ -219,6 +233,7 @@ class GaussianProcess(ExactRegressor):
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
+    transform = _OptionAlone()
     parameters_: Any
     coefficient_table_: Any
     aic_: Any
@@ -271,7 +286,7 @@ class GaussianProcess(ExactRegressor):
             observed, is_vector = observations(group, self, *data)
             with group.together():
                 kernel, lonlat = _for_inputs(chosen.kernel, observed[0][1])
-                forms = {each.name: getattr(self, each.name) for each in fields(Specification)[2:]}
+                forms = {each.name: vars(self)[each.name] for each in fields(Specification)[2:]}
                 each = [Specification(kernel, _one_noise(noise, i), **forms) for _, i in observed]
             tolerances = self.tol, self.logdet_tol, self.refine
             group.require_same((run_identity("fit", each[0]), settings, tolerances), "the options")

@@ -21,9 +21,15 @@ class KernelEstimator(BaseEstimator):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options; with `deep`, also `kernel__nu` and the like. Not collective."""
-        parameters: dict[str, Any] = super().get_params(deep)
+        own = vars(self)
+        parameters = {
+            name: own[name] if name in own else getattr(self, name)
+            for name in self._get_param_names()
+        }
         if deep and isinstance(self.kernel, Kernel):
             parameters |= {f"kernel__{k}": v for k, v in self.kernel.parameters().items()}
+        elif deep and hasattr(self.kernel, "get_params"):
+            parameters |= {f"kernel__{k}": v for k, v in self.kernel.get_params().items()}
         return parameters
 
     def set_params(self, **parameters: Any) -> Self:

@@ -298,7 +298,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         left_out, group = (*RESOURCES, *self._in_the_model), self._group()
         ours = next(kind for kind in type(self).__mro__ if "load" in vars(kind))
         names = inspect.signature(ours).parameters  # a subclass is loaded as its base
-        options = {name: getattr(self, name) for name in names if name not in left_out}
+        options = {name: vars(self)[name] for name in names if name not in left_out}
         with group.call():
             group.on_root(lambda: check_output(os.fspath(path), overwrite=overwrite))
             ModelFile(self._models, self._is_vector, options).save(group, os.fspath(path))

@@ -10,6 +10,7 @@ from srinv_mpi.inverse.system import LinearSystem, Solution
 from srinv_mpi.linalg.tsqr import triangle_of
 
 _DEPENDENT_BELOW = 1e-13  # of a column's length: what those before it leave is then rounding
+_LOOSEST_TOL = 1e-4  # beyond it, the regressors' Gram matrix may not be definite
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def least_squares(
     basis = _orthonormal_basis(system, design, names)
     plain = group.sum((regressors := design @ basis).T @ y)
     values = math.sqrt(shrinkage) * np.hstack([y - regressors @ plain, regressors])
-    found = system.solve(values, tol, with_logdet=True)
+    found = system.solve(values, min(tol, _LOOSEST_TOL), with_logdet=True)
     residual = 0.0 if found.residual is None else found.residual
     gram = group.sum(found.x.T @ (values + residual))
     gram = (gram + gram.T)[1:] / 2

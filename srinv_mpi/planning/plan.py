@@ -39,6 +39,7 @@ _OPTIONS = {
     *("variance", "factor", "tol", "logdet_tol", "probes", "count", "pseudo", "rcond"),
     *("y", "known_noise", "ard", "grid", "fitc", "standardize", "queries"),
     *("family", "shape", "df", "trials", "exposure", "noise_model"),
+    *("transform", "joint", "estimated_from"),
 }
 
 

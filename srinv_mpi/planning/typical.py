@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
-from srinv_mpi.base.choices import BERNOULLI, GAUSSIAN, STUDENT_T
+from srinv_mpi.base.arrays import with_gaps
+from srinv_mpi.base.choices import BERNOULLI, GAUSSIAN, LOG, STUDENT_T
 from srinv_mpi.families.catalogue import given_sizes
 from srinv_mpi.families.contract import NOISE, Family, Responses
 from srinv_mpi.gp.trend import centre_and_spread
 from srinv_mpi.inverse.arguments import Arguments
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.kernels.coregional import Coregional
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.parameters import DataScales
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix, given_points, located
-from srinv_mpi.parallel import GivenRows, Group
+from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks
 
 _TYPICAL_NOISE_RATIO = 0.01
 
@@ -36,8 +38,12 @@ def typical_model(
         kernel, points = located(given.rows, kernel, K.lonlat)
     sample = np.vstack(group.allgather(points[:: max(1, given.layout.n // 1000)]))
     spreads, variance = centre_and_spread(group, points)[1], 1.0
-    if options.get("y") is not None and options.get("family", GAUSSIAN) in (GAUSSIAN, STUDENT_T):
+    is_joint, has_y = options.get("joint"), options.get("y") is not None
+    if is_joint and not has_y:
+        raise InputError("a plan of a joint fit needs its y")
+    if has_y and not is_joint and options.get("family", GAUSSIAN) in (GAUSSIAN, STUDENT_T):
         y = GivenRows(group, options["y"], "y").rows
+        y = np.log(np.maximum(y, 1e-300)) if options.get("transform") == LOG else y
         variance = float(np.mean(centre_and_spread(group, y)[1] ** 2)) or 1.0
     if task == "mcmc":
         grid = KernelGrid.parse(options.get("grid"), K.kernel, bool(options.get("standardize")))
@@ -52,7 +58,21 @@ def typical_model(
     )
     group.warn(f"{task} has yet to find its parameters: this plan is for typical ones")
     noise = _TYPICAL_NOISE_RATIO * kernel.evaluator(points.shape[1]).scale
+    if is_joint:
+        return _of_cells(group, points, given.layout, kernel, options["y"]), noise
     return replace(K, kernel=kernel, lonlat=K.lonlat or points is not given.rows), noise
+
+
+def _of_cells(group: Group, points: Array, layout: Layout, kernel: Kernel, y: Any) -> KernelMatrix:
+    """Collective: the matrix of a joint model, with a row for each observed cell."""
+    with group.together():
+        values = with_gaps(y.rows if isinstance(y, RowBlocks) else y, "y")
+        is_observed = 1.0 * ~np.isnan(values)
+    ours = RowBlocks(is_observed) if isinstance(y, RowBlocks) else is_observed
+    sites, responses = np.nonzero(GivenRows(group, ours, "y", layout).rows)
+    loadings = np.linalg.cholesky((1 + np.eye(values.shape[1])) / 2)
+    cells = np.column_stack([points[sites], responses])
+    return KernelMatrix(RowBlocks(cells), Coregional.of(kernel, loadings))
 
 
 def typical_noise(

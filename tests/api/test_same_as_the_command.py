@@ -142,7 +142,7 @@ def check(srinv, line, work):
 
 
 def test_every_command_is_here():
-    others = {"predict", "reml", "mcmc", "demo", "scale", "doctor"}
+    others = {"predict", "reml", "mcmc", "demo", "scale", "doctor", "validate", "variogram"}
     assert set(COMMANDS) == {*PAIRS, *others, "example"}  # that one is in cli/test_examples.py
 
 

@@ -26,6 +26,7 @@ def _of_matrix(run: Run, line: Options) -> Described:
     job = Job(run, line)
     arguments = job.options | job.pseudo | line.picked("tol", "logdet_tol", "probes", "count")
     arguments |= {"K": job.K, "noise": job.noise, "columns": len(job.data.names.get("y") or [1])}
+    arguments["columns"] += len(job.data.names.get("covariates") or []) + bool(line.trend)
     if line.family:
         arguments |= line.picked("family", "shape", "df") | sizes_of(job.data)
         arguments |= {"y": job.data.table("y")}
@@ -40,7 +41,8 @@ def _of_regression(run: Run, line: Options, given: dict[str, Any]) -> Described:
     regressors = {"none": 0, "linear": 1 + len(data.names["x"])}.get(given.get("trend", ""), 1)
     arguments: Any = {"K": K, "noise": None, "y": data.response(), "known_noise": data.noise()}
     arguments |= {name: value for name, value in given.items() if name not in _FREE_OF_COST}
-    arguments |= {"columns": regressors + len(data.names["covariates"]), **sizes_of(data)}
+    columns = (regressors + len(data.names["covariates"])) * len(data.names["y"])
+    arguments |= {"columns": columns, **sizes_of(data)}
     return arguments, {**data.counts(), "model": {"x": data.names["x"]}}
 
 
@@ -81,6 +83,6 @@ def command(run: Run, line: Options) -> Report:
     )
     found = vars(sr.plan(task=task, comm=run.group, **arguments)).copy()
     kernel, noise = found.pop("kernel"), found.pop("noise")
-    if kernel is not None:
+    if kernel is not None and not planned.joint:
         report["model"] |= kernel.describe() | {"noise": noise, "trend": None, "mean": planned.mean}
     return report | found
