@@ -41,9 +41,8 @@ def test_the_readmes_commands(folder):
 
 def tutorial_job(name, size):
     """Its reports, on fewer rows."""
-    (block,) = [
-        each for each in blocks(ROOT / "docs/tutorial.md", "sh") if f"example {name}" in each
-    ]
+    jobs = "".join(blocks(ROOT / "docs/tutorial.md", "sh")).split("srinv example ")
+    (block,) = [f"srinv example {each}" for each in jobs if each.startswith(name)]
     block = block.replace(f"example {name}", f"example {name} --size {size}")
     block = block.replace("20000", str(size // 2)).replace("--rank 1000", "--rank 200")
     block = block.replace("15000", str(size // 2))
@@ -53,8 +52,8 @@ def tutorial_job(name, size):
         done = launch([*SRINV, *shlex.split(words), "--json"], processes, OMP_NUM_THREADS="1")
         assert done.returncode == 0, done.stderr
         yield json.loads(done.stdout)
-    (picture,) = Path().glob("*.png")
-    assert (ROOT / "docs/figures" / picture).exists()
+    pictures = [*Path().glob("*.png")]
+    assert pictures and all((ROOT / "docs/figures" / each).exists() for each in pictures)
 
 
 @pytest.mark.launches
@@ -66,7 +65,9 @@ def test_the_tutorials_galaxies(folder):
 
 @pytest.mark.launches
 def test_the_tutorials_map(folder):
-    _, fitted, scores, mapped = tutorial_job("temperatures", 1500)
+    _, fitted, scores, mapped, _, checked, bins = tutorial_job("temperatures", 1500)
+    assert len(checked["ranking"]) == 2 and 0.9 < checked["ranking"][0]["coverage95"] < 0.99
+    assert 0.7 < bins["bins"][0]["model"] / bins["bins"][0]["semivariance"] < 1.4
     assert fitted["converged"] and scores["coverage95"] > 0.88 and mapped["n"] == 250 * 150
 
 

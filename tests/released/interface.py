@@ -102,7 +102,7 @@ def python():
             calls[name] = _arguments(value)
     for name, members in attributes.items():
         for member in members:
-            if inspect.isroutine(value := getattr(instances[name], member)):
+            if inspect.isroutine(value := getattr(instances[name], member, None)):
                 calls[f"{name}.{member}"] = _arguments(value)
     info = {name: sorted(instances[name].info_) for name in instances if "Gaussian" in name}
     info["Covariance"] = sorted(instances["Covariance"].info)
