@@ -8,6 +8,7 @@ from pathlib import Path
 import checking
 import distributions
 import factorisations
+import genetics
 import large
 import loops
 import manual
@@ -42,6 +43,7 @@ SUITES = {
         *models.SUITES,
         *distributions.SUITES,
         *checking.SUITES,
+        *genetics.SUITES,
         *posterior.SUITES,
         *sampling.SUITES,
         *manual.SUITES,

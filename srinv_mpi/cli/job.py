@@ -11,7 +11,7 @@ from srinv_mpi.cli.run import check_outputs
 from srinv_mpi.data import outputs
 from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.data.kernel_columns import read_for_kernel
-from srinv_mpi.data.selection import Selection
+from srinv_mpi.data.selection import Selection, holds_genotypes
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 
@@ -28,11 +28,23 @@ _METHOD_OPTIONS = (
     "product",
     "seed",
 )
+_OF_GENOTYPES = ("maf", "variants", "autosomes")
 _NAMED_KERNELS = ("se", "matern", "exponential")
 
 
 def selection_of(line: Options) -> Selection:
     return Selection(**line.picked(*(field.name for field in fields(Selection))))
+
+
+def matrices_of(line: Options, paths: list[str]) -> list[sr.Matrix]:
+    """The choice of variants is for each .bed among them."""
+    if not any(map(holds_genotypes, paths)):
+        line.refuse("without a .bed", *_OF_GENOTYPES)
+    chosen = line.picked(*_OF_GENOTYPES)
+    return [
+        sr.open_matrix(path, line.encoding, **chosen if holds_genotypes(path) else {})
+        for path in paths
+    ]
 
 
 def kernel_of(line: Options, given: str) -> sr.Kernel:
@@ -65,6 +77,7 @@ def sizes_of(data: Any) -> dict[str, Any]:
 
 def fit_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcess`."""
+    line.refuse("to a fit, whose input is a table", *_OF_GENOTYPES)
     given = line.picked(
         "noise", "trend", "mean", "ard", "objective", "refine", "tol", "logdet_tol", "lonlat"
     ) | line.picked("similar_labels", "family", "shape", "df", "noise_model", "transform", "joint")
@@ -75,6 +88,7 @@ def fit_options(line: Options) -> dict[str, Any]:
 
 def sampler_options(line: Options) -> dict[str, Any]:
     """Those of `GaussianProcessMCMC`."""
+    line.refuse("to the sampler, whose input is a table", *_OF_GENOTYPES)
     line.refuse("to the sampler, which takes no labels", "similar_labels")
     is_matern = line.given("nu", "lengthscale") or (line.grid or "").startswith("nu")
     kernel = kernel_of(line, line.kernel or ("matern" if is_matern else "se"))
@@ -100,15 +114,18 @@ class Job:
             line.refuse("without -o", "verbatim")
         self.K: sr.Matrix
         variance, noise = 1.0 if line.variance is None else line.variance, line.noise or 0.0
-        self.model: Report = self._read_points() if line.kernel else self._read_matrix()
+        stored = matrices_of(line, [line.input_path] * (not line.kernel) + line.added_files)
+        self.model: Report = (
+            self._read_points() if line.kernel else self._read_matrix(stored.pop(0))
+        )
         is_expression = line.kernel and line.kernel.lower() not in _NAMED_KERNELS
         self.model |= {} if is_expression else {"variance": variance}
         self.model |= {"noise": noise, "trend": None, "mean": line.mean}
         self.model |= line.picked("estimated_from")
         if added := line.added_files:
             self.K = self.options.pop("variance", 1.0) * self.K
-            for path in added:
-                self.K += self.data.rows_of(sr.open_matrix(path, line.encoding), path)
+            for matrix, path in zip(stored, added, strict=True):
+                self.K += self.data.rows_of(matrix, path)
             self.model |= {"added": added}
         per_point = self.data.noise(noise)
         self.noise = per_point or noise
@@ -130,7 +147,7 @@ class Job:
         lonlat = {"lonlat": True} if line.lonlat else {}
         return {"x": self.data.names["x"], **kernel.describe(), **lonlat}
 
-    def _read_matrix(self) -> Report:
+    def _read_matrix(self, stored: sr.Matrix) -> Report:
         line = self._line
         line.refuse("without --kernel, where INPUT is K itself", "x", "lonlat", "lengthscale", "nu")
         line.refuse("to a stored matrix", "similar_labels")
@@ -150,7 +167,6 @@ class Job:
         copies_ids = line.ids not in (None, ["none"]) or not str(line.output).lower().endswith(
             ".npy"
         )
-        stored = sr.open_matrix(line.input_path, line.encoding)
         self.data, self.K = Dataset.of_matrix(
             self._run.group, selection_of(line), stored, copies_ids
         )

@@ -137,6 +137,15 @@ similar_labels = option(
     type=click.Choice(["same", "different"]),
     help="Labels that differ only in case or a final stop.  [default: refused]",
 )
+variants = bundle(
+    option("--maf", type=_NOT_NEGATIVE, help="Of a .bed: the least frequency of the rarer allele."),
+    option("--variants", metavar="FILE", help="Of a .bed: take only the variants that this lists."),
+    option(
+        "--autosomes",
+        type=click.IntRange(1),
+        help="Of a .bed: their number in the species.  [default: 22]",
+    ),
+)
 matrix = bundle(
     input_path,
     option(
@@ -152,6 +161,7 @@ matrix = bundle(
     option("--variance", type=POSITIVE, help="Multiplies K."),
     similar_labels,
     rows,
+    variants,
 )
 scalar_noise = option("--noise", type=_NOT_NEGATIVE, help="The noise variance.")
 noise = bundle(
@@ -241,6 +251,9 @@ running = bundle(
 )
 plot = option("--plot", metavar="FILE", help="A picture of the result: .png, .pdf or .svg.")
 verbatim = option("--verbatim", is_flag=True, help="Do not guard text that looks like a formula.")
+overwrite = option(
+    "--overwrite", is_flag=True, help="Replace an HDF5 or netCDF file of other data."
+)
 precision = option(
     "--precision",
     type=choice("precision"),
@@ -252,7 +265,7 @@ covariance = bundle(matrix, added, noise, factoring, exactness, precision, runni
 def output(what: str, required: bool = False) -> Decorator:
     return bundle(
         option("--output", "-o", metavar="FILE", required=required, help=what),
-        option("--overwrite", is_flag=True, help="Replace an HDF5 or netCDF file of other data."),
+        overwrite,
     )
 
 
@@ -304,7 +317,9 @@ class Options(dict[str, Any]):
 
     def given(self, *names: str) -> list[str]:
         """The flags, among these, that are on the line."""
-        present = [name for name in names if self.get(name) is not None and self[name] is not False]
+        present = [
+            name for name in names if self.get(name) not in (None, ()) and self[name] is not False
+        ]
         return ["--id" if name == "ids" else "--" + name.replace("_", "-") for name in present]
 
     def refuse(self, reason: str, *names: str) -> None:

@@ -10,11 +10,12 @@ from srinv_mpi.reporting.plots import check_plot
 from srinv_mpi.reporting.report import Report, print_report
 from srinv_mpi.reporting.run import Run
 
-_INPUT_OPTIONS = ("input_path", "model_path", "rhs", "noise_file", "factor")
+_INPUT_OPTIONS = ("input_path", "model_path", "rhs", "noise_file", "factor", "variants")
 
 
 def _inputs(line: Options) -> list[str]:
-    return [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files, *(line.further or ())]
+    listed = (path for name in ("further", "covar", "qcovar") for path in line.get(name, ()))
+    return [*line.picked(*_INPUT_OPTIONS).values(), *line.added_files, *listed]
 
 
 def check_outputs(run: Run, line: Options, kind: str = outputs.TABLE, size: int = 0) -> None:

@@ -12,6 +12,7 @@ from srinv_mpi.data.labels import coded_labels, text_columns
 from srinv_mpi.data.pairing import counts_rows, joined, refuse_other_order, rows_by_id
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files.failures import listing, warn
+from srinv_mpi.files.ids import padded_records
 from srinv_mpi.files.locate import id_file, split_spec
 from srinv_mpi.files.names import fold
 from srinv_mpi.files.sentinels import PLINK_SENTINEL
@@ -37,6 +38,7 @@ class Columns:
     unused: int = 0  # rows of the right-hand side whose ids the input does not have
     rows: slice = field(default_factory=lambda: _EVERY_ROW)  # which were selected
     tables: list[TableFile] = field(default_factory=list)  # those read so far
+    owners: Array | None = None  # if values are of records: the input's row of each
     count_input_rows: Callable[[], int] = int  # selected or not, which may take a pass
 
     @property
@@ -149,23 +151,37 @@ def _coordinate_names(table: TableFile, selection: Selection, taken: list[str]) 
     return rest_of(table, taken)
 
 
-class _SideFile:
-    """Another table, whose rows are paired with the input's. `wanted` are its columns of data."""
+class SideFile:
+    """Another table, whose rows are paired with the input's. `wanted` are its columns of data, and
+    so are the `hints` that it has. If it `has_records`, an id may have several of its rows."""
 
     def __init__(
-        self, path: str, wanted: list[str], columns: Columns, selection: Selection
+        self,
+        path: str,
+        wanted: list[str],
+        columns: Columns,
+        selection: Selection,
+        hints: Sequence[str] = (),
+        has_records: bool = False,
     ) -> None:
         # The cells of two grids need not come in the same order.
-        self.table = table = selection.open(path, wanted, may_be_grid=False)
+        self.table = table = selection.open(path, [*wanted, *hints], may_be_grid=False)
         self._columns, self._selection, self._order = columns, selection, None
-        self._taken = [table.resolve(name) for name in wanted]
+        self._taken = [table.resolve(name) for name in (*wanted, *filter(table.has, hints))]
         if path == selection.rhs and "x" not in columns.names:
             resolved(table, selection.id_names, "--id")  # a matrix has no column that it could name
         if selection.pairs_by_position:
             pass
         elif ids := columns.ids:
-            how = selection.ids, self._taken, bool(selection.drop_missing)
+            named = selection.ids if path == selection.rhs or columns.owners is None else None
+            how = named, self._taken, bool(selection.drop_missing), has_records
             self._order, id_names = rows_by_id(table, ids, *how)
+            if self._order is not None and has_records:
+                columns.owners, self._order = padded_records(self._order, len(ids))
+            elif self._order is not None and columns.owners is not None:
+                self._order = self._order[columns.owners]
+            elif columns.owners is not None and len(columns.owners) > len(ids):
+                raise InputError(f"{path} has no ids, which repeated records need")
             self._taken += id_names
             if self._order is None and table.names[1:]:
                 warn(f"{path} has no ids, so its rows are paired by position")
@@ -178,6 +194,9 @@ class _SideFile:
             for earlier in columns.tables:
                 refuse_other_order(earlier, table, columns.rows, self._taken)
         columns.tables.append(table)
+
+    def data_columns(self) -> list[str]:
+        return [name for name in self.table.names if name not in self._taken]
 
     def rest(self, cure: str) -> list[str]:
         """The columns to read where none is named."""
@@ -225,7 +244,7 @@ def add_side_files(columns: Columns, selection: Selection) -> None:
     if selection.rhs:
         numeric = noise | selection.sizes
         others = [*selection.covariate_columns, *filter(None, numeric.values())] * is_beside_matrix
-        side = _SideFile(selection.rhs, [*(selection.y or ()), *others], columns, selection)
+        side = SideFile(selection.rhs, [*(selection.y or ()), *others], columns, selection)
         table, cure = side.table, "choose the right-hand sides with --y"
         names = resolved(table, selection.y, "--y") or side.rest(cure)
         columns.values["y"], columns.names["y"] = side.read(
@@ -246,11 +265,15 @@ def add_side_files(columns: Columns, selection: Selection) -> None:
     for role, values in parts.items():
         columns.add_noise(values, columns.tables[0], columns.names[role][0], role == "noise_sd")
     if path := selection.noise_file:
-        side = _SideFile(path, [], columns, selection)
+        side = SideFile(path, [], columns, selection)
         values, names = side.read(side.rest("remove it"))
         if len(names) != 1:
             raise InputError(f"{path} must have one column of variances, not {len(names)}")
         columns.add_noise(values, side.table, names[0])
+    require_known_units(columns, selection)
+
+
+def require_known_units(columns: Columns, selection: Selection) -> None:
     known = {fold(name) for table in columns.tables for name in (*table.names, *table.aliases)}
     for name in (name for name in selection.units or () if fold(name) not in known):
         raise InputError(f"--units names {name!r}, which is no column of the input")
@@ -322,12 +345,16 @@ def selected_rows(selection: Selection, n: int) -> range:
     return range(n)[rows]
 
 
+def for_matrix(selection: Selection) -> Selection:
+    """Beside one of GCTA's or PLINK's, a table may have their mark for a gap."""
+    is_theirs = id_file(split_spec(selection.input_path)[0])
+    return replace(selection, sentinels=(PLINK_SENTINEL,)) if is_theirs else selection
+
+
 def read_beside_matrix(selection: Selection, n: int, ids: list[str] | None) -> Columns:
     """What other files hold for the selected rows of a stored matrix."""
     rows = _from_the_start(selection.rows, lambda: n)
-    if id_file(split_spec(selection.input_path)[0]):
-        selection = replace(selection, sentinels=(PLINK_SENTINEL,))
     columns = Columns(len(selected_rows(selection, n)), rows=rows, count_input_rows=lambda: n)
     columns.text = {"id": ids[rows]} if ids else {}
-    add_side_files(columns, selection)
+    add_side_files(columns, for_matrix(selection))
     return columns

@@ -11,9 +11,10 @@ from srinv_mpi.base import Array, InputError, one_of, randomness, whole_number
 from srinv_mpi.base.choices import EXAMPLES
 from srinv_mpi.data.outputs import write_columns
 from srinv_mpi.files.atomic import atomic_path, check_output
+from srinv_mpi.files.locate import BED_SIGNATURE
 from srinv_mpi.parallel import Group
 
-Content = dict[str, Any] | Array  # named columns, or a matrix
+Content = dict[str, Any] | Array | bytes  # named columns, a matrix, or the file itself
 Files = dict[str, Content]
 LEAST_SIZE = 100
 _WAVES, _LITTER, _MARKERS = 300, 8, 1000
@@ -67,15 +68,34 @@ def _mice(random: np.random.Generator, n: int) -> Files:
     """Litters of full siblings. A quarter of the mice were not measured."""
     litters = np.arange(n) // _LITTER
     parents = random.integers(0, 3, (2, litters[-1] + 1, _MARKERS), np.int8)
-    genes = random.binomial(1, parents[:, litters] / 2).sum(axis=0).astype(float)
-    genes = (genes - genes.mean(axis=0)) / np.sqrt(genes.var(axis=0).sum())
+    calls = random.binomial(1, parents[:, litters] / 2).sum(axis=0)
+    genes = (calls - calls.mean(axis=0)) / np.sqrt(calls.var(axis=0).sum())
     is_male = random.random(n) < 0.5
     trait = _HERITABILITY**0.5 * genes @ random.normal(size=_MARKERS) + 0.1 * is_male
     trait += random.normal(0, (1 - _HERITABILITY) ** 0.5, n)
     trait[random.random(n) < 0.25] = np.nan
     labels = {"mouse": [f"M{row:05}" for row in range(n)]}
     labels["sex"] = np.where(is_male, "male", "female").tolist()
-    return {"mice.cXX.txt": genes @ genes.T, "traits.csv": {**labels, "cd8": trait}}
+    second = 0.5 * np.nan_to_num(trait) + 0.6 * genes @ random.normal(size=_MARKERS)
+    second += random.normal(0, 0.6, n)
+    columns = litters, labels["mouse"], 2 - is_male, trait, second
+    lines = (
+        "{} {} 0 0 {} {:.6f} NA NA NA NA {:.6f}\n".format(*row)
+        for row in zip(*columns, strict=True)
+    )
+    files: Files = {"mice.cXX.txt": genes @ genes.T, "traits.csv": {**labels, "cd8": trait}}
+    return files | _plink_files("mice", calls, "".join(lines).replace("nan", "NA"))
+
+
+def _plink_files(name: str, calls: Array, fam: str) -> Files:
+    """`calls` count the first allele, with a row for each sample."""
+    codes = np.pad(np.array([3, 2, 0])[calls.T], ((0, 0), (0, -len(calls) % 4)))
+    packed = (codes.reshape(len(codes), -1, 4) @ [1, 4, 16, 64]).astype(np.uint8)
+    bim = "".join(
+        f"{1 + 19 * j // len(codes)} rs{j} 0 {1000 * (j + 1)} A G\n" for j in range(len(codes))
+    )
+    contents = BED_SIGNATURE + packed.tobytes(), bim.encode(), fam.encode()
+    return dict(zip((f"{name}.bed", f"{name}.bim", f"{name}.fam"), contents, strict=True))
 
 
 def _trees(random: np.random.Generator, n: int) -> Files:
@@ -106,8 +126,11 @@ def _write(files: dict[Path, Content]) -> None:
     for path, content in files.items():
         if isinstance(content, dict):
             write_columns(str(path), content)
-        else:
-            with atomic_path(path) as temporary:
+            continue
+        with atomic_path(path) as temporary:
+            if isinstance(content, bytes):
+                Path(temporary).write_bytes(content)
+            else:
                 np.savetxt(temporary, content, "%.10g", "\t")
 
 

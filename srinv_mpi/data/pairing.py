@@ -17,6 +17,7 @@ from srinv_mpi.files.ids import (
     loosely,
     match_ids,
     match_present_ids,
+    match_records,
 )
 from srinv_mpi.files.names import fold, holds_ids, is_id_name
 from srinv_mpi.files.tables import TableFile
@@ -94,10 +95,35 @@ def _least_matches(table: TableFile, names: list[str], ids: list[str], given: li
     return min(len(ids), len(given)) // 2 + 1 if set(names) <= set(table.numeric_names()) else 1
 
 
+def _require_records(
+    table: TableFile, names: list[str], is_stated: bool, cells: dict[str, list[str]]
+) -> None:
+    """Repeated ids may as well be a relative's, or those of different families' members."""
+    if not is_stated:
+        raise InputError(
+            f"{table.path} has repeated ids in column {names[0]!r}: if those rows are records of "
+            "the same individuals, name the column with --id"
+        )
+    first = table.names[0]
+    is_family = fold(first).lstrip("#") == "fid" or table.id_column is not None
+    families, own = cells.get(first, []), cells[names[0]]
+    if is_family and not names[1:] and len({*zip(families, own, strict=False)}) > len({*own}):
+        raise InputError(
+            f"{table.path} has repeated ids in different families, which the matrix does not tell "
+            "apart: keep only the rows of its individuals"
+        )
+
+
 def rows_by_id(
-    table: TableFile, ids: list[str], named: list[str] | None, data: list[str], may_lack: bool
+    table: TableFile,
+    ids: list[str],
+    named: list[str] | None,
+    data: list[str],
+    may_lack: bool,
+    has_records: bool = False,
 ) -> tuple[Array | None, list[str]]:
-    """The table's row for each id (None to pair by position), and the columns that are not data."""
+    """The table's row for each id (None to pair by position), and the columns that are not data.
+    If it `has_records`, its ids may repeat, and the first result has each row's place in `ids`."""
     candidates, is_stated = _candidates(table, named, data)
     cells = table.read([], list({name for names in candidates for name in names})).text
     found = [
@@ -121,7 +147,10 @@ def rows_by_id(
                 f"that they are its own: name the column of ids with --id, {_BY_POSITION}"
             )
         return None, []
-    order, *rivals = (match_present_ids(ids, given, table.path) for _, given in found)
+    if has_records and len(set(found[0][1])) < len(found[0][1]):
+        _require_records(table, found[0][0], is_stated, cells)
+    match = match_records if has_records else match_present_ids
+    order, *rivals = (match(ids, given, table.path) for _, given in found)
     taken, keys = [name for names, _ in found for name in names], set(map(loosely, ids))
     respelt = [  # words that would be ids of the input, but for their spelling
         name

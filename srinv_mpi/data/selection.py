@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from srinv_mpi.base import InputError
 from srinv_mpi.base.choices import BERNOULLI
+from srinv_mpi.files import matrices
 from srinv_mpi.files.tables import Missing, TableFile, open_table
 from srinv_mpi.gp.formulas import columns_of, parse_terms, split
 
-split_covariates = split  # for the command line
+# For the command line.
+split_covariates, holds_genotypes = split, matrices.holds_genotypes
 
 
 @dataclass(frozen=True)

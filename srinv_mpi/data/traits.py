@@ -1,53 +1,223 @@
-"""A trait and its covariates for every row of stored matrices, and predictions for those rows."""
+"""Records of traits for the rows of matrices, from one table or as PLINK and GCTA keep them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import read_beside_matrix
+from srinv_mpi.data.columns import Columns, SideFile, for_matrix, require_known_units, resolved
+from srinv_mpi.data.labels import text_columns
 from srinv_mpi.data.outputs import write_columns
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.files.failures import listing
+from srinv_mpi.files.locate import beside, is_bed, split_spec
+from srinv_mpi.files.names import fold
+from srinv_mpi.gp import formulas
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.parallel import Group
 
+_FAM_TRAIT, _ID_NAMES = "5", ("fid", "iid", "sid")
 
+
+@dataclass(frozen=True)
+class TraitFiles:
+    """The command's options of these names."""
+
+    covar: Sequence[str] = ()
+    qcovar: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    groups: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Traits:
-    """Collective to make. `y`, `covariates` and any `sizes` are whole, with NaN for a gap."""
+    """Whole, with a row for each record and NaN for a gap. `ids` are the matrices'."""
 
-    def __init__(self, group: Group, selection: Selection, matrices: list[Matrix]) -> None:
-        def read() -> tuple[Table, Table | None, dict[str, Array], int, list[str] | None]:
-            K = next((each for each in matrices if each.ids is not None), matrices[0])
-            found = read_beside_matrix(replace(selection, drop_missing=True), K.n, K.ids)
-            self._text = found.text
-            terms = found.names.get("terms")
-            if len(names := found.names["y"]) != 1:
-                raise InputError(f"a model has one y, not {len(names)}: choose it with --y")
-            if names[0] in (others := found.names.get("covariates", [])):
-                raise InputError(f"the column {names[0]} is y, and cannot also predict it")
-            extra = (
-                Table(found.values["covariates"], others, levels=found.levels) if others else None
+    y: Table
+    covariates: Table | None
+    terms: list[str] | None  # of derived covariates
+    groups: Table | None
+    sizes: dict[str, Table]
+    ids: list[str] | None
+    unused: int
+
+    def write(self, path: str, columns: Mapping[str, Array], verbatim: bool) -> None:
+        """Local: a row for each of the matrices'. A format with no room for text gets no ids."""
+        ids = self.ids or list(map(str, range(len(next(iter(columns.values()))))))
+        write_columns(
+            path, ({} if path.lower().endswith(".npy") else {"id": ids}) | {**columns}, verbatim
+        )
+
+
+@dataclass(frozen=True)
+class _Column:
+    side: SideFile
+    name: str  # in its table
+    shown: str
+
+
+class _Reader:
+    """A name is looked up in the table of traits, then in the files of covariates, and last in the
+    .fam."""
+
+    def __init__(self, selection: Selection, files: TraitFiles, K: Matrix, fam: str | None) -> None:
+        self._selection, self._files = selection, files
+        self._fam = fam if selection.rhs else None  # until it has been opened
+        self.columns = Columns(
+            K.n, text={"id": K.ids} if K.ids else {}, count_input_rows=lambda: K.n
+        )
+        self.y_names = selection.y or [_FAM_TRAIT] * (not selection.rhs)
+        hints = [*selection.covariate_columns, *filter(None, selection.sizes.values())]
+        path = selection.rhs or fam or ""
+        self.traits = SideFile(path, self.y_names, self.columns, selection, hints, has_records=True)
+        self._covariate_files = [
+            SideFile(each, [], self.columns, selection) for each in (*files.covar, *files.qcovar)
+        ]
+        self._sides = [self.traits, *self._covariate_files]
+
+    def find(self, name: str) -> _Column:
+        for side in self._sides:
+            if side.table.has(name):
+                own = side.table.resolve(name)
+                return _Column(side, own, name if own.isdecimal() else own)
+        if self._fam:
+            self._sides.append(
+                SideFile(self._fam, [], self.columns, replace(self._selection, ids=None))
             )
-            sizes = {role: found.values[role] for role in selection.sizes if role in found.values}
-            return (
-                Table(found.values["y"], names, levels=found.levels),
-                extra,
-                sizes,
-                found.unused,
-                terms,
+            self._fam = None
+            return self.find(name)
+        return _Column(self.traits, self.traits.table.resolve(name), name)  # which refuses it
+
+    def table(self, chosen: Sequence[_Column], labels: Sequence[_Column] = ()) -> Table | None:
+        """Text gives labels too."""
+        values, levels = [], {}
+        for column in chosen:
+            side, own = column.side, [column.name]
+            as_labels = (
+                own
+                if column in labels
+                else text_columns(side.table, own, self._selection.missing_rule)
+            )
+            values.append(side.read(own, as_labels)[0])
+            if as_labels:
+                levels[column.shown] = self.columns.levels[column.name]
+            if as_labels and side.table.path.lower().endswith((".fam", ".psam")):
+                values[-1][values[-1] == 0] = np.nan  # an unknown family, parent or sex
+        return (
+            self.with_ids(np.hstack(values), [each.shown for each in chosen], levels)
+            if chosen
+            else None
+        )
+
+    def numbers(self, name: str) -> Table:
+        column = self.find(name)
+        return self.with_ids(column.side.read([column.name])[0], [column.shown], {})
+
+    def with_ids(self, values: Array, names: list[str], levels: dict[str, list[str]]) -> Table:
+        ids, owners = self.columns.ids, self.columns.owners
+        own = [ids[row] for row in owners] if ids and owners is not None else ids
+        return Table(values, names, own, levels=levels)
+
+    def y(self) -> tuple[Table, list[_Column]]:
+        side, selection = self.traits, self._selection
+        typed = self.y_names or side.rest("choose the trait with --y")
+        if typed[1:] and not self.y_names:
+            raise InputError(
+                f"a model has one y, not {len(typed)}: choose one, or several, with --y"
+            )
+        names = resolved(side.table, typed, "--y")
+        labels = text_columns(side.table, names * selection.y_may_be_labels, selection.missing_rule)
+        values, names = side.read(names, labels)
+        self.unused = self.columns.unused
+        if not selection.joint:
+            values[np.isnan(values).any(axis=1)] = np.nan
+        chosen = [
+            _Column(side, own, name if own.isdecimal() else own)
+            for own, name in zip(names, typed, strict=False)
+        ]
+        levels = {
+            each.shown: self.columns.levels[each.name] for each in chosen if each.name in labels
+        }
+        return self.with_ids(values, [each.shown for each in chosen], levels), chosen
+
+    def _whole_file(self, side: SideFile) -> list[_Column]:
+        table = side.table
+        names = [n for n in side.data_columns() if fold(n).lstrip("#") not in _ID_NAMES]
+        if not names:
+            raise InputError(f"{table.path} has no covariates beside its ids")
+        return [
+            _Column(side, n, n if table.named else f"{Path(table.path).name}:{n}") for n in names
+        ]
+
+    def covariates(self) -> tuple[Table | None, list[str] | None, list[_Column]]:
+        """A file of covariates gives all its columns, unless some of them are named."""
+        known = [name for side in self._sides for name in (*side.table.names, *side.table.aliases)]
+        terms = formulas.with_columns(
+            formulas.parse_terms(self._selection.covariates or (), known), self.find
+        )
+        named = {each.side for each in formulas.columns_of(terms)}
+        for side in (side for side in self._covariate_files if side not in named):
+            terms += [(formulas.Factor(each),) for each in self._whole_file(side)]
+        chosen = formulas.columns_of(terms)
+        shown = [each.shown for each in chosen]
+        if len(set(terms)) < len(terms) or len(set(shown)) < len(shown):
+            raise InputError(f"a covariate is given twice, among {listing(shown)}")
+        of_covar = [
+            each for each in chosen if each.side in self._covariate_files[: len(self._files.covar)]
+        ]
+        labels = (
+            of_covar
+            if [*self._files.categorical] == ["all"]
+            else [*map(self.find, self._files.categorical)]
+        )
+        labels = [
+            each for each in chosen if (each.side, each.name) in {(c.side, c.name) for c in labels}
+        ]
+        if len(labels) < len(self._files.categorical):
+            raise InputError("--categorical must name covariates, or be all beside --covar")
+        if table := self.table(chosen, labels):
+            _refuse_doubtful_numbers(table, of_covar)
+        spelt = formulas.spelt_terms(formulas.with_columns(terms, lambda each: each.shown))
+        return table, spelt if any(map(formulas.is_derived, terms)) else None, chosen
+
+
+def _refuse_doubtful_numbers(table: Table, of_covar: list[_Column]) -> None:
+    for column in (each for each in of_covar if each.shown not in table.levels):
+        values = np.unique(table[column.shown][~np.isnan(table[column.shown])])
+        if len(values) > 2 and not (values % 1).any():
+            raise InputError(
+                f"column {column.name!r} of {column.side.table.path} holds whole numbers, which "
+                "are labels to GCTA and quantities to PLINK: add --categorical all, or give the "
+                "file as --qcovar and name any labels with --categorical"
             )
 
-        self._group = group
-        with group.costs.phase("read"):
-            self.y, self.covariates, self.sizes, self.unused, self.terms = group.decide(read)
 
-    def write(self, path: str, blups: Array, verbatim: bool, names: Sequence[str]) -> None:
-        """Collective. A format that has no room for text gets no ids."""
+def read_traits(
+    group: Group, selection: Selection, files: TraitFiles, matrices: list[Matrix], paths: list[str]
+) -> Traits:
+    """Collective. Unless `selection` drops what is missing, a record needs only one trait."""
 
-        def write() -> None:
-            ids = self._text or {"id": list(map(str, range(len(blups))))}
-            columns = dict(zip(names, blups.reshape(len(blups), -1).T, strict=True))
-            write_columns(path, ({} if path.lower().endswith(".npy") else ids) | columns, verbatim)
+    def read() -> Traits:
+        K = next((each for each in matrices if each.ids is not None), matrices[0])
+        beds = [file for path in paths if is_bed(file := split_spec(path)[0])]
+        if not (selection.rhs or beds):
+            raise InputError("give the table of traits with --rhs")
+        own = replace(for_matrix(selection), drop_missing=True, joint=not selection.drop_missing)
+        reader = _Reader(own, files, K, str(beside(beds[0], ".fam")) if beds else None)
+        (y, responses), (covariates, terms, regressors) = reader.y(), reader.covariates()
+        groups = [*map(reader.find, files.groups)]
+        for each in responses:
+            if (each.side, each.name) in {
+                (other.side, other.name) for other in regressors + groups
+            }:
+                raise InputError(f"the column {each.shown} is y, and cannot also predict it")
+        sizes = {role: reader.numbers(name) for role, name in selection.sizes.items() if name}
+        labels = reader.table(groups, groups)
+        require_known_units(reader.columns, selection)
+        return Traits(y, covariates, terms, labels, sizes, K.ids, reader.unused)
 
-        with self._group.costs.phase("write"):
-            self._group.on_root(write)
+    with group.costs.phase("read"):
+        return group.decide(read)

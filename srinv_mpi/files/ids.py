@@ -91,6 +91,23 @@ def match_ids(wanted: Sequence[str], given: Sequence[str], source: str) -> Array
     return match_present_ids(wanted, given, source, len(wanted))
 
 
+def match_records(ids: Sequence[str], given: Sequence[str], source: str) -> Array:
+    """For each of the `given` ids, which may repeat, its place in `ids`, or -1."""
+    numbers = {name: at for at, name in enumerate(dict.fromkeys(given))}
+    order, owners = match_present_ids(ids, list(numbers), source), np.full(len(numbers), -1)
+    owners[order[order >= 0]] = np.flatnonzero(order >= 0)
+    return owners[[numbers[name] for name in given]]
+
+
+def padded_records(owners: Array, n: int) -> tuple[Array, Array]:
+    """The records that have an owner, in the order of those, and an empty one for each of the n
+    that has none: their owners, and their places among the given ones or -1."""
+    known, absent = np.flatnonzero(owners >= 0), np.setdiff1d(np.arange(n), owners)
+    rows, places = np.append(owners[known], absent), np.append(known, np.full(len(absent), -1))
+    order = np.argsort(rows, kind="stable")
+    return rows[order], places[order]
+
+
 def align_columns(
     matrix: Array, row_names: list[str] | None, column_names: list[str] | None
 ) -> tuple[Array, list[str] | None]:

@@ -17,7 +17,7 @@ def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
         if are_needed:
             raise InputError(f"{location.spec} needs its ids beside it, in {file}")
         return None
-    people = _people(locate(str(file), location.encoding))
+    people = split_lines(locate(str(file), location.encoding))
     header = [name.lstrip("#").upper() for name in people[0]] if people else []
     if "IID" in header and header[0] in ("FID", "IID"):  # PLINK 2 may write one
         own, count, people = header.index("IID"), len(header), people[1:]
@@ -29,12 +29,14 @@ def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
     return [" ".join(person[:count]) for person in people]
 
 
-def _people(file: Location) -> list[list[str]]:
+def split_lines(file: Location) -> list[list[str]]:
     """Spaces or tabs part the cells, unless a spreadsheet has saved them as CSV."""
     text = b"".join(block.data for block in file_blocks(file)).decode()
     lines = [line for line in map(str.strip, text.split("\n")) if line.strip(",;")]
     is_one_word = len(lines[0].split()) == 1 if lines else False
     separator = next((mark for mark in ";," if is_one_word and mark in lines[0]), WHITESPACE)
+    if separator == WHITESPACE and not {'"', "'"} & set(text):
+        return [line.split() for line in lines]
     return [trimmed(split_untidy(line, separator)) or [""] for line in lines]
 
 

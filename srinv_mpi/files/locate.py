@@ -13,7 +13,9 @@ from srinv_mpi.files.failures import reading
 _COMPRESSORS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma"}
 _COMPRESSORS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+BED_SIGNATURE = b"\x6c\x1b\x01"
 _SIGNATURES = {
+    BED_SIGNATURE: "bed",
     b"\x93NUMPY": "npy",
     b"PAR1\x15": "parquet",
     b"SIMPLE  =": "fits",
@@ -31,7 +33,14 @@ _UNSUPPORTED = {
     b"\x0e\x03\x13\x01": "an HDF4 file: convert it with h4toh5",
     b"ARROW1": "an Arrow or Feather file: save it as Parquet",
     b"version https://git-lfs": "a Git LFS pointer, not the data: run git lfs pull",
+    b"\x6c\x1b\x00": "a .bed in the old order, by samples: rewrite it with plink --make-bed",
+    b"##fileformat=VCF": "a VCF: convert it with plink2 --vcf FILE --make-bed --max-alleles 2",
+    b"BCF\x02": "a BCF: convert it with plink2 --bcf FILE --make-bed --max-alleles 2",
 }
+_UNSUPPORTED |= dict.fromkeys(
+    (b"\x6c\x1b%c" % mode for mode in (2, 3, 4, 0x10, 0x11, 0x20, 0x21)),
+    "a .pgen: convert it with plink2 --pfile PREFIX --make-bed --max-alleles 2",
+)
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".parquet", ".fits", ".xlsx")
 _KINSHIP = re.compile(r"(.*\.(grm|rel|mibs|king))(\.bin|\.sp)?(\.gz|\.bz2|\.xz)?", re.IGNORECASE)
 _FORMATS_WITH_PARTS = ("hdf5", "npz", "mat", "xlsx", "fits", "netcdf3")
@@ -78,17 +87,29 @@ def split_spec(spec: str) -> tuple[Path, str]:
     for ending in (".grm.bin", ".bin"):  # GCTA users name a matrix by its prefix
         if (spec + ending).endswith(".grm.bin") and os.path.isfile(spec + ending):
             return Path(spec + ending), ""
+    if not os.path.exists(spec) and os.path.isfile(spec + ".bed"):  # and so do PLINK's
+        return Path(spec + ".bed"), ""
     return Path(spec), ""
 
 
 def source_files(path: str) -> list[Path]:
     """The real files behind an input, be it a table or a matrix."""
     file = split_spec(os.fspath(path))[0]
-    return [file, ids] if (ids := id_file(file)) else [file]
+    return [file, *filter(None, [id_file(file)]), *([beside(file, ".bim")] if is_bed(file) else [])]
+
+
+def is_bed(file: Path) -> bool:
+    return file.suffix.lower() == ".bed"
+
+
+def beside(file: Path, suffix: str) -> Path:
+    return file.with_suffix(suffix.upper() if file.suffix.isupper() else suffix)
 
 
 def id_file(file: Path) -> Path | None:
     """Where the ids would be, if it is named like a relationship matrix of GCTA or PLINK."""
+    if is_bed(file):
+        return beside(file, ".fam")
     if not (found := _KINSHIP.fullmatch(file.name)):
         return None
     return file.with_name(found[1] + (".ID" if found[2].isupper() else ".id"))
@@ -128,6 +149,10 @@ def _format_of(file: Path, spec: str) -> str:
         found = "hdf5"
     if found not in (None, "fits", "netcdf3") and _compressor(file):
         raise InputError(f"{spec} is a compressed binary file: decompress it first")
+    if found == "bed" and not is_bed(file):
+        raise InputError(f"{spec} holds PLINK's genotypes: name it .bed, beside its .bim and .fam")
+    if name.endswith(".bgen"):
+        raise InputError(f"{spec} is a BGEN file: convert it with plink2 --bgen and --make-bed")
     if found:
         return _zip_format(file, spec) if found == "zip" else found
     if name.endswith(_BINARY_SUFFIXES):

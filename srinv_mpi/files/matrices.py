@@ -1,10 +1,10 @@
 """Stored matrices, in any format."""
 
 from srinv_mpi.files.failures import reading
-from srinv_mpi.files.locate import locate, source_files
+from srinv_mpi.files.locate import is_bed, locate, source_files, split_spec
 from srinv_mpi.files.matrix import StoredMatrix
 
-__all__ = ["StoredMatrix", "is_streamed", "open_stored_matrix", "source_files"]
+__all__ = ["StoredMatrix", "holds_genotypes", "is_streamed", "open_stored_matrix", "source_files"]
 
 
 def open_stored_matrix(path: str, encoding: str | None = None) -> StoredMatrix:
@@ -30,6 +30,10 @@ def open_stored_matrix(path: str, encoding: str | None = None) -> StoredMatrix:
         from srinv_mpi.files.binary.matrix import open_array_matrix
 
         return open_array_matrix(location)
+
+
+def holds_genotypes(path: str) -> bool:
+    return is_bed(split_spec(path)[0])
 
 
 def is_streamed(path: str) -> bool:

@@ -67,6 +67,9 @@ class TableFile:
         """The table's own spelling of a column name."""
         return self.names[self._position(name)]
 
+    def has(self, name: str) -> bool:
+        return name in self._unique or fold(name) in map(fold, self.names)
+
     def first_cells(self, name: str) -> list[str]:
         """Of a column, without those that are missing."""
         return self._sample[self._position(name)]
@@ -208,7 +211,7 @@ def _open_source(
         from srinv_mpi.files.binary.parquet import ParquetSource
 
         return ParquetSource(location)
-    if location.format in ("gcta", "plink"):
+    if location.format in ("gcta", "plink", "bed"):
         raise InputError(f"{location.spec} is a matrix of GCTA or PLINK, not a table")
     from srinv_mpi.files.binary.table import ArraySource
 

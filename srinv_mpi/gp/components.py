@@ -1,37 +1,34 @@
 """Variance components of stored matrices, such as a heritability."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, combine, one_of, positive, whole_number
+from srinv_mpi.base import InputError, one_of, positive, whole_number
 from srinv_mpi.base.choices import GAUSSIAN, LIKELIHOOD, REML
-from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.catalogue import family_of, given_sizes
-from srinv_mpi.families.contract import NOISE, Family
+from srinv_mpi.families.contract import Family
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import Identity, run_identity
-from srinv_mpi.gp.design import Design
-from srinv_mpi.gp.fit import summary
-from srinv_mpi.gp.fit.family_fit import FamilyData
 from srinv_mpi.gp.fit.likelihood import Tolerances
-from srinv_mpi.gp.identifiability import require_identifiable
-from srinv_mpi.gp.left_out import left_out_blups
 from srinv_mpi.gp.observations import choose_covariates
-from srinv_mpi.gp.reml.covariance import Components, whole_product
-from srinv_mpi.gp.reml.search import Maximum, SearchOptions, gaussian_maximum, laplace_maximum
+from srinv_mpi.gp.reml import results, summary
+from srinv_mpi.gp.reml.data import TraitData, trait_data
+from srinv_mpi.gp.reml.search import SearchOptions, find_maximum
 from srinv_mpi.gp.reml.table import TraitTable
-from srinv_mpi.gp.training import Observations, Training
+from srinv_mpi.gp.validation.sets import random_folds
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.laplace.mode import NOT_BOUNDED
-from srinv_mpi.inverse.problem import indefinite
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.labels import LabelRows
 from srinv_mpi.matrices.matrix import MatrixSum, as_matrix
-from srinv_mpi.parallel import Group, digest_rows, gather_everywhere
+from srinv_mpi.matrices.sums import SumRows
+from srinv_mpi.parallel import Group, digest_rows
+
+_OPTIONAL = ("covariances_", "correlations_", "tests_", "accuracy_", "liability_shares_")
 
 
 def _name_of(matrix: Any, number: int) -> str:
@@ -47,6 +44,9 @@ class VarianceComponents:
     `n_missing_covariate_` (rows with a y that were left out) and `info_`. For every row there are
     `ids_`, each component's prediction in `blups_` ("blup1", ...), and their sum, `blup_`.
 
+    With several traits, each vᵢ and the noise are matrices between them, in `covariances_` and
+    `correlations_`. The arrays then have a column for each trait.
+
     matrices: each a `Matrix` or an array. The rows are those of the first that has ids.
     objective: "reml" or "likelihood".
     refine: the most Newton steps. By default it goes on until it has converged, and raises
@@ -54,10 +54,14 @@ class VarianceComponents:
     leave_one_out: also give `loo_blup_`, each observed row's blup from the other rows, and
         `adjusted_y_`, which is y less Xβ. Both are NaN elsewhere. Without a dense factorisation,
         the first is known only at 512 random rows.
+    se: also give the predictions' standard errors, in `ses_` ("se1", ...) and `se_`.
+    test: also give `tests_`, a likelihood-ratio test of each component.
+    folds: also give `accuracy_`, with each of so many random sets of rows held out in turn.
+    prevalence: the share of cases in the population, for each trait. It adds `liability_shares_`.
     family, shape, df: as in `GaussianProcess`. The components are then on the link's scale, and
         `shares_` count what the family itself varies there. `classes_` has any two labels of y.
     covariates: formulas of the columns of `fit`'s covariates, such as "poly(age,2), sex".
-    similar_labels: as in `KernelMatrix`, for the labels of covariates.
+    similar_labels: as in `KernelMatrix`, for the labels of covariates and groups.
     method, sketch, rank, tree, tol, logdet_tol, seed, comm, threads, memory, checkpoint,
         checkpoint_every, progress: as in `Covariance` and its `loglik`.
     """
@@ -69,6 +73,9 @@ class VarianceComponents:
     shape: float | None = None
     df: float | None = None
     covariates: Any = None
+    se = test = False
+    folds: int | None = None
+    prevalence: Any = None
 
     def __init__(
         self,
@@ -95,7 +102,12 @@ class VarianceComponents:
         shape: float | None = None,
         df: float | None = None,
         covariates: Any = None,
+        se: bool = False,
+        test: bool = False,
+        folds: int | None = None,
+        prevalence: Any = None,
     ) -> None:
+        self.se, self.test, self.folds, self.prevalence = se, test, folds, prevalence
         self.family, self.shape, self.df, self.covariates = family, shape, df, covariates
         self.matrices, self.objective, self.refine = matrices, objective, refine
         self.leave_one_out, self.similar_labels = leave_one_out, similar_labels
@@ -116,28 +128,44 @@ class VarianceComponents:
             logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
             checkpoint = Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
             tolerances = Tolerances(positive(self.tol, "tol"), logdet_tol)
-        options = settings, family, steps, is_restricted, tolerances, self.leave_one_out
-        group.require_same(options, "the options")
+            if family and (self.folds is not None or self.prevalence is not None):
+                raise InputError(f"folds and prevalence are for Gaussian fits, not {family.name}")
+            if self.test and steps is not None:
+                raise InputError("a test compares two maxima, so it takes no limit on the steps")
+        extras = self.leave_one_out, self.se, self.test, self.folds, repr(self.prevalence)
+        group.require_same(
+            (settings, family, steps, is_restricted, tolerances, extras), "the options"
+        )
         return total, family, SearchOptions(settings, checkpoint, tolerances, is_restricted, steps)
 
     def _identity(
-        self, terms: list[RowMatrix], given: Observations, family: Family | None, settings: Settings
+        self, terms: list[RowMatrix], data: TraitData, family: Family | None, settings: Settings
     ) -> Identity:
         matrices = {str(at): {**t.fingerprint(), "scale": t.scale} for at, t in enumerate(terms)}
+        given, own = data.given, family.describe() if family else {}
         columns = [given.y, given.covariates, *([] if given.sizes is None else [given.sizes])]
-        data = digest_rows(terms[0].group, given.layout, np.column_stack(columns))
-        own = family.describe() if family else {}
+        columns += [1.0 * data.cells.whole[:, given.layout.mine].T] * bool(data.stacked)
+        digest = digest_rows(terms[0].group, given.layout, np.column_stack(columns))
         return run_identity(
-            "reml", settings, objective=self.objective, matrices=matrices, y=data, **own
+            "reml", settings, objective=self.objective, matrices=matrices, y=digest, **own
         )
 
     def fit(
-        self, y: Any, covariates: Any = None, *, trials: Any = None, exposure: Any = None
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        groups: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Collective: estimates the variances, from the rows whose y and covariates are known.
 
-        y: whole, with NaN where it was not observed. With an index, it is matched by id.
+        y: whole, with NaN where it was not observed, and a column for each trait. With an index, it
+            is matched by id, and an id may then have several records.
         covariates: further regressors, likewise. Text and categories become indicators.
+        groups: labels, likewise. Each column adds a component, after those of the matrices. One in
+            which some id's records differ has no prediction.
         trials, exposure: likewise, for the families that take them.
         """
         for name in [name for name in vars(self) if name.endswith("_")]:
@@ -149,153 +177,69 @@ class VarianceComponents:
             total, family, options = self._checked(group)
             with group.together():
                 sizes = given_sizes(self.family, trials, exposure)
-            n, ids = rows = group.decide(lambda: (total.n, total.ids))
+            rows = group.decide(lambda: (total.n, total.ids))
             if self.covariates is not None and covariates is None:
                 raise InputError("the option covariates has formulas, so fit needs their columns")
-            table = TraitTable.of(group, (y, covariates, sizes), rows, family, self.similar_labels)
+            given = y, covariates, groups, sizes
+            table = TraitTable.of(group, given, rows, family, self.similar_labels)
             chosen = choose_covariates(group, None, covariates, self.covariates, None)
-            table = replace(table, terms=chosen.terms)
-            if not len(observed := table.observed):
-                raise InputError("no row has both its y and its covariates")
-            with group.costs.phase("read"):
-                terms = total.distributed_terms(
-                    group, True, observed if len(observed) < n else None
-                )
-            labels = [_name_of(term, number) for number, term in enumerate(total.terms, 1)]
-            weights = self._estimate(terms, labels, table, family, options)
-            if len(observed) < n:
-                del terms
-                with group.costs.phase("read"):
-                    terms = total.distributed_terms(group, True, None)
-            variances = [each["value"] for each in self.parameters_.values()]
-            blups = [
-                v * whole_product(term, weights) for v, term in zip(variances, terms, strict=False)
-            ]
-            self.blups_ = {f"blup{number}": blup for number, blup in enumerate(blups, 1)}
-            self.ids_, self.blup_, self.classes_ = ids, np.sum(blups, axis=0), table.classes
-            is_lost = np.isfinite(table.y[:, 0]) & np.isnan(table.covariates).any(axis=1)
-            self.n_missing_covariate_ = int(is_lost.sum())
+            found = self._estimate(
+                group, total, replace(table, terms=chosen.terms), family, options
+            )
+        vars(self).update(dict.fromkeys(_OPTIONAL), **found, ids_=rows[1])
         return self
 
     def _estimate(
         self,
-        terms: list[RowMatrix],
-        labels: list[str],
+        group: Group,
+        total: MatrixSum,
         table: TraitTable,
         family: Family | None,
         options: SearchOptions,
-    ) -> Array:
-        """Sets all that needs only the observed rows. It gives A⁻¹ times their residuals, whole, in
-        the units of y."""
-        group, layout, observed = terms[0].group, terms[0].layout, table.observed
-        ours, nothing = observed[layout.mine], np.empty((layout.count, 0))
-        design = Design.of(group, table.coded, table.covariates[ours], table.terms)
-        with group.together():
-            rows = design.at(table.covariates[ours])
-        sizes = None if table.sizes is None else table.sizes[ours]
-        given = Observations(layout, nothing, table.y[ours], rows, nothing, None, sizes)
-        names = ["intercept", *design.labels]
-        data = FamilyData.of(group, given, family, names) if family else None
-        training = data.training if data else Training(group, given, "constant", 0.0, lonlat=False)
-        training.require_spare_rows()
-        if training.is_explained:
-            raise InputError(
-                "y does not vary about its mean and covariates, so it has no variance to share"
-            )
-        has_noise = family is None or family.size_name == NOISE
-        components = Components(terms, labels, has_noise)
-        # One trial, or a shape, leaves as little room for a term like the identity as noise does.
-        require_identifiable(
-            terms, training.values[:, 1:], labels, self.family not in ("poisson", "binomial")
-        )
-        if len(bad := np.flatnonzero(~(components.spreads > 0))):
-            raise indefinite(f"the mean entry of {labels[bad[0]]} is above its mean diagonal")
-
-        def for_every_row(ours: Array, elsewhere: float) -> Array:
-            whole = np.full(len(table.y), elsewhere)
-            whole[observed] = gather_everywhere(group, ours, layout)
-            return whole
-
+    ) -> dict[str, Any]:
+        """The fitted attributes."""
+        if not len(observed := table.observed):
+            raise InputError("no row has both its y and its covariates")
+        table.check_repeats(group)
+        if self.leave_one_out and table.names[1:]:
+            raise InputError("leave_one_out takes one trait: for several, give folds")
+        owners, factors, folds = table.owners[observed], None, None
+        if self.prevalence is not None:
+            factors = summary.liability_factors(table.y[observed], table.names, self.prevalence)
+        if self.folds is not None:  # an individual's records stay together
+            distinct, places = np.unique(owners, return_inverse=True)
+            folds = random_folds(self.folds, len(distinct), options.settings.seed)[places]
+        is_whole = np.array_equal(owners, np.arange(table.owners[-1] + 1))
+        with group.costs.phase("read"):
+            matrices = total.distributed_terms(group, True, None if is_whole else owners)
+        terms = matrices + [
+            LabelRows(group, matrices[0].layout, g) for g in table.groups[observed].T
+        ]
+        labels = [_name_of(term, number) for number, term in enumerate(total.terms, 1)]
+        labels += [f"the group {name}" for name in table.group_names]
+        data = trait_data(terms, labels, table, family)
         with (
-            options.checkpoint.run(lambda: self._identity(terms, given, family, options.settings)),
+            options.checkpoint.run(lambda: self._identity(terms, data, family, options.settings)),
             group.progress("reml").in_stages(),
         ):
-            found = (
-                laplace_maximum(data, components, options)
-                if data
-                else gaussian_maximum(training, components, options)
-            )
-            solved, unit = found.solved, training.y_scale
+            maximum = find_maximum(data, options)
+            found = results.estimates(data, table, maximum, options)
+            found["info_"] |= SumRows(matrices, [1.0] * len(matrices)).describe()
+            if self.test:
+                found |= results.tests(data, maximum, options, len(terms))
             if self.leave_one_out:
-                show_stage("leaving rows out")
-                self.adjusted_y_ = for_every_row(unit * solved.residuals[:, 0], np.nan)
-                self.loo_blup_ = for_every_row(
-                    unit * left_out_blups(solved, training.values), np.nan
+                found |= results.left_out(data, table, maximum)
+            if folds is not None:
+                found |= results.accuracy(data, table, maximum, folds)
+            if factors is not None:
+                found["liability_shares_"] = summary.on_liability_scale(found["shares_"], factors)
+            if not is_whole:
+                with group.costs.phase("read"):
+                    matrices = total.distributed_terms(group, True, None)
+            with group.costs.phase("predict"):
+                predicted, se_gap = results.predictions(
+                    data, table, maximum, matrices, bool(self.se)
                 )
-        self.converged_, self.info_ = found.converged, solved.system.describe()
-        self.info_ |= {"passes": group.costs.passes} | (
-            {"approximation": NOT_BOUNDED} if family else {}
-        )
-        covariance = self._summarise_variances(training, components, found)
-        self._summarise_model(training, found, covariance, names)
-        return for_every_row(solved.solution.x[:, 0] / solved.multiple / unit, 0.0)
-
-    def _summarise_variances(
-        self, training: Training, components: Components, found: Maximum
-    ) -> Array:
-        """It gives the covariance of the position."""
-        group, optimum, count = training.group, found.optimum, len(components.spreads)
-        position, size = optimum.position, len(components.is_noise)
-        is_free, own = (
-            found.domain.is_inside(position),
-            [f"variance{at + 1}" for at in range(count)],
-        )
-        covariance, self.info_["blur"] = group.decide(
-            lambda: (optimum.point.covariance(is_free), optimum.point.blur(is_free))
-        )
-
-        def variances(at: Array) -> Array:
-            return training.y_scale**2 * components.variances(at[:size])[:size]
-
-        def shares(at: Array) -> Array:
-            total = at[:count].sum()
-            return np.append(at[:count], total) / (total + found.residual_variance(at))
-
-        errors = np.where(
-            is_free[:size], summary.delta_errors(variances, position, covariance), np.nan
-        )
-        table = summary.entries([*own, NOISE][:size], variances(position), errors)
-        self.parameters_ = {name: entry | {"held": False} for name, entry in table.items()}
-        if found.family and found.family.parameter_name:
-            is_held = self.shape is not None or self.df is not None
-            variance = 0.0 if is_held else covariance[size, size]
-            self.parameters_ |= summary.family_entry(found.family, is_held, variance)
-        errors = summary.delta_errors(shares, position, covariance)
-        is_known = np.append(is_free[:count], is_free[:count].any()) & (errors > 1e-9)
-        self.shares_ = summary.entries(
-            [*own, "total"], shares(position), np.where(is_known, errors, np.nan)
-        )
-        self.gain_left_ = optimum.gain_left
-        estimated = [name for name, each in self.parameters_.items() if not each["held"]]
-        if at_bound := [name for name, free in zip(estimated, is_free, strict=False) if not free]:
-            group.warn(
-                f"the estimate of {', '.join(at_bound)} is at its bound, "
-                "so it has no standard error"
-            )
-        return covariance
-
-    def _summarise_model(
-        self, training: Training, found: Maximum, covariance: Array, names: list[str]
-    ) -> None:
-        solved, count = found.solved, sum(not each["held"] for each in self.parameters_.values())
-        covariance = (
-            covariance[count:, count:] if len(covariance) > count else solved.coefficient_covariance
-        )
-        self.coefficient_table_ = training.coefficient_table(names, solved.weights, covariance)
-        log_unit, self.n_samples_fit_ = math.log(training.y_scale), training.n
-        self.loglik_ = combine(-training.n * log_unit, (1.0, found.loglik))
-        restricted = combine(
-            solved.restriction + training.regressors * log_unit, (1.0, self.loglik_)
-        )
-        self.restricted_loglik_ = restricted if self.objective == REML else None
-        self.aic_ = summary.aic(self.loglik_.value, count + training.regressors)
+        found["info_"] |= {"passes": group.costs.passes} | ({"se_gap": se_gap} if self.se else {})
+        found["info_"] |= {"approximation": NOT_BOUNDED} if family else {}
+        return found | predicted

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, NotConverged, positive
-from srinv_mpi.base.choices import AUTO, DCT, DENSE, FACTORISATIONS
+from srinv_mpi.base.choices import AUTO, DCT, DENSE, FACTORISATIONS, PIVOTED
 from srinv_mpi.files.store.identity import Identity, run_identity
 from srinv_mpi.inverse.borrowed import BorrowedArrays
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method
 from srinv_mpi.inverse.choice.solver import settled_choice
 from srinv_mpi.inverse.costs.factor import LEAST_RANK
+from srinv_mpi.inverse.eigenvectors import block_width, leading_eigenpairs
 from srinv_mpi.inverse.factor import Factor
 from srinv_mpi.inverse.lowrank.build import extended_factor, factor_of_rank, raised
 from srinv_mpi.inverse.lowrank.low_rank import LowRank, describe_low_rank
@@ -22,8 +23,11 @@ from srinv_mpi.inverse.lowrank.pivoted import extended_sketch
 from srinv_mpi.inverse.pseudo import Pseudoinverse
 from srinv_mpi.inverse.reuse import factor_identity, is_to_be_extended, reused_factor
 from srinv_mpi.inverse.solvers.direct import describe_direct
+from srinv_mpi.inverse.spectrum import Spectrum
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import digest_rows
+from srinv_mpi.sketch.families import make_projection
+from srinv_mpi.sketch.sketch_pass import sketch_pass
 
 
 @dataclass
@@ -111,7 +115,7 @@ class SolverCache:
         passes = self._own_passes
         if passes is None:
             passes = self._group.costs.passes - self._counts.descendants_passes
-        return {"reason": None} | how | self.notes | {"passes": passes}
+        return {"reason": None} | how | self.notes | {"passes": passes} | problem.matrix.describe()
 
     def _identity(self, task: str, options: dict[str, Any], rows: dict[str, Array]) -> Identity:
         problem, reused = self._problem, self._reused
@@ -160,6 +164,28 @@ class SolverCache:
         if self._exported is None or self._exported._columns is not factor.columns:
             self._exported = Factor._of(factor)
         return self._exported
+
+    def eigenpairs(self, count: int, tol: float) -> Spectrum:
+        """With our rows of the vectors. They start from the factor that the options ask for, and
+        otherwise from a narrow sketch."""
+        problem, settings, matrix = self._problem, self._settings, self._problem.matrix
+        if count > problem.n:
+            raise InputError(f"K has {problem.n} rows, and so no {count} eigenvectors")
+        if self._reused or settings.fixes_rank or settings.sketch == PIVOTED:
+            start, self.notes = self.low_rank().columns, self.low_rank().describe()
+        else:
+            sketch, rank = (
+                DCT if settings.sketch == AUTO else settings.sketch,
+                block_width(count, problem.n),
+            )
+            with self._group.costs.phase("sketch"):
+                omega = make_projection(sketch, problem.n, rank, settings.seed)
+                start = sketch_pass(matrix, omega, problem.checkpoint)
+            self.notes = describe_low_rank(problem, settings, sketch, rank)
+        values, vectors, residuals = leading_eigenpairs(problem, settings, start.T, count, tol)
+        self.notes |= problem.products.describe() | {"reason": None}
+        gap = max(problem.trace - problem.n * matrix.mean_shift - float(values.sum()), 0.0)
+        return Spectrum(matrix.scale * values, matrix.scale * gap, None, None, vectors, residuals)
 
     def pseudoinverse(self, rcond: float) -> Pseudoinverse:
         """Unless the rank was given, it grows until what is left of K is below the cutoff."""

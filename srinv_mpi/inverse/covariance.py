@@ -5,7 +5,7 @@ import os
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -512,8 +512,30 @@ class Covariance:
             columns = self._arguments.result(rows, in_blocks)
         return columns[:, 0] if probes is None else (columns[:, 0], columns[:, 1])
 
-    def spectrum(self) -> Spectrum:
-        """The leading eigenvalues of variance · K, and the error of their subspace."""
+    def spectrum(
+        self,
+        vectors: bool = False,
+        count: int | None = None,
+        tol: float | None = None,
+        *,
+        in_blocks: bool | None = None,
+    ) -> Spectrum:
+        """The leading eigenvalues of variance · K, and the error of their subspace.
+
+        vectors: also their eigenvectors. A `count` implies it.
+        count: how many; by default 10.
+        tol: the relative residual that each is refined to; by default 1e-8.
+        in_blocks: as in `sample`.
+        """
+        if vectors or count is not None:
+            count = whole_number(min(10, self.n) if count is None else count, "count")
+            with self._work.task("eigenvectors", {"count": count, "tol": tol}):
+                found = self._work.eigenpairs(count, tol or DEFAULT_TOL)
+                return replace(
+                    found, vectors=self._arguments.result(np.asarray(found.vectors), in_blocks)
+                )
+        if tol is not None:
+            raise InputError("tol is that of the eigenvectors: ask for vectors")
         with self._work.task("spectrum", {}):
             if self._work.takes_all_eigenvalues:
                 return dense_spectrum(self._problem)

@@ -1,7 +1,7 @@
 """The leading eigenvalues of K, and how much of K lies outside their subspace."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,13 +23,17 @@ class Spectrum:
     eigenvalues: descending.
     trace_gap: trace(K - K̂).
     frobenius_error, spectral_error: estimates of ‖K - QQᵀK‖, where Q spans the sketch. They are 0
-        on the dense path.
+        on the dense path, and None beside `vectors`.
+    vectors: if they were asked for, a column for each eigenvalue, of length 1.
+    residuals: for each of those, ‖K v - λ v‖ over λ, or over 10⁻⁴ of the largest λ if that is more.
     """
 
     eigenvalues: Array
     trace_gap: float
-    frobenius_error: float
-    spectral_error: float
+    frobenius_error: float | None
+    spectral_error: float | None
+    vectors: Array | None = field(default=None, repr=False)
+    residuals: Array | None = None
 
     @property
     def condition_numbers(self) -> Array:

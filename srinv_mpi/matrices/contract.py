@@ -48,6 +48,8 @@ class MatrixCosts:
     borrowed_bytes: int = 0  # of the user's own array, which each process only reads
     is_operator: bool = False  # whether entries come only from products
     has_diagonal: bool = True  # if not, every row has an estimate of the mean in its place
+    packed_bytes: int = 0  # of genotypes, which the processes share out as part of `held_bytes`
+    formed_bytes: int = 0  # what `hold_columns` takes on all processes, if it forms the entries
 
     @classmethod
     def of_entries(
@@ -58,7 +60,8 @@ class MatrixCosts:
     @classmethod
     def of_sum(cls, terms: Sequence["MatrixCosts"]) -> "MatrixCosts":
         added = ("read_flops", "product_flops", "column_flops", "held_bytes", "borrowed_bytes")
-        totals: Any = {name: sum(getattr(term, name) for term in terms) for name in added}
+        names = (*added, "packed_bytes", "formed_bytes")
+        totals: Any = {name: sum(getattr(term, name) for term in terms) for name in names}
         is_operator = any(term.is_operator for term in terms)
         return cls(
             **totals, is_operator=is_operator, has_diagonal=all(t.has_diagonal for t in terms)
@@ -72,8 +75,6 @@ class Sketcher(Protocol):
     """What a matrix asks of Ω: see `sketch.projection.Projection`."""
 
     picked_columns: Array | None
-
-    def times(self, weights: Array, rows: slice) -> Array: ...
 
     def add_matrix(self, entries: Entries, out: Array, threads: int) -> None: ...
 
@@ -99,6 +100,7 @@ class RowMatrix(ABC):
     mean_shift = 0.0
     uncertainty = 0.0  # the Frobenius norm of what rounding may have done to stored entries
     is_fingerprint_complete = False  # whether matrices with the same one are the same
+    variants: tuple[dict[str, int], ...] = ()  # the counts for the report, of each .bed in it
 
     def __init__(self, group: Group, layout: Layout, diagonal: Array, scale: float = 1.0) -> None:
         """`diagonal` is that of M, for our rows."""
@@ -122,6 +124,10 @@ class RowMatrix(ABC):
         other = copy.copy(self)
         other.scale = multiple * self.scale
         return other
+
+    def unshifted(self) -> "RowMatrix":
+        """The same K, without a `shift`."""
+        return self
 
     def is_multiple_of(self, other: "RowMatrix") -> bool:
         """Whether this is known to have the same M as `other`, which has the same rows."""
@@ -213,6 +219,12 @@ class RowMatrix(ABC):
             return entries(slice(rows.start + some.start, rows.start + some.stop), columns)
 
         omega.add_matrix(ours, out, self.group.threads if self.thread_safe else 1)
+
+    def describe(self) -> dict[str, Any]:
+        """What reports say of it: the counts of a .bed's variants, or a list for several."""
+        if not self.variants:
+            return {}
+        return {"variants": list(self.variants) if self.variants[1:] else self.variants[0]}
 
     def fingerprint(self) -> Identity:
         """Collective: what identifies K up to its scale, on any number of processes."""

@@ -73,6 +73,8 @@ class CoupledRows(RowMatrix):
             borrowed_bytes=own.borrowed_bytes,
             is_operator=own.is_operator,
             has_diagonal=own.has_diagonal,
+            packed_bytes=own.packed_bytes,
+            formed_bytes=own.formed_bytes,
         )
 
     def hold_columns(self) -> None:

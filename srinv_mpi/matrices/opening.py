@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, row_labels
+from srinv_mpi.base import Array, InputError, row_labels
 from srinv_mpi.base.arrays import is_sparse
-from srinv_mpi.files.matrices import StoredMatrix, is_streamed, open_stored_matrix
+from srinv_mpi.files.matrices import StoredMatrix, holds_genotypes, is_streamed, open_stored_matrix
 from srinv_mpi.files.version import FileVersion
 from srinv_mpi.matrices.arrays import array_rows
 from srinv_mpi.matrices.contract import RowMatrix
@@ -94,15 +94,32 @@ class MatrixFile(Matrix):
         return stored_rows(group, layout, source, checked)
 
 
-def open_matrix(path: "str | os.PathLike[str]", encoding: str | None = None) -> Matrix:
+def open_matrix(
+    path: "str | os.PathLike[str]",
+    encoding: str | None = None,
+    *,
+    maf: float | None = None,
+    variants: Any = None,
+    autosomes: int | None = None,
+) -> Matrix:
     """The `Matrix` in a file. Not collective: nothing is read until it is needed.
 
     Large binary files are streamed, each process reading its own rows.
 
-    path: such as K.npy, K.h5:/name, K.mtx, K.mat, K.grm.bin or K.txt.
+    path: such as K.npy, K.h5:/name, K.mtx, K.mat, K.grm.bin or K.txt. A PLINK .bed stands for
+        the kinship of its genotypes.
     encoding: of a text file that is not in UTF-8, UTF-16 or Windows-1252.
+    maf: leave out the variants whose rarer allele has a lower frequency.
+    variants: take only these: a list of their names, or a file of them.
+    autosomes: their number in the species; by default 22.
     """
-    return MatrixFile(os.fspath(path), encoding)
+    if holds_genotypes(path := os.fspath(path)):
+        from srinv_mpi.matrices.genotypes import GenotypeFile
+
+        return GenotypeFile(path, encoding, maf, variants, autosomes)
+    if any(each is not None for each in (maf, variants, autosomes)):
+        raise InputError(f"maf, variants and autosomes apply to a .bed, which {path} is not")
+    return MatrixFile(path, encoding)
 
 
 def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:

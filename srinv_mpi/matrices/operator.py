@@ -10,7 +10,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, power_of_two, randomness, real_array, spans
 from srinv_mpi.files.store.identity import Identity
-from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, Sketcher, signature
+from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, signature
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.parallel import GivenRows, Group, Layout, gather_everywhere, overlap
 
@@ -75,22 +75,13 @@ class OperatorMatrix(Matrix):
         return OperatorRows(group, layout, self._multiply if kept is None else of_subset, diagonal)
 
 
-def _images(
-    multiply: Multiply, n: int, count: int, make: Callable[[slice], Array], kept: Any
-) -> Array:
-    """The `kept` entries of the products with `count` vectors, one product in each row."""
-    parts = [multiply(make(some))[kept].T for some in spans(0, count, _BLOCK_ENTRIES // n)]
-    return np.vstack([np.empty((n, 0))[kept].T, *parts])
-
-
 def _unit_images(multiply: Multiply, n: int, indices: Array, kept: Any) -> Array:
-    return _images(
-        multiply,
-        n,
-        len(indices),
-        lambda some: np.equal.outer(np.arange(n), indices[some]) * 1.0,
-        kept,
-    )
+    """The `kept` entries of these columns of K, one column in each row."""
+    parts = [
+        multiply(np.equal.outer(np.arange(n), indices[some]) * 1.0)[kept].T
+        for some in spans(0, len(indices), _BLOCK_ENTRIES // n)
+    ]
+    return np.vstack([np.empty((n, 0))[kept].T, *parts])
 
 
 def _diagonal(multiply: Multiply, layout: Layout) -> Array:
@@ -138,7 +129,7 @@ class OperatorRows(RowMatrix):
         unit = float(power_of_two(group.max(np.abs(diagonal).max(initial=0))))
         super().__init__(group, layout, diagonal / unit, unit)
         self._multiply: Multiply = lambda vectors: multiply(vectors) / unit
-        self._image, self._last = images[mine, 0] / unit, (None, np.empty(0))
+        self._image = images[mine, 0] / unit
         column = n * min(2.0 * n, _ROW_FLOPS)
         self.costs = MatrixCosts(
             n * column, 0.0, column, is_operator=True, has_diagonal=has_diagonal
@@ -152,37 +143,18 @@ class OperatorRows(RowMatrix):
             other.costs = replace(self.costs, has_diagonal=True)
         return other
 
-    def _kept(self, key: Any, work: Callable[[], Array], rows: slice) -> Array:
-        """A product gives all our rows at once, but they are asked for a few at a time."""
-        if self._last[0] != key:
-            self._last = key, work()
-        return self._last[1][:, overlap(self.layout.mine, rows)]
-
     def entries(self, rows: slice, columns: slice) -> Array:
         return _unit_images(self._multiply, self.n, np.arange(rows.start, rows.stop), columns)
 
     def columns(self, indices: Array) -> Columns:
-        def work() -> Array:
-            return _unit_images(self._multiply, self.n, indices, self.layout.mine)
-
-        return lambda rows: self._kept(indices.tobytes(), work, rows).copy()
+        with self.group.together():
+            found = _unit_images(self._multiply, self.n, indices, self.layout.mine)
+        return lambda rows: found[:, overlap(self.layout.mine, rows)].copy()
 
     def product(self, vectors: Array) -> Array:
         whole = gather_everywhere(self.group, vectors, self.layout)
         with self.group.together():
             return np.ascontiguousarray(self._multiply(whole)[self.layout.mine])
-
-    def sketch_rows(self, omega: Sketcher, rows: slice, out: Array) -> None:
-        def columns_of_omega(some: slice) -> Array:
-            units = np.eye(some.stop - some.start, len(out), some.start)
-            return np.stack([omega.times(unit, slice(0, self.n)) for unit in units], axis=1)
-
-        def work() -> Array:
-            return _images(self._multiply, self.n, len(out), columns_of_omega, self.layout.mine)
-
-        out += self._kept(omega, work, rows)
-        if rows.stop == self.layout.mine.stop:
-            self._last = None, np.empty(0)
 
     @cached_property
     def _fingerprint(self) -> Identity:

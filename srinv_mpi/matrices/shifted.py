@@ -22,7 +22,11 @@ class Shifted(RowMatrix):
         self.costs, self.is_psd, self.thread_safe = base.costs, base.is_psd, base.thread_safe
         self.is_fingerprint_complete = base.is_fingerprint_complete
         self.uncertainty, self.reads_any_row = base.uncertainty, base.reads_any_row
-        self.has_zeros, self.is_sparse = base.has_zeros, base.is_sparse
+        self.has_zeros, self.is_sparse, self.variants = (
+            base.has_zeros,
+            base.is_sparse,
+            base.variants,
+        )
 
     def _with_shift(self, block: Array, rows: Array, columns: slice) -> Array:
         """`rows` are the global indices of the block's."""
@@ -30,6 +34,9 @@ class Shifted(RowMatrix):
         amounts = self._amounts[rows[places] - self.layout.mine.start]
         block[places, rows[places] - columns.start] += amounts
         return block
+
+    def unshifted(self) -> RowMatrix:
+        return self._base.unshifted().scaled(self.scale / self._base.scale)
 
     def entries(self, rows: slice, columns: slice) -> Array:
         block = self._base.entries(rows, columns).copy()

@@ -33,6 +33,7 @@ class SumRows(RowMatrix):
         self.uncertainty = self._sum(lambda term: term.uncertainty)
         for name in ("is_psd", "thread_safe", "is_fingerprint_complete", "is_sparse", "has_zeros"):
             setattr(self, name, all(getattr(term, name) for term in terms))
+        self.variants = tuple(counts for term in terms for counts in term.variants)
         self.costs = MatrixCosts.of_sum([term.costs for term in terms])
 
     def _sum(self, part: Callable[[RowMatrix], Any]) -> Any:
@@ -45,9 +46,14 @@ class SumRows(RowMatrix):
             variances.append(own[1] * (weight * self.scale / term.scale))
         return np.concatenate(lengths), np.concatenate(variances)
 
-    def with_diagonal(self) -> Self:
-        terms = [term.with_diagonal() for _, term in self._terms]
+    def _of(self, terms: list[RowMatrix]) -> Self:
         return type(self)(terms, [self.scale * each / term.scale for each, term in self._terms])
+
+    def with_diagonal(self) -> Self:
+        return self._of([term.with_diagonal() for _, term in self._terms])
+
+    def unshifted(self) -> Self:
+        return self._of([term.unshifted() for _, term in self._terms])
 
     def entries(self, rows: slice, columns: slice) -> Array:
         return self._sum(lambda term: term.entries(rows, columns))

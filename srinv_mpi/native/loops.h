@@ -10,3 +10,4 @@
 #include "conditional.h"
 #include "kalman.h"
 #include "supernodal.h"
+#include "genotypes.h"

@@ -145,3 +145,13 @@ def pick_rows(channel: Channel, rows: Array, layout: Layout, indices: Array) -> 
     is_mine, local = layout.owned(indices)
     picked[is_mine] = rows[local]
     return channel.sum(picked)
+
+
+def sum_rows(channel: Channel, whole: Array, layout: Layout) -> Array:
+    """Collective: our rows of the sum of every process's whole array. They go round a ring."""
+    total = whole[layout.rows_of(channel.index - 1)]
+    for step in range(2, channel.size + 1):
+        own = whole[layout.rows_of(channel.index - step)]
+        total = channel.shift(total, 1, len(own))
+        total += own
+    return total

@@ -10,7 +10,6 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, install_line
 from srinv_mpi.base.conversion import DATES
-from srinv_mpi.families.scores import NORMAL_975
 from srinv_mpi.files.atomic import atomic_path
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -71,6 +70,24 @@ def plot_eigenvalues(path: str, eigenvalues: Array, trace_gap: float) -> None:
         tails.set(xlabel="rank", ylabel="share of the trace", title="What each rank leaves")
 
 
+def plot_eigenvectors(path: str, eigenvalues: Array, trace_gap: float, leading: Array) -> None:
+    """The eigenvalues, and each pair of the `leading` vectors against each other."""
+    shares, pairs = (
+        eigenvalues / (eigenvalues.sum() + trace_gap or 1.0),
+        range(0, leading.shape[1] - 1, 2),
+    )
+    with panels(path, [["values", *map(str, pairs)]]) as (values, *scatters):
+        values.plot(np.arange(1, len(shares) + 1), eigenvalues, marker="o")
+        values.set(xlabel="index", ylabel="eigenvalue", title="Leading eigenvalues")
+        for axes, first in zip(scatters, pairs, strict=True):
+            axes.scatter(
+                *leading[:, first : first + 2].T, s=5, linewidths=0, alpha=0.6, rasterized=True
+            )
+            x, y = (f"pc{at + 1} ({shares[at]:.2%} of the trace)" for at in (first, first + 1))
+            axes.set(xlabel=x, ylabel=y)
+            axes.locator_params(nbins=5)
+
+
 def plot_chain(path: str, columns: dict[str, Array]) -> None:
     with panels(path, [[name, f"{name} density"] for name in columns]) as axes:
         for trace, density, (name, draws) in zip(
@@ -80,25 +97,3 @@ def plot_chain(path: str, columns: dict[str, Array]) -> None:
             trace.set(xlabel="iteration after the burn-in", ylabel=name)
             density.hist(draws, bins=40, range=(draws.min() * 0.9999, draws.max() * 1.0001))
             density.set(xlabel=name, ylabel="draws")
-
-
-def plot_components(
-    path: str, shares: dict[str, dict[str, Any]], y: Array, blups: Array, name: str
-) -> None:
-    """`y` is the trait less its fixed effects, and `blups` predict each row from the others. Rows
-    where those are NaN are not shown."""
-    shown = {key: each for key, each in shares.items() if key != "total"}
-    shown["noise"] = {"value": 1 - shares["total"]["value"], "se": shares["total"]["se"]}
-    values, errors = ([each[key] or 0 for each in shown.values()] for key in ("value", "se"))
-    y, blups = y[np.isfinite(blups)], blups[np.isfinite(blups)]
-    title = f"{len(y):,} rows, each left out"
-    if len(y) > 2 and shares["total"]["value"] > 0:
-        title += f": correlation {np.corrcoef(y, blups)[0, 1]:.2f}"
-    with panels(path, [["shares", "blups"]]) as (bars, dots):
-        bars.bar(list(shown), values, 0.5, yerr=NORMAL_975 * np.array(errors), capsize=5)
-        bars.set(ylim=(0, 1), ylabel=literal(f"share of the variance of {name}"))
-        bars.set_title("Shares, with 95% intervals")
-        dots.scatter(blups, y, s=6, linewidths=0, rasterized=True)
-        dots.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-        dots.set(xlabel="blup from the other rows", title=title)
-        dots.set_ylabel(literal(f"observed {name}, less the fixed effects"))

@@ -10,9 +10,15 @@ from srinv_mpi.base import Estimate, format_bytes, format_seconds
 
 Lines = dict[str, str]
 _LISTED, _MOST_DIGITS = 6, 12
-_TABLES = {"shares": "share ", "parameters": "", "coefficients": "coefficient "}
-_NOT_SHOWN = ("names", "correlations", "covariances", "coefficient_covariance")  # by themselves
-_OF_THE_DATA = ("n", "dropped", "missing_covariate", "unused", "model")
+_TABLES = {
+    "shares": "share ",
+    "liability_shares": "liability share ",
+    "parameters": "",
+    "coefficients": "coefficient ",
+}
+# By themselves:
+_NOT_SHOWN = ("names", "correlations", "covariances", "coefficient_covariance", "tests", "accuracy")
+_OF_THE_DATA = ("n", "dropped", "missing_covariate", "unused", "model", "variants")
 _OF_THE_RUN = (
     *(
         "status",
@@ -74,11 +80,11 @@ def _estimates(report: dict[str, Any]) -> Lines:
     lines, names = {}, report.get("names") or {}
     for key, prefix in _TABLES.items():
         for name, entry in (report.get(key) or {}).items():
-            if name == "total" and key == "shares" and len(report[key]) == 2:
+            own, bracket, trait = name.partition("[")
+            if own == "total" and key.endswith("shares") and len(names) == 1:
                 continue
-            lines[prefix + (name if key == "coefficients" else names.get(name, name))] = _estimate(
-                entry
-            )
+            shown = name if key == "coefficients" else names.get(own, own) + bracket + trait
+            lines[prefix + shown] = _estimate(entry)
     for key, entries in (report.get("correlations") or {}).items():
         part = f" in {names.get(key, key).removesuffix('.variance')}" * (key != "variance")
         lines |= {f"correlation {pair}{part}": _estimate(entry) for pair, entry in entries.items()}
@@ -124,6 +130,10 @@ def _data(report: dict[str, Any]) -> Lines:
         lines["rows"] = f"{report['n']}{dropped}"
         if unused := report.get("unused"):
             lines["rows"] += f"; {unused} row(s) of the table have an id that the input lacks"
+    variants = report.get("variants") or []
+    for number, counts in enumerate(variants if isinstance(variants, list) else [variants], 1):
+        shown = (f"{count:,} {why.replace('_', ' ')}" for why, count in counts.items() if count)
+        lines["variants" + f" {number}" * isinstance(variants, list)] = "; ".join(shown)
     if model := report.get("model"):
         repeated = [
             "angles",

@@ -12,12 +12,26 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.sketch.projection import Projection
 
 _SECONDS_BETWEEN_MEETINGS = 2.0
-_STEP_ENTRIES = 2**23
+_STEP_ENTRIES, _PRODUCT_COLUMNS = 2**23, 32
 
 
 def _runs(mask: Array) -> list[slice]:
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def _by_products(matrix: RowMatrix, omega: Projection, sketch: Array) -> None:
+    """Collective, for a matrix that has no entries of its own to transform."""
+    mine = matrix.layout.mine
+    if omega.picked_columns is not None:
+        sketch[:] = matrix.columns(omega.picked_columns)(mine)
+        return
+    with matrix.group.progress("sketch") as progress:
+        for some in spans(0, omega.rank, _PRODUCT_COLUMNS):
+            units = np.eye(some.stop - some.start, omega.rank, some.start)
+            sketch[some] = matrix.product(np.stack([omega.times(u, mine) for u in units], 1)).T
+            progress.update(some.stop / omega.rank)
+    matrix.group.costs.passes += 1
 
 
 def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) -> Array:
@@ -30,10 +44,15 @@ def sketch_pass(matrix: RowMatrix, omega: Projection, checkpoint: Checkpoint) ->
     )
     for _, rows in stage.fill("sketch", (0, first), sketch):
         is_done[rows] = True
-    matrix.hold_columns()
     is_saved, resumed = is_done.copy(), group.tally(int(is_done.sum()))
     if resumed:
         group.note(f"resuming the sketch with {resumed} of {matrix.n} rows done")
+    if matrix.costs.is_operator:
+        if resumed < matrix.n:
+            _by_products(matrix, omega, sketch)
+            stage.save({}, [Piece("sketch", (0, first), sketch)])
+        return sketch
+    matrix.hold_columns()
     step = max(omega.least_rows, _STEP_ENTRIES // matrix.n // 32 * 32 * group.threads)
     step = max(step, 32 * group.threads)
     pending = deque(rows for run in _runs(~is_done) for rows in spans(run.start, run.stop, step))

@@ -26,6 +26,7 @@ from srinv_mpi.linalg.cholmod import Cholmod
 from srinv_mpi.linalg.sparse_cholesky import Fill, count_fill
 from srinv_mpi.matrices.products.skeleton import basis, expand
 from srinv_mpi.native import core
+from srinv_mpi.native.calls import PackedCalls
 from srinv_mpi.sketch.families import make_projection
 
 if len(sys.argv) > 1:
@@ -185,3 +186,22 @@ for side in (1, 3, 14) * bool(core.loops()):
     factor = Cholmod(csr_array(a)).factor()
     assert_allclose(a @ factor.solve(b), b, rtol=0, atol=1e-11)
     assert_allclose(factor.whiten(factor.colour(b)), b, rtol=0, atol=1e-11)
+
+for n, m in [(1, 1), (33, 0), (31, 255), (257, 300), (700, 4200)]:
+    calls = random.choice(4, (m, n), p=[0.5, 0.3, 0.15, 0.05])
+    padded = np.pad(calls, ((0, 0), (0, -n % 32))).reshape(m, -(-n // 32), 32).astype(np.uint64)
+    words = (padded << np.arange(0, 64, 2, dtype=np.uint64)).sum(axis=2)
+    packed, fill = (
+        PackedCalls(np.split(words, range(256, m, 256))[:m], n, m + 300),
+        random.random(m),
+    )
+    v, w, x = (
+        random.normal(size=(n, 9)),
+        random.normal(size=(m, 3)),
+        np.where(calls == 3, fill[:, None], calls),
+    )
+    assert_allclose(packed.sum_over_samples(v, fill, 2), x @ v, rtol=0, atol=1e-10)
+    squares = np.where(calls == 2, 4, x).T[n // 2 :]
+    assert_allclose(
+        packed.sum_over_variants(w, fill, 2, 4.0, n // 2), squares @ w, rtol=0, atol=1e-10
+    )

@@ -1,92 +1,91 @@
+from typing import Any
+
 import click
-import numpy as np
 
 import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.job import method_of, selection_of
+from srinv_mpi.cli.job import matrices_of, method_of, selection_of
 from srinv_mpi.cli.options import Options
 from srinv_mpi.cli.run import check_outputs, reported
-from srinv_mpi.data.traits import Traits
-from srinv_mpi.reporting.plots import plot_components
+from srinv_mpi.data.traits import TraitFiles, Traits, read_traits
+from srinv_mpi.reporting.components import components_report, plot_components, prediction_columns
 from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
+
+
+def inputs_of(run: Run, line: Options) -> tuple[list[str], list[Any], Traits]:
+    """The paths of the matrices, those matrices, and the traits."""
+    if line.output is None:
+        line.refuse("without -o", "verbatim")
+    if not line.given("covariates", "covar", "qcovar", "group"):
+        line.refuse("without --covariates", "similar_labels", "categorical")
+    paths = [line.input_path, *line.further]
+    groups = [name for names in line.group for name in names]
+    files = TraitFiles(line.covar, line.qcovar, line.categorical or (), groups)
+    matrices = matrices_of(line, paths)
+    return paths, matrices, read_traits(run.group, selection_of(line), files, matrices, paths)
 
 
 @options.reworded(y=None, rhs=None)
 @click.command("reml")
 @options.input_path
 @click.argument("further", metavar="[MATRIX...]", nargs=-1)
-@click.option("--rhs", metavar="FILE", required=True, help="The traits and covariates.")
-@click.option("--y", type=options.NAMES, metavar="COL", help="The trait.")
-@options.bundle(
-    options.ids, options.missing, options.covariates, options.similar_labels, options.family
+@click.option("--rhs", "--pheno", metavar="FILE", help="The traits.  [default: a .bed's .fam]")
+@click.option("--y", type=options.NAMES, help="The trait, or several to fit at once.")
+@click.option("--drop-missing", is_flag=True, help="Leave out the records that lack any trait.")
+@options.bundle(options.ids, options.missing, options.variants, options.covariates)
+@click.option("--covar", metavar="FILE", multiple=True, help="Further covariates, by id.")
+@click.option("--qcovar", metavar="FILE", multiple=True, help="The same, of quantities.")
+@click.option(
+    "--categorical",
+    type=options.NAMES,
+    help="Covariates whose numbers are labels, or all of --covar.",
 )
+@click.option(
+    "--group",
+    type=options.NAMES,
+    metavar="COL",
+    multiple=True,
+    help="A further component for this label.",
+)
+@options.bundle(options.similar_labels, options.family)
 @click.option("--objective", type=click.Choice(["reml", "likelihood"]), help="[default: reml]")
 @click.option(
     "--refine", type=click.IntRange(0), help="The most Newton steps.  [default: until it converges]"
 )
+@click.option("--test", is_flag=True, help="A likelihood-ratio test of each component.")
+@click.option(
+    "--folds", type=click.IntRange(2), help="The accuracy with each of so many sets held out."
+)
+@click.option(
+    "--prevalence",
+    type=options.NUMBERS,
+    metavar="P[,P]",
+    help="Of cases, for shares on the liability scale.",
+)
 @options.bundle(options.method, options.sketch, options.tol, options.logdet_tol)
 @options.bundle(options.verbatim, options.plot, options.running)
-@options.output("For every row of the matrices: its id, its blup, and each matrix's part.")
+@options.output("For every row of the matrices: its id, its blups and their standard errors.")
 @reported
 def command(run: Run, line: Options) -> Report:
-    """Variance components of stored matrices, such as a heritability.
+    """Variance components of genotypes or stored matrices, such as a heritability.
 
     The model is y ~ N(Xβ, Σ vᵢKᵢ + noise · I), on the rows whose trait and covariates are known.
     """
-    if line.output is None:
-        line.refuse("without -o", "verbatim")
-    if not line.covariates:
-        line.refuse("without --covariates", "similar_labels")
     check_outputs(run, line)
-    paths = [line.input_path, *line.further]
-    matrices = [sr.open_matrix(path, line.encoding) for path in paths]
-    traits = Traits(run.group, selection_of(line), matrices)
-    given = line.picked("objective", "refine", "tol", "logdet_tol") | method_of(line)
-    given |= line.picked("similar_labels", "family", "shape", "df") | {
-        "leave_one_out": bool(line.plot)
+    paths, matrices, traits = inputs_of(run, line)
+    given = line.picked("objective", "refine", "tol", "logdet_tol", "test", "folds", "prevalence")
+    given |= line.picked("similar_labels", "family", "shape", "df") | method_of(line)
+    given |= {
+        "se": bool(line.output),
+        "leave_one_out": bool(line.plot and not traits.y.columns[1:]),
     }
     model = sr.VarianceComponents(matrices, covariates=traits.terms, **given, **run.shared)
-    model.fit(traits.y, traits.covariates, **traits.sizes)
+    model.fit(traits.y, traits.covariates, groups=traits.groups, **traits.sizes)
     if line.output:
-        blups = {"blup": model.blup_} | (model.blups_ if len(paths) > 1 else {})
-        traits.write(line.output, np.column_stack([*blups.values()]), line.verbatim, [*blups])
+        columns = prediction_columns(model, traits.y.columns)
+        with run.group.costs.phase("write"):
+            run.group.on_root(lambda: traits.write(line.output, columns, line.verbatim))
     if line.plot:
-        shown = model.shares_, model.adjusted_y_, model.loo_blup_, traits.y.columns[0]
-        run.group.on_root(lambda: plot_components(line.plot, *shown))
-    counts = {"n": model.n_samples_fit_, "dropped": len(model.blup_) - model.n_samples_fit_}
-    counts |= {"missing_covariate": model.n_missing_covariate_, "unused": traits.unused}
-    tables = {"parameters": model.parameters_, "shares": model.shares_}
-    found: Report = {"coefficients": model.coefficient_table_, "objective": model.objective}
-    found |= {
-        "restricted_loglik": model.restricted_loglik_,
-        "loglik": model.loglik_,
-        "aic": model.aic_,
-    }
-    found |= {"gain_left": model.gain_left_, "converged": model.converged_}
-    described = {
-        "matrices": paths,
-        "y": traits.y.columns[0],
-        "family": model.family,
-        "classes": model.classes_,
-    }
-    return {
-        **counts,
-        "model": described,
-        **model.info_,
-        **tables,
-        **found,
-        "table": _legend(paths, line),
-        "names": {f"variance{number}": path for number, path in enumerate(paths, 1)},
-    }
-
-
-def _legend(paths: list[str], line: Options) -> dict[str, str]:
-    """With several matrices, a total must not be taken for the genetic part alone."""
-    if len(paths) == 1:
-        return {}
-    lines = {f"component {number}": path for number, path in enumerate(paths, 1)}
-    lines["total"] = "the sum over all components; a heritability is the genetic ones' share alone"
-    if line.output:
-        lines["blup"] = "the sum of " + ", ".join(f"blup{at + 1}" for at in range(len(paths)))
-    return lines
+        run.group.on_root(lambda: plot_components(line.plot, model, traits.y.columns))
+    return components_report(model, paths, traits, has_output=bool(line.output))

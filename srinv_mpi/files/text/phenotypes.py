@@ -14,6 +14,7 @@ from srinv_mpi.files.text.layout import TextLayout
 from srinv_mpi.files.text.table import TextSource
 
 _OF_SAMPLES, _OF_TRAITS = {".fam", ".psam"}, {".phen", ".pheno"}
+_FAM_COLUMNS = ("fid", "iid", "pat", "mat", "sex")
 PLINK_SUFFIXES = {*_OF_SAMPLES, *_OF_TRAITS, ".covar", ".qcovar"}
 
 
@@ -25,6 +26,10 @@ class PhenotypeSource(TextSource):
         super().__init__(document, layout)
         self.sentinels, self._suffix = (PLINK_SENTINEL,), suffix
         self.id_column = 1 if not self.named and len(self.names) > 2 else None
+        if suffix == ".fam" and not self.named:
+            traits = (f"pheno{number}" for number in range(1, len(self.names) - 4))
+            own = dict(zip((*_FAM_COLUMNS, *traits), range(len(self.names)), strict=False))
+            self.aliases = own | {name.upper(): at for name, at in own.items()}
 
     def batches(self, request: Request) -> Iterator[Batch]:
         is_judged = not request.accept_sentinels and self._suffix in _OF_SAMPLES | _OF_TRAITS

@@ -12,6 +12,7 @@ from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.optimiser import Domain
 
 _MOST_SLOPE = 1e3
+_REVIVAL = 1e-4  # added to the diagonal of a B whose axes are made anew
 _NEGLIGIBLE = 1e-16  # stands for a variance of zero, beside responses whose own are about 1
 
 
@@ -70,6 +71,13 @@ class Coupling:
         """Which axes have no effect: the slopes on a response that has no variance left."""
         count = len(self.order)
         return np.append(np.zeros(count, bool), position[np.tril_indices(count, -1)[1]] == 0)
+
+
+def repivoted(matrices: list[Array]) -> tuple[list[Coupling], list[Array]]:
+    """The couplings that suit these matrices, and positions that give nearly the same ones."""
+    added = _REVIVAL * np.diag(np.minimum(np.diagonal(sum(matrices, np.eye(1) * 1e-6)), 1))
+    pairs = [Coupling.of(matrix + added) for matrix in matrices]
+    return [coupling for coupling, _ in pairs], [position for _, position in pairs]
 
 
 def joined(domains: Sequence[Domain]) -> Domain:

@@ -9,7 +9,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.gp.fit.optimiser import Domain
 from srinv_mpi.gp.fit.space import NOISE, Candidate, ParameterSpace
-from srinv_mpi.gp.joint.coupling import Coupling, joined
+from srinv_mpi.gp.joint.coupling import Coupling, joined, repivoted
 from srinv_mpi.gp.joint.stacking import Stacked
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.derivatives import Derivative, kernel_difference
@@ -20,7 +20,6 @@ from srinv_mpi.matrices.coupled import CoupledRows
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 
 _LEAST_START = 0.02  # of a response's variance, for any term and for the noise
-_REVIVAL = 1e-4  # added to the diagonal of a B whose axes are made anew
 
 
 def variance_names(term: Kernel) -> list[str]:
@@ -91,11 +90,8 @@ class JointSpace(ParameterSpace):
 
     def pivot_at(self, position: Array) -> Array:
         """Takes the axes that suit this position, and gives nearly the same one in them."""
-        position, matrices = position.copy(), self.matrices(position)
-        added = _REVIVAL * np.diag(np.minimum(np.diagonal(sum(matrices, np.eye(1) * 1e-6)), 1))
-        pairs = [Coupling.of(matrix + added) for matrix in matrices]
-        self.couplings = [coupling for coupling, _ in pairs]
-        for span, (_, own) in zip(self.spans, pairs, strict=True):
+        position, (self.couplings, positions) = position.copy(), repivoted(self.matrices(position))
+        for span, own in zip(self.spans, positions, strict=True):
             position[span] = own
         return position
 

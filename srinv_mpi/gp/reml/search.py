@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srinv_mpi.base import Array, Estimate
+from srinv_mpi.base import Array, Estimate, combine
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE, Family
 from srinv_mpi.files.store.checkpoint import Checkpoint
@@ -15,6 +15,8 @@ from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
 from srinv_mpi.gp.fit.optimiser import MOST_STEPS, Domain, Optimum, begin, maximise, saved_optimum
 from srinv_mpi.gp.fit.stages import has_converged, saved_newton_step
 from srinv_mpi.gp.reml.covariance import Components
+from srinv_mpi.gp.reml.data import TraitData
+from srinv_mpi.gp.reml.traits import TraitComponents
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.choice.method import DENSE_LIMIT
 from srinv_mpi.inverse.settings import Settings
@@ -23,7 +25,8 @@ from srinv_mpi.inverse.settings import Settings
 _ENOUGH_IF_SMALL, _ENOUGH = 1e-9, 1e-3
 _PROBES = 48  # they move an estimate by about 1/√48 of its standard error
 # On so few rows the likelihood can have several maxima, and further starts are cheap.
-_FEW_ROWS, _MINOR_SHARE, _TRIAL_NATS = 600, 0.01, 0.01
+_FEW_ROWS, _TRIAL_NATS = 600, 0.01
+_MOST_PIVOTINGS = 2
 _FIRST_PARAMETER = 4.0  # a family's shape or df
 
 
@@ -47,29 +50,34 @@ class Maximum:
     loglik: Estimate
     residual_variance: Callable[[Array], float]  # what the components leave, at any position
     family: Family | None = None
+    has_free_parameter: bool = False  # whether the family's own was estimated
+
+    def objective(self, is_restricted: bool) -> Estimate:
+        return combine(is_restricted * self.solved.restriction, (1.0, self.loglik))
 
 
 def _maximum(
     likelihood: GaussianLikelihood,
-    components: Components,
+    components: Components | TraitComponents,
     checkpoint: Checkpoint,
     refine: int | None,
     n: int,
 ) -> Optimum:
     """Collective: from equal shares, and on few rows also from each component nearly alone."""
-    group, size = likelihood.group, len(components.spreads) + 1
+    group, domain = likelihood.group, components.domain
+    start, *others = (np.clip(each, domain.lower, domain.upper) for each in components.starts())
     stage = checkpoint.stage("optimum", "true")
     if state := saved_optimum(likelihood, stage):
         group.note(f"resuming the fit after {state.steps} steps")
     else:
-        start = np.append(np.full(size - 1, 0.5 / (size - 1)), 0.5)
-        if (saved := saved_newton_step(checkpoint)) is not None:  # which held mean diagonals
+        saved = saved_newton_step(checkpoint)  # which held mean diagonals
+        if saved is not None and isinstance(components, Components):
             group.note("resuming the search from its saved parameters")
             start = saved * np.append(components.spreads / components.means, 1.0)
         state = likelihood.begin(likelihood.solve(start, is_rescaled=True).position)
         if refine is None and n <= _FEW_ROWS and state.point.value is not None:
             found = []
-            for at, other in enumerate([None, *(np.eye(size) + _MINOR_SHARE)]):
+            for at, other in enumerate([None, *others]):
                 own = checkpoint.stage("optimum", f"trial{at}")
                 first = saved_optimum(likelihood, own)
                 if first := first or (state if other is None else begin(likelihood, other)):
@@ -77,10 +85,39 @@ def _maximum(
             state = max(found, key=lambda each: each.value - _TRIAL_NATS * (each is not found[0]))
     is_small = n <= DENSE_LIMIT and state.point.value is not None
     enough = _ENOUGH_IF_SMALL if is_small else _ENOUGH
-    return maximise(likelihood, state, enough, MOST_STEPS if refine is None else refine, stage)
+    state = maximise(likelihood, state, enough, MOST_STEPS if refine is None else refine, stage)
+    if isinstance(components, TraitComponents) and refine is None:
+        return _beyond_the_bounds(likelihood, components, checkpoint, state, enough)
+    return state
 
 
-def gaussian_maximum(training: Training, components: Components, options: SearchOptions) -> Maximum:
+def _beyond_the_bounds(
+    likelihood: GaussianLikelihood,
+    components: TraitComponents,
+    checkpoint: Checkpoint,
+    state: Optimum,
+    enough: float,
+) -> Optimum:
+    """Collective. Where a trait's variance has fallen to zero before the last in its coupling's
+    order, its slopes are stuck. Another order frees them."""
+    for at in range(_MOST_PIVOTINGS):
+        is_stuck = components.is_idle(state.position) | ~components.domain.is_inside(state.position)
+        if not (is_stuck & ~components.domain.is_variance & (components.domain.upper > 0)).any():
+            break
+        start, stage = (
+            components.pivot_at(state.position),
+            checkpoint.stage("optimum", f"pivoted{at}"),
+        )
+        first = saved_optimum(likelihood, stage) or likelihood.begin(
+            likelihood.solve(start).position
+        )
+        state = maximise(likelihood, first, enough, MOST_STEPS, stage)
+    return state
+
+
+def _gaussian_maximum(
+    training: Training, components: Components | TraitComponents, options: SearchOptions
+) -> Maximum:
     settings, checkpoint, tolerances, is_restricted, refine = vars(options).values()
     likelihood = GaussianLikelihood(
         training, components, settings, checkpoint, tolerances, is_restricted, _PROBES
@@ -96,11 +133,11 @@ def gaussian_maximum(training: Training, components: Components, options: Search
         converged,
         solved,
         loglik,
-        lambda at: components.variances(at)[-1],
+        lambda at: components.matrices(at)[-1, 0, 0],
     )
 
 
-def laplace_maximum(data: FamilyData, components: Components, options: SearchOptions) -> Maximum:
+def _laplace_maximum(data: FamilyData, components: Components, options: SearchOptions) -> Maximum:
     """From equal shares, and on few rows also from each component nearly alone."""
     settings, checkpoint, tolerances, is_restricted, refine = vars(options).values()
     training, size = data.training, len(components.is_noise)
@@ -114,9 +151,8 @@ def laplace_maximum(data: FamilyData, components: Components, options: SearchOpt
         is_restricted,
         _PROBES,
     )
-    starts = [np.full(size, 0.5 / size), *(np.eye(size) + _MINOR_SHARE)[: size * (size > 1)]]
     optimum = likelihood.maximum(
-        [likelihood.position_of(at, _FIRST_PARAMETER) for at in starts], refine
+        [likelihood.position_of(at, _FIRST_PARAMETER) for at in components.starts()], refine
     )
     converged = has_converged(training.group, optimum, is_limited=refine is not None)
     found = likelihood.solution(optimum.position, tolerances, is_scored=False)
@@ -132,5 +168,20 @@ def laplace_maximum(data: FamilyData, components: Components, options: SearchOpt
         return float(own.residual_variance(mean + at[:size].sum() / 2, typical)[0])
 
     return Maximum(
-        optimum, likelihood.domain, converged, found.solved, found.loglik, residual_variance, family
+        optimum,
+        likelihood.domain,
+        converged,
+        found.solved,
+        found.loglik,
+        residual_variance,
+        family,
+        likelihood.has_free_parameter,
     )
+
+
+def find_maximum(data: TraitData, options: SearchOptions, without: int | None = None) -> Maximum:
+    """`without` is a component that is left out."""
+    components = data.covariance if without is None else data.covariance.without(without)
+    if data.family_data and isinstance(components, Components):
+        return _laplace_maximum(data.family_data, components, options)
+    return _gaussian_maximum(data.training, components, options)

@@ -11,6 +11,7 @@ from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
 from srinv_mpi.gp.predict.variances import SAMPLED_POINTS, SdMethod
 from srinv_mpi.gp.validation.precision import NOTHING_LEFT, LeftOut, Precision
 from srinv_mpi.gp.validation.sets import Sets
+from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.parallel import Layout
 
 _ABSENT = 1e13  # a row with this noise, over the kernel's scale, tells nothing
@@ -25,26 +26,39 @@ def _without(model: Model, is_left_out: Array) -> Model:
     return replace(model, **own, noise_shares=shares, knots=None, weights=np.zeros(len(kept)))
 
 
-def _add_means(precision: Precision, out: LeftOut, is_left_out: Array) -> None:
-    """With the trend's part of the variances. The matrix keeps its factor and its products."""
-    model, system = precision.model, precision.posterior.system
-    group, mine = system.group, system.layout.mine
-    is_ours, regressors = is_left_out[mine], precision.regressors[mine]
-    gram = group.sum(regressors[~is_ours].T @ regressors[~is_ours])
+def refitted(
+    system: LinearSystem, y: Array, regressors: Array, is_out: Array
+) -> tuple[Array, Array, Array]:
+    """For our rows that are left out: the errors of their predictions from the rest, the kernel's
+    part of those predictions, and the trend's part of their variances. The first is NaN where the
+    trend cannot be estimated. The `regressors` are orthonormal.
+
+    The matrix keeps its factor and its products."""
+    group = system.group
+    gram = group.sum(regressors[~is_out].T @ regressors[~is_out])
     sizes, modes = group.decide(lambda: np.linalg.eigh(gram))
     is_lost = np.sum((regressors @ modes[:, sizes <= NOTHING_LEFT]) ** 2, axis=1) > NOTHING_LEFT
     basis = modes[:, sizes > NOTHING_LEFT] / np.sqrt(sizes[sizes > NOTHING_LEFT])
-    values = np.column_stack([model.residuals[mine], regressors @ basis])
-    noise = np.where(is_ours, _ABSENT * system.scale, model.total_noise(mine))
+    values = np.column_stack([y, regressors @ basis])
+    noise = np.where(is_out, _ABSENT * system.scale, system.problem.given_noise)
     reduced = system.with_noise(noise, keep_structure=True)
-    solved = reduced.solve(seen := values * ~is_ours[:, None], _TOL).x
+    solved = reduced.solve(seen := values * ~is_out[:, None], _TOL).x
     gram = group.sum(seen[:, 1:].T @ solved)
     covariance = group.decide(lambda: np.linalg.inv(gram[:, 1:]))
-    left = (values - reduced.multiply_kernel(solved, _TOL))[is_ours]
+    images = reduced.multiply_kernel(solved, _TOL)[is_out]
     reduced.release(keeps_entries=True)
-    rows, spread = system.layout.my_rows[is_ours], left[:, 1:] @ covariance
-    out.errors[rows] = np.where(is_lost[is_ours], np.nan, left[:, 0] - spread @ gram[:, 0])
-    out.variances[rows] += np.sum(spread * left[:, 1:], axis=1)
+    weights, left = np.append(1.0, -covariance @ gram[:, 0]), values[is_out] - images
+    variances = np.sum(left[:, 1:] @ covariance * left[:, 1:], axis=1)
+    return np.where(is_lost[is_out], np.nan, left @ weights), images @ weights, variances
+
+
+def _add_means(precision: Precision, out: LeftOut, is_left_out: Array) -> None:
+    """With the trend's part of the variances."""
+    system, mine = precision.posterior.system, precision.posterior.layout.mine
+    given = precision.model.residuals[mine], precision.regressors[mine], is_left_out[mine]
+    rows = system.layout.my_rows[is_left_out[mine]]
+    out.errors[rows], _, variances = refitted(system, *given)
+    out.variances[rows] += variances
 
 
 def by_refits(

@@ -14,7 +14,7 @@ from srinv_mpi.kernels.features import EARTH_RADIUS_KM
 from srinv_mpi.matrices.products.boxes import concatenated_ranges
 
 
-def _random_folds(count: Any, n: int, seed: int) -> Array:
+def random_folds(count: Any, n: int, seed: int) -> Array:
     if whole_number(count, "folds", least=2) > n:
         raise InputError(f"there are {n} rows, which are too few for {count} folds")
     return np.argsort(np.argsort(randomness.words(seed, "folds", np.arange(n)))) % int(count)
@@ -65,7 +65,7 @@ def left_out_sets(models: list[Model], folds: Any, blocks: Any, by: Any, seed: i
     x, covariates = given_columns(models)
     is_used = ~np.isnan(x[:, 0])
     if folds is not None:
-        keys = _random_folds(folds, int(is_used.sum()), whole_number(seed, "seed", least=0))
+        keys = random_folds(folds, int(is_used.sum()), whole_number(seed, "seed", least=0))
     elif blocks is not None:
         keys = _blocks(ModelColumns(models[0]), x[is_used], positive(blocks, "the size of blocks"))
     elif by is not None:

@@ -94,7 +94,9 @@ class DenseCosts(DirectCosts):
     def memory(self) -> int:
         solving = CHECKED_COLUMNS * self.column_bytes()
         triangle = triangle_bytes(self.load.n, self.load.processes, self.entry_bytes)
-        return triangle + solving + _BLAS_BYTES
+        return (
+            triangle + solving + _BLAS_BYTES + self.load.costs.formed_bytes // self.load.processes
+        )
 
     def column_bytes(self) -> int:
         return 8 * (4 * self.load.rows + 2 * (self.load.n // grid_shape(self.load.processes)[0]))
