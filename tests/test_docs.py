@@ -87,7 +87,9 @@ def test_the_tutorials_time_series(folder):
 
 @pytest.mark.launches
 def test_the_tutorials_heritability(folder):
-    share = [*tutorial_job("mice", 600)][1]["shares"]["total"]
+    _, one, _, both = tutorial_job("mice", 600)
+    share = one["shares"]["total"]
+    assert both["correlations"]["variance1"]["pheno1,pheno6"]["value"] > 0.3
     assert abs(share["value"] - 0.6) < 3 * share["se"] < 0.35
 
 

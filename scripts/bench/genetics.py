@@ -102,7 +102,7 @@ def genotype_processes(machine: Report) -> Iterator[Row]:
 
 
 def two_traits(_: Report) -> Iterator[Row]:
-    """GEMMA forms K, and then fits its null model before it tests the one variant that is listed."""
+    """GEMMA forms K, and then fits its null model before it tests one variant."""
 
     def gemma() -> Report:
         lines = "-gk 2 -o k", "-k output/k.sXX.txt -lmm 1 -n 1 6 -snps one.txt -o fit"

@@ -31,7 +31,7 @@ WAYS = (SKETCH, DIRECT, FAST, DENSE)  # whose scaling can be measured
 EXAMPLES = ("galaxies", "temperatures", "co2", "mice", "trees")
 TASKS = (
     *("factor", "solve", "logdet", "loglik", "invert", "sample", "spectrum"),
-    *("fit", "predict", "mcmc"),
+    *("fit", "predict", "mcmc", "reml"),
 )
 
 _OF_METHODS = {"sketch": SKETCHES, "tree": TREES, "norm": NORMS, "mode": SCALING_MODES}

@@ -44,6 +44,12 @@ class Traits:
     ids: list[str] | None
     unused: int
 
+    def rows_with_records(self) -> Array:
+        """The matrices' row of each record that has a trait."""
+        places = {name: at for at, name in enumerate(self.ids or ())}
+        rows = np.array([places[name] for name in self.y.ids] if self.y.ids else range(len(self.y)))
+        return np.asarray(rows[~np.isnan(self.y.values).all(axis=1)])
+
     def write(self, path: str, columns: Mapping[str, Array], verbatim: bool) -> None:
         """Local: a row for each of the matrices'. A format with no room for text gets no ids."""
         ids = self.ids or list(map(str, range(len(next(iter(columns.values()))))))

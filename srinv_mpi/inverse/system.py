@@ -24,6 +24,7 @@ from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.gradient import loglik_gradient
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
+from srinv_mpi.inverse.lowrank.projected import qr_triangle
 from srinv_mpi.inverse.precond.vecchia import LocalApproximation
 from srinv_mpi.inverse.prepared import EntryWork, PreparedMatrix
 from srinv_mpi.inverse.problem import Problem
@@ -533,6 +534,11 @@ class LinearSystem:
         self._dispatcher.factor = factor
         if with_settings:
             self.settings = self._dispatcher.settings = factor.settings
+
+    def use_columns(self, columns: Array, name: str) -> None:
+        """The same for Fᵀ at our rows, where F Fᵀ is below K over its scale."""
+        triangle = qr_triangle(self.group, columns, self.settings.tree)
+        self.use_factor(LowRank(self.problem, self.settings, name, columns, triangle))
 
     def local_approximation(self) -> LocalApproximation:
         """A / scale as knots plus neighbours. The knots are the solver's pivots, if it has any."""

@@ -111,25 +111,21 @@ class GenotypeRows(RowMatrix):
     def hold_columns(self) -> None:
         if self._formed:
             return
-        group, mine, distinct = self.group, self.layout.mine, np.unique(self._places)
+        group, mine = self.group, self.layout.mine
         needed = self.costs.held_bytes + 8 * self.layout.longest * self.n
         group.require_memory(needed, "K, formed from the genotypes,", "use the iterative method")
-        ranks, rows = np.searchsorted(distinct, self._places), np.empty((self.layout.count, self.n))
+        rows, places = np.empty((self.layout.count, self.n)), self._places
         with group.progress("forming K") as progress:
-            for some in spans(0, len(distinct), 4 * COLUMNS_AT_ONCE):  # of the lower triangle
+            for some in spans(0, self.n, 4 * COLUMNS_AT_ONCE):  # columns of the lower triangle
+                below, first = slice(some.start, self.n), int(places[some.start :].min())
                 with group.together():
-                    first = int(distinct[some.start])
-                    share = self._ours.gram_columns(distinct[some], first)
-                block = group.sum(share[distinct[some.start :] - first]) / self._m
+                    share = self._ours.gram_columns(places[some], first)
+                block = group.sum(share[places[below] - first]) / self._m
                 square = block[: block.shape[1]]
                 square[:] = np.tril(square) + np.tril(square, -1).T
-                below = np.flatnonzero(ranks >= some.start)
-                within = below[ranks[below] < some.stop]
-                part = block[ranks[below] - some.start][:, ranks[within] - some.start]
-                for down, across, values in ((below, within, part), (within, below, part.T)):
-                    is_ours = (down >= mine.start) & (down < mine.stop)
-                    rows[np.ix_(down[is_ours] - mine.start, across)] = values[is_ours]
-                progress.update(1 - (1 - some.stop / len(distinct)) ** 2)
+                rows[overlap(mine, below), some] = block[overlap(below, mine)]
+                rows[overlap(mine, some), below] = block.T[overlap(some, mine)]
+                progress.update(1 - (1 - some.stop / self.n) ** 2)
         self._formed.append(rows)
 
     def entries(self, rows: slice, columns: slice) -> Array:
@@ -155,7 +151,7 @@ class GenotypeOutline(RowMatrix):
     def __init__(self, group: Group, n: int, samples: int, variants: int) -> None:
         layout = Layout.even(n, group)
         super().__init__(group, layout, np.ones(layout.count))
-        self.costs, self.calls = packed_costs(n, samples, variants, group.size), samples * variants
+        self.costs = packed_costs(n, samples, variants, group.size)
 
     def entries(self, rows: slice, columns: slice) -> Array:
         return np.eye(

@@ -29,11 +29,23 @@ INLINE void tabulate(const vec *v, count apart, count within, double two, vec *t
     }
 }
 
-/* The sum of one entry of each table. Their numbers lie `apart`. */
-INLINE vec look_up(const vec *tables, const uint8_t *codes, const int apart) {
-    vec parts[TABLES];
-    UNROLL EACH(t, TABLES) parts[t] = (tables + t * CODES)[codes[t * apart]];
-    return ((parts[0] + parts[1]) + (parts[2] + parts[3])) + ((parts[4] + parts[5]) + (parts[6] + parts[7]));
+/* Numbers are widened to 16 bits and multiplied by 8 beforehand, in vectors, so that an address can
+ * take them as they are. They are then read four at a time, since loads are what limits the speed. */
+typedef uint64_t numbers __attribute__((may_alias));
+
+INLINE void widen(bits codes, bits *even, bits *odd) {
+    *even = (codes & 0x00ff00ff00ff00ff) << 3;
+    *odd = (codes & 0xff00ff00ff00ff00) >> 5;
+}
+
+INLINE vec entry(const vec *table, uint64_t four, const int which) {
+    return *(const vec *)((const char *)table + (four >> 16 * which & 0xffff) * LANES);
+}
+
+/* The sum of an entry from every other table. */
+INLINE vec four_entries(const vec *tables, uint64_t four) {
+    return (entry(tables, four, 0) + entry(tables + 2 * CODES, four, 1)) +
+           (entry(tables + 4 * CODES, four, 2) + entry(tables + 6 * CODES, four, 3));
 }
 
 INLINE void prefetch_words(const uint64_t *words, const int number) {
@@ -46,7 +58,7 @@ void EXPORT(sum_over_samples)(const uint64_t *words, count strips, count squares
                               const uint16_t *missing, const count *starts, const double *fill,
                               const vec *v, vec *out, vec *tables) {
     const count groups = squares * (STRIP / WORD);
-    bits codes[STRIP / LANES];
+    bits codes[2 * STRIP / LANES] __attribute__((aligned(64)));
     EACH(group, groups) {
         tabulate(v + group * WORD, 4, 1, 2, tables);
         EACH(strip, strips) {
@@ -56,12 +68,13 @@ void EXPORT(sum_over_samples)(const uint64_t *words, count strips, count squares
                 bits code = without_missing(own + i * LANES);
                 code -= code >> 2 & BYTES_OF(0x33); /* from base 4 to base 3, in two steps */
                 const bits high = code >> 4 & BYTES_OF(0x0f);
-                codes[i] = code + high - (high << 3);
+                widen(code + high - (high << 3), codes + i, codes + STRIP / LANES + i);
             }
             for (count i = 0; i < STRIP; i += 8) {
                 prefetch_words(next + i, 8);
                 UNROLL EACH(j, 8)
-                    out[strip * STRIP + i + j] += look_up(tables, (const uint8_t *)codes + 8 * (i + j), 1);
+                    out[strip * STRIP + i + j] += four_entries(tables, ((const numbers *)codes)[i + j]) +
+                                                  four_entries(tables + CODES, ((const numbers *)codes)[STRIP + i + j]);
             }
         }
     }
@@ -78,7 +91,7 @@ void EXPORT(sum_over_samples)(const uint64_t *words, count strips, count squares
 }
 
 /* From 32 variants' words. Table t takes the variants t, t + 8, t + 16 and t + 24, and its number
- * for sample s is in byte s / 4 of codes[s % 4][t]. */
+ * for sample s is part s / 8 of the word codes[s % 8][t]. */
 INLINE void turn_calls(const uint64_t *words, bits *codes) {
     UNROLL EACH(part, TABLES / LANES) {
         bits calls[4];
@@ -91,8 +104,8 @@ INLINE void turn_calls(const uint64_t *words, bits *codes) {
             }
             UNROLL EACH(upper, 2) {
                 const bits high = pairs[1] >> 4 * upper & BYTES_OF(0x0f);
-                codes[(2 * upper + odd) * (TABLES / LANES) + part] =
-                    (pairs[0] >> 4 * upper & BYTES_OF(0x0f)) + high + (high << 3);
+                bits *own = codes + (2 * upper + odd) * (TABLES / LANES) + part;
+                widen((pairs[0] >> 4 * upper & BYTES_OF(0x0f)) + high + (high << 3), own, own + WORD / LANES);
             }
         }
     }
@@ -105,19 +118,23 @@ void EXPORT(sum_over_variants)(const uint64_t *words, count strips, count square
                                const vec *v, vec *out, count first, count stop, double two,
                                vec *tables) {
     const count groups = squares * (STRIP / WORD), begin = first * (STRIP / WORD), end = stop * (STRIP / WORD);
-    bits codes[STRIP / LANES];
+    bits codes[2 * STRIP / LANES] __attribute__((aligned(64)));
     EACH(strip, strips) {
         for (count variant = 0; variant < STRIP; variant += WORD) {
             const uint64_t *own = words + strip * groups * STRIP + variant;
             tabulate(v + strip * STRIP + variant, 1, TABLES, two, tables);
             for (count group = begin; group < end; group += STRIP / WORD) {
-                EACH(g, STRIP / WORD) turn_calls(own + (group + g) * STRIP, codes + g * (WORD / LANES));
+                EACH(g, STRIP / WORD) turn_calls(own + (group + g) * STRIP, codes + g * (2 * WORD / LANES));
                 const count next = group + STRIP / WORD < end ? (group + STRIP / WORD) * STRIP : begin * STRIP + WORD;
                 EACH(g, STRIP / WORD) {
                     prefetch_words(own + next + g * STRIP, WORD);
-                    EACH(byte, 8) UNROLL EACH(s, 4)
-                        out[(group + g) * WORD + 4 * byte + s] +=
-                            look_up(tables, (const uint8_t *)codes + 8 * (g * WORD + s * TABLES) + byte, 8);
+                    EACH(s, 8) {
+                        const numbers *own_codes = (const numbers *)codes + 2 * g * WORD + s * TABLES;
+                        vec *to = out + (group + g) * WORD + s, sums[4];
+                        UNROLL EACH(part, 4) sums[part] = to[8 * part];
+                        UNROLL EACH(t, TABLES) UNROLL EACH(part, 4) sums[part] += entry(tables + t * CODES, own_codes[t], part);
+                        UNROLL EACH(part, 4) to[8 * part] = sums[part];
+                    }
                 }
             }
         }

@@ -94,6 +94,7 @@ def _of_factorisation(problem: Problem, costs: DirectCosts, work: SolveRequest) 
         own = replace(costs, load=replace(load, processes=processes))
         factor, column = own.flops(work.columns)
         factoring = (factor / processes + own.waiting_flops()) * flop + 2 * row * n / processes
+        factoring += matrix.costs.read_flops * flop / processes * bool(matrix.costs.formed_bytes)
         return factoring, factoring + bool(work.columns) * (column * flop + row * n) / processes
 
     def traffic(of: TrafficModel) -> tuple[Traffic, Traffic]:

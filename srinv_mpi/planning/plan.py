@@ -9,23 +9,27 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import InputError, limit_blas, one_of, positive, whole_number
-from srinv_mpi.base.choices import AUTO, DCT, FLOAT64, GAUSSIAN, PILOT, TASKS
+from srinv_mpi.base.choices import AUTO, DCT, FLOAT64, GAUSSIAN, ITERATIVE, PILOT, TASKS
 from srinv_mpi.base.costs import peak_memory_bytes
 from srinv_mpi.families.catalogue import family_of
 from srinv_mpi.families.contract import NOISE
 from srinv_mpi.inverse.arguments import RESULT_BYTES, Arguments
-from srinv_mpi.inverse.choice.method import settings_for_fit, settings_for_sampler
+from srinv_mpi.inverse.choice.method import DENSE_LIMIT, settings_for_fit, settings_for_sampler
 from srinv_mpi.inverse.choice.solver import SolveRequest
 from srinv_mpi.inverse.costs.decay import ladder
 from srinv_mpi.inverse.costs.messages import TrafficModel
+from srinv_mpi.inverse.eigenvectors import block_width
 from srinv_mpi.inverse.factor import Factor, stored_outline
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
+from srinv_mpi.inverse.reduction import reduction_width
 from srinv_mpi.inverse.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.settings import Settings
+from srinv_mpi.matrices.genotypes import GenotypeOutline
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import Group, resources
 from srinv_mpi.planning import rates
+from srinv_mpi.planning.genotypes import lanczos_forecast, with_genotypes
 from srinv_mpi.planning.needs import Forecast, needs
 from srinv_mpi.planning.network import BANDWIDTH, LATENCY, Network, Traffic
 from srinv_mpi.planning.typical import typical_model, typical_noise
@@ -33,13 +37,14 @@ from srinv_mpi.planning.typical import typical_model, typical_noise
 _MPI_BYTES, _MOST_PROCESSES = 15 * 2**20, 2**20
 _TYPICAL_GRID_VALUES, _SPECTRUM_COLUMNS = 6, 16
 _SAMPLER_LIKELIHOODS = 50  # for the true posterior of a rough kernel; a smooth one takes less work
+_REML_LIKELIHOODS = 15  # about five steps, each with a gradient and a curvature
 _LAPLACE_SYSTEMS = 3  # the search for a mode takes about as long as two more likelihoods
 _OPTIONS = {
     *(field.name for field in fields(Settings)),
     *("variance", "factor", "tol", "logdet_tol", "probes", "count", "pseudo", "rcond"),
     *("y", "known_noise", "ard", "grid", "fitc", "standardize", "queries"),
     *("family", "shape", "df", "trials", "exposure", "noise_model"),
-    *("transform", "joint", "estimated_from"),
+    *("transform", "joint", "estimated_from", "vectors"),
 }
 
 
@@ -129,8 +134,9 @@ def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> SolveRequ
         "sample": options["count"],
         "spectrum": _SPECTRUM_COLUMNS,
         "fit": columns + 1,
+        "reml": columns + 1,
     }
-    needs_logdet = task in ("logdet", "loglik", "fit")
+    needs_logdet = task in ("logdet", "loglik", "fit", "reml")
     request = SolveRequest(solved.get(task, 0), needs_logdet=needs_logdet, **tolerances)
     return replace(request, is_correctable=task in ("solve", "logdet", "loglik"))
 
@@ -150,7 +156,7 @@ def _of_matrix(
         K, typical = typical_model(group, task, K, options)
         noise = typical if noise is None else noise
         found = {"kernel": K.kernel, "noise": noise if np.isscalar(noise) else None}
-    repeats = 1
+    repeats = _REML_LIKELIHOODS if task == "reml" else 1
     if task == "mcmc" and "rank" not in options and not options.get("fitc"):
         task, repeats = "loglik", _SAMPLER_LIKELIHOODS
     matrix = distribute(group, K, checked=False).scaled(
@@ -159,9 +165,14 @@ def _of_matrix(
     arguments = Arguments(K, matrix)
     known = arguments.noise(options.get("known_noise", 0.0))
     settings, factors = _settings(group, task, matrix.n, options)
+    if task == "reml":  # as if the matrices had half of the variance
+        noise = matrix.scale * float(group.sum(matrix.diagonal.sum())) / matrix.n
     noise = arguments.noise(0.0 if noise is None else noise) + known
     if family := family_of(options.get("family", GAUSSIAN), *map(options.get, ("shape", "df"))):
-        noise, repeats = typical_noise(arguments, family, noise, options), _LAPLACE_SYSTEMS
+        noise, repeats = (
+            typical_noise(arguments, family, noise, options),
+            repeats * _LAPLACE_SYSTEMS,
+        )
         found |= {"noise": None} if found and family.size_name != NOISE else {}
     problem = Problem(matrix, noise, product=settings.product)
     resident, rows = int(group.max(peak_memory_bytes())), math.ceil(matrix.n / processes)
@@ -172,7 +183,19 @@ def _of_matrix(
         else _work(task, matrix.n, columns, options)
     )
     only_factors = task in ("factor", "spectrum") or bool(options.get("pseudo"))
-    way = needs(problem, settings, work, factors, processes, only_factors).repeated(repeats)
+    is_packed = bool(matrix.costs.packed_bytes)
+    if is_packed and task == "reml" and matrix.n > DENSE_LIMIT and settings.leaves_method_open:
+        settings = replace(settings, method=ITERATIVE)
+    is_single = isinstance(matrix, GenotypeOutline) and not family and settings.is_automatic
+    if task == "reml" and is_single and settings.method == ITERATIVE:
+        way = lanczos_forecast(problem, settings, processes, reduction_width(columns + 1), True)
+    elif task == "spectrum" and options.get("vectors"):
+        way = lanczos_forecast(
+            problem, settings, processes, block_width(options["count"], matrix.n), False
+        )
+    else:
+        way = needs(problem, settings, work, factors, processes, only_factors).repeated(repeats)
+    way = with_genotypes(way, problem, processes) if is_packed else way
     found |= way.facts | {"n": matrix.n, "memory_bytes": resident + way.facts["memory_bytes"]}
     return replace(way, facts=found), matrix.costs.dim or 0
 
@@ -254,7 +277,7 @@ def plan(
         its kernel or as `noise` is taken to be typical. For "predict", K is a fitted estimator.
     task: the name of a command, from `CHOICES`.
     processes, per_node: those to plan for; by default all on one node.
-    columns: right-hand sides; for "fit", the regressors of the trend.
+    columns: right-hand sides; for "fit" and "reml", the regressors of the trend.
     comm: the processes that make the plan.
     threads, memory: of each planned process; by default its share of the node.
     latency, bandwidth: seconds for a message, and bytes in a second, as `doctor` gives them. By
@@ -274,7 +297,12 @@ def plan(
             if unknown := sorted(options.keys() - _OPTIONS):
                 raise InputError(f"plan has no option {unknown[0]}")
             options = {name: value for name, value in options.items() if value is not None}
-            options["count"] = whole_number(options.get("count", 1), "count")
+            options["vectors"] = task == "spectrum" and (
+                options.get("vectors") or "count" in options
+            )
+            options["count"] = whole_number(
+                options.get("count", 10 if options["vectors"] else 1), "count"
+            )
         network, cores = Network.of(group, latency, bandwidth), resources.usable_cores()
         group.set_resources(threads, memory, [cores] * per_node)
         with limit_blas(group.threads):

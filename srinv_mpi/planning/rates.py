@@ -1,7 +1,9 @@
 """Short timings of the real loops on the real matrix, in seconds of one process."""
 
+import math
 import time
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,11 +14,15 @@ from srinv_mpi.inverse.lowrank.projected import whiten
 from srinv_mpi.linalg.blas import product
 from srinv_mpi.linalg.householder import Fold
 from srinv_mpi.matrices.contract import RowMatrix
+from srinv_mpi.matrices.genotypes import CALL_FLOPS
+from srinv_mpi.matrices.standardised import StandardisedCalls
+from srinv_mpi.native.calls import STRIP, WORD, PackedCalls
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.pruned import PANEL_PLACES
 
 _SAMPLE_ENTRIES = 2**24
 _WIDEST_SAMPLE, _ROUNDS = 768, 7
+_READING_COLUMNS = 48  # reading and packing genotypes takes as long as a product with so many
 
 
 def _once(work: Callable[[], object]) -> float:
@@ -66,8 +72,37 @@ def contention(timed: int, busy: int) -> float:
     return float(np.clip(np.median(ratios), 1, busy / timed))
 
 
+@cache
+def _packed_flop_seconds(threads: int) -> float:
+    """For one of the flops that `MatrixCosts` counts for genotypes, on random calls."""
+    random, n, m = np.random.default_rng(0), 16 * STRIP, 16 * STRIP * threads
+    strip = random.choice(4, (STRIP, n // WORD, WORD), p=[0.55, 0.34, 0.1, 0.01]).astype(np.uint64)
+    words = (strip << np.arange(0, 64, 2, dtype=np.uint64)).sum(axis=2)
+    calls = PackedCalls([words] * (m // STRIP), n, m)
+    genotypes, vectors = StandardisedCalls(calls, np.full(m, 0.3), threads), random.random((n, 8))
+    taken = [_once(lambda: genotypes.gram_times(vectors)) for _ in range(_ROUNDS)]
+    return float(np.median(taken)) / (CALL_FLOPS * n * m * 8)
+
+
+def reading_seconds(matrix: RowMatrix) -> float:
+    """For all of its genotypes, on one thread, from a disk that keeps up."""
+    return _READING_COLUMNS * CALL_FLOPS * 4 * matrix.costs.packed_bytes * _packed_flop_seconds(1)
+
+
+def _operator_seconds(matrix: RowMatrix, columns: int) -> float:
+    if matrix.costs.packed_bytes:
+        flops = 8 * math.ceil(columns / 8) * matrix.costs.column_flops
+        return flops * _packed_flop_seconds(matrix.group.threads) / matrix.n
+    count = min(matrix.layout.count, 8)  # each of these rows takes a product
+    return (
+        _seconds(lambda: matrix.entries(slice(0, count), slice(0, 1))) / count * columns / matrix.n
+    )
+
+
 def sketch_seconds(matrix: RowMatrix, sketch: str, rank: int) -> float:
     """For one row of Y."""
+    if matrix.costs.is_operator:
+        return _operator_seconds(matrix, rank)
     n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
     sketch = UNIFORM if sketch == PIVOTED else sketch  # both read `rank` columns
     width = min(n, PANEL_PLACES) if geometry else n
@@ -90,6 +125,8 @@ def product_seconds(matrix: RowMatrix, columns: int) -> float:
     """For one row of K V."""
     n, threads, geometry = matrix.n, matrix.group.threads, matrix.geometry
     threads = threads if matrix.thread_safe else 1
+    if matrix.costs.is_operator:
+        return _operator_seconds(matrix, columns)
     if matrix.is_sparse:
         rows, v = matrix.sparse_rows(), np.ones((n, columns))
         return _seconds(lambda: rows @ v) / max(rows.shape[0], 1)

@@ -165,3 +165,26 @@ def test_files_as_people_save_them(srinv):
     assert srinv("logdet g --noise 1")["logdet"] == clean
     assert "input" in srinv("spectrum g.bed --vectors g.fam", 2)["message"]
     assert "without a .bed" in srinv("logdet g.fam --maf 0.1", 2)["message"]
+
+
+def test_a_plan_reads_no_calls(srinv):
+    def write():
+        Path("g.fam").write_text("".join(f"{i} {i} 0 0 1 -9\n" for i in range(n)))
+        Path("g.bim").write_text("".join(f"1 v{j} 0 1 A G\n" for j in range(m)))
+        Path("g.bed").write_bytes(b"\x6c\x1b\x01")
+        os.truncate("g.bed", 3 + n * m // 4)
+
+    n, m = 40_000, 50_000
+    on_root(write)
+    for line in (
+        "reml g.bed",
+        "spectrum g.bed --vectors p.csv",
+        "loglik g.bed --noise 1",
+        "reml g.bed g.bed",
+    ):
+        few, many = (
+            srinv(f"plan {line} --processes {count} --per-node 1 --memory 2G") for count in (1, 8)
+        )
+        assert "projection" in many["verdict"] and many["n"] == n and many["bytes_sent"] > 8 * n
+        assert few["memory_bytes"] - many["memory_bytes"] > 7 / 8 * n * m / 4
+    assert "holding g.bed needs" in srinv("logdet g.bed --noise 1 --memory 100M", 2)["message"]

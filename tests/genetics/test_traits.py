@@ -305,3 +305,35 @@ def test_two_traits_of_the_mice(srinv, shared_data):
     assert report["n"] == 1197 and report["restricted_loglik"]["value"] == pytest.approx(
         -2855.0664, abs=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    "case", [(900, 1500, 0.5), (900, 200, 0.8), (900, 2000, 0.0), (90, 300, 0.5)]
+)
+def test_one_lanczos_run_serves_every_heritability(folder, case):
+    (n, m, share), random = case, np.random.default_rng(1)
+    K, covariates = plink.kinship(calls := plink.simulated(n, m)), random.normal(size=(n, 2))
+    y = np.linalg.cholesky(share * K + (1 - share) * np.eye(n)) @ random.normal(size=n)
+    y[: n // 20] = np.nan
+    bed, options = (
+        sr.open_matrix(plink.write(calls)),
+        {"test": True, "folds": 3, "checkpoint_every": 0},
+    )
+    exact = sr.VarianceComponents([K], test=True, folds=3).fit(y, covariates)
+    model = sr.VarianceComponents([bed], method="iterative", checkpoint="c", **options)
+    for _ in range(4):
+        request_stop()
+        with pytest.raises(sr.Checkpointed):
+            model.fit(y, covariates)
+    model.fit(y, covariates)
+    ours, truth = model.shares_["total"], exact.shares_["total"]
+    assert model.info_["sketch"] == "lanczos" and model.info_["blur"] < 0.2
+    assert abs(ours["value"] - truth["value"]) <= (4 * model.info_["blur"] + 0.01) * (
+        truth["se"] or 0.01
+    )
+    assert ours["se"] == pytest.approx(truth["se"], 0.05)
+    assert_holds(model.restricted_loglik_, exact.restricted_loglik_.value, 1e-6)
+    test, true_test = model.tests_["variance1"], exact.tests_["variance1"]
+    assert abs(test["statistic"] - true_test["statistic"]) <= test["error"] + 1e-5 < 25
+    assert_allclose(model.blup_, exact.blup_, atol=0.05)
+    assert model.accuracy_["rmse"] == pytest.approx(exact.accuracy_["rmse"], 0.002)

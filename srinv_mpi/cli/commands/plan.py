@@ -5,7 +5,16 @@ import click
 import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.commands.predict import check_line, model_of
-from srinv_mpi.cli.job import Job, fit_options, sampler_options, selection_of, sizes_of
+from srinv_mpi.cli.commands.reml import inputs_of
+from srinv_mpi.cli.job import (
+    Job,
+    fit_options,
+    matrices_of,
+    method_of,
+    sampler_options,
+    selection_of,
+    sizes_of,
+)
 from srinv_mpi.cli.main import load_command
 from srinv_mpi.cli.network import network
 from srinv_mpi.cli.options import Options
@@ -27,6 +36,7 @@ def _of_matrix(run: Run, line: Options) -> Described:
     arguments = job.options | job.pseudo | line.picked("tol", "logdet_tol", "probes", "count")
     arguments |= {"K": job.K, "noise": job.noise, "columns": len(job.data.names.get("y") or [1])}
     arguments["columns"] += len(job.data.names.get("covariates") or []) + bool(line.trend)
+    arguments |= {"vectors": bool(line.output)}
     if line.family:
         arguments |= line.picked("family", "shape", "df") | sizes_of(job.data)
         arguments |= {"y": job.data.table("y")}
@@ -54,6 +64,21 @@ def _of_sampler(run: Run, line: Options) -> Described:
     return _of_regression(run, line, sampler_options(line))
 
 
+def _of_components(run: Run, line: Options) -> Described:
+    """Without any option on the traits, it is for all the rows."""
+    paths = [line.input_path, *line.further]
+    if line.given("group", "family") or (line.y or [])[1:]:
+        raise click.UsageError("a plan of reml is for one Gaussian trait, without groups")
+    arguments: Any = {"K": sum(matrices_of(line, paths))} | method_of(line)
+    if line.given("rhs", "y", "covariates", "covar", "qcovar"):
+        traits = inputs_of(run, line)[2]
+        if not len(rows := traits.rows_with_records()):
+            raise sr.InputError("no row has its y")
+        arguments["K"] = arguments["K"].subset(rows)
+        arguments["columns"] = 1 + (traits.covariates.shape[1] if traits.covariates else 0)
+    return arguments | line.picked("tol", "logdet_tol"), {"model": {"matrices": paths}}
+
+
 def _of_predictions(run: Run, line: Options) -> Described:
     check_line(line)
     model = model_of(run, line)
@@ -74,9 +99,12 @@ def command(run: Run, line: Options) -> Report:
     """What a command line would need, on nodes like this one."""
     task = line.name
     planned = Options(load_command(task).make_context(task, list(line.words)).params)
-    describe = {"fit": _of_fit, "mcmc": _of_sampler, "predict": _of_predictions}.get(
-        task, _of_matrix
-    )
+    describe = {
+        "fit": _of_fit,
+        "mcmc": _of_sampler,
+        "predict": _of_predictions,
+        "reml": _of_components,
+    }.get(task, _of_matrix)
     arguments, report = describe(run, planned)
     arguments |= planned.picked("threads", "memory") | line.picked(
         "processes", "per_node", "latency", "bandwidth"

@@ -140,7 +140,8 @@ class GaussianLikelihood:
         self._checkpoint, self._tolerances = checkpoint, tolerances
         self._is_restricted, self._probes = is_restricted, Probes(probes, training.n)
         self._system: LinearSystem | None = None
-        self._start: Array | None = None
+        self.start: Array | None = None  # a guess at the next solution
+        self.factor: Array | None = None  # for the first system, as `use_columns` takes it
         self._latest: Solved | None = None
         self._solved_at, self._scope = np.empty(0), ""
 
@@ -156,6 +157,8 @@ class GaussianLikelihood:
         if self._system is None:
             values = self._covariance.at(position)
             self._system = LinearSystem(*values, self._settings, self._checkpoint)
+            if self.factor is not None:
+                self._system.use_columns(self.factor, "lanczos")
         else:
             parent = self._system
             self._system = parent.with_values(*self._covariance.at(position))
@@ -170,8 +173,8 @@ class GaussianLikelihood:
         with self._checkpoint.scope(self._scope):
             system.expect(values.shape[1], tolerances.solve, True, tolerances.logdet)
             with_logdet = is_last or system.is_exact  # which makes the residuals exact
-            found = system.solve(values, tolerances.solve, self._start, with_logdet)
-        self._start = None if system.is_exact else found.x
+            found = system.solve(values, tolerances.solve, self.start, with_logdet)
+        self.start = None if system.is_exact else found.x
         weights, solved_design = gls_weights(group, values, found.x), found.x[:, 1:]
         residuals = values @ weights
         solution = Solution(found.x @ weights, np.asarray(found.residual) @ weights)

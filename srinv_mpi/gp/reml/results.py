@@ -40,7 +40,9 @@ def estimates(
     )
     is_lost = ~np.isnan(table.y).all(axis=1) & table.lacks_covariate
     return {
-        "info_": solved.system.describe() | {"blur": tables.pop("blur")},
+        "info_": solved.system.describe()
+        | {"blur": tables.pop("blur")}
+        | ({"reason": found.reason} if found.reason else {}),
         "coefficient_table_": tables.pop("coefficients"),
         **{f"{key}_": value for key, value in tables.items()},
         "loglik_": loglik,

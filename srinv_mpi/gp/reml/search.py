@@ -2,20 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from srinv_mpi.base import Array, Estimate, combine
+from srinv_mpi.base.choices import ITERATIVE
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE, Family
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.gp.fit.family_fit import FamilyData
 from srinv_mpi.gp.fit.laplace import LaplaceLikelihood
 from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Solved, Tolerances
-from srinv_mpi.gp.fit.optimiser import MOST_STEPS, Domain, Optimum, begin, maximise, saved_optimum
+from srinv_mpi.gp.fit.optimiser import (
+    CONVERGED_BELOW,
+    MOST_STEPS,
+    Domain,
+    Optimum,
+    begin,
+    maximise,
+    saved_optimum,
+)
 from srinv_mpi.gp.fit.stages import has_converged, saved_newton_step
 from srinv_mpi.gp.reml.covariance import Components
 from srinv_mpi.gp.reml.data import TraitData
+from srinv_mpi.gp.reml.reduced import reduced_maximum
 from srinv_mpi.gp.reml.traits import TraitComponents
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.choice.method import DENSE_LIMIT
@@ -27,6 +38,7 @@ _PROBES = 48  # they move an estimate by about 1/√48 of its standard error
 # On so few rows the likelihood can have several maxima, and further starts are cheap.
 _FEW_ROWS, _TRIAL_NATS = 600, 0.01
 _MOST_PIVOTINGS = 2
+_PASSES_OF_A_FIT, _STEPS_OF_A_FIT = 300, 6  # of eight columns; and dense ones
 _FIRST_PARAMETER = 4.0  # a family's shape or df
 
 
@@ -50,6 +62,7 @@ class Maximum:
     loglik: Estimate
     residual_variance: Callable[[Array], float]  # what the components leave, at any position
     family: Family | None = None
+    reason: str | None = None  # for its method, where the search chose that
     has_free_parameter: bool = False  # whether the family's own was estimated
 
     def objective(self, is_restricted: bool) -> Estimate:
@@ -115,6 +128,57 @@ def _beyond_the_bounds(
     return state
 
 
+def _is_iteration_quicker(
+    options: SearchOptions, components: Components | TraitComponents, n: int
+) -> bool:
+    """For genotypes, than forming K and factoring it at every step. The choice for one call would
+    not see that, and would ask of logdet what the estimates do not need."""
+    if n <= DENSE_LIMIT or options.tolerances.logdet or not options.settings.leaves_method_open:
+        return False
+    costs = components.at(components.starts()[0])[0].costs
+    forming = costs.read_flops + _STEPS_OF_A_FIT * float(n) ** 3
+    return bool(costs.packed_bytes) and _PASSES_OF_A_FIT * costs.pass_flops(8) < forming
+
+
+def _is_reducible(components: Components, options: SearchOptions) -> bool:
+    """One matrix of genotypes. Its flat spectrum needs no preconditioner, and so suits Lanczos."""
+    settings, is_plain = options.settings, options.refine is None and not options.tolerances.logdet
+    is_packed = len(components.terms) == 1 and bool(components.terms[0].costs.packed_bytes)
+    return is_packed and is_plain and settings.method == ITERATIVE and settings.is_automatic
+
+
+def _from_reduction(
+    training: Training, components: Components, options: SearchOptions
+) -> Maximum | None:
+    """One solve with the true matrix checks it, and gives the predictions."""
+    settings, checkpoint, tolerances, is_restricted, _ = vars(options).values()
+    found = reduced_maximum(training, components, settings, checkpoint, is_restricted)
+    if not (found and found.loglik):
+        return None
+    likelihood = GaussianLikelihood(
+        training, components, settings, checkpoint, tolerances, is_restricted
+    )
+    likelihood.start, likelihood.factor, optimum = found.solution, found.factor, found.optimum
+    show_stage("solving for the model")
+    solved = likelihood.solve(optimum.position)
+    gap = (found.quadratic - float(solved.system.dots(solved.residuals, solved.solution.x)[0])) / 2
+    if abs(gap) > CONVERGED_BELOW:
+        return None
+    converged = has_converged(training.group, optimum, is_limited=False)
+    return Maximum(
+        optimum,
+        components.domain,
+        converged,
+        solved,
+        combine(gap, (1.0, found.loglik)),
+        partial(_noise, components),
+    )
+
+
+def _noise(components: Components | TraitComponents, position: Array) -> float:
+    return float(components.matrices(position)[-1, 0, 0])
+
+
 def _gaussian_maximum(
     training: Training, components: Components | TraitComponents, options: SearchOptions
 ) -> Maximum:
@@ -133,7 +197,7 @@ def _gaussian_maximum(
         converged,
         solved,
         loglik,
-        lambda at: components.matrices(at)[-1, 0, 0],
+        partial(_noise, components),
     )
 
 
@@ -175,13 +239,28 @@ def _laplace_maximum(data: FamilyData, components: Components, options: SearchOp
         found.loglik,
         residual_variance,
         family,
-        likelihood.has_free_parameter,
+        has_free_parameter=likelihood.has_free_parameter,
     )
 
 
 def find_maximum(data: TraitData, options: SearchOptions, without: int | None = None) -> Maximum:
     """`without` is a component that is left out."""
     components = data.covariance if without is None else data.covariance.without(without)
+    if not _is_iteration_quicker(options, components, data.training.n):
+        return _by_any_way(data, components, options)
+    options = replace(options, settings=replace(options.settings, method=ITERATIVE))
+    return replace(_by_any_way(data, components, options), reason="forming K would take longer")
+
+
+def _by_any_way(
+    data: TraitData, components: Components | TraitComponents, options: SearchOptions
+) -> Maximum:
     if data.family_data and isinstance(components, Components):
         return _laplace_maximum(data.family_data, components, options)
+    if isinstance(components, Components) and _is_reducible(components, options):
+        if found := _from_reduction(data.training, components, options):
+            return found
+        data.training.group.note(
+            "the Lanczos steps did not settle, so each step takes its own solves"
+        )
     return _gaussian_maximum(data.training, components, options)

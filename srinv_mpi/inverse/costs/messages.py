@@ -35,6 +35,7 @@ class TrafficModel:
     dim: int
     processes: int
     nodes: int = 1
+    sums_rows: bool = False  # whether each process has a part of every row of a product
 
     @property
     def rows(self) -> float:
@@ -80,7 +81,8 @@ class TrafficModel:
     def direct_pass(self, width: int) -> Traffic:
         """One product with this many columns, round the ring of processes."""
         if not self.dim:
-            return self._whole(width) + self.steps(1)
+            ring = (self.processes - 1) * Traffic(1, 8 * self.rows * width)
+            return self._whole(width) + self.steps(1) + float(self.sums_rows) * ring
         messages = 2 * (self.processes // 2)
         return Traffic(messages, 8 * messages * self.rows * width) + self.steps(1)
 
