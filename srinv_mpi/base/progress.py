@@ -32,11 +32,14 @@ class Progress:
         self._next_line = FIRST_LINE_SECONDS
         self._bar: Any = None
         self.stage = ""
+        self._within: dict[Progress, str] = {}  # the unfinished tasks of a stage, outermost first
 
     def __enter__(self) -> "Progress":
         return self
 
     def __exit__(self, *_: object) -> None:
+        if task := _staged.get():
+            task._within.pop(self, None)
         if self._bar is not None:
             self._bar.close()
 
@@ -50,10 +53,11 @@ class Progress:
         finally:
             _staged.reset(token)
 
-    def show(self, within: str = "") -> None:
+    def show(self) -> None:
         """The line of a task in stages."""
         elapsed = time.monotonic() - self._start
         if self._style != "off" and elapsed >= QUIET_SECONDS:
+            within = ", ".join(self._within.values())
             text = f"after {format_seconds(elapsed)}, {self.stage}" + (within and f" ({within})")
             self._put(elapsed, None, text, text)
 
@@ -61,7 +65,8 @@ class Progress:
         """`done` is the fraction of the work, as well as it is known."""
         done = min(max(done, 0.0), 1.0)
         if task := _staged.get():
-            task.show(f"{self._label} {done:.0%}")
+            task._within[self] = f"{self._label} {done:.0%}"
+            task.show()
             return
         elapsed = time.monotonic() - self._start
         if self._style == "off" or elapsed < QUIET_SECONDS:

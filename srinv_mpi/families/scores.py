@@ -11,7 +11,7 @@ from srinv_mpi.families.contract import Family
 from srinv_mpi.families.predictive import LogNormal, Predictive
 
 NORMAL_975 = 1.959963984540054
-NAMES = ("rmse", "mae", "crps", "log_score", "coverage50", "coverage95")
+NAMES = ("rmse", "mae", "crps", "log_score", "coverage50", "coverage95", "bias")
 
 
 def cdf_around(predicted: Predictive, observed: Array) -> tuple[Array, Array]:
@@ -49,13 +49,13 @@ def row_scores(predicted: Predictive, observed: Array) -> Array:
     """A row for each of `NAMES`, whose mean is that score; the first is the squared error.
 
     An interval includes its ends, so that of a count covers more than its level."""
-    errors, (less, at_most) = np.abs(observed - predicted.mean), cdf_around(predicted, observed)
+    errors, (less, at_most) = observed - predicted.mean, cdf_around(predicted, observed)
     covered = [
         np.where(np.isnan(less), np.nan, (at_most >= tail) & (less < 1 - tail))
         for tail in (0.25, 0.025)
     ]
     proper = predicted.crps(observed), -predicted.log_density(observed)
-    return np.array([errors**2, errors, *proper, *covered])
+    return np.array([errors**2, np.abs(errors), *proper, *covered, errors])
 
 
 def area_under_curve(probabilities: Array, observed: Array) -> float | None:

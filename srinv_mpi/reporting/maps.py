@@ -12,6 +12,7 @@ from srinv_mpi.reporting.check_plots import dots
 _MOST_PLACES, _SPACING_SAMPLE = 6000, 2000
 # Fading starts this many usual gaps from the data, but no nearer than this share of the map.
 _FADES_BEYOND, _LEAST_REACH, _FAINTEST = 1.2, 0.015, 0.25
+_GROUND = 0.8  # a grey on which both ends of a colour scale show
 
 
 def aspect_of(x: Array, are_angles: bool, have_one_unit: bool) -> float | str:
@@ -61,14 +62,23 @@ class Map:
         distances = tree.query(self.x / units, distance_upper_bound=2 * reach)[0]
         return np.asarray(np.interp(np.minimum(distances / reach, 2), [1, 2], [1, _FAINTEST]))
 
+    def _scatter(self, panel: Any, values: Array, opacities: Array, colours: str) -> Any:
+        """Dots overlap, so they are blended with the ground and not made transparent."""
+        from matplotlib.cm import ScalarMappable
+
+        scale, order = ScalarMappable(cmap=colours), np.argsort(opacities, kind="stable")
+        blended = _GROUND + opacities[:, None] * (scale.to_rgba(values)[:, :3] - _GROUND)
+        panel.scatter(*self.x[order].T, c=blended[order], **dots(len(values) // 3, 30))
+        panel.set_facecolor(str(_GROUND))
+        return scale
+
     def draw(self, panel: Any, values: Array, colours: str, label: str, is_faded: bool) -> None:
         """Points on a lattice, even one with gaps, are drawn as its cells. A map that is not
         faded shows the data's places instead."""
         (across, columns), (up, rows) = (np.unique(each, return_inverse=True) for each in self.x.T)
         shown = np.array([values, self.opacities() if is_faded else np.ones(len(values))])
         if len(across) * len(up) > min(8 * len(values), len(values) ** 2 / 4):
-            style = dots(len(values) // 3, 30)
-            drawn = panel.scatter(*self.x.T, c=values, alpha=shown[1], cmap=colours, **style)
+            drawn = self._scatter(panel, values, shown[1], colours)
         else:
             cells = np.full((2, len(up), len(across)), [[[np.nan]], [[0.0]]])
             cells[:, rows, columns] = shown
@@ -85,7 +95,7 @@ class Map:
         else:
             panel.scatter(*marked.T, c="#40d0ff", **dots(5 * len(marked), 8))
             note = (
-                f"dots: {len(marked):,} of the {len(within):,} data"
+                f"dots: {len(marked):,} of the {len(within):,} data in view"
                 if len(marked) < len(within)
                 else "dots: the data"
             )

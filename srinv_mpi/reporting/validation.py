@@ -60,8 +60,11 @@ def _line(entry: dict[str, Any]) -> str:
 
     scores = [
         *map(score, (_RANKED_BY, "log_score", "rmse")),
+        f"bias {entry['bias']:.3g}",
         f"coverage95 {entry['coverage95']:.3f}",
     ]
+    if entry["trend_rmse"] is not None:
+        scores.insert(3, f"trend_rmse {entry['trend_rmse']:.5g}")
     return "; ".join(scores)
 
 
@@ -73,7 +76,7 @@ def scores_report(results: list[Validated]) -> dict[str, Any]:
         lines = {
             f"{e['rank']}. {e['model']}" + f" ({e['y']})" * has_several: _line(e) for e in ranking
         }
-        return {"ranking": ranking, "table": lines, "n": first.table.n}
+        return {"ranking": ranking, "table": lines, "sets": ranking[0]["sets"], "n": first.table.n}
     shared = {"n": first.table.n, "model": first.table.description}
     if first.each[1:]:
         return shared | {

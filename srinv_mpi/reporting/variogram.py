@@ -39,12 +39,14 @@ def plot_variogram(path: str, columns: dict[str, Array], model: dict[str, Any]) 
         f"log {model['y']}" if model.get("transform") else model["y"],
     )
     with panels(path, [["whole"]], width=1.4) as (panel,):
-        panel.errorbar(distances, columns["semivariance"], columns["error"], fmt="o", label="data")
+        is_sampled = bool(np.nansum(columns["error"]))
+        label = "data" + ", with the error of sampling the pairs" * is_sampled
+        panel.errorbar(distances, columns["semivariance"], columns["error"], fmt="o", label=label)
         if "model" in columns:
             is_seen = columns["pairs"] > 0
             panel.plot(distances[is_seen], columns["model"][is_seen], "C3", label="model")
-            panel.legend(fontsize=8, loc="lower right")
             y += ", less its trend"
+        panel.legend(fontsize=8, loc="lower right")
         across = "distance (km)" if model.get("lonlat") else f"distance in {', '.join(model['x'])}"
         panel.set(xlabel=literal(across), ylabel=literal(f"semivariance of {y}"), title="Variogram")
         panel.set(xlim=(0, columns["high"][-1]), ylim=(0, None))

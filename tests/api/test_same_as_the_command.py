@@ -89,7 +89,7 @@ def of_sample(seed=0, **options):
 
 def of_spectrum(**options):
     a = sr.Covariance(sr.KernelMatrix(table("a", "b"), KERNEL), **options)
-    return {**asdict(a.spectrum()), **a.info}
+    return {**{k: v for k, v in asdict(a.spectrum()).items() if v is not None}, **a.info}
 
 
 def of_fit(**options):

@@ -10,7 +10,7 @@ from scipy.stats import kstest, norm
 import srinv_mpi as sr
 from srinv_mpi.gp.validation import ways
 from tests.checks.dense import refitted
-from tests.support import dense_kernel, uneven_rows
+from tests.support import dense_kernel, uneven_rows, warnings_given
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 SCHEMES = [{}, {"folds": 4}, {"folds": 40}, {"blocks": 0.5}, {"blocks": 0.15}]
@@ -44,10 +44,23 @@ def test_small_models_are_exact(how):
     assert_allclose([found.y, found.z], [y, (y - mean) / sd], atol=1e-6)
     assert found.scores["log_score"] == pytest.approx(-norm.logpdf(y, mean, sd).mean())
     assert found.scores["rmse"] == pytest.approx(np.sqrt(np.mean((y - mean) ** 2)))
+    assert found.scores["bias"] == pytest.approx(np.mean(y - mean), abs=1e-7)
+    plain = refitted(np.eye(120), np.column_stack([np.ones(120), X, covariate]), y, found.fold)[0]
+    assert found.info["trend_rmse"] == pytest.approx(np.sqrt(np.mean((y - plain) ** 2)))
     if size := how.get("blocks"):
         assert len({*zip(found.fold, *(X // size).T, strict=True)}) == found.info["sets"]
     elif how:
         assert np.ptp(np.bincount(found.fold)) <= 1 and found.info["sets"] == how["folds"]
+
+
+def test_a_model_worse_than_its_trend_is_told_so():
+    X, covariate, _, _, y = problem(120)
+    y = np.random.default_rng(1).permutation(y)
+    gp = sr.GaussianProcess(sr.Matern(1.5, 0.2, 2.0), 1e-3).fit(X, y, covariate)
+    with warnings_given() as messages:
+        gp.validate(folds=4)
+        gp.set_params(noise=50.0).fit(X, y, covariate).validate(folds=4)
+    assert sum("the trend alone predicts" in each for each in messages) == 1
 
 
 @pytest.mark.parametrize("how", SCHEMES, ids=str)

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
+from tests.genetics import plink
 from tests.support import SRINV, dense_kernel, finish, held_after, launch, start
 
 pytestmark = pytest.mark.launches
@@ -101,3 +102,23 @@ def test_the_fast_product_resumes_on_another_count(folder):
     found, rows = np.load("out.npy"), random.choice(len(x), 300, replace=False)
     residual = b[rows] - dense_kernel(x[rows], x, 0.5, 0.1) @ found - 0.05 * found[rows]
     assert np.linalg.norm(residual) <= 1.5e-8 * np.linalg.norm(b[rows])
+
+
+@pytest.mark.parametrize("counts", [(2, 3), (3, 1)])
+def test_a_killed_reml_of_genotypes_resumes_on_another_count(folder, counts):
+    random, calls = np.random.default_rng(2), plink.simulated(901, 1500)
+    K = 0.5 * plink.kinship(calls) + 0.5 * np.eye(901)
+    bed = plink.write(calls, traits=np.linalg.cholesky(K) @ random.normal(size=901))
+    Path("some.txt").write_text("".join(f"v{at}\n" for at in range(1000)))
+    plain = ["reml", bed, "--method", "iterative", "--json"]
+    line = [*plain, "--checkpoint", "state", "--checkpoint-every", "0"]
+    process = start([*held_after("*reduction*.h5"), *line], counts[0])
+    wait_for(process, "state/*reduction*.h5")
+    psutil.Process(process.pid).children(recursive=True)[-1].kill()
+    assert finish(process).returncode != 0
+    for flag in ("--maf=0.2", "--variants=some.txt"):
+        assert "is of another run" in launch([*SRINV, *line, flag]).stderr
+    resumed, whole = launch([*SRINV, *line], counts[1]), launch([*SRINV, *plain])
+    assert "resuming" in resumed.stderr
+    ours, truth = (json.loads(each.stdout)["shares"]["total"] for each in (resumed, whole))
+    assert ours == pytest.approx(truth, abs=1e-5)

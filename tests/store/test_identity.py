@@ -97,6 +97,7 @@ OF_CALLS = OF_FAMILIES | {
     "return_chi2": [({}, True)],
     "mean": [({}, 1.0)],
     "count": [({}, 2)],
+    "vectors": [({}, True)],
     "seed": [({}, 4)],
     "probes": [({}, 5)],
     "tol": [({}, 50.0)],
@@ -196,7 +197,8 @@ def test_arguments_of_each_call(folder, call):
 
     others = [({}, other) for other in ("logdet", "spectrum") if other != call]
     names = arguments(getattr(sr.Covariance, call)) + ["call"] * (not CALLS[call])
-    check_each(work, OF_CALLS | {"call": others}, names, CALLS[call] | {"call": call})
+    own = {"call": others} | ({"tol": [({"vectors": True}, 0.1)]} if call == "spectrum" else {})
+    check_each(work, OF_CALLS | own, names, CALLS[call] | {"call": call})
 
 
 def test_every_call_of_a_covariance_is_listed():
@@ -274,6 +276,7 @@ NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
     *("header", "similar_labels", "transform", "joint", "estimated_from", *OF_FAMILIES),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
+    *("maf", "variants", "autosomes", "vectors"),  # a .bed's are in cli/test_restarts.py
 }
 
 

@@ -3,6 +3,7 @@ from typing import Any
 import click
 
 import srinv_mpi as sr
+from srinv_mpi.base.progress import show_stage
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
@@ -78,11 +79,14 @@ def command(run: Run, line: Options) -> Report:
     if line.input_path:
         how["by"] = group.decide(lambda: tables[0].labels(selection_of(line), line.by))
     results, missed = list[Validated](), list[Any]()
-    while models:  # each holds its solver, and so is let go
-        each, shortfall = _validated(models.pop(0), how | line.picked("sd_tol"))
-        table, missed = tables[len(results)], missed + [shortfall] * bool(shortfall)
-        results.append(Validated(table, each))
-        how = {"by": each[0].fold} if flags else {}
+    with group.progress("validate").in_stages():
+        for number, table in enumerate(tables, 1):
+            show_stage(f"{table.path}, {number} of {len(tables)}")
+            # A model holds its solver, and so is let go.
+            each, shortfall = _validated(models.pop(0), how | line.picked("sd_tol"))
+            results.append(Validated(table, each))
+            missed += [shortfall] * bool(shortfall)
+            how = {"by": each[0].fold} if flags else {}
     if line.output:
         with group.costs.phase("write"):
             group.on_root(lambda: write_columns(line.output, row_columns(results)))

@@ -127,7 +127,7 @@ class NearbyBlocks:
         group, n, rows = self._precision.posterior.group, len(self._points), self._sets.rows(chosen)
         found = NearbyPass(LeftOut(*np.zeros((2, n))), np.zeros(n, bool))
         found.is_checked[rows[randomness.subset(count, "sd check", len(rows), checked)]] = True
-        with group.progress("validate") as progress, group.together(), limit_blas(1):
+        with group.progress("neighbours") as progress, group.together(), limit_blas(1):
             for share, cluster in self._our_clusters(chosen):
                 members = self._sets.rows(cluster)
                 self._cluster(found, cluster, members, self._neighbours(members, count))

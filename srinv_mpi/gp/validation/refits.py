@@ -67,8 +67,9 @@ def by_refits(
     """Each row is added to `out` on one process. The largest set chooses the way to the variances,
     and checks it, as a prediction does."""
     model, group, method = precision.model, precision.posterior.group, None
-    with group.progress("validate") as progress:
+    with group.progress("sets") as progress:
         for done, at in enumerate(chosen[np.argsort(-sets.sizes[chosen], kind="stable")]):
+            progress.update(done / len(chosen))
             rows = np.flatnonzero(is_left_out := sets.of_rows == at)
             _add_means(precision, out, is_left_out)
             rest = ModelPredictor(_without(model, is_left_out))
@@ -77,6 +78,5 @@ def by_refits(
                 method = rest.choose_sd(group, model.points[sample], len(rows), request)
             ours = rows[Layout.even(len(rows), group).mine]
             out.variances[ours] += rest.variances(group, method, model.points[ours], request)
-            progress.update((done + 1) / len(chosen))
     assert method is not None
     return method

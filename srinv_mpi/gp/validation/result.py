@@ -25,10 +25,10 @@ class Validation:
     z: y less the mean, over the sd. For a distribution that is not normal, it is the normal
         quantile of y's level in it. Either way it is standard normal if the model is right.
     fold: the number of the row's set, or -1.
-    scores: `rmse`, `mae`, `crps`, `log_score`, `coverage50`, `coverage95` and `auc`.
-    info: how they were found, under the keys of the command's JSON.
+    scores: `rmse`, `mae`, `crps`, `log_score`, `coverage50`, `coverage95`, `bias` and `auc`.
+    info: how they were found, and `trend_rmse`, under the keys of the command's JSON.
     predictive: the distribution of each prediction.
-    row_scores: a row for each of the first six scores, whose mean is that score, or its square.
+    row_scores: a row for each of the first seven scores, whose mean is that score, or its square.
     are_sets_apart: whether the sets are blocks or labels, within which errors go together.
     """
 

@@ -12,12 +12,15 @@ from srinv_mpi.families.scores import Scores, normal_residuals, row_scores
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.noise_model import NoiseModel
 from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
+from srinv_mpi.gp.validation.baseline import least_squares_errors
 from srinv_mpi.gp.validation.precision import Precision
 from srinv_mpi.gp.validation.result import Validation
 from srinv_mpi.gp.validation.sets import Sets
 from srinv_mpi.gp.validation.ways import left_out
 from srinv_mpi.kernels.columns import label_places
 from srinv_mpi.parallel import Group, Layout, gather_everywhere
+
+_CLEARLY_WORSE = 1.05  # the model's rmse over the trend's
 
 
 def _has_link(model: Model) -> bool:
@@ -57,6 +60,14 @@ def _scored(group: Group, predicted: Predictive, y: Array) -> Array:
     return gather_everywhere(group, np.column_stack(columns), layout).T
 
 
+def _trend_rmse(model: Model, folds: Array, is_known: Array) -> float | None:
+    """That of least squares on the model's regressors, if those are linear in y itself."""
+    if _has_link(model) or model.transform or not (design := model.training_design).size:
+        return None
+    errors = least_squares_errors(design, model.training_y - model.mean, Sets(folds))
+    return float(np.sqrt(np.mean(errors[is_known] ** 2)))
+
+
 def _validation(
     group: Group, model: Model, errors: Array, variances: Array, folds: Array, own: dict[str, Any]
 ) -> Validation:
@@ -80,12 +91,24 @@ def _validation(
     predicted = predictive(model.family, known[0], known[1], known[2], model.transform)
     found, scores = _scored(group, predicted[rows[is_known]], y[is_known]), Scores()
     scores.add_scored(found[3:], model.family, found[0], y[is_known])
-    info = {"n": len(y), "unpredictable": int(np.sum(~is_known)), **own["info"]}
+    summary, plain = (
+        scores.summary(),
+        group.decide(lambda: _trend_rmse(model, folds[rows], is_known)),
+    )
+    if plain and (rmse := summary["rmse"] or 0.0) > _CLEARLY_WORSE * plain:
+        group.warn(
+            f"least squares on the trend alone predicts the left-out rows better than the model "
+            f"does: its rmse is {plain:.4g}, against {rmse:.4g}"
+        )
+    info = {
+        "trend_rmse": plain,
+        "n": len(y),
+        "unpredictable": int(np.sum(~is_known)),
+        **own["info"],
+    }
     mean, sd, z, *by_row = padded(found, rows[is_known])
     arrays = padded(y), mean, sd, z, folds
-    return Validation(
-        *arrays, scores.summary(), info, predicted, np.array(by_row), own["are_apart"]
-    )
+    return Validation(*arrays, summary, info, predicted, np.array(by_row), own["are_apart"])
 
 
 def validate(
