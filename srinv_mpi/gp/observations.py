@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import check_array, validate_data
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.arrays import with_gaps
@@ -46,6 +45,8 @@ def in_form_of(table: Any, rows: Any) -> Any:
 
 def validated(estimator: Any, X: Any, points: CodedTable, is_fit: bool) -> CodedTable:
     """The coded points of X, after scikit-learn's checks of all but their names."""
+    from sklearn.utils.validation import check_array, validate_data  # `reml` starts without it
+
     if np.ma.is_masked(rows := own_rows(X)):
         raise InputError("X has masked values: fill them or leave those rows out")
     if isinstance(rows, Table) or (points.names and points.values is not rows):
@@ -224,6 +225,8 @@ def observations(
     else:
         with group.together():
             if not isinstance(y, RowBlocks) and not np.ma.is_masked(y):
+                from sklearn.utils.validation import check_array
+
                 check_array(y, ensure_2d=False, input_name="y", estimator=estimator)
         targets = GivenRows(group, y, "y", layout)
         is_seen = np.ones(targets.rows.shape, bool)

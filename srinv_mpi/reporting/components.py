@@ -1,5 +1,6 @@
 """The report, the table and the picture of variance components."""
 
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -92,14 +93,18 @@ def _left_out(axes: Any, model: Any, name: str) -> None:
     axes.set_ylabel(literal(f"observed {name}, less the fixed effects"))
 
 
-def plot_components(path: str, model: Any, names: list[str]) -> None:
-    """The shares, and each row predicted from the others or the traits' correlations."""
+def plot_components(path: str, model: Any, names: list[str], components: dict[str, str]) -> None:
+    """The shares, and each row predicted from the others or the traits' correlations. `components`
+    are the report's `names`."""
+    labels = {key: PurePath(name).name for key, name in components.items()}
+    if len({*labels.values()}) < len(labels):
+        labels = {key: f"{at}: {name}" for at, (key, name) in enumerate(labels.items(), 1)}
+    labels |= {"total": "noise", "noise": "noise"}
     shares = {}
     for key, each in model.shares_.items():
-        is_total = key.startswith("total")
-        shares[key.replace("total", "noise", is_total)] = each | {
-            "value": abs(is_total - each["value"])
-        }
+        own, bracket, trait = key.partition("[")
+        value = 1 - each["value"] if own == "total" else each["value"]
+        shares[labels[own] + bracket + trait] = each | {"value": value}
     with panels(path, [["shares", "other"]]) as (bars, other):
         _bars(bars, shares, "Shares")
         bars.set(
@@ -112,7 +117,7 @@ def plot_components(path: str, model: Any, names: list[str]) -> None:
         tables = model.correlations_.items()
         _bars(
             other,
-            {f"{key}[{pair}]": e for key, own in tables for pair, e in own.items()},
+            {f"{labels[key]}[{pair}]": e for key, own in tables for pair, e in own.items()},
             "Correlations",
         )
         other.set(xlim=(-1, 1), xlabel="correlation")

@@ -95,7 +95,7 @@ class Map:
         else:
             panel.scatter(*marked.T, c="#40d0ff", **dots(5 * len(marked), 8))
             note = (
-                f"dots: {len(marked):,} of the {len(within):,} data in view"
+                f"dots: {len(marked):,} of {len(within):,} in view"
                 if len(marked) < len(within)
                 else "dots: the data"
             )

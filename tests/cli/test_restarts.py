@@ -112,8 +112,8 @@ def test_a_killed_reml_of_genotypes_resumes_on_another_count(folder, counts):
     Path("some.txt").write_text("".join(f"v{at}\n" for at in range(1000)))
     plain = ["reml", bed, "--method", "iterative", "--json"]
     line = [*plain, "--checkpoint", "state", "--checkpoint-every", "0"]
-    process = start([*held_after("*reduction*.h5"), *line], counts[0])
-    wait_for(process, "state/*reduction*.h5")
+    process = start([*held_after("*reduction.h5"), *line], counts[0])
+    wait_for(process, "state/*reduction.h5")
     psutil.Process(process.pid).children(recursive=True)[-1].kill()
     assert finish(process).returncode != 0
     for flag in ("--maf=0.2", "--variants=some.txt"):

@@ -137,6 +137,7 @@ BAD = {
     "samples too few": (edited(".fam", without_last_lines(4)), "the .fam does not match"),
     "one sample too few": (edited(".fam", without_last_lines(1)), "it lacks some"),
     "one sample too many": (edited(".fam", lambda data: data + b"f x 0 0 1 -9\n"), "too many"),
+    "a title": (edited(".fam", lambda data: b"my mice\n" + data), "sample 1 of"),
     "by samples": (edited(".bed", lambda data: b"\x6c\x1b\x00" + data[3:]), "--make-bed"),
     "a pgen": (edited(".bed", lambda data: b"\x6c\x1b\x10" + data[3:]), "plink2 --pfile"),
     "a vcf": (edited(".bed", lambda _: gzip.compress(b"##fileformat=VCFv4.2\n")), "plink2 --vcf"),

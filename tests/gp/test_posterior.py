@@ -265,3 +265,15 @@ def test_threads_may_change_on_some_processes_between_predictions():
     gp = sr.GaussianProcess(sr.Matern(1.5, 0.3, 1.0), 0.01, threads=1 + WORLD.rank % 2)
     before = gp.fit(x, x[:, 0]).predict(x[:9])
     np.testing.assert_allclose(gp.set_params(threads=1).predict(x[:9]), before, rtol=1e-12)
+
+
+def test_a_crowd_does_not_take_the_places_of_a_points_nearest_data():
+    random = np.random.default_rng(0)
+    crowds = np.repeat(random.random((6, 2)), 300, axis=0) + 0.005 * random.normal(size=(1800, 2))
+    x, queries = np.vstack([crowds, random.random((60, 2))]), random.random((1500, 2))
+    gp = sr.GaussianProcess(sr.Matern(0.5, 0.03, 1.0), 0.1, "none").fit(x, np.zeros(len(x)))
+    shared = sr.SdMethod("neighbours", local.Neighbourhood(250, is_shared=True, has_knots=False))
+    sd = gp.predict_columns(queries, sd_method=shared)["sd"]
+    cross, A = dense_kernel(x, queries, 0.5, 0.03), dense_kernel(x, x, 0.5, 0.03)
+    left = 1 - np.sum(cross * np.linalg.solve(A + 0.1 * np.eye(len(x)), cross), axis=0)
+    assert_allclose(sd, np.sqrt(left + 0.1), rtol=0.05)

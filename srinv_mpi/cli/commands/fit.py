@@ -97,12 +97,14 @@ def _families(kernel: Any) -> list[str]:
 
 def _names(gp: Any, expression: str) -> dict[str, str]:
     """The keys of a term that the user called exponential say matern, which is its class."""
-    if "exponential" not in expression.lower() or isinstance(gp.kernel_, list):
+    if "exponential" not in expression.lower():
         return {}
-    leaves = dict.fromkeys(key.partition(".")[0] for key in gp.kernel_.parameters() if "." in key)
-    families, seen, theirs = _families(gp.kernel_), Counter[str](), {}
+    kernel = gp.kernel_[0] if isinstance(gp.kernel_, list) else gp.kernel_
+    leaves = dict.fromkeys(key.partition(".")[0] for key in kernel.parameters() if "." in key)
+    families, seen, theirs = _families(kernel), Counter[str](), {}
     for leaf, family in zip(leaves, families, strict=False):
         seen[family] += 1
         theirs[leaf] = f"{family}{seen[family]}"
-    parts = ((key, *key.partition(".")) for key in gp.parameters_)
+    keys = (key.partition("[")[0] for key in gp.parameters_)
+    parts = ((key, *key.partition(".")) for key in keys)
     return {key: theirs[leaf] + dot + rest for key, leaf, dot, rest in parts if leaf in theirs}

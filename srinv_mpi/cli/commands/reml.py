@@ -86,6 +86,8 @@ def command(run: Run, line: Options) -> Report:
         columns = prediction_columns(model, traits.y.columns)
         with run.group.costs.phase("write"):
             run.group.on_root(lambda: traits.write(line.output, columns, line.verbatim))
+    report = components_report(model, paths, traits, has_output=bool(line.output))
     if line.plot:
-        run.group.on_root(lambda: plot_components(line.plot, model, traits.y.columns))
-    return components_report(model, paths, traits, has_output=bool(line.output))
+        names = traits.y.columns, report["names"]
+        run.group.on_root(lambda: plot_components(line.plot, model, *names))
+    return report

@@ -11,12 +11,13 @@ import numpy as np
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.binary.raw import RawFile
 from srinv_mpi.files.failures import reading
-from srinv_mpi.files.kinship import ids_beside
+from srinv_mpi.files.kinship import ids_beside, split_lines
 from srinv_mpi.files.locate import BED_SIGNATURE, Location, beside, locate
 from srinv_mpi.native.calls import LOW_BITS, STRIP, WORD
 
 _CACHED_BYTES = 2**18
 _BEYOND_CHANCE = -40.0  # the logarithm of a probability
+_LEAST_FAM_COLUMNS = 5  # the trait may be left out
 
 
 def locate_bed(path: str, encoding: str | None) -> Location:
@@ -29,8 +30,12 @@ def locate_bed(path: str, encoding: str | None) -> Location:
 
 
 def sample_ids(location: Location) -> list[str]:
+    fam = beside(location.file, ".fam")
     if not (ids := ids_beside(location)):
-        raise InputError(f"{beside(location.file, '.fam')} has no samples")
+        raise InputError(f"{fam} has no samples")
+    for number, cells in enumerate(split_lines(locate(str(fam), location.encoding)), 1):
+        if len(cells) < _LEAST_FAM_COLUMNS:
+            raise InputError(f"sample {number} of {fam} has {len(cells)} column(s), and not 6")
     return ids
 
 

@@ -15,6 +15,7 @@ from srinv_mpi.gp.model import Knots, Model
 from srinv_mpi.gp.predict.features import Features, GroupEffects, KnotFeatures
 from srinv_mpi.gp.trend import TrendError, weighted_rows
 from srinv_mpi.inverse.precond.vecchia import krige_sets
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
 from srinv_mpi.parallel import Group, Layout
@@ -26,6 +27,9 @@ _BATCH = 256
 _LEVELS = {1: 0.7, 8: 0.2, 64: 0.1}
 _RADIUS_RANK = 12  # a cell is sized by this neighbour in a sample
 _CELL_SIDE = 1.3  # at most, over that neighbour's distance and the root of the dimension
+# A cell is halved while it lacks one of so many nearest points, which leave under this share of the
+# prior variance.
+_ESSENTIAL, _MOST_LEFT, _MOST_HALVINGS = 4, 0.99, 4
 _DETERMINED = 1e-13  # a neighbour with less variance left adds nothing
 
 
@@ -137,21 +141,53 @@ class LocalKriging:
                 map_threads(work, tasks, self._threads)
         return out
 
-    def _cells(self, queries: Array, size: int) -> Array:
-        """The centre of each query's cell.
+    def _reach(self, queries: Array, count: int, stride: int = 1) -> Array:
+        """The distance to each query's neighbour of that rank."""
+        radii = np.empty(len(queries))
+        for some in self._index(stride).batches(len(queries), count):
+            radii[some] = self._nearest(queries[some], count, stride)[0][:, -1]
+        return radii
 
-        Cells are the boxes of grids whose spacings are powers of two. A query takes the grid in
-        which a box is a little smaller than a neighbourhood there."""
-        units, radii = self.kernel.distance_units, np.empty(len(queries))
-        stride = max(1, round(_LEVELS[1] * size / _RADIUS_RANK))
-        for some in self._index(stride).batches(len(queries), _RADIUS_RANK):
-            radii[some] = self._nearest(queries[some], _RADIUS_RANK, stride)[0][:, -1]
-        widest = _CELL_SIDE * np.clip(radii, 1e-9, 1e100) / math.sqrt(self.dim)
-        sides = 2.0 ** np.floor(np.log2(widest))[:, None]
+    def _centres(self, queries: Array, sides: Array) -> Array:
+        units = self.kernel.distance_units
         scaled = queries / units
         centres = np.where(np.abs(scaled) < 1e100, sides * (scaled // sides + 0.5), scaled)
         # A column that tells nothing of distance has infinite units.
         return np.asarray(centres * np.where(np.isinf(units), 0.0, units))
+
+    def _is_ill_served(self, queries: Array, centres: Array, size: int) -> Array:
+        """Whether a query's nearest points tell of it, but are not all among its cell's. That
+        happens where data are sparse beside a crowd, which then takes all the cell's places."""
+        order, starts = _runs(centres)
+        radii, found = np.empty(len(queries)), np.zeros(len(queries), bool)
+        reach = self._reach(centres[order[starts]], round(_LEVELS[1] * size))
+        radii[order] = np.repeat(reach, np.diff(starts, append=len(order)))
+        for some in self._index(1).batches(len(queries), _ESSENTIAL):
+            near = self._nearest(queries[some], _ESSENTIAL)[1]
+            with self._group.together():
+                theirs = self.points(near.ravel()).reshape(*near.shape, queries.shape[1])
+                gaps = (theirs - centres[some, None]) / self.kernel.distance_units
+                is_beyond = np.linalg.norm(gaps, axis=2).max(axis=1) > radii[some] * (1 + 1e-9)
+                if len(own := queries[some][is_beyond]):
+                    left = self._krige(own, near[is_beyond], self._no_features)[1]
+                    found[some][is_beyond] = left < _MOST_LEFT * self.kernel.diagonal(own)
+        return found
+
+    def _cells(self, queries: Array, size: int) -> Array:
+        """The centre of each query's cell.
+
+        Cells are the boxes of grids whose spacings are powers of two. A query takes the grid in
+        which a box is a little smaller than a neighbourhood there, or a finer one if it must."""
+        stride = max(1, round(_LEVELS[1] * size / _RADIUS_RANK))
+        radii = np.clip(self._reach(queries, _RADIUS_RANK, stride), 1e-9, 1e100)
+        sides = 2.0 ** np.floor(np.log2(_CELL_SIDE * radii / math.sqrt(self.dim)))[:, None]
+        centres, left = self._centres(queries, sides), np.arange(len(queries))
+        # In more dimensions, few queries share a cell, and the nearest points stand out less.
+        for _ in range(_MOST_HALVINGS if self.dim <= MOST_DIMENSIONS else 0):
+            left = left[self._is_ill_served(queries[left], centres[left], size)]
+            sides[left] /= 2
+            centres[left] = self._centres(queries[left], sides[left])
+        return centres
 
     def _factored(self, points: Array, noise: Array, features: Array) -> tuple[Array, Array]:
         """U for the covariance that the knots leave, and the places of the points that it is of."""
