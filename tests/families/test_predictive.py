@@ -102,7 +102,7 @@ def test_scores_of_a_gaussian_model():
     )
     expected = {"rmse": 5**0.5, "mae": 2, "crps": crps, "log_score": -norm(0, 2).logpdf(1)}
     assert scores.summary() == pytest.approx(
-        expected | {"coverage50": 1, "coverage95": 1, "auc": None}
+        expected | {"coverage50": 1, "coverage95": 1, "bias": 2, "auc": None}
     )
     exact = Scores()
     exact.add(predictive(None, *np.zeros((3, 2))), np.array([3.0, 0.0]))

@@ -205,7 +205,7 @@ def test_the_mice(shared_data, srinv):
     assert report["shares"]["total"]["value"] == pytest.approx(0.612439, rel=2e-5)
     assert_allclose(numbers(report["coefficients"], "value"), [-0.0339237, 0.0565132], rtol=5e-5)
     assert report["coefficients"]["sex[male]"]["se"] == pytest.approx(0.037732, rel=1e-4)
-    blups = dict(read_table("b.csv").tolist())
+    blups = dict(row[:2] for row in read_table("b.csv").tolist())
     assert len(blups) == 1940
     assert_allclose(
         [blups["A048005080"], blups["A048007096"]], [0.10423159, -0.99232675], rtol=5e-5

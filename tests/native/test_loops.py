@@ -25,6 +25,7 @@ def test_every_entry_point_agrees_with_scipy(backend):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.launches
 def test_no_memory_error_under_address_sanitizer(tmp_path):
     """The baseline is built eight lanes wide, so that the AVX-512 layout runs on any machine."""
     runtime = subprocess.run(["gcc", "-print-file-name=libasan.so"], capture_output=True, text=True)

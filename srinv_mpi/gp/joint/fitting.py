@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError
+from srinv_mpi.base import Array, InputError, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.choices import LIKELIHOOD, REML, STATESPACE
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
@@ -37,6 +37,7 @@ from srinv_mpi.parallel import Group
 _ENOUGH = 0.005  # nats left to gain, where the values are exact
 _MOST_SEARCHED = 4  # responses, each of which may share the scales among the terms in its own way
 _MOST_BLOCKS, _TINY_VARIANCE, _RETREAT = 4, 1e-6, 10.0
+_LEAST_IN_RETREAT = (1e-8, 1e-7, 1e-6)  # for each further try, since a zero does not grow
 _LEAST_START_NOISE = 100.0  # times its floor
 
 
@@ -73,6 +74,15 @@ def _searched(
     return np.array(state["position"]), np.asarray(state["lower"])
 
 
+def _is_solvable(likelihood: GaussianLikelihood, position: Array) -> bool:
+    """On the edge of what rounding allows, a position that was solved once may fail again."""
+    try:
+        likelihood.solved_at(position)
+    except (NotPositiveDefinite, NotConverged):
+        return False
+    return True
+
+
 def _true_maximum(
     likelihood: GaussianLikelihood,
     start: Array,
@@ -92,11 +102,17 @@ def _true_maximum(
         state = maximise(likelihood, state, enough, MOST_STEPS if refine is None else refine, stage)
         domain = likelihood.domain
         is_tiny = domain.is_variance & (state.position < _TINY_VARIANCE)
-        if not (state.is_blocked and is_tiny.any()):
+        if not is_tiny.any() or (not state.is_blocked and _is_solvable(likelihood, state.position)):
             break
         retreated = np.where(is_tiny, _RETREAT * state.position, state.position)
+        for least in _LEAST_IN_RETREAT:
+            if _is_solvable(likelihood, retreated):
+                break
+            retreated = np.where(is_tiny, np.maximum(_RETREAT * retreated, least), retreated)
         likelihood.domain = replace(domain, lower=np.where(is_tiny, retreated, domain.lower))
-        state = replace(likelihood.begin(likelihood.solve(retreated).position), steps=state.steps)
+        state = replace(
+            likelihood.begin(likelihood.solved_at(retreated).position), steps=state.steps
+        )
     return state
 
 
