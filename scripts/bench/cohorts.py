@@ -24,10 +24,13 @@ def _calls(random: np.random.Generator, ends: np.ndarray, n: int) -> np.ndarray:
     return calls
 
 
-def write_cohort(name: str, n: int, m: int) -> None:
-    """NAME.bed, .bim and .fam, which has the trait. n and m are multiples of 4 and of 20."""
+def write_cohort(name: str, n: int, m: int) -> float:
+    """NAME.bed, .bim and .fam, which has the trait. n and m are multiples of 4 and of 20.
+
+    It gives the share of the variance that the effects as drawn explain. In a large cohort, that
+    differs from its expectation by more than an estimate's standard error."""
     random, ends = np.random.default_rng(n + m), np.linspace(0, n, POPULATIONS + 1).astype(int)
-    trait = (1 - HERITABILITY) ** 0.5 * random.normal(size=n)
+    trait = (noise := (1 - HERITABILITY) ** 0.5 * random.normal(size=n)).copy()
     with open(f"{name}.bed", "wb") as file:
         file.write(b"\x6c\x1b\x01")
         for _ in range(m // STRIP):
@@ -46,3 +49,5 @@ def write_cohort(name: str, n: int, m: int) -> None:
     Path(f"{name}.fam").write_text(
         "".join(f"{i} {i} 0 0 1 {y:.8f}\n" for i, y in enumerate(trait, 1))
     )
+    genetic = np.var(trait - noise)
+    return float(genetic / (genetic + noise.var()))

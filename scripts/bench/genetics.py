@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from cohorts import HERITABILITY, write_cohort
+from cohorts import write_cohort
 from factorisations import Report, in_a_folder, in_turn
 from harness import PROCESSES, Row, data_file, environment, how, srinv, within, worker
 
@@ -20,10 +20,10 @@ import srinv_mpi as sr
 SMALL, LARGE, BIOBANK = (10_000, 20_000), (50_000, 50_000), (200_000, 100_000)
 
 
-def _cohort(machine: Report, size: tuple[int, int], name: str = "g") -> str:
+def _cohort(machine: Report, size: tuple[int, int], name: str = "g") -> tuple[str, float]:
+    """Its size in words, and its heritability."""
     n, m = (100 * max(1, round(each * machine["scale"] / 100)) for each in size)
-    write_cohort(name, n, m)
-    return f"{n:,} x {m:,}"
+    return f"{n:,} x {m:,}", write_cohort(name, n, m)
 
 
 def _program(line: str) -> Report:
@@ -38,7 +38,7 @@ def _program(line: str) -> Report:
 
 def genotype_product(machine: Report) -> Iterator[Row]:
     with in_a_folder():
-        size = _cohort(machine, LARGE)
+        size = _cohort(machine, LARGE)[0]
         found = worker("genotype_product", "g.bed")
     work, note = f"Call: K times 16 vectors, {size}", f"they differ by {found['gap']:.0e}"
     yield Row(work, "Unpacking, and GEMM", found["ours"], found["theirs"], "s", 5, note=note)
@@ -60,12 +60,12 @@ def _beside_bolt(size: str) -> Iterator[Row]:
 def heritability(machine: Report) -> Iterator[Row]:
     for size in (SMALL, LARGE):
         with in_a_folder():
-            yield from _beside_bolt(_cohort(machine, size))
+            yield from _beside_bolt(_cohort(machine, size)[0])
 
 
 def principal_components(machine: Report) -> Iterator[Row]:
     with in_a_folder():
-        work = f"Ten principal components, {_cohort(machine, LARGE)}"
+        work = f"Ten principal components, {_cohort(machine, LARGE)[0]}"
         ours = srinv("spectrum g.bed --vectors ours.csv")
         theirs = _program(f"plink2 --bfile g --pca approx 10 --threads {PROCESSES} --out theirs")
         A, worst = sr.Covariance(sr.open_matrix("g.bed")), []
@@ -80,20 +80,23 @@ def principal_components(machine: Report) -> Iterator[Row]:
 
 def biobank(machine: Report) -> Iterator[Row]:
     with in_a_folder():
-        smaller, size = _cohort(machine, LARGE, "smaller"), _cohort(machine, BIOBANK)
+        smaller, (size, truth) = _cohort(machine, LARGE, "smaller")[0], _cohort(machine, BIOBANK)
         reference, found = srinv("reml smaller.bed"), srinv("reml g.bed", sum_memory=True)
         allowed = 1.3 * os.path.getsize("g.bed") / 1e9 + 2
     work, share = f"`reml`, {size}", found["shares"]["total"]
     yield within(work, smaller, found["wall"], reference["wall"], "s", how(found), times=10)
     yield within(f"{work}: memory", "", found["total_memory_bytes"] / 1e9, allowed, "GB")
-    gap, note = abs(share["value"] - HERITABILITY) / share["se"], f"{share['value']:.4f}"
+    gap, note = abs(share["value"] - truth) / share["se"], f"{share['value']:.4f} for {truth:.4f}"
     yield within(f"{work}: from the truth", "", gap, 3, "standard errors", note)
 
 
 def genotype_processes(machine: Report) -> Iterator[Row]:
     """Independent work is the same one-process run, twice at once."""
     with in_a_folder(), ThreadPoolExecutor(PROCESSES) as pool:
-        work, line = f"`reml` on two processes, {_cohort(machine, LARGE)}", "reml g.bed --threads 1"
+        work, line = (
+            f"`reml` on two processes, {_cohort(machine, LARGE)[0]}",
+            "reml g.bed --threads 1",
+        )
         one, two = srinv(line, 1)["wall"], srinv(line)["wall"]
         both = max(pool.map(lambda _: srinv(line, 1)["wall"], range(PROCESSES)))
     gain, independent = one / two, PROCESSES * one / both
