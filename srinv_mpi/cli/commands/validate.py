@@ -3,7 +3,6 @@ from typing import Any
 import click
 
 import srinv_mpi as sr
-from srinv_mpi.base.progress import show_stage
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
@@ -79,9 +78,10 @@ def command(run: Run, line: Options) -> Report:
     if line.input_path:
         how["by"] = group.decide(lambda: tables[0].labels(selection_of(line), line.by))
     results, missed = list[Validated](), list[Any]()
-    with group.progress("validate").in_stages():
+    progress = group.progress("validate")
+    with progress.in_stages():
         for number, table in enumerate(tables, 1):
-            show_stage(f"{table.path}, {number} of {len(tables)}")
+            progress.stage = f"{table.path}, {number} of {len(tables)}"
             # A model holds its solver, and so is let go.
             each, shortfall = _validated(models.pop(0), how | line.picked("sd_tol"))
             results.append(Validated(table, each))
