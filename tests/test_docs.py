@@ -73,7 +73,7 @@ def test_the_tutorials_map(folder):
 
 @pytest.mark.launches
 def test_the_tutorials_presences(folder):
-    _, fitted, scores, _ = tutorial_job("trees", 2000)
+    _, fitted, scores, _ = tutorial_job("trees", 5000)
     assert fitted["converged"] and scores["auc"] > 0.7
 
 
@@ -87,7 +87,7 @@ def test_the_tutorials_time_series(folder):
 
 @pytest.mark.launches
 def test_the_tutorials_heritability(folder):
-    _, one, _, both = tutorial_job("mice", 600)
+    _, one, _, both = tutorial_job("mice", 1940)
     share = one["shares"]["total"]
     assert both["correlations"]["variance1"]["pheno1,pheno6"]["value"] > 0.3
     assert abs(share["value"] - 0.6) < 3 * share["se"] < 0.35

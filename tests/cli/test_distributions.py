@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from tests.families.dense import problem
-from tests.support import on_root, read_table, write_table
+from tests.support import WORLD, on_root, read_table, write_table
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 FIT = "fit t.csv --rows 0:80 --x a,b --y y --kernel exponential -o m.h5"
@@ -89,3 +89,10 @@ def test_a_stored_matrix_and_plans(srinv):
     assert srinv(f"plan loglik {line}")["method"] == "dense"
     points = "t.csv --x a,b --y y --family binomial --trials size --method iterative"
     assert srinv(f"plan fit {points} --processes 4")["passes"] > 3
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="it is the same on any number of processes, and slow")
+def test_a_false_maximum_of_laplaces_approximation_is_refused(srinv):
+    srinv("example trees --size 2000")
+    line = "fit plots.csv --rows :1000 --x east,north --y hemlock --kernel exponential"
+    assert "false maximum" in srinv(f"{line} --family bernoulli", 3)["message"]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srinv_mpi.base import EPS, Array, InputError, randomness
-from srinv_mpi.base.choices import LIKELIHOOD, REML
+from srinv_mpi.base import EPS, Array, InputError, NotConverged, randomness
+from srinv_mpi.base.choices import BERNOULLI, LIKELIHOOD, REML
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE, Family, Responses
 from srinv_mpi.families.predictive import predictive
@@ -118,6 +118,20 @@ def _left_out_error(training: Training, found: LaplaceSolution) -> float:
     return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
 
 
+def _refuse_false_maximum(group: Group, y: Array, loglik: float, loo_rmse: float) -> None:
+    """For two classes. Laplace's value is far too high for a rough field of huge variance. Such a
+    maximum claims much more than a constant chance does, and predicts no better."""
+    ones, n = group.sum(np.array([y.sum(), len(y)], float))
+    p = ones / n
+    constant = n * (p * math.log(p) + (1 - p) * math.log1p(-p))
+    if group.broadcast(loglik - constant > max(10, -constant / 5) and loo_rmse**2 >= p * (1 - p)):
+        raise NotConverged(
+            "the fit ended at a false maximum, where Laplace's approximation fails: it predicts no "
+            "better than a constant. The data say too little of the field, so hold the kernel's "
+            "variance or lengthscale"
+        )
+
+
 def fit_family(
     group: Group,
     given: Observations,
@@ -165,12 +179,15 @@ def fit_family(
         *(training, space, likelihood.domain, Estimates(position, optimum, optimum is not None)),
         *(found.mode.responses.family, likelihood.has_free_parameter),
     )
+    loo_rmse = _left_out_error(training, found)
+    if optimum and family.name == BERNOULLI:
+        _refuse_false_maximum(group, given.y[:, 0], found.loglik.value, loo_rmse)
     warn_of_bounds(group, report.at_bound)
     kernel, noise = covariance.model(position[: likelihood.size])
     posterior = exact_posterior(training, found.solved, found.loglik, wanted.tol)
     return Fitted(
         *(training, kernel, noise, posterior, found.solved, report, converged),
-        loo_rmse=_left_out_error(training, found),
+        loo_rmse=loo_rmse,
         noise_function=learned.function if learned else None,
         family=found.mode.responses.family,
     )

@@ -155,21 +155,20 @@ class LocalKriging:
         # A column that tells nothing of distance has infinite units.
         return np.asarray(centres * np.where(np.isinf(units), 0.0, units))
 
-    def _is_ill_served(self, queries: Array, centres: Array, size: int) -> Array:
-        """Whether a query's nearest points tell of it, but are not all among its cell's. That
+    def _is_ill_served(self, queries: Array, near: Array, centres: Array, stride: int) -> Array:
+        """Whether a query's `near` points tell of it, but may not all be among its cell's. That
         happens where data are sparse beside a crowd, which then takes all the cell's places."""
         order, starts = _runs(centres)
         radii, found = np.empty(len(queries)), np.zeros(len(queries), bool)
-        reach = self._reach(centres[order[starts]], round(_LEVELS[1] * size))
+        reach = self._reach(centres[order[starts]], _RADIUS_RANK // 2, stride)  # to be safe
         radii[order] = np.repeat(reach, np.diff(starts, append=len(order)))
-        for some in self._index(1).batches(len(queries), _ESSENTIAL):
-            near = self._nearest(queries[some], _ESSENTIAL)[1]
-            with self._group.together():
-                theirs = self.points(near.ravel()).reshape(*near.shape, queries.shape[1])
+        with self._group.together():
+            for some in spans(0, len(queries), 64 * _BATCH):
+                theirs = self.points(near[some].ravel()).reshape(*near[some].shape, -1)
                 gaps = (theirs - centres[some, None]) / self.kernel.distance_units
-                is_beyond = np.linalg.norm(gaps, axis=2).max(axis=1) > radii[some] * (1 + 1e-9)
+                is_beyond = np.linalg.norm(gaps, axis=2).max(axis=1) > radii[some]
                 if len(own := queries[some][is_beyond]):
-                    left = self._krige(own, near[is_beyond], self._no_features)[1]
+                    left = self._krige(own, near[some][is_beyond], self._no_features)[1]
                     found[some][is_beyond] = left < _MOST_LEFT * self.kernel.diagonal(own)
         return found
 
@@ -182,9 +181,15 @@ class LocalKriging:
         radii = np.clip(self._reach(queries, _RADIUS_RANK, stride), 1e-9, 1e100)
         sides = 2.0 ** np.floor(np.log2(_CELL_SIDE * radii / math.sqrt(self.dim)))[:, None]
         centres, left = self._centres(queries, sides), np.arange(len(queries))
-        # In more dimensions, few queries share a cell, and the nearest points stand out less.
-        for _ in range(_MOST_HALVINGS if self.dim <= MOST_DIMENSIONS else 0):
-            left = left[self._is_ill_served(queries[left], centres[left], size)]
+        if self.dim > MOST_DIMENSIONS:  # few queries share a cell, and the nearest stand out less
+            return centres
+        near = np.empty((len(queries), min(_ESSENTIAL, self.n)), int)
+        for some in self._index(1).batches(len(queries), _ESSENTIAL):
+            near[some] = self._nearest(queries[some], _ESSENTIAL)[1]
+        for _ in range(_MOST_HALVINGS):
+            left = left[self._is_ill_served(queries[left], near[left], centres[left], stride)]
+            if not self._group.max(len(left)):
+                break
             sides[left] /= 2
             centres[left] = self._centres(queries[left], sides[left])
         return centres
