@@ -181,7 +181,8 @@ class LocalKriging:
         radii = np.clip(self._reach(queries, _RADIUS_RANK, stride), 1e-9, 1e100)
         sides = 2.0 ** np.floor(np.log2(_CELL_SIDE * radii / math.sqrt(self.dim)))[:, None]
         centres, left = self._centres(queries, sides), np.arange(len(queries))
-        if self.dim > MOST_DIMENSIONS:  # few queries share a cell, and the nearest stand out less
+        # In more dimensions few queries share a cell. A shared-out index would take more messages.
+        if self.dim > MOST_DIMENSIONS or not self._index(1).is_whole:
             return centres
         near = np.empty((len(queries), min(_ESSENTIAL, self.n)), int)
         for some in self._index(1).batches(len(queries), _ESSENTIAL):
