@@ -22,6 +22,7 @@ from srinv_mpi.kernels.contract import Kernel, sum_terms
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.coupled import CoupledRows
 from srinv_mpi.matrices.kernel_matrix import KernelRows
+from srinv_mpi.matrices.products.single import SingleProduct, has_single_product, rates_between
 from srinv_mpi.parallel import Group, Layout, overlap
 
 STEP = 1e-4  # of a central difference, whose relative error is then about 1e-8
@@ -92,7 +93,8 @@ class Differentiated:
 class _Images:
     """Products of derivatives with these vectors, but for their multiple of A."""
 
-    def __init__(self, problem: Problem, vectors: Array) -> None:
+    def __init__(self, problem: Problem, vectors: Array, is_single: bool = False) -> None:
+        self._is_single = is_single
         self._vectors, self._way = vectors, AUTO if problem.products.is_fast else DIRECT
         self._of_bases: dict[RowMatrix, Array] = {}  # the derivatives of one coupling share theirs
 
@@ -104,8 +106,26 @@ class _Images:
             self._of_bases = {term.base: self._product(term.base, term.spread(vectors))}
         return term.mixed(self._of_bases[term.base])
 
+    def _in_float32(self, terms: Sequence[tuple[float, RowMatrix]]) -> Array | None:
+        """One pass for a variance, or for lengthscales. A difference would magnify its errors."""
+        (multiple, term), (other_multiple, other) = terms[0], terms[-1]
+        rates, size = None, multiple * term.scale
+        if len(terms) == 2 and other_multiple * other.scale == -size:
+            rates = rates_between(term.geometry, other.geometry)
+        if rates is not None:
+            rates = rates / (largest := float(np.abs(rates).max()) or 1.0)
+            size *= largest
+        elif len(terms) > 1 or not has_single_product(term.geometry):
+            return None
+        assert term.geometry
+        term.group.costs.passes += 1
+        return size * SingleProduct(term.geometry, rates).apply(self._vectors)
+
     def of(self, derivative: Derivative) -> Array:
         out = derivative.full_diagonal(len(self._vectors))[:, None] * self._vectors
+        is_single = self._is_single and derivative.terms
+        if is_single and (image := self._in_float32(derivative.terms)) is not None:
+            return np.asarray(out + image)
         for multiple, term in derivative.terms:
             out += multiple * term.scale * self._product(term, self._vectors)
         return out
@@ -166,9 +186,11 @@ def differentiate(
     given: Array,
     is_rough: bool = False,
     probes: int | None = None,
+    only_steers: bool = False,
 ) -> Differentiated:
     """`solved` is A⁻¹ `given`, and is what the derivatives are to multiply. If it `is_rough`, even
-    a dense factor takes probes, which saves twice the work of making it."""
+    a dense factor takes probes, which saves twice the work of making it. If it `only_steers` a
+    search, its passes are in float32 where the iteration's are."""
     problem, group, size = solver.problem, solver.problem.group, len(derivatives)
     width, wholes = solved.shape[1], problem.n * np.array([each.of_whole for each in derivatives])
     with group.costs.phase("gradient"):
@@ -186,7 +208,10 @@ def differentiate(
         # Stopping early biases a trace by n times the tolerance, and its spread is only √n.
         left, right, guide = solver.inverse_probes(count, 0.1 / math.sqrt(problem.n))
         left, images, samples = left / problem.matrix.scale, [], np.empty((size, count))
-        products = _Images(problem, np.hstack([solved, right]))
+        is_single = (
+            only_steers and isinstance(solver, IterativeSolver) and solver.has_single_passes()
+        )
+        products = _Images(problem, np.hstack([solved, right]), is_single)
         for at, each in enumerate(derivatives):
             both = products.of(each)
             images.append(both[:, :width] + each.of_whole * given)

@@ -30,8 +30,9 @@ _SAMPLING_MARGIN = 3.0  # on the error that such a sample implies for all the ro
 # A product at tolerance ε moves M x by about the first of these times ε √n ‖x‖, and by at most
 # the second. They only guide the choice of a tolerance.
 _USUAL_SPREAD, _MOST_SPREAD = 0.003, 0.03
-# float32 is taken from this many rows on, if it moves A x by at most this share.
-SINGLE_FROM_ROWS, _MOST_SINGLE_DEVIATION = 25_000, 0.01
+# float32 is taken from this many rows on, if it moves A x by at most this share of the noise. A few
+# rows with far less noise only have to keep A definite: their errors meet the other rows' noise.
+SINGLE_FROM_ROWS, _MOST_SINGLE_SHARE, _MOST_SINGLE_AT_WORST = 25_000, 0.02, 0.3
 _SINGLE = 1.0  # stands for its tolerance
 _ROWS_FOR_SINGLE_DRIFT = 1 / 40  # of all: its errors are random, and few rows would overstate them
 
@@ -66,6 +67,7 @@ class MatrixProducts:
         self.tightenings, self.count = 0, 0
         self._may_be_single = asked == AUTO and way == DIRECT and matrix.n >= SINGLE_FROM_ROWS
         self._single: SingleProduct | None = None
+        self._single_deviation = self._single_share = 0.0  # the second is over the usual noise
 
     @property
     def is_fast(self) -> bool:
@@ -76,7 +78,7 @@ class MatrixProducts:
         errors = [each.error for each in self._products.values() if each.error is not None]
         error = min(errors) / self._largest_variance if errors else None
         if self._single and not errors:
-            error = self._single.error
+            error = self._single_error
         return {
             "product": FAST if errors or (self.is_fast and not self.count) else DIRECT,
             "product_error": error,
@@ -127,14 +129,28 @@ class MatrixProducts:
         kept = self._prepared.structure.keep("stable tolerance", lambda: own)
         return kept if own > kept / 2 else own
 
-    def _has_single(self) -> bool:
+    @property
+    def _single_error(self) -> float:
+        """That of a typical entry."""
+        return self._single_deviation / math.sqrt(self._matrix.n)
+
+    def has_single(self) -> bool:
+        """Whether rough passes are in float32."""
+        geometry, group = self._matrix.geometry, self._group
         if self._may_be_single and self._single is None:
-            geometry = self._matrix.geometry
-            if geometry and not self._group.tally(not has_single_product(geometry)):
-                self._single = SingleProduct(geometry)
-            allowed = _MOST_SINGLE_DEVIATION * self._least_noise
-            if not (self._single and self._group.broadcast(self._single.deviation <= allowed)):
-                self._single, self._may_be_single = None, False
+            self._may_be_single = False
+            if (
+                geometry
+                and self._least_noise > 0
+                and not group.tally(not has_single_product(geometry))
+            ):
+                single = SingleProduct(geometry)
+                self._single_deviation = single.deviation()
+                usual = self._matrix.n / float(group.sum(np.sum(1 / self._noise)))
+                self._single_share = self._single_deviation / usual
+                worst = self._single_share * math.sqrt(usual / self._least_noise)
+                if self._single_share <= _MOST_SINGLE_SHARE and worst <= _MOST_SINGLE_AT_WORST:
+                    self._single, self._may_be_single = single, True
         return self._may_be_single
 
     def iteration_tolerance(self, accuracy: float | None = None, is_rough: bool = False) -> float:
@@ -143,7 +159,7 @@ class MatrixProducts:
         is_rough: they may have float32's random errors, since they are refined or averaged.
         """
         if not self.is_fast:
-            return _SINGLE if is_rough and self._has_single() else 0.0
+            return _SINGLE if is_rough and self.has_single() else 0.0
         spread = _MOST_SPREAD * math.sqrt(self._matrix.n)
         return self._tolerance(
             min(
@@ -155,7 +171,7 @@ class MatrixProducts:
     def reach(self, tolerance: float) -> float:
         """The residual, over ‖x‖, below which an iteration at this tolerance gains nothing."""
         if tolerance == _SINGLE and self._single:
-            return self._single.deviation
+            return self._single_deviation
         return _USUAL_SPREAD * tolerance * math.sqrt(self._matrix.n)
 
     def _fast_product(self, tolerance: float) -> CheckedProduct:
@@ -181,7 +197,7 @@ class MatrixProducts:
         if not order.is_as_given and order is not self._order:
             self._order, self._products = order, {}
         if wanted == _SINGLE and self._single:
-            return order.inward(self._single.apply(order.outward(vectors))), self._single.error
+            return order.inward(self._single.apply(order.outward(vectors))), self._single_error
         while wanted and (tolerance := self._tolerance(wanted)):
             if tolerance not in self._products:
                 if not (made := self._fast_product(tolerance)).is_fast:
@@ -276,4 +292,7 @@ class MatrixProducts:
         local, deviations, sampled = self._deviations(x, image)
         terms, n = np.mean(spread[local] * deviations, axis=1), self._matrix.n
         total, squares = self._group.sum([terms.sum(), terms @ terms])
-        return float(n / sampled * (abs(total) + _SAMPLING_MARGIN * math.sqrt(squares)))
+        second_order = n * self._single_share**2 / 2 * bool(self._single)
+        return (
+            float(n / sampled * (abs(total) + _SAMPLING_MARGIN * math.sqrt(squares))) + second_order
+        )

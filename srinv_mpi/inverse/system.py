@@ -447,13 +447,17 @@ class LinearSystem:
         probes: int | None = None,
     ) -> Differentiated:
         """∂A times `solved`, which is A⁻¹ `given`, and the trace of A⁻¹ ∂A, for each derivative.
+        They are to steer a search, and `loglik_gradient` is the one that states its errors.
 
         is_rough: even a dense factorisation takes probes, which saves twice the work of making it.
         probes: how many, if any are needed; by default a few for each derivative.
         """
 
         def work(solver: Solver) -> tuple[Differentiated, Solver]:
-            return differentiate(solver, derivatives, solved, given, is_rough, probes), solver
+            found = differentiate(
+                solver, derivatives, solved, given, is_rough, probes, only_steers=True
+            )
+            return found, solver
 
         return self._run(SolveRequest(), work)
 

@@ -215,13 +215,21 @@ class Loops:
         )
 
     def single_product(
-        self, order: int, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None
+        self,
+        order: int,
+        rates: Array | None,
+        a: Array,
+        b: Array,
+        vb: Array,
+        out_a: Array,
+        mirror: Mirror = None,
     ) -> None:
         """`product` as single.h describes it. All but the results are float32."""
         (na, dim), (nb, m), (va, out_b) = a.shape, vb.shape, mirror or (None, None)
         self.call(
             "single_product",
-            *(order, dim, address(a, (na, dim), np.float32), na, address(b, (nb, dim), np.float32)),
+            *(order, dim, address(rates, (dim,), np.float32)),
+            *(address(a, (na, dim), np.float32), na, address(b, (nb, dim), np.float32)),
             *(nb, m, address(vb, (nb, m), np.float32), address(out_a, (na, m))),
             *(address(va, (na, m), np.float32), address(out_b, (nb, m))),
             scratch_vectors=(na + 2 * _TILE) * dim // self.lanes + 1,

@@ -19,13 +19,12 @@ INLINE singles capped_root(singles u) {
 #endif
 }
 
-/* (1 + linear z + square z²) exp(-z) */
-INLINE singles single_matern(singles z, float linear, float square) {
+INLINE singles single_decay(singles z) { /* exp(-z) */
     const singles whole = 0x1.8p23f - z * 0x1.715476p0f, octaves = whole - 0x1.8p23f;
     const singles rest = (-z - octaves * 0x1.62e4p-1f) - octaves * 0x1.7f7d1cp-20f;
     singles sum = rest * (float)INVERSE_FACTORIALS[7] + (float)INVERSE_FACTORIALS[6];
     UNROLL for (int t = 5; t >= 0; t--) sum = sum * rest + (float)INVERSE_FACTORIALS[t];
-    return (singles)((exponents)sum + ((exponents)whole << 23)) * (1 + z * (linear + z * square));
+    return (singles)((exponents)sum + ((exponents)whole << 23));
 }
 
 /* tile[j * SPAN + i] = k(x_i, y_j), where x has a row of SPAN for each coordinate. */
@@ -40,8 +39,29 @@ static void fill_singles(const singles *x, const float *y, count columns, count 
         UNROLL EACH(g, SPAN_GROUPS) tile[j * SPAN_GROUPS + g] = capped_root(u[g]);
     }
     const float linear = order > 0, square = order > 1 ? 1.f / 3 : 0;
-    for (count i = 0; i < columns * SPAN_GROUPS; i += 4)
-        UNROLL EACH(part, 4) tile[i + part] = single_matern(tile[i + part], linear, square);
+    for (count i = 0; i < columns * SPAN_GROUPS; i += 4) UNROLL EACH(part, 4) {
+        const singles z = tile[i + part];
+        tile[i + part] = single_decay(z) * (1 + z * (linear + z * square));
+    }
+}
+
+/* The same for the derivative of k, as the logarithm of each lengthscale grows at its rate. That is
+ * -z k'(z) times the mean of the rates, weighted by the squared differences. */
+static void fill_slopes(const singles *x, const float *y, count columns, count dim, count order,
+                        const float *rates, singles *tile) {
+    const float linear = order == 0, cube = order > 1 ? 1.f / 3 : 0, square = order == 1 ? 1 : cube;
+    EACH(j, columns) {
+        singles u[SPAN_GROUPS] = {{0}}, weighted[SPAN_GROUPS] = {{0}};
+        EACH(d, dim) UNROLL EACH(g, SPAN_GROUPS) {
+            const singles difference = x[d * SPAN_GROUPS + g] - y[j * dim + d];
+            u[g] += difference * difference;
+            weighted[g] += rates[d] * (difference * difference);
+        }
+        UNROLL EACH(g, SPAN_GROUPS) {
+            const singles z = capped_root(u[g]), rate = weighted[g] / (u[g] + 1e-30f);
+            tile[j * SPAN_GROUPS + g] = rate * single_decay(z) * z * (linear + z * (square + z * cube));
+        }
+    }
 }
 
 INLINE void add_singles(double *out, singles sum) {
@@ -83,26 +103,29 @@ INLINE void multiply_one_single(const singles *tile, count rows, count columns, 
     EACH(i, rows) out_a[i * m] += ((float *)sum)[i];
 }
 
-/* As `product`, for ν = order + 1/2. Scratch: dim floats for each point of a, rounded up to whole
- * spans, and zero. */
-void EXPORT(single_product)(count order, count dim, const float *a, count na, const float *b,
-                            count nb, count m, const float *vb, double *out_a, const float *va,
-                            double *out_b, float *scratch) {
+/* As `product`, for ν = order + 1/2. With `rates`, the entries are those of `fill_slopes`.
+ * Scratch: dim floats for each point of a, rounded up to whole spans, and zero. */
+void EXPORT(single_product)(count order, count dim, const float *rates, const float *a, count na,
+                            const float *b, count nb, count m, const float *vb, double *out_a,
+                            const float *va, double *out_b, float *scratch) {
     singles tile[SPAN * SPAN_GROUPS] __attribute__((aligned(64))) = {{0}};
     const unsigned flags = flush_subnormals();
+    const count in_groups = m - m % WIDE;
     EACH(i, na) EACH(d, dim) scratch[(i / SPAN * dim + d) * SPAN + i % SPAN] = a[i * dim + d];
     for (count j = 0; j < nb; j += SPAN) for (count i = 0; i < na; i += SPAN) {
         const count rows = least(SPAN, na - i), columns = least(SPAN, nb - j);
+        const singles *x = (const singles *)(scratch + i * dim);
         const float *t = (const float *)tile;
-        fill_singles((const singles *)(scratch + i * dim), b + j * dim, columns, dim, order, tile);
-        if (m % WIDE) EACH(c, m)
-            multiply_one_single(tile, rows, columns, vb + j * m + c, out_a + i * m + c,
-                                out_b ? va + i * m + c : 0, out_b ? out_b + j * m + c : 0, m);
-        else for (count c = 0; c < m; c += WIDE) {
+        if (rates) fill_slopes(x, b + j * dim, columns, dim, order, rates, tile);
+        else fill_singles(x, b + j * dim, columns, dim, order, tile);
+        for (count c = 0; c < in_groups; c += WIDE) {
             multiply_singles(t, 1, SPAN, rows, columns, vb + j * m + c, out_a + i * m + c, m);
             if (out_b)
                 multiply_singles(t, SPAN, 1, columns, rows, va + i * m + c, out_b + j * m + c, m);
         }
+        for (count c = in_groups; c < m; c++)
+            multiply_one_single(tile, rows, columns, vb + j * m + c, out_a + i * m + c,
+                                out_b ? va + i * m + c : 0, out_b ? out_b + j * m + c : 0, m);
     }
     restore_subnormals(flags);
 }

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.inverse import products
+from srinv_mpi.inverse.derivatives import differentiate
+from srinv_mpi.inverse.gradient import derivatives_of
 from srinv_mpi.matrices import conditioning
 from srinv_mpi.matrices.products.single import SingleProduct
 from tests.support import assert_holds, dense_answers, dense_kernel, uneven_rows
@@ -67,3 +69,28 @@ def test_whitening_does_not_rest_on_float32():
     )
     found = A.whiten(y)
     assert_allclose(found, exact.whiten(y), rtol=0, atol=1e-10 * np.abs(found).max())
+
+
+@pytest.mark.parametrize(("seed", "nu"), [(0, 0.5), (1, 1.5), (2, 2.5)])
+def test_a_search_takes_one_pass_in_float32_for_each_derivative(single_passes, seed, nu):
+    A, a, y = problem(seed, nu, 0.05)
+    system, y = A._work.system, y / y.std()
+    derivatives = list(derivatives_of(system.matrix, 1.0, None).values())
+    mine = system.layout.mine
+    solved = np.linalg.solve(a, y)[mine, None]
+    found = system.differentiate(derivatives, solved, y[mine, None], probes=16)
+    exact = differentiate(system._solver(), derivatives, solved, y[mine, None], probes=16)
+    assert single_passes.count(17) == 4 + seed + 1  # the lengthscales and the variance, but not nu
+    assert_allclose(found.images, exact.images, rtol=0, atol=0.003 * np.abs(y).max())
+    assert_allclose(found.traces, exact.traces, rtol=1e-3)
+
+
+def test_a_few_rows_with_little_noise_leave_float32_in_use(single_passes):
+    random = np.random.default_rng(5)
+    x, y, noise = random.normal(size=(N, 5)), random.normal(size=N), np.full(N, 0.05)
+    noise[::300] = 1e-5
+    A = sr.Covariance(sr.KernelMatrix(x, sr.Matern(1.5, 3.0, 2.0)), noise, rank=40, neighbours=20)
+    a = dense_kernel(x, x, 1.5, 3.0, 2.0) + np.diag(noise)
+    assert_holds(A.logdet(), np.linalg.slogdet(a)[1])
+    assert np.linalg.norm(y - a @ A.solve(y)) <= 1.1e-8 * np.linalg.norm(y)
+    assert single_passes

@@ -21,6 +21,7 @@ from srinv_mpi.inverse.laplace.mode import Mode
 from srinv_mpi.parallel import Group
 
 _EXACT_TOL = 1e-6  # of the solves that move the mode, beside exact traces
+_INFORMATION_TOL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,10 @@ def slopes_at(
         images = np.reshape(parts.images, (size, *vectors.shape))
         pushes = images[..., 0].T - noise[:, None] * scores
         pushes = pushes if is_restricted else np.hstack([pushes, design])
+        if not system.is_exact and family.size_name == NOISE:
+            tol = max(
+                tol, _INFORMATION_TOL
+            )  # W does not follow the mode, so no gradient needs these
         solved = system.unrefined_solve(pushes, tol).x if pushes.shape[1] else pushes
     traces, diagonal = parts.trace_samples, parts.diagonal_samples
     solved_design = vectors[:, 1:] if is_restricted else solved[:, size:]

@@ -147,6 +147,10 @@ class IterativeSolver(Solver):
         is_exacting = probes and (logdet_tol or self.problem.prepared.is_derived)
         return self.factor.settings.precision != FLOAT64 and not is_exacting
 
+    def has_single_passes(self) -> bool:
+        """Whether its probes of traces take float32."""
+        return self._allows_float32() and self.problem.products.has_single()
+
     def _iterate(
         self,
         b: Array,
