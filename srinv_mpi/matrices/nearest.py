@@ -125,17 +125,27 @@ class NearestIndex:
         `count` must not exceed `n`."""
         if self.is_whole:
             distances, rows = self._among_ours(queries, count)
-        else:
-            if are_near_ours:
-                found = self._among_all(queries, count)
-            else:
-                *_, holders, centres = self._boxes
-                post = Post(self._group, holders.take(centres.query(queries)[1], mode="clip"))
-                found = post.reply(self._among_all(post.send(queries), count))
+        elif are_near_ours:
+            found = self._among_all(queries, count)
             distances, rows = found[..., 0], found[..., 1].astype(np.int64)
+        else:
+            return self.query_parts(queries, [(self, count)])[0]
         # Beyond 1e154 lengthscales a tree finds nothing, and any points will do.
         rows[rows[:, -1] < 0] = np.arange(count)
         return distances, rows
+
+    def query_parts(
+        self, queries: Array, parts: list[tuple["NearestIndex", int]]
+    ) -> list[tuple[Array, Array]]:
+        """The same in indices from `where`, each with its count. The queries travel only once."""
+        if all(index.is_whole for index, _ in parts):
+            return [index.query(queries, count) for index, count in parts]
+        *_, holders, centres = self._boxes
+        post = Post(self._group, holders.take(centres.query(queries)[1], mode="clip"))
+        arrived, ends = post.send(queries), np.cumsum([count for _, count in parts])
+        found = [np.stack(index.query(arrived, count, True), axis=2) for index, count in parts]
+        replies = np.split(post.reply(np.hstack(found)), ends[:-1], axis=1)
+        return [(each[..., 0], each[..., 1].astype(np.int64)) for each in replies]
 
 
 def order_keys(seed: int, rows: Array) -> Array:

@@ -15,7 +15,6 @@ from srinv_mpi.gp.model import Knots, Model
 from srinv_mpi.gp.predict.features import Features, GroupEffects, KnotFeatures
 from srinv_mpi.gp.trend import TrendError, weighted_rows
 from srinv_mpi.inverse.precond.vecchia import krige_sets
-from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
 from srinv_mpi.parallel import Group, Layout
@@ -75,9 +74,13 @@ class LocalKriging:
             self._indices[stride] = every.where(is_kept | (every.ours.rows == 0))
         return self._indices[stride]
 
-    def _nearest(self, queries: Array, count: int, stride: int = 1) -> tuple[Array, Array]:
-        index = self._index(stride)
-        return index.query(queries / self.kernel.distance_units, min(count, index.n))
+    def _nearest_in(self, queries: Array, *samples: tuple[int, int]) -> list[tuple[Array, Array]]:
+        """The distances and rows of the nearest, for each sample's stride and count."""
+        parts = [(index := self._index(stride), min(count, index.n)) for stride, count in samples]
+        return self._index(1).query_parts(queries / self.kernel.distance_units, parts)
+
+    def _nearest(self, queries: Array, count: int) -> Array:
+        return self._nearest_in(queries, (1, count))[0][1]
 
     @cached_property
     def knots_share(self) -> float:
@@ -109,7 +112,7 @@ class LocalKriging:
         """For a few queries that are whole: their neighbours, those points' weights without the
         knots, and the variances left."""
         group = self._group
-        near = self._nearest(queries[: len(queries) * group.is_root], size)[1]
+        near = self._nearest(queries[: len(queries) * group.is_root], size)
         return group.decide(lambda: (near, *self._krige(queries, near, self._no_features)[:2]))
 
     def moments(self, queries: Array, trend: TrendError | None = None) -> Array:
@@ -135,18 +138,11 @@ class LocalKriging:
             out[some] = np.column_stack([variances + carried.variance(unexplained), *means])
 
         for batch in (order[part] for part in self._index(1).batches(len(queries), size)):
-            near = self._nearest(queries[batch], size)[1]
+            near = self._nearest(queries[batch], size)
             tasks = [(batch[some], near[some]) for some in spans(0, len(batch), _BATCH)]
             with self._group.together(), limit_blas(1):
                 map_threads(work, tasks, self._threads)
         return out
-
-    def _reach(self, queries: Array, count: int, stride: int = 1) -> Array:
-        """The distance to each query's neighbour of that rank."""
-        radii = np.empty(len(queries))
-        for some in self._index(stride).batches(len(queries), count):
-            radii[some] = self._nearest(queries[some], count, stride)[0][:, -1]
-        return radii
 
     def _centres(self, queries: Array, sides: Array) -> Array:
         units = self.kernel.distance_units
@@ -155,45 +151,45 @@ class LocalKriging:
         # A column that tells nothing of distance has infinite units.
         return np.asarray(centres * np.where(np.isinf(units), 0.0, units))
 
-    def _is_ill_served(self, queries: Array, near: Array, centres: Array, stride: int) -> Array:
-        """Whether a query's `near` points tell of it, but may not all be among its cell's. That
-        happens where data are sparse beside a crowd, which then takes all the cell's places."""
-        order, starts = _runs(centres)
-        radii, found = np.empty(len(queries)), np.zeros(len(queries), bool)
-        reach = self._reach(centres[order[starts]], _RADIUS_RANK // 2, stride)  # to be safe
-        radii[order] = np.repeat(reach, np.diff(starts, append=len(order)))
-        with self._group.together():
-            for some in spans(0, len(queries), 64 * _BATCH):
-                theirs = self.points(near[some].ravel()).reshape(*near[some].shape, -1)
-                gaps = (theirs - centres[some, None]) / self.kernel.distance_units
-                is_beyond = np.linalg.norm(gaps, axis=2).max(axis=1) > radii[some]
-                if len(own := queries[some][is_beyond]):
-                    left = self._krige(own, near[some][is_beyond], self._no_features)[1]
-                    found[some][is_beyond] = left < _MOST_LEFT * self.kernel.diagonal(own)
-        return found
+    def _is_ill_served(self, queries: Array, centres: Array, near: Array, sample: Array) -> Array:
+        """Not collective: whether a query's `near` points tell of it, but may not all be among its
+        cell's. That happens where data are sparse beside a crowd, which then takes all the cell's
+        places. The query's nearest in a `sample` of the points show such a crowd."""
+
+        def from_centre(rows: Array) -> Array:
+            theirs = self.points(rows.ravel()).reshape(*rows.shape, centres.shape[1])
+            return np.linalg.norm((theirs - centres[:, None]) / self.kernel.distance_units, axis=2)
+
+        reach = np.sort(from_centre(sample))[:, (sample.shape[1] - 1) // 2]  # to be safe
+        found = from_centre(near).max(axis=1) > reach
+        if len(own := queries[found]):
+            left = self._krige(own, near[found], self._no_features)[1]
+            found[found.copy()] = left < _MOST_LEFT * self.kernel.diagonal(own)
+        return np.asarray(found)
 
     def _cells(self, queries: Array, size: int) -> Array:
         """The centre of each query's cell.
 
         Cells are the boxes of grids whose spacings are powers of two. A query takes the grid in
         which a box is a little smaller than a neighbourhood there, or a finer one if it must."""
-        stride = max(1, round(_LEVELS[1] * size / _RADIUS_RANK))
-        radii = np.clip(self._reach(queries, _RADIUS_RANK, stride), 1e-9, 1e100)
-        sides = 2.0 ** np.floor(np.log2(_CELL_SIDE * radii / math.sqrt(self.dim)))[:, None]
-        centres, left = self._centres(queries, sides), np.arange(len(queries))
-        # In more dimensions few queries share a cell. A shared-out index would take more messages.
-        if self.dim > MOST_DIMENSIONS or not self._index(1).is_whole:
-            return centres
-        near = np.empty((len(queries), min(_ESSENTIAL, self.n)), int)
-        for some in self._index(1).batches(len(queries), _ESSENTIAL):
-            near[some] = self._nearest(queries[some], _ESSENTIAL)[1]
-        for _ in range(_MOST_HALVINGS):
-            left = left[self._is_ill_served(queries[left], near[left], centres[left], stride)]
-            if not self._group.max(len(left)):
-                break
-            sides[left] /= 2
-            centres[left] = self._centres(queries[left], sides[left])
-        return centres
+        stride, found = max(1, round(_LEVELS[1] * size / _RADIUS_RANK)), np.empty_like(queries)
+        for some in self._index(1).batches(len(queries), _RADIUS_RANK):
+            own = queries[some]
+            (radii, sample), (_, near) = self._nearest_in(
+                own, (stride, _RADIUS_RANK), (1, _ESSENTIAL)
+            )
+            radii = np.clip(radii[:, -1:], 1e-9, 1e100)
+            sides = 2.0 ** np.floor(np.log2(_CELL_SIDE * radii / math.sqrt(self.dim)))
+            centres, left = self._centres(own, sides), np.arange(len(own))
+            with self._group.together(), np.errstate(over="ignore"):
+                for _ in range(_MOST_HALVINGS):
+                    left = left[
+                        self._is_ill_served(own[left], centres[left], near[left], sample[left])
+                    ]
+                    sides[left] /= 2
+                    centres[left] = self._centres(own[left], sides[left])
+            found[some] = centres
+        return found
 
     def _factored(self, points: Array, noise: Array, features: Array) -> tuple[Array, Array]:
         """U for the covariance that the knots leave, and the places of the points that it is of."""
@@ -236,10 +232,8 @@ class LocalKriging:
             out[some] = self._variances_given(np.unique(rows), queries[some], carried)
 
         for cells in self._index(1).batches(len(centres), near.size):
-            found = [
-                self._nearest(centres[cells], round(share * near.size), stride)[1]
-                for stride, share in _LEVELS.items()
-            ]
+            samples = [(stride, round(share * near.size)) for stride, share in _LEVELS.items()]
+            found = [rows for _, rows in self._nearest_in(centres[cells], *samples)]
             with self._group.together(), limit_blas(1):
                 map_threads(
                     work, zip(np.hstack(found), members[cells], strict=False), self._threads
