@@ -1,6 +1,7 @@
 """Variance components of stored matrices, such as a heritability."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,7 +24,6 @@ from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.laplace.mode import NOT_BOUNDED
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.matrices.labels import LabelRows
 from srinv_mpi.matrices.matrix import MatrixSum, as_matrix
 from srinv_mpi.matrices.sums import SumRows
 from srinv_mpi.parallel import Group, digest_rows
@@ -162,7 +162,8 @@ class VarianceComponents:
         """Collective: estimates the variances, from the rows whose y and covariates are known.
 
         y: whole, with NaN where it was not observed, and a column for each trait. With an index, it
-            is matched by id, and an id may then have several records.
+            is matched by id, and an id may then have several records. The ids are then a last
+            group too, unless the other components stand for them. `groups_` names the groups.
         covariates: further regressors, likewise. Text and categories become indicators.
         groups: labels, likewise. Each column adds a component, after those of the matrices. One in
             which some id's records differ has no prediction.
@@ -200,7 +201,7 @@ class VarianceComponents:
         """The fitted attributes."""
         if not len(observed := table.observed):
             raise InputError("no row has both its y and its covariates")
-        table.check_repeats(group)
+        with_ids = table.with_ids_as_group()
         if self.leave_one_out and table.names[1:]:
             raise InputError("leave_one_out takes one trait: for several, give folds")
         owners, factors, folds = table.owners[observed], None, None
@@ -212,12 +213,12 @@ class VarianceComponents:
         is_whole = np.array_equal(owners, np.arange(table.owners[-1] + 1))
         with group.costs.phase("read"):
             matrices = total.distributed_terms(group, True, None if is_whole else owners)
-        terms = matrices + [
-            LabelRows(group, matrices[0].layout, g) for g in table.groups[observed].T
-        ]
-        labels = [_name_of(term, number) for number, term in enumerate(total.terms, 1)]
-        labels += [f"the group {name}" for name in table.group_names]
-        data = trait_data(terms, labels, table, family)
+        names, data = [_name_of(term, at) for at, term in enumerate(total.terms, 1)], None
+        if with_ids:
+            with suppress(InputError):  # the user's components make that one up already
+                data, table = trait_data(matrices, names, with_ids, family), with_ids
+        data = data or trait_data(matrices, names, table, family)
+        terms = data.terms
         with (
             options.checkpoint.run(lambda: self._identity(terms, data, family, options.settings)),
             group.progress("reml").in_stages(),
@@ -242,4 +243,4 @@ class VarianceComponents:
                 )
         found["info_"] |= {"passes": group.costs.passes} | ({"se_gap": se_gap} if self.se else {})
         found["info_"] |= {"approximation": NOT_BOUNDED} if family else {}
-        return found | predicted
+        return found | predicted | {"groups_": table.group_names}

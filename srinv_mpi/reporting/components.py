@@ -56,7 +56,7 @@ def _checks(model: Any, components: list[str], traits: list[str]) -> dict[str, s
 
 
 def components_report(model: Any, paths: list[str], traits: Traits, has_output: bool) -> Report:
-    names, groups = traits.y.columns, traits.groups.columns if traits.groups else []
+    names, groups = traits.y.columns, model.groups_
     components = [*paths, *(f"group {name}" for name in groups)]
     described = {"matrices": paths, "groups": groups or None, "y": names if names[1:] else names[0]}
     return {

@@ -50,6 +50,7 @@ class Study:
             ]
         Y += random.normal(size=Y.shape) @ (0.3 + 0.6 * np.eye(count)) + self.age[:, None]
         Y[random.random(Y.shape) < 0.2] = np.nan
+        self.terms += [np.eye(n)] * (self.seed % 2)  # the ids', which the model adds by itself
         self.units = 10.0 ** random.uniform(-4, 4, count)
         self.cells = dense.cells(Y, np.column_stack([np.ones(len(Y)), self.age]))
         self.y = pd.DataFrame(Y * self.units, [f"s{i}" for i in self.owners], [*"abc"[:count]])
@@ -115,19 +116,22 @@ def test_the_maximum_and_the_predictions(folder, seed):
 
 @pytest.mark.parametrize("traits", [1, 2])
 def test_the_iteration_agrees(folder, monkeypatch, traits):
-    monkeypatch.setattr(predictions, "_MOST_PROBES", 192)
+    monkeypatch.setattr(predictions, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(predictions, "SE_TOL", 0.4 if traits == 1 else 0.05)
     study = Study(3, 200, traits)
     exact, model = study.fit(), study.fit(method="iterative", se=True)
     for name, each in exact.parameters_.items():
-        assert abs(model.parameters_[name]["value"] - each["value"]) < 0.6 * each["se"]
-    mean, se = study.predicted(study.matrices(model), [0, 1])
+        own = model.parameters_[name]  # at a bound there is no standard error
+        assert abs(own["value"] - each["value"]) <= 0.6 * (each["se"] or own["se"] or 0)
+    mean, se = study.predicted(study.matrices(model), [0, 1, 2])
     assert_allclose(model.blup_.reshape(mean.shape) / study.units, mean / study.units, atol=1e-5)
-    gaps = np.abs(model.se_.reshape(se.shape) / se - 1)
-    assert np.nanquantile(gaps, 0.9) < model.info_["se_gap"] < 0.4
-    gaps = np.abs(
-        model.ses_["se2"].reshape(se.shape) / study.predicted(study.matrices(model), [1])[1] - 1
-    )
-    assert np.quantile(gaps, 0.9) < 0.06
+    of_pens = study.predicted(study.matrices(model), [1])[1]
+    for ours, truth in ((model.se_, se), (model.ses_["se2"], of_pens)):
+        gaps = np.abs(ours.reshape(se.shape) / truth - 1)
+        if traits == 1:
+            assert np.nanquantile(gaps, 0.9) < model.info_["se_gap"] < 0.4
+        else:  # probes would outnumber the rows
+            assert gaps.max() < 1e-4 and model.info_["se_gap"] == 0
 
 
 def test_standard_errors_come_from_the_average_information(folder):
@@ -273,10 +277,14 @@ def test_repeated_records_in_a_table(srinv):
         [expected.blups_["blup1"], expected.ses_["se1"]],
         1e-4,
     )
-    assert "ids are a group" in report["warnings"][0]
+    assert report["model"]["groups"] == ["pen", "id"]
     report = srinv(f"{line} --id mouse --group day,mouse -o b.csv")
     assert [*pd.read_csv("b.csv")] == ["id", "blup", "blup1", "blup3", "se", "se1", "se3"]
-    assert not any("repeat" in each for each in report["warnings"])
+    assert report["model"]["groups"] == ["day", "mouse"]
+    own = sr.VarianceComponents([sr.open_matrix("g.bed"), np.eye(60)]).fit(study.y, study.age)
+    added = sr.VarianceComponents([sr.open_matrix("g.bed")]).fit(study.y, study.age)
+    assert (own.groups_, added.groups_) == ([], ["id"])
+    assert_holds(added.restricted_loglik_, own.restricted_loglik_.value, 1e-4)
     write_lines("t.phen", [], ["f0", "f9", "f1"], ["s0", "s0", "s4"], [0.1, 0.2, 0.3])
     assert "different families" in srinv("reml g.bed --rhs t.phen", 2)["message"]
 

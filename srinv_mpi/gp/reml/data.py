@@ -18,6 +18,7 @@ from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.inverse.problem import indefinite
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.coupled import Cells
+from srinv_mpi.matrices.labels import LabelRows
 from srinv_mpi.parallel import Group, Layout
 
 
@@ -26,6 +27,7 @@ class TraitData:
     """`training` has a row for each of our `cells`, whose sites are the observed records. `traits`
     has each trait's own data, which for one trait are the same."""
 
+    terms: list[RowMatrix]  # the matrices, and then the groups
     given: Observations
     training: Training
     traits: list[Training]
@@ -68,10 +70,12 @@ def _stacked(group: Group, given: Observations, table: TraitTable) -> Stacked:
 
 
 def trait_data(
-    terms: list[RowMatrix], labels: list[str], table: TraitTable, family: Family | None
+    matrices: list[RowMatrix], labels: list[str], table: TraitTable, family: Family | None
 ) -> TraitData:
-    """`terms` are on the observed records, and `labels` name them in messages."""
-    group, layout = terms[0].group, terms[0].layout
+    """`matrices` are on the observed records, and `labels` name them in messages."""
+    group, layout = matrices[0].group, matrices[0].layout
+    terms = matrices + [LabelRows(group, layout, each) for each in table.groups[table.observed].T]
+    labels = labels + [f"the group {name}" for name in table.group_names]
     given, names = _given(group, layout, table)
     stacked = _stacked(group, given, table) if table.names[1:] else None
     own = FamilyData.of(group, given, family, names) if family else None
@@ -95,6 +99,6 @@ def trait_data(
     if stacked:
         covariance = TraitComponents(components, stacked.cells, stacked.correlations())
         parts = stacked.given, stacked.training, stacked.responses, stacked.cells, covariance
-        return TraitData(*parts, names, stacked)
+        return TraitData(terms, *parts, names, stacked)
     cells = Cells(group, layout, layout, np.arange(layout.count), np.zeros(layout.count, int), 1)
-    return TraitData(given, plain, [plain], cells, components, names, None, own)
+    return TraitData(terms, given, plain, [plain], cells, components, names, None, own)

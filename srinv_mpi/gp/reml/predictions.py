@@ -3,12 +3,14 @@
 With G the prior covariance of the effects, and P = A⁻¹ less the trend's projection, the prediction
 is G P y. Its errors have the covariance G - G P G. Everything here is collective."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from srinv_mpi.base import Array, randomness, spans
+from srinv_mpi.base.progress import show_stage
 from srinv_mpi.gp.fit.likelihood import Solved
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.coupled import Cells, Spreading
@@ -16,7 +18,7 @@ from srinv_mpi.matrices.labels import LabelRows
 from srinv_mpi.parallel import gather_everywhere
 
 SE_TOL = 0.05  # the relative error that probes may leave in a standard error, at 95% of the rows
-_BATCH, _EXACT_BATCH, _MOST_PROBES = 32, 512, 1024
+_BATCH, _EXACT_BATCH, _EXACT_UP_TO = 32, 512, 1024  # columns, columns and rows
 _EXACT_TOL, _PROBE_TOL = 1e-7, 1e-4
 
 
@@ -98,9 +100,9 @@ class Predictions:
 
     def _probed_variances(
         self, effects: list[Effect], trait: int, seed: int
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float] | None:
         """With the relative error of their roots, at 95% of the rows. One row speaks for all that
-        share its label."""
+        share its label. None if that would take more probes than there are rows."""
         layout, term = self._layout, effects[0].term
         is_shared = isinstance(term, LabelRows) and not effects[1:]
         speakers = term.firsts[term.levels] if is_shared else np.arange(layout.n)  # type: ignore[attr-defined]
@@ -108,7 +110,7 @@ class Predictions:
             (speakers[layout.mine] == layout.my_rows)[:, None],
             np.zeros((layout.count, 2)),
         )
-        for count in range(_BATCH, _MOST_PROBES + 1, _BATCH):
+        for count in itertools.count(_BATCH, _BATCH):
             columns = range(count - _BATCH, count)
             probes = is_probed * randomness.sign_columns(seed, "errors", layout.mine, columns)
             samples = probes * self._errors_times(effects, trait, probes)
@@ -118,16 +120,25 @@ class Predictions:
             relative = spreads / np.maximum(means, spreads + 1e-300) / 2
             if (error := 2 * math.sqrt(np.mean(relative**2))) <= SE_TOL:
                 break
+            if not count * (error / SE_TOL) ** 2 < layout.n:
+                return None
+            show_stage(f"standard errors of the predictions, within {error:.0%}")
         return np.where(means >= 0, means, np.nan), error
+
+    def _variances(self, trait: int, seed: int) -> tuple[Array, float]:
+        effects, found = self._effects, []
+        if self._solved.system.is_exact or self._layout.n <= _EXACT_UP_TO:
+            return self._exact_variances(trait), 0.0
+        for own in [[each] for each in effects] + [effects] * bool(effects[1:]):
+            if not (probed := self._probed_variances(own, trait, seed)):
+                return self._exact_variances(trait), 0.0
+            found.append(probed)
+        variances, errors = zip(*found, strict=True)
+        return np.array([*variances[: len(effects)], variances[-1]]), max(errors)
 
     def standard_errors(self, seed: int) -> tuple[Array, float]:
         """Of each effect and last of their sum, and their relative error, which is 0 where they are
         exact."""
-        traits, effects = range(self._cells.count), self._effects
-        if self._solved.system.is_exact or self._layout.n <= _MOST_PROBES:
-            return np.sqrt(np.stack([*map(self._exact_variances, traits)], axis=2)), 0.0
-        chosen = [[each] for each in effects] + [effects] * bool(effects[1:])
-        found = [[self._probed_variances(own, trait, seed) for trait in traits] for own in chosen]
-        variances = [np.transpose([each for each, _ in own]) for own in found]
-        worst = max(error for own in found for _, error in own)
-        return np.sqrt([*variances[: len(effects)], variances[-1]]), worst
+        found = [self._variances(trait, seed) for trait in range(self._cells.count)]
+        variances, errors = zip(*found, strict=True)
+        return np.sqrt(np.stack(variances, axis=2)), max(errors)

@@ -9,7 +9,7 @@ from srinv_mpi.base.progress import show_stage
 from srinv_mpi.gp.fit.summary import aic
 from srinv_mpi.gp.reml import held_out, summary
 from srinv_mpi.gp.reml.data import TraitData
-from srinv_mpi.gp.reml.predictions import SE_TOL, Effect, Predictions
+from srinv_mpi.gp.reml.predictions import Effect, Predictions
 from srinv_mpi.gp.reml.search import Maximum, SearchOptions, find_maximum
 from srinv_mpi.gp.reml.table import TraitTable
 from srinv_mpi.matrices.contract import RowMatrix
@@ -119,10 +119,6 @@ def predictions(
         return own | {"blup_": blups.sum(axis=0), "ses_": None, "se_": None}, None
     show_stage("standard errors of the predictions")
     errors, gap = predicted.standard_errors(system.settings.seed)
-    if gap > SE_TOL:
-        group.warn(
-            f"random probes leave the standard errors up to {gap:.0%} off at 95% of the rows"
-        )
     *apart, of_sum = _as_y(table, errors * data.scales)
     own["ses_"] = {f"se{at + 1}": each for at, each in zip(terms, apart, strict=True)}
     return own | {"blup_": blups.sum(axis=0), "se_": of_sum}, gap

@@ -1,6 +1,6 @@
 """Records of traits with their covariates and labels, in the order of the matrices' rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -131,11 +131,12 @@ class TraitTable:
         found[self.owners[is_known]] = labels[is_known]
         return found if (found[self.owners] == labels)[is_known].all() else None
 
-    def check_repeats(self, group: Group) -> None:
-        """Records of one individual share more than its genes."""
+    def with_ids_as_group(self) -> "TraitTable | None":
+        """Records of one individual share more than its genes. None if no id repeats, or if some
+        group tells the individuals apart already."""
         owners, y = self.owners[self.observed], self.y[self.observed]
         if not (is_repeat := np.diff(owners) == 0).any():
-            return
+            return None
         if np.array_equal(y[1:][is_repeat], y[:-1][is_repeat], equal_nan=True):
             raise InputError(
                 f"y has {is_repeat.sum()} repeated id(s), whose records are all the same: remove "
@@ -143,8 +144,7 @@ class TraitTable:
             )
         labels = self.groups[self.observed].T
         count = len(np.unique(owners))
-        if not any(len({*own}) == len({*zip(own, owners, strict=True)}) == count for own in labels):
-            group.warn(
-                f"{is_repeat.sum()} record(s) repeat an id. Whatever else an individual's records "
-                "share counts as genetic, unless the ids are a group too (--group)"
-            )
+        if any(len({*own}) == len({*zip(own, owners, strict=True)}) == count for own in labels):
+            return None
+        groups = np.column_stack([self.groups, self.owners])
+        return replace(self, groups=groups, group_names=[*self.group_names, "id"])
