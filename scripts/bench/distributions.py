@@ -145,9 +145,10 @@ def heavy_tails_at_size(machine: Report) -> Iterator[Row]:
     with in_a_folder():
         _write_colours()
         fitted = srinv(f"fit {GALAXIES} --rows 0:{rows} {HEAVY_TAILS} -o m.h5")
+        yield Row(f"Its fit on {rows:,} galaxies", "", fitted["wall"], 0, "s", note=how(fitted))
         yield from _galaxy_scores(rows)
         # Its time only has to reach a third of ours.
-        gaussian = srinv(f"fit {GALAXIES} --rows 0:{rows}", limit=fitted["wall"] / 2.5)
+        gaussian = srinv(f"fit {GALAXIES} --rows 0:{rows}", limit=fitted["wall"] / 2.8)
     note = how(fitted) + "; the Gaussian fit was stopped unfinished" * gaussian.get(
         "is_stopped", False
     )

@@ -138,6 +138,14 @@ class Training:
         other._take(noise)
         return other
 
+    def where(self, is_kept: Array) -> "Training":
+        """Collective: some of our rows, in the same units and with the same regressors."""
+        other = copy.copy(self)
+        other.layout = Layout.of_blocks(int(is_kept.sum()), self.group)
+        other.n, other.noise = other.layout.n, self.noise[is_kept]
+        other.points, other.values = self.points[is_kept], self.values[is_kept]
+        return other
+
     def standardised(self) -> "Training":
         """As if y had been given in our units."""
         other = copy.copy(self)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -92,7 +93,24 @@ def test_a_stored_matrix_and_plans(srinv):
 
 
 @pytest.mark.skipif(WORLD.size > 1, reason="it is the same on any number of processes, and slow")
-def test_a_false_maximum_of_laplaces_approximation_is_refused(srinv):
+@pytest.mark.parametrize(
+    "model", ["bernoulli", "bernoulli --covariates north", "binomial --trials one"]
+)
+def test_a_false_maximum_of_laplaces_approximation_is_not_taken(srinv, model):
     srinv("example trees --size 2000")
+    pd.read_csv("plots.csv").assign(one=1).to_csv("plots.csv", index=False)
     line = "fit plots.csv --rows :1000 --x east,north --y hemlock --kernel exponential"
-    assert "false maximum" in srinv(f"{line} --family bernoulli", 3)["message"]
+    report = srinv(f"{line} --family {model} -o m.h5")
+    assert "false maximum" in report["warnings"][0] and report["at_bound"] == ["variance"]
+    assert report["parameters"]["variance"]["value"] < 10
+    y = pd.read_csv("plots.csv").hemlock[1000:].mean()
+    scored = srinv("predict m.h5 plots.csv --rows 1000: --y hemlock -o p.csv")
+    assert scored["log_score"] < -y * np.log(y) - (1 - y) * np.log1p(-y)  # a constant's
+
+
+def test_reml_refuses_a_false_maximum():
+    random = np.random.default_rng(0)
+    K = np.corrcoef(random.normal(size=(300, 3000)))
+    y = np.linalg.cholesky(K) @ random.normal(size=300) > 1.5
+    with pytest.raises(sr.NotConverged, match="false maximum"):
+        sr.VarianceComponents([K], family="bernoulli", objective="likelihood").fit(1.0 * y)

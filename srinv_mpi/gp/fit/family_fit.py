@@ -5,11 +5,12 @@ Gaussian. Newton's method on Laplace's likelihood does the rest."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from srinv_mpi.base import EPS, Array, InputError, NotConverged, randomness
-from srinv_mpi.base.choices import BERNOULLI, LIKELIHOOD, REML
+from srinv_mpi.base import EPS, Array, InputError, randomness
+from srinv_mpi.base.choices import LIKELIHOOD, REML
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE, Family, Responses
 from srinv_mpi.families.predictive import predictive
@@ -18,6 +19,7 @@ from srinv_mpi.gp.fit.covariance import KernelCovariance
 from srinv_mpi.gp.fit.laplace import LaplaceLikelihood, LaplaceSolution
 from srinv_mpi.gp.fit.likelihood import Tolerances
 from srinv_mpi.gp.fit.noise_rounds import LearnedNoise, learn_noise
+from srinv_mpi.gp.fit.optimiser import begin, maximise
 from srinv_mpi.gp.fit.posterior import Fitted, exact_posterior
 from srinv_mpi.gp.fit.regression import regression_mean, require_variation
 from srinv_mpi.gp.fit.report import FitReport, trend_labels, warn_of_bounds
@@ -30,11 +32,13 @@ from srinv_mpi.gp.noise_model import NoiseModel, noise_floor
 from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.contract import Kernel
+from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.parallel import Group, pick_rows
 
 _CLIPPED_BEYOND = 4.0  # interquartile ranges outside the quartiles, in the working values alone
 _LEAST_SHRINKAGE, _LEAST_WORKING_NOISE = 0.02, 0.05
 _LEAST_START = 0.05  # of a variance on a link's scale, which working values may well miss
+_SUBSET_ROWS, _SUBSET_NATS_AND_STEPS = 4000, (0.3, 12)
 
 
 @dataclass(frozen=True)
@@ -105,31 +109,38 @@ def _searched_starts(
     return [(np.maximum(each[:-1], least), 1 / max(each[-1], 0.01)) for each in found]
 
 
+def _subset_maximum(
+    training: Training,
+    space: ParameterSpace,
+    data: FamilyData,
+    wanted: Specification,
+    seed: int,
+    start: Array,
+) -> Array:
+    """Laplace's maximum for a random subset of the rows. In many dimensions that is far nearer to
+    the maximum for all of them than a Gaussian model's is, and each step on all of them is dear."""
+    keys = randomness.uniforms(seed, "subset", training.layout.my_rows)
+    is_kept, unsaved = keys * training.n < _SUBSET_ROWS, Checkpoint(training.group)
+    part, (family, y, sizes) = training.where(is_kept), vars(data.responses).values()
+    likelihood = LaplaceLikelihood(
+        *(part, KernelCovariance(part, space), Responses(family, y[is_kept], sizes[is_kept])),
+        *(data.mean[is_kept], Settings(seed=seed), unsaved),
+        is_restricted=wanted.objective == REML,
+    )
+    likelihood.label = "a subset of the rows"
+    if not (state := begin(likelihood, start)):
+        return start
+    return maximise(likelihood, state, *_SUBSET_NATS_AND_STEPS, unsaved.stage("optimum")).position
+
+
 def _left_out_error(training: Training, found: LaplaceSolution) -> float:
     """The root mean square error of each y's mean, with its own part of the posterior taken out."""
     mode, leverages = found.mode, found.leverages
     if leverages is None:
         return math.nan
     family, y, sizes = vars(mode.responses).values()
-    prior = mode.system.matrix.scale * mode.system.matrix.diagonal
-    variances = leverages / np.maximum(1 - leverages, EPS) / mode.curvature
-    variances = np.clip(variances, 0, prior)  # which the probes' errors may leave
-    errors = y - predictive(family, mode.latent - variances * mode.weights, variances, sizes).mean
+    errors = y - predictive(family, *mode.left_out(leverages), sizes).mean
     return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
-
-
-def _refuse_false_maximum(group: Group, y: Array, loglik: float, loo_rmse: float) -> None:
-    """For two classes. Laplace's value is far too high for a rough field of huge variance. Such a
-    maximum claims much more than a constant chance does, and predicts no better."""
-    ones, n = group.sum(np.array([y.sum(), len(y)], float))
-    p = ones / n
-    constant = n * (p * math.log(p) + (1 - p) * math.log1p(-p))
-    if group.broadcast(loglik - constant > max(10, -constant / 5) and loo_rmse**2 >= p * (1 - p)):
-        raise NotConverged(
-            "the fit ended at a false maximum, where Laplace's approximation fails: it predicts no "
-            "better than a constant. The data say too little of the field, so hold the kernel's "
-            "variance or lengthscale"
-        )
 
 
 def fit_family(
@@ -170,7 +181,11 @@ def fit_family(
     )
     positions, optimum = [likelihood.position_of(*each) for each in starts], None
     if len(positions[0]):
-        optimum = likelihood.maximum(positions, wanted.refine)
+        is_dear = len(training.spreads) > MOST_DIMENSIONS and training.n > 3 * _SUBSET_ROWS
+        if is_dear and has_noise and wanted.refine != 0:
+            given_subset = training, space, data, wanted, settings.seed, positions[0]
+            positions = [checkpoint.remember(partial(_subset_maximum, *given_subset), "subset")]
+        optimum = likelihood.maximum(positions, wanted.refine, may_bound=True)
     converged = not optimum or has_converged(group, optimum, wanted.refine is not None)
     position = optimum.position if optimum else positions[0]
     show_stage("solving for the model")
@@ -179,15 +194,12 @@ def fit_family(
         *(training, space, likelihood.domain, Estimates(position, optimum, optimum is not None)),
         *(found.mode.responses.family, likelihood.has_free_parameter),
     )
-    loo_rmse = _left_out_error(training, found)
-    if optimum and family.name == BERNOULLI:
-        _refuse_false_maximum(group, given.y[:, 0], found.loglik.value, loo_rmse)
     warn_of_bounds(group, report.at_bound)
     kernel, noise = covariance.model(position[: likelihood.size])
     posterior = exact_posterior(training, found.solved, found.loglik, wanted.tol)
     return Fitted(
         *(training, kernel, noise, posterior, found.solved, report, converged),
-        loo_rmse=loo_rmse,
+        loo_rmse=_left_out_error(training, found),
         noise_function=learned.function if learned else None,
         family=found.mode.responses.family,
     )

@@ -14,6 +14,7 @@ import numpy as np
 from srinv_mpi.base import Array, Estimate, NotConverged, NotPositiveDefinite
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE, Responses
+from srinv_mpi.families.predictive import predictive
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import near
 from srinv_mpi.gp.fit.differences import difference_steps, with_differences
@@ -42,11 +43,21 @@ from srinv_mpi.inverse.system import LinearSystem, Solution
 
 # How far from the mode a step may be: where values are compared, and where probes blur it anyway.
 _EXACT_ERROR, _PROBED_DISTANCE = 1e-6, 0.02
+# Student's t creeps to its mode, at a few rows that may or may not be outliers. Those hardly move
+# the gradient: this distance costs it a few hundredths of a standard error.
+_PROBED_DISTANCE_IF_HEAVY = 0.3
 # The nats left to gain at which the steps end, likewise.
 _ENOUGH, _ENOUGH_IF_PROBED = 1e-3, 0.1
 _LONGEST_DIFFERENCE = (0.02, 0.15)  # in the logarithm, likewise
 _MOST_VARIANCE = 1e4  # on a link's scale: beyond it, separable classes only make the mode slow
 _RIVALS_UP_TO = 1000  # rows
+# At a false maximum, the approximation overstates the rows' terms by these nats and this share.
+_FALSE_NATS, _FALSE_SHARE = 10.0, 0.2
+_VARIANCE_BOUNDS = [3**power for power in range(8)]
+
+
+def _enough(state: Optimum) -> float:
+    return _ENOUGH_IF_PROBED if state.point.value is None else _ENOUGH
 
 
 @dataclass(frozen=True)
@@ -96,6 +107,9 @@ class LaplaceLikelihood:
             np.zeros(self.size + len(others), bool),
         )
         self._mode: Mode | None = None
+        self._distance = (
+            _PROBED_DISTANCE_IF_HEAVY if family.size_name == NOISE else _PROBED_DISTANCE
+        )
         self._position, self._scope = np.empty(0), ""
         self._leverages: dict[bytes, Array] = {}  # of the latest step, by its covariance
 
@@ -141,7 +155,7 @@ class LaplaceLikelihood:
     def _mode_at(self, position: Array) -> Mode:
         if self._mode and np.array_equal(self._position, position):
             return self._mode
-        return self._find(position, distance=_PROBED_DISTANCE, exact_error=_EXACT_ERROR)
+        return self._find(position, distance=self._distance, exact_error=_EXACT_ERROR)
 
     def _restriction(self, solved_design: Array) -> tuple[Array, float]:
         return restriction(self.group, self._design, solved_design)
@@ -188,25 +202,83 @@ class LaplaceLikelihood:
         except (NotPositiveDefinite, NotConverged):
             return None
 
-    def maximum(self, starts: list[Array], refine: int | None) -> Optimum:
-        """Collective: from the first start, and on few rows from the others too."""
-        group, stage = self.group, self._checkpoint.stage("optimum", "laplace")
-        show_stage(self.label)
+    def _left_out_score(self, position: Array) -> float:
+        """The log-density of the rows, each given the others. It is -inf at a false maximum.
+
+        Where rows say little each, Laplace's value is far too high for a rough field of huge
+        variance. These terms show that, since quadrature gives them exactly."""
+        mode, key = self._mode_at(position), position[: self.size].tobytes()
+        if key not in self._leverages:
+            with self._checkpoint.scope(self._scope):
+                self._leverages = {key: slopes_at(mode, [], self._design[:, :0]).leverages}
+        family, y, sizes = vars(mode.responses).values()
+        means, variances = mode.left_out(self._leverages[key])
+        claimed = mode.responses.log_density(mode.latent) - variances * mode.weights**2 / 2
+        claimed -= np.log1p(variances * mode.curvature) / 2
+        true = predictive(family, means, variances, sizes).log_density(y)
+        claimed, true = self.group.sum([claimed.sum(), true.sum()]).tolist()
+        is_false = claimed - true > max(_FALSE_NATS, _FALSE_SHARE * abs(claimed))
+        return -math.inf if is_false else float(true)
+
+    def _is_false(self, position: Array) -> bool:
+        may_be = self.size > 0 and self._responses.family.size_name != NOISE
+        return may_be and self._left_out_score(position) == -math.inf
+
+    def _climb(self, start: Array, name: str, most_steps: int) -> Optimum:
+        """`name` is that of its stage in a checkpoint."""
+        stage = self._checkpoint.stage("optimum", name)
         if state := saved_optimum(self, stage):
-            group.note(f"resuming the fit after {state.steps} steps")
+            self.group.note(f"resuming the fit after {state.steps} steps")
         else:
-            point = self._differentiate(self._point(starts[0]))  # a failure here has its own words
-            state = group.decide(partial(first_optimum, point, self.domain))
-        is_exact = state.point.value is not None
-        enough, most = _ENOUGH if is_exact else _ENOUGH_IF_PROBED, MOST_STEPS
-        state = maximise(self, state, enough, most if refine is None else refine, stage)
+            point = self._differentiate(self._point(start))  # a failure here has its own words
+            state = self.group.decide(partial(first_optimum, point, self.domain))
+        return maximise(self, state, _enough(state), most_steps, stage)
+
+    def _bounded_maximum(self, start: Array, most_steps: int) -> Optimum | None:
+        """Under the bound on the variances that predicts best, which stays in `domain`."""
+        whole, best, highest = self.domain, None, -math.inf
+        for bound in _VARIANCE_BOUNDS:
+            upper = np.where(whole.is_variance, np.minimum(whole.upper, bound), whole.upper)
+            earlier, self.domain = self.domain, replace(whole, upper=upper)
+            state = self._climb(np.minimum(start, upper), f"below{bound}", most_steps)
+            if not (score := self._left_out_score(state.position)) > highest:
+                self.domain = earlier
+                break
+            best, highest, start = state, score, state.position
+        if best and (best.position >= self.domain.upper)[whole.is_variance].any():
+            self.group.warn(
+                "Laplace's approximation has a false maximum at a huge variance, so the variance "
+                "is held below it, at the bound that best predicts each row from the others"
+            )
+        return best
+
+    def maximum(self, starts: list[Array], refine: int | None, may_bound: bool = False) -> Optimum:
+        """Collective: from the first start, and on few rows from the others too.
+
+        may_bound: a model that predicts well is wanted, even if it has no true maximum."""
+        group, most = self.group, MOST_STEPS if refine is None else refine
+        show_stage(self.label)
+        state = self._climb(starts[0], "laplace", most)
+        is_false = self._checkpoint.remember(
+            lambda: self._is_false(state.position), "false", state.steps
+        )
+        is_exact, enough = state.point.value is not None, _enough(state)
         has_rivals = is_exact and refine is None and self._training.n <= _RIVALS_UP_TO
         for at, start in enumerate(starts[1:] * has_rivals):
             stage = self._checkpoint.stage("optimum", f"runner{at}")
             rival = saved_optimum(self, stage) or begin(self, start)
-            rival = rival and maximise(self, rival, enough, most, stage, state.value)
-            if rival and rival.gain_left < enough and rival.value > state.value + enough:
-                state = rival
+            beaten = -math.inf if is_false else state.value
+            rival = rival and maximise(self, rival, enough, most, stage, beaten)
+            is_better = rival and rival.gain_left < enough and rival.value > beaten + enough
+            if rival and is_better and not self._is_false(rival.position):
+                state, is_false = rival, False
+        if is_false:
+            if not (may_bound and (bounded := self._bounded_maximum(starts[0], most))):
+                raise NotConverged(
+                    "the fit ended at a false maximum, a rough field of huge variance at which "
+                    "Laplace's approximation is far too high: the rows say too little of it"
+                )
+            state = bounded
         point = state.point
         if self._responses.family.size_name != NOISE:  # whose W does not follow the mode
             stage = self._checkpoint.stage(

@@ -65,6 +65,13 @@ class Mode(_Iterate):
         with self.system.problem.checkpoint.scope(self.scope):
             yield
 
+    def left_out(self, leverages: Array) -> tuple[Array, Array]:
+        """Not collective: the mean and variance of each f, without its own row's part."""
+        prior = self.system.matrix.scale * self.system.matrix.diagonal
+        variances = leverages / np.maximum(1 - leverages, EPS) / self.curvature
+        variances = np.clip(variances, 0, prior)  # which the probes' errors may leave
+        return self.latent - variances * self.weights, variances
+
     def loglik(self, logdet_tol: float | None = None) -> Estimate:
         """Its error is that of computing Laplace's approximation."""
         with self.saving():
