@@ -12,15 +12,17 @@ _MOVED = {
     "matrices.algebra": ("matrices.matrix", ("MatrixSum",)),
     "matrices.kernels": ("kernels.matern", ("Matern", "SquaredExponential")),
     "parallel.chain": ("linalg.chain", ("_Rescale", "_Stack")),
+    "parallel.group": ("parallel.process_group", ("Group",)),
     "parallel.householder": ("linalg.householder", ("Fold",)),
     "parallel.tsqr": ("linalg.tsqr", ("TSQR",)),
 }
+_RENAMED = {"Group": "ProcessGroup"}
 
 
 def _find(successor: str, classes: tuple[str, ...], name: str) -> Any:
     if name not in classes:
         raise AttributeError(name)
-    return getattr(import_module(f"srinv_mpi.{successor}"), name)
+    return getattr(import_module(f"srinv_mpi.{successor}"), _RENAMED.get(name, name))
 
 
 def register() -> None:

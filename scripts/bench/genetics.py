@@ -46,7 +46,8 @@ def genotype_product(machine: Report) -> Iterator[Row]:
 
 def _beside_bolt(size: str) -> Iterator[Row]:
     ours, work = srinv("reml g.bed"), f"`reml`, {size}"
-    theirs = _program(f"bolt --bfile g --phenoUseFam --reml --numThreads {PROCESSES}")
+    quicker = "--remlNoRefine"  # by default it goes on for two or three times as long
+    theirs = _program(f"bolt --bfile g --phenoUseFam --reml {quicker} --numThreads {PROCESSES}")
     share, its = (
         ours["shares"]["total"],
         float(re.findall(r"h2g \(1,1\): (\S+)", theirs["output"])[-1]),

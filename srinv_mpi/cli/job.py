@@ -158,6 +158,7 @@ class Job:
         if not line.rhs and not line.noise_file:
             idle = (
                 "missing",
+                "real",
                 "drop_missing",
                 "units",
                 *["ids"] * (line.ids != ["none"] or not line.add),

@@ -1,14 +1,23 @@
 """Options that several commands share. A command lists only those that apply to it."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import click
 
-import srinv_mpi as sr
-from srinv_mpi.data.selection import split_covariates
+from srinv_mpi.cli.parameter_types import (
+    COVARIATES,
+    FINITE,
+    MARKS,
+    NAMES,
+    NOT_NEGATIVE,
+    NUMBERS,
+    POSITIVE,
+    RANK,
+    ROWS,
+    UNITS,
+    choice,
+)
 
 Decorator = Callable[[Any], Any]
 
@@ -22,76 +31,6 @@ def bundle(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def choice(name: str) -> click.Choice[str]:
-    return click.Choice(sr.CHOICES[name])
-
-
-def _parsed(name: str, parse: Callable[[str], Any], wanted: str) -> click.ParamType:
-    class Parsed(click.ParamType):
-        def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-            try:
-                return parse(value) if isinstance(value, str) else value
-            except ValueError:
-                self.fail(f"it must be {wanted}, not {value!r}.", param, ctx)
-
-    Parsed.name = name
-    return Parsed()
-
-
-def _rows(text: str) -> slice:
-    start, stop = text.split(":")
-    return slice(int(start) if start.strip() else None, int(stop) if stop.strip() else None)
-
-
-def _names(text: str, split: Callable[[str, str], list[str]] = str.split) -> list[str]:
-    names = [name.strip() for name in split(text, ",")]
-    if "" in names:
-        raise ValueError(text)
-    return names
-
-
-def _units(text: str) -> dict[str, str]:
-    pairs = {
-        name.strip(): unit.strip() for name, unit in (p.rsplit("=", 1) for p in text.split(","))
-    }
-    if "" in (*pairs, *pairs.values()):
-        raise ValueError(text)
-    return pairs
-
-
-def _counts(text: str) -> list[int]:
-    values = [float(word) for word in text.split(",")]
-    if not all(1 <= value < 1e15 and value.is_integer() for value in values):
-        raise ValueError(text)
-    return [int(value) for value in values]
-
-
-def _number(wanted: str, holds: Callable[[float], bool]) -> click.ParamType:
-    def parse(text: str) -> float:
-        if not (math.isfinite(value := float(text)) and holds(value)):
-            raise ValueError(text)
-        return value
-
-    return _parsed("float", parse, wanted)
-
-
-FINITE = _number("a finite number", lambda _: True)
-POSITIVE = _number("a positive number", lambda value: value > 0)
-_NOT_NEGATIVE = _number("zero or a positive number", lambda value: value >= 0)
-_MARKS = _parsed("V[,V]", lambda text: text.split(","), "a list such as -9999,NA")
-NAMES = _parsed("a,b", _names, "a list of names such as u,g,r")
-NUMBERS = _parsed(
-    "L[,L...]",
-    lambda text: [float(word) for word in text.split(",")],
-    "one or more numbers, such as 2 or 2,0.5",
-)
-UNITS = _parsed("COL=UNIT,...", _units, "a list such as temp=degC,depth=m")
-COUNTS = _parsed("N[,N...]", _counts, "a list of counts such as 1,2,4")
-_ROWS = _parsed("A:B", _rows, "a range such as 0:1000")
-_RANK = _parsed(
-    "R|pilot", lambda text: text if text == "pilot" else int(text), "a whole number or pilot"
-)
-
 option = click.option
 input_path = click.argument("input_path", metavar="INPUT")
 ids = option(
@@ -102,7 +41,8 @@ ids = option(
 )
 # How a table's cells are read. Every command that reads a table or a matrix has these.
 missing = bundle(
-    option("--missing", type=_MARKS, help="Further marks of a missing value, or none."),
+    option("--missing", type=MARKS, help="Further marks of a missing value, or none."),
+    option("--real", type=MARKS, help="None as a label, or 0 in a trait of 0, 1 and 2, is no gap."),
     option(
         "--encoding",
         metavar="NAME",
@@ -120,7 +60,6 @@ missing = bundle(
         help="Whether a first row such as 0,1 numbers the columns, or is data.",
     ),
 )
-COVARIATES = _parsed("a,b", partial(_names, split=split_covariates), "a list such as a,poly(b,2)")
 covariates = option(
     "--covariates",
     type=COVARIATES,
@@ -128,7 +67,7 @@ covariates = option(
     "harmonics(COL,PERIOD,COUNT), log(COL), and their products such as a*b.",
 )
 method = option("--method", type=choice("method"), help="[default: auto, the one of least work]")
-row_range = option("--rows", type=_ROWS, help="Only these data rows, as in a Python slice.")
+row_range = option("--rows", type=ROWS, help="Only these data rows, as in a Python slice.")
 drop_missing = option("--drop-missing", is_flag=True, help="Leave out rows with a missing value.")
 rows = bundle(row_range, ids, missing, drop_missing)
 coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
@@ -138,7 +77,7 @@ similar_labels = option(
     help="Labels that differ only in case or a final stop.  [default: refused]",
 )
 variants = bundle(
-    option("--maf", type=_NOT_NEGATIVE, help="Of a .bed: the least frequency of the rarer allele."),
+    option("--maf", type=NOT_NEGATIVE, help="Of a .bed: the least frequency of the rarer allele."),
     option("--variants", metavar="FILE", help="Of a .bed: take only the variants that this lists."),
     option(
         "--autosomes",
@@ -163,7 +102,7 @@ matrix = bundle(
     rows,
     variants,
 )
-scalar_noise = option("--noise", type=_NOT_NEGATIVE, help="The noise variance.")
+scalar_noise = option("--noise", type=NOT_NEGATIVE, help="The noise variance.")
 noise = bundle(
     scalar_noise,
     option("--noise-column", metavar="COL", help="Adds a variance for each point."),
@@ -187,7 +126,7 @@ family = bundle(
 mean = option("--mean", type=FINITE, help="A constant mean.  [default: 0]")
 sketch = bundle(
     option("--sketch", type=choice("sketch"), help="[default: auto]"),
-    option("--rank", type=_RANK, help="Columns of the sketch; pilot is the paper's rule."),
+    option("--rank", type=RANK, help="Columns of the sketch; pilot is the paper's rule."),
     option("--tree", type=choice("tree"), help="[default: butterfly]"),
     option("--seed", type=int, help="[default: 0]"),
 )
@@ -248,6 +187,10 @@ running = bundle(
     option("--checkpoint", metavar="DIR", help="Save restart state here, and resume from it."),
     option("--checkpoint-every", type=float, metavar="SECONDS", help="[default: 600]"),
     resources,
+)
+network = bundle(
+    option("--latency", metavar="TIME", help="Of a message, such as 5us; see doctor."),
+    option("--bandwidth", metavar="RATE", help="For each process, such as 2GB/s."),
 )
 plot = option("--plot", metavar="FILE", help="A picture of the result: .png, .pdf or .svg.")
 verbatim = option("--verbatim", is_flag=True, help="Do not guard text that looks like a formula.")

@@ -10,15 +10,16 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import Columns, read_beside_matrix, read_points, selected_rows
+from srinv_mpi.data.columns import Columns, selected_rows
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.data.shares import read_shares
+from srinv_mpi.data.side_files import read_beside_matrix, read_points
 from srinv_mpi.files.ids import match_ids
 from srinv_mpi.files.outputs import open_output, write_together
 from srinv_mpi.matrices.matrix import Matched, Matrix, Subset
 from srinv_mpi.parallel import (
-    Group,
     Layout,
+    ProcessGroup,
     RowBlocks,
     gather_to_root,
     overlap,
@@ -33,7 +34,7 @@ class Dataset:
     """The complete rows. Ids stay where they were read. Every method that gives no array is
     collective."""
 
-    def __init__(self, group: Group, selection: Selection, read: Columns | None) -> None:
+    def __init__(self, group: ProcessGroup, selection: Selection, read: Columns | None) -> None:
         """`read` has the rows that this process has read, if any, and is emptied."""
         self._group, self._selection, held = group, selection, read or Columns(0)
         self._id_columns, self._complete = held.text, held.complete
@@ -56,7 +57,7 @@ class Dataset:
             self._rows[role] = redistribute(group, ours, self._complete_as_read, self._layout)
 
     @classmethod
-    def of_points(cls, group: Group, selection: Selection) -> "Dataset":
+    def of_points(cls, group: ProcessGroup, selection: Selection) -> "Dataset":
         with group.costs.phase("read"):
             read = read_shares(group, selection) or group.on_root(lambda: read_points(selection))
             return cls(group, selection, read)
@@ -83,7 +84,7 @@ class Dataset:
 
     @classmethod
     def of_matrix(
-        cls, group: Group, selection: Selection, K: Matrix, copies_ids: bool
+        cls, group: ProcessGroup, selection: Selection, K: Matrix, copies_ids: bool
     ) -> tuple["Dataset", Matrix]:
         """What other files hold for a stored matrix, and the part of it that takes part."""
 

@@ -12,7 +12,7 @@ from srinv_mpi.base.choices import EXAMPLES
 from srinv_mpi.data.outputs import write_columns
 from srinv_mpi.files.atomic import atomic_path, check_output
 from srinv_mpi.files.locate import BED_SIGNATURE
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 Content = dict[str, Any] | Array | bytes  # named columns, a matrix, or the file itself
 Files = dict[str, Content]
@@ -160,4 +160,4 @@ def example(
         _write(files)
         return list(map(str, files))
 
-    return Group.of(comm).decide(write)
+    return ProcessGroup.of(comm).decide(write)

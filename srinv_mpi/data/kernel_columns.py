@@ -7,10 +7,12 @@ from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.kernels import columns
 from srinv_mpi.kernels.contract import Kernel
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 
-def read_for_kernel(group: Group, selection: Selection, kernel: Kernel) -> tuple[Dataset, Kernel]:
+def read_for_kernel(
+    group: ProcessGroup, selection: Selection, kernel: Kernel
+) -> tuple[Dataset, Kernel]:
     """Collective: the points, with the kernel's columns, and the kernel in the file's names."""
     if not (named := list(map(str, columns.named_columns(kernel)))):
         return Dataset.of_points(group, selection), kernel

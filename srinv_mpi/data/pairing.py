@@ -95,6 +95,30 @@ def _least_matches(table: TableFile, names: list[str], ids: list[str], given: li
     return min(len(ids), len(given)) // 2 + 1 if set(names) <= set(table.numeric_names()) else 1
 
 
+def family_column(table: TableFile) -> str | None:
+    first = table.names[0]
+    return first if fold(first).lstrip("#") == "fid" or table.id_column is not None else None
+
+
+def refuse_other_families(table: TableFile, id_names: list[str], families: dict[str, str]) -> None:
+    """Where rows are matched by the individual alone. A family of 0, or one that is named after its
+    member, is PLINK's way to give none."""
+    family, own = family_column(table), id_names[0]
+    if not families or family is None or family == own:
+        return
+    cells = table.read([], [family, own]).text
+    known = {as_whole_number(member): as_whole_number(each) for member, each in families.items()}
+    for pair in zip(cells[family], cells[own], strict=True):
+        stated, member = map(as_whole_number, pair)
+        both = {stated, known.get(member, stated)}
+        if len({*map(loosely, both)}) > 1 and not both & {"0", member}:
+            raise InputError(
+                f"{table.path} has the individual {member} in the family {stated}, but the matrix "
+                f"has it in {known[member]}: are those columns swapped? If the families do not "
+                f"matter, give --id {own}"
+            )
+
+
 def _require_records(
     table: TableFile, names: list[str], is_stated: bool, cells: dict[str, list[str]]
 ) -> None:
@@ -104,10 +128,8 @@ def _require_records(
             f"{table.path} has repeated ids in column {names[0]!r}: if those rows are records of "
             "the same individuals, name the column with --id"
         )
-    first = table.names[0]
-    is_family = fold(first).lstrip("#") == "fid" or table.id_column is not None
-    families, own = cells.get(first, []), cells[names[0]]
-    if is_family and not names[1:] and len({*zip(families, own, strict=False)}) > len({*own}):
+    families, own = cells.get(family_column(table) or "", []), cells[names[0]]
+    if not names[1:] and len({*zip(families, own, strict=False)}) > len({*own}):
         raise InputError(
             f"{table.path} has repeated ids in different families, which the matrix does not tell "
             "apart: keep only the rows of its individuals"

@@ -16,8 +16,8 @@ from srinv_mpi.data.selection import Selection
 from srinv_mpi.families.predictive import Predictive
 from srinv_mpi.gp.columns import COVARIATES, X
 from srinv_mpi.parallel import (
-    Group,
     Layout,
+    ProcessGroup,
     RowBlocks,
     gather_to_root,
     overlap,
@@ -34,7 +34,9 @@ class Queries:
 
     Making it reads a whole table, so that a bad row is refused before the work and not after."""
 
-    def __init__(self, group: Group, selection: Selection, model: Any, draws: int = 0) -> None:
+    def __init__(
+        self, group: ProcessGroup, selection: Selection, model: Any, draws: int = 0
+    ) -> None:
         responses, noises = [*map(model._columns, range(len(model._models)))], model._noises()
         if responses[1:] and not model._is_joint:
             raise InputError("the file has a model for each of several y: use it from Python")
@@ -178,7 +180,7 @@ class Queries:
 
 
 def variogram_arguments(
-    group: Group, selection: Selection, model: Any
+    group: ProcessGroup, selection: Selection, model: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Collective: those for a model's columns of a table, and the report's keys on them. Where
     --x names some of the model's own coordinates, the distances are in those."""

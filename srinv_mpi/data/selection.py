@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from srinv_mpi.base import InputError
 from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.files import matrices
+from srinv_mpi.files.sentinels import PLINK_SENTINEL
 from srinv_mpi.files.tables import Missing, TableFile, open_table
 from srinv_mpi.gp.formulas import columns_of, parse_terms, split
 
@@ -29,6 +30,7 @@ class Selection:
     noise_file: str | None = None
     rows: slice | None = None
     missing: list[str] | None = None
+    real: list[str] | None = None
     drop_missing: bool = False
     weight: str | None = None
     trials: str | None = None
@@ -45,7 +47,7 @@ class Selection:
     labels: list[str] | None = None
     numbers: list[str] | None = None  # these stay numbers, even if they also serve as labels
     needs_x: bool = True
-    sentinels: tuple[float, ...] = ()  # from the matrix: what its programs write for a gap
+    is_beside_plink: bool = False  # whether the matrix is PLINK's or GCTA's
 
     def open(self, path: str, wanted: Sequence[str] = (), may_be_grid: bool = True) -> TableFile:
         return open_table(path, wanted, may_be_grid, self.encoding, self.header, self.units)
@@ -96,4 +98,6 @@ class Selection:
     def missing_rule(self) -> Missing:
         marks = self.missing or []
         others = tuple(mark for mark in marks if mark.strip().lower() != "none")
-        return Missing(others, len(others) < len(marks), self.drop_missing, self.sentinels)
+        sentinels = (PLINK_SENTINEL,) * self.is_beside_plink
+        real = frozenset(each.strip().lower() for each in self.real or ())
+        return Missing(others, len(others) < len(marks), self.drop_missing, sentinels, real=real)

@@ -11,11 +11,12 @@ from typing import TypeVar
 
 from srinv_mpi.base import InputError, SrinvWarning
 from srinv_mpi.base.labels import sorted_levels
-from srinv_mpi.data.columns import Columns, add_side_files, read_input, selected_rows
+from srinv_mpi.data.columns import Columns, read_input, selected_rows
 from srinv_mpi.data.pairing import id_like
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.data.side_files import add_side_files
 from srinv_mpi.files.locate import locate
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 Result = TypeVar("Result")
 LEAST_SHARE_BYTES = 2**21
@@ -23,7 +24,7 @@ _BY_ROWS = ("npy", "hdf5", "parquet")  # formats in which any range of rows can 
 _FEW_ROWS = 200_000  # from the top of a text file, which the root reaches sooner
 
 
-def _quietly(group: Group, work: Callable[[], Result]) -> Result:
+def _quietly(group: ProcessGroup, work: Callable[[], Result]) -> Result:
     with group.together(), warnings.catch_warnings():
         warnings.simplefilter("error", SrinvWarning)
         return work()
@@ -52,7 +53,7 @@ def _readers(selection: Selection, processes: int) -> tuple[int, int | None]:
     return readers, selection.open(selection.input_path, selection.named_columns).count()
 
 
-def _read_shares(group: Group, selection: Selection) -> Columns | None:
+def _read_shares(group: ProcessGroup, selection: Selection) -> Columns | None:
     readers, total = group.broadcast(
         _quietly(group, lambda: _readers(selection, group.size) if group.is_root else None)
     )
@@ -104,7 +105,7 @@ def _read_shares(group: Group, selection: Selection) -> Columns | None:
     return ours
 
 
-def read_shares(group: Group, selection: Selection) -> Columns | None:
+def read_shares(group: ProcessGroup, selection: Selection) -> Columns | None:
     """Our rows, in the order of the processes. None leaves the file to the root."""
     if group.size == 1:
         return None

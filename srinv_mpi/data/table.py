@@ -11,15 +11,18 @@ import numpy as np
 
 from srinv_mpi.base import InputError
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import measurements, read_points, resolved
+from srinv_mpi.data.columns import measurements, resolved
 from srinv_mpi.data.selection import Selection
+from srinv_mpi.data.side_files import read_points
 from srinv_mpi.files.version import FileVersion
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 _IN_PYTHON = {
     r"--missing=none": 'missing="none"',
     r"--missing=(\S+) --drop-missing": r"missing=[\1], drop_missing=True",
     r"--missing=([^\s;]+)": r"missing=[\1]",
+    r",none\]": ',"none"]',
+    r"--real=0": "real=0",
     r"--drop-missing": "drop_missing=True",
     r"--missing\b": "missing",
     r"--x\b": "columns",
@@ -53,6 +56,7 @@ def read_table(
     units: Mapping[str, str] | None = None,
     encoding: str | None = None,
     header: bool | None = None,
+    real: Any = None,
     comm: Any = None,
 ) -> Table:
     """Collective: a `Table`, read and checked as the command does it. Every process gets it whole.
@@ -66,13 +70,14 @@ def read_table(
     units: of columns, in place of those that the file states; "date" or "none" for digits.
     encoding: of a text file that is not in UTF-8, UTF-16 or Windows-1252.
     header: whether a first row such as 0,1 numbers the columns, or is data.
+    real: 0 if that is data in a column which PLINK would take for a case/control status.
     comm: an mpi4py communicator; by default the world under a launcher.
     """
 
     def read() -> Table:
         _check_rows(rows)
         choices: Any = {"rows": rows, "missing": _listed(missing), "drop_missing": drop_missing}
-        choices |= {"units": units, "encoding": encoding, "header": header}
+        choices |= {"units": units, "encoding": encoding, "header": header, "real": _listed(real)}
         chosen = Selection(os.fspath(path), _listed(columns), ids=_listed(id), **choices)
         try:
             if columns is None:
@@ -88,6 +93,6 @@ def read_table(
         whole = Table(found.values["x"], found.names["x"], found.ids, units=found.units)
         return replace(whole.take(np.flatnonzero(complete)), dropped=np.flatnonzero(~complete))
 
-    group = Group.of(comm)
+    group = ProcessGroup.of(comm)
     with group.call(), group.costs.phase("read"):
         return group.decide(read)

@@ -7,17 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from srinv_mpi.base import Array, InputError
+from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.base.table import Table
-from srinv_mpi.data.columns import Columns, SideFile, for_matrix, require_known_units, resolved
+from srinv_mpi.data.columns import Columns, resolved
 from srinv_mpi.data.labels import text_columns
 from srinv_mpi.data.outputs import write_columns
+from srinv_mpi.data.pairing import family_column
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.files.failures import listing
+from srinv_mpi.data.side_files import SideFile, for_matrix, require_known_units
+from srinv_mpi.files.failures import listing, warn
 from srinv_mpi.files.locate import beside, is_bed, split_spec
 from srinv_mpi.files.names import fold
 from srinv_mpi.gp import formulas
 from srinv_mpi.matrices.matrix import Matrix
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 _FAM_TRAIT, _ID_NAMES = "5", ("fid", "iid", "sid")
 
@@ -64,9 +67,19 @@ class _Column:
     name: str  # in its table
     shown: str
 
+    @property
+    def is_of_individuals(self) -> bool:
+        return self.name == self.side.table.id_column or fold(self.name).lstrip("#") == "iid"
+
+    @property
+    def has_unknown_as_zero(self) -> bool:
+        """As PLINK's families, parents and sexes do."""
+        table = self.side.table
+        return self.name == family_column(table) or table.path.lower().endswith((".fam", ".psam"))
+
 
 class _Reader:
-    """A name is looked up in the table of traits, then in the files of covariates, and last in the
+    """A name is looked up in the files of covariates, then in the table of traits, and last in the
     .fam."""
 
     def __init__(self, selection: Selection, files: TraitFiles, K: Matrix, fam: str | None) -> None:
@@ -82,7 +95,7 @@ class _Reader:
         self._covariate_files = [
             SideFile(each, [], self.columns, selection) for each in (*files.covar, *files.qcovar)
         ]
-        self._sides = [self.traits, *self._covariate_files]
+        self._sides = [*self._covariate_files, self.traits]
 
     def find(self, name: str) -> _Column:
         for side in self._sides:
@@ -107,16 +120,38 @@ class _Reader:
                 if column in labels
                 else text_columns(side.table, own, self._selection.missing_rule)
             )
-            values.append(side.read(own, as_labels)[0])
+            values.append(found := side.read(own, as_labels)[0])
             if as_labels:
                 levels[column.shown] = self.columns.levels[column.name]
-            if as_labels and side.table.path.lower().endswith((".fam", ".psam")):
-                values[-1][values[-1] == 0] = np.nan  # an unknown family, parent or sex
+            if as_labels and column.has_unknown_as_zero:
+                found[found == 0] = np.nan
+            self._check_variation(column, found)
         return (
             self.with_ids(np.hstack(values), [each.shown for each in chosen], levels)
             if chosen
             else None
         )
+
+    def _check_variation(self, column: _Column, values: Array) -> None:
+        if len(known := np.unique(values[~np.isnan(values)])) > 1:
+            return
+        where = f"column {column.name!r} of {column.side.table.path}"
+        if "0" in (self._selection.missing or ()) and np.isnan(values).any():
+            raise InputError(
+                f"--missing=0 would leave only one value in {where}: write NA where a 0 is missing"
+            )
+        if not len(known):
+            raise InputError(f"{where} has no known value for any individual")
+        warn(f"{where} has the same value wherever it is known, so it has no effect")
+
+    def groups(self, chosen: Sequence[_Column]) -> Table | None:
+        """Where families reuse the ids of individuals, a group of those means the individuals."""
+        table, ids = self.table(chosen, chosen), self.columns.ids
+        for at, column in enumerate(chosen):
+            if table and ids and table.ids and column.is_of_individuals:
+                table.values[:, at] = label_codes(table.ids)
+                table.levels[column.shown] = sorted_levels(ids)
+        return table
 
     def numbers(self, name: str) -> Table:
         column = self.find(name)
@@ -132,21 +167,21 @@ class _Reader:
         typed = self.y_names or side.rest("choose the trait with --y")
         if typed[1:] and not self.y_names:
             raise InputError(
-                f"a model has one y, not {len(typed)}: choose one, or several, with --y"
+                f"{side.table.path} has {len(typed)} columns that may be traits: choose one, or "
+                f"several, with --y, from {listing(typed)}"
             )
-        names = resolved(side.table, typed, "--y")
-        labels = text_columns(side.table, names * selection.y_may_be_labels, selection.missing_rule)
-        values, names = side.read(names, labels)
+        values, names = side.responses(resolved(side.table, typed, "--y"))
         self.unused = self.columns.unused
         if not selection.joint:
             values[np.isnan(values).any(axis=1)] = np.nan
+        if not (selection.rhs or selection.y) and side.table.has("pheno1"):
+            typed = ["pheno1"]
         chosen = [
             _Column(side, own, name if own.isdecimal() else own)
             for own, name in zip(names, typed, strict=False)
         ]
-        levels = {
-            each.shown: self.columns.levels[each.name] for each in chosen if each.name in labels
-        }
+        known = self.columns.levels
+        levels = {each.shown: known[each.name] for each in chosen if each.name in known}
         return self.with_ids(values, [each.shown for each in chosen], levels), chosen
 
     def _whole_file(self, side: SideFile) -> list[_Column]:
@@ -166,7 +201,7 @@ class _Reader:
         )
         named = {each.side for each in formulas.columns_of(terms)}
         for side in (side for side in self._covariate_files if side not in named):
-            terms += [(formulas.Factor(each),) for each in self._whole_file(side)]
+            terms += [(formulas.FormulaFactor(each),) for each in self._whole_file(side)]
         chosen = formulas.columns_of(terms)
         shown = [each.shown for each in chosen]
         if len(set(terms)) < len(terms) or len(set(shown)) < len(shown):
@@ -202,7 +237,11 @@ def _refuse_doubtful_numbers(table: Table, of_covar: list[_Column]) -> None:
 
 
 def read_traits(
-    group: Group, selection: Selection, files: TraitFiles, matrices: list[Matrix], paths: list[str]
+    group: ProcessGroup,
+    selection: Selection,
+    files: TraitFiles,
+    matrices: list[Matrix],
+    paths: list[str],
 ) -> Traits:
     """Collective. Unless `selection` drops what is missing, a record needs only one trait."""
 
@@ -221,7 +260,7 @@ def read_traits(
             }:
                 raise InputError(f"the column {each.shown} is y, and cannot also predict it")
         sizes = {role: reader.numbers(name) for role, name in selection.sizes.items() if name}
-        labels = reader.table(groups, groups)
+        labels = reader.groups(groups)
         require_known_units(reader.columns, selection)
         return Traits(y, covariates, terms, labels, sizes, K.ids, reader.unused)
 

@@ -38,10 +38,10 @@ def family_of(name: Any, shape: Any = None, df: Any = None) -> Family | None:
     return family
 
 
-def given_sizes(name: str, trials: Any, exposure: Any, are_observed: bool = True) -> Any:
+def given_sizes(name: str, trials: Any, exposure: Any) -> Any:
     """Whichever of the two this family takes; None if it was left out, and so is 1."""
     _refuse_idle(name, {"trials": trials, "exposure": exposure}, "size_name")
-    if are_observed and trials is None and getattr(_KINDS.get(name), "size_name", "") == TRIALS:
+    if trials is None and getattr(_KINDS.get(name), "size_name", "") == TRIALS:
         raise InputError(
             "the binomial family needs each row's trials (--trials COL, or trials= in Python); "
             "for one trial in each row, take the family bernoulli"

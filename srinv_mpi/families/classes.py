@@ -8,7 +8,7 @@ from srinv_mpi.base import Array, InputError, row_labels
 from srinv_mpi.base.labels import is_text_code, label_code, label_codes, sorted_levels
 from srinv_mpi.base.table import Table
 from srinv_mpi.kernels.tables import as_cells, column_at, column_names, text_levels
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import ProcessGroup, in_form_of, own_rows
 
 _SHOWN = 6
 
@@ -26,10 +26,10 @@ def _codes(rows: Any) -> tuple[Array, list[str]]:
     return label_codes(flat).reshape(values.shape), levels or []
 
 
-def as_two_classes(group: Group, y: Any) -> tuple[Any, list[str] | None]:
+def as_two_classes(group: ProcessGroup, y: Any) -> tuple[Any, list[str] | None]:
     """Collective: y as 0 and 1, whole or in `RowBlocks` as it came, and the labels of those two.
     They are None where y was 0 and 1 already, or is no pair of labels. A gap stays NaN."""
-    rows = y.rows if isinstance(y, RowBlocks) else y
+    rows = own_rows(y)
     with group.together():
         codes, levels = _codes(rows)
     offers = group.allgather((np.unique(codes[~np.isnan(codes)])[:_SHOWN].tolist(), levels))
@@ -49,4 +49,4 @@ def as_two_classes(group: Group, y: Any) -> tuple[Any, list[str] | None]:
         codes = np.where(np.isnan(codes), np.nan, codes == label_code(classes[1]))
     names, ids = column_names(rows), row_labels(rows)
     coded = Table(codes, [*(names or ["y"])], ids) if names or ids else codes
-    return RowBlocks(coded) if isinstance(y, RowBlocks) else coded, classes if is_pair else None
+    return in_form_of(y, coded), classes if is_pair else None

@@ -113,7 +113,9 @@ class Predictive(ABC):
         return self._by_blocks(lambda part, at: part._tail(at, True), y)
 
     def quantile(self, level: Any) -> Array:
-        """The least y whose `cdf` reaches this `level`."""
+        """The least y whose `cdf` reaches this `level`, which is between 0 and 1."""
+        if np.any(np.less_equal(level, 0) | np.greater_equal(level, 1)):
+            raise InputError("the level of a quantile must be between 0 and 1, such as 0.975")
         return self._by_blocks(type(self)._quantile, level)
 
     def log_density(self, y: Any) -> Array:

@@ -1,5 +1,7 @@
 """What the relationship matrices of GCTA and PLINK share: a file of ids, and one triangle."""
 
+from pathlib import Path
+
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, spans
@@ -10,6 +12,15 @@ from srinv_mpi.files.text.records import WHITESPACE, split_untidy, trimmed
 _MIRRORED_ROWS = 256
 
 
+def _people(file: Path, encoding: str | None) -> tuple[list[list[str]], int]:
+    """Whichever of "FID IID SID" each line has, and the place of the IID among those."""
+    people = split_lines(locate(str(file), encoding))
+    header = [name.lstrip("#").upper() for name in people[0]] if people else []
+    if "IID" in header and header[0] in ("FID", "IID"):  # PLINK 2 may write one
+        return [person[: len(header)] for person in people[1:]], header.index("IID")
+    return [person[:2] for person in people], 1
+
+
 def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
     """The individuals' ids, or all of "FID IID SID" that there is if those repeat."""
     file = id_file(location.file)
@@ -17,16 +28,18 @@ def ids_beside(location: Location, are_needed: bool = True) -> list[str] | None:
         if are_needed:
             raise InputError(f"{location.spec} needs its ids beside it, in {file}")
         return None
-    people = split_lines(locate(str(file), location.encoding))
-    header = [name.lstrip("#").upper() for name in people[0]] if people else []
-    if "IID" in header and header[0] in ("FID", "IID"):  # PLINK 2 may write one
-        own, count, people = header.index("IID"), len(header), people[1:]
-    else:
-        own, count = 1, 2
+    people, own = _people(file, location.encoding)
     individuals = [person[: own + 1][-1] for person in people]
-    if len(set(individuals)) == len(people):
-        return individuals
-    return [" ".join(person[:count]) for person in people]
+    return individuals if len(set(individuals)) == len(people) else [*map(" ".join, people)]
+
+
+def families_beside(location: Location) -> dict[str, str]:
+    """Each individual's family, if there are families and `ids_beside` leaves them out."""
+    if (file := id_file(location.file)) is None or not file.is_file():
+        return {}
+    people, own = _people(file, location.encoding)
+    families = {person[1]: person[0] for person in people if own and person[1:]}
+    return families if len(families) == len(people) else {}
 
 
 def split_lines(file: Location) -> list[list[str]]:

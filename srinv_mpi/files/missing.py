@@ -20,6 +20,16 @@ class Missing:
     drop: bool = False  # --drop-missing
     sentinels: tuple[float, ...] = ()  # refused like -9999
     optional: tuple[str, ...] = ()  # the columns in which a gap is never refused
+    real: frozenset[str] = frozenset()  # --real, in lower case
+
+    def refusal(self, path: str, sentinel: float, count: int, where: str) -> InputError:
+        shown = str(sentinel).removesuffix(".0")
+        marks, real = (",".join((*self.marks, last)) for last in (shown, "none"))
+        return InputError(
+            f"{path} has {count} value(s) of {shown}, {where}: if they are missing values, give "
+            f"--missing={marks}{'' if self.drop else ' --drop-missing'}; if they are real, "
+            f"--missing={real}"
+        )
 
 
 @dataclass
@@ -83,13 +93,8 @@ class MissingValueCheck:
                 f"{self._gaps.where}: --drop-missing leaves such rows out"
             )
         for sentinel, tally in self._sentinels.items():
-            shown = str(sentinel).removesuffix(".0")
-            marks = ",".join((*self._missing.marks, shown))
-            raise InputError(
-                f"{self._path} has {tally.count} value(s) of {shown}, the first in {tally.where}: "
-                f"if they are missing values, give --missing={marks}"
-                f"{'' if self._missing.drop else ' --drop-missing'}; if they are real, "
-                "--missing=none"
+            raise self._missing.refusal(
+                self._path, sentinel, tally.count, f"the first in {tally.where}"
             )
         if self._elsewhere.count:
             warn(

@@ -12,7 +12,7 @@ from srinv_mpi.base import Array, InputError
 from srinv_mpi.files.atomic import atomic_path
 from srinv_mpi.files.writers import in_place, netcdf
 from srinv_mpi.files.writers.form import Append, Form
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 LEAST_SHARED_BYTES = 2**21
 # The module under `writers` for each extension. Only the one that is needed is imported.
@@ -55,7 +55,12 @@ def open_output(path: str, names: Sequence[str], **forms: Any) -> Iterator[Write
 
 
 def write_together(
-    group: Group, path: str, names: Sequence[str], values: Array, layout: Layout, **forms: Any
+    group: ProcessGroup,
+    path: str,
+    names: Sequence[str],
+    values: Array,
+    layout: Layout,
+    **forms: Any,
 ) -> bool:
     """Collective: each process writes its own rows, if the output is large and its format allows.
     Gives whether they did. `forms` are those of `open_output`."""

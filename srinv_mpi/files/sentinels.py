@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from srinv_mpi.base import Array
+from srinv_mpi.base import Array, InputError
 
 PLINK_SENTINEL = -9.0
 # Those of surveys, and of integers in netCDF and rasters.
@@ -34,3 +34,15 @@ def is_fill_value(values: Array) -> Array:
     found = (values <= -9999) | (values >= 1e20)
     found[found] = np.isin(values[found], _FILL_VALUES)
     return found
+
+
+def may_be_status(values: Array) -> bool:
+    """Whether PLINK would take these for controls and cases, 1 and 2, and their 0 for a gap."""
+    return {0, 2} <= set(np.unique(values[~np.isnan(values)]).tolist()) <= {0, 1, 2}
+
+
+def doubtful_status(path: str, name: str) -> InputError:
+    return InputError(
+        f"{path}: column {name!r} has only 0, 1 and 2, and to PLINK such a 0 is missing: write NA "
+        "for those, or give --real=0 for counts"
+    )

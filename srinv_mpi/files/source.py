@@ -33,7 +33,7 @@ class Request:
     marks: frozenset[str] = frozenset()  # further spellings of a missing value, in lower case
     start: int = 0
     stop: int | None = None
-    accept_sentinels: bool = False
+    has_real_zeros: bool = False  # in a column that PLINK would take for a status
     part: Part = WHOLE
 
 

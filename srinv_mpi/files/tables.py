@@ -42,7 +42,7 @@ class TableFile:
     def __init__(self, path: str, source: Source, stated: Mapping[str, str] | None = None) -> None:
         self.path, self.names, self.named = path, source.names, source.named
         self._source, self._part = source, WHOLE
-        self.aliases = source.aliases
+        self.aliases, self.sentinels = source.aliases, source.sentinels
         uses, folded = Counter(self.names), {fold(k): v for k, v in (stated or {}).items()}
         self._unique = {name: at for at, name in enumerate(self.names) if uses[name] == 1}
         self._unique = {**source.aliases, **self._unique}
@@ -124,7 +124,7 @@ class TableFile:
         check = MissingValueCheck(self.path, self._source, columns, missing)
         with reading(self.path):
             seen, (start, stop) = 0, self._bounds(rows)
-            how = marks, start, stop, missing.accept_sentinels, self._part
+            how = marks, start, stop, "0" in missing.real, self._part
             for batch in self._masks.batches(self._dates.batches, Request(columns, copied, *how)):
                 seen += len(batch.values)
                 check.look(batch)

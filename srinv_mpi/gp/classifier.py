@@ -12,12 +12,11 @@ from srinv_mpi.base.choices import BERNOULLI
 from srinv_mpi.base.labels import is_text_code, label_codes
 from srinv_mpi.base.table import Table
 from srinv_mpi.gp.estimators import GaussianProcess
-from srinv_mpi.gp.observations import in_form_of, own_rows
 from srinv_mpi.gp.options import KernelEstimator
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL
 from srinv_mpi.kernels.tables import column_names
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import ProcessGroup, RowBlocks, in_form_of, own_rows
 
 _SHARED = (
     *("n_features_in_", "feature_names_in_", "kernel_", "loglik_", "converged_", "info_"),
@@ -100,7 +99,7 @@ class GaussianProcessClassifier(ClassifierMixin, KernelEstimator):
         """
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        group = Group.of(self.comm)
+        group = ProcessGroup.of(self.comm)
         with group.call():
             with group.together():
                 own = np.unique(labels := _labels(y))[:3]

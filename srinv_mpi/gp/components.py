@@ -26,7 +26,7 @@ from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.matrix import MatrixSum, as_matrix
 from srinv_mpi.matrices.sums import SumRows
-from srinv_mpi.parallel import Group, digest_rows
+from srinv_mpi.parallel import ProcessGroup, digest_rows
 
 _OPTIONAL = ("covariances_", "correlations_", "tests_", "accuracy_", "liability_shares_")
 
@@ -116,7 +116,7 @@ class VarianceComponents:
         self.comm, self.threads, self.memory, self.progress = comm, threads, memory, progress
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
-    def _checked(self, group: Group) -> tuple[MatrixSum, Family | None, SearchOptions]:
+    def _checked(self, group: ProcessGroup) -> tuple[MatrixSum, Family | None, SearchOptions]:
         with group.together():
             listed = self.matrices if isinstance(self.matrices, list | tuple) else [self.matrices]
             if not listed:
@@ -125,7 +125,9 @@ class VarianceComponents:
             settings, family = Settings.of(vars(self)), family_of(self.family, self.shape, self.df)
             steps = None if self.refine is None else whole_number(self.refine, "refine", 0)
             is_restricted = one_of(self.objective, (REML, LIKELIHOOD), "objective") == REML
-            logdet_tol = self.logdet_tol and positive(self.logdet_tol, "logdet_tol")
+            logdet_tol = (
+                None if self.logdet_tol is None else positive(self.logdet_tol, "logdet_tol")
+            )
             checkpoint = Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
             tolerances = Tolerances(positive(self.tol, "tol"), logdet_tol)
             if family and (self.folds is not None or self.prevalence is not None):
@@ -171,7 +173,7 @@ class VarianceComponents:
         """
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        group = Group.of(
+        group = ProcessGroup.of(
             self.comm, threads=self.threads, memory=self.memory, progress=self.progress
         )
         with group.call():
@@ -192,7 +194,7 @@ class VarianceComponents:
 
     def _estimate(
         self,
-        group: Group,
+        group: ProcessGroup,
         total: MatrixSum,
         table: TraitTable,
         family: Family | None,

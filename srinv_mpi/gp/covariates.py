@@ -22,7 +22,7 @@ from srinv_mpi.kernels.tables import (
     refuse_dates_in_digits,
     text_levels,
 )
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import ProcessGroup, RowBlocks
 
 MOST_LEVELS = 1000
 
@@ -45,7 +45,7 @@ def coded_rows(rows: Any, labels: Collection[int] = ()) -> Coded:
     return replace(found, levels=found.levels or [None] * len(places))
 
 
-def coded(group: Group, covariates: Any, similar_labels: str | None = None) -> Coded:
+def coded(group: ProcessGroup, covariates: Any, similar_labels: str | None = None) -> Coded:
     """Collective: the covariates of a fit as numbers, whole or in `RowBlocks` as they came."""
     is_in_blocks = isinstance(covariates, RowBlocks)
     with group.together():
@@ -64,7 +64,7 @@ def coded(group: Group, covariates: Any, similar_labels: str | None = None) -> C
     return replace(found, values=RowBlocks(found.values)) if is_in_blocks else found
 
 
-def levels_in_use(group: Group, rows: Array, levels: Levels) -> Levels:
+def levels_in_use(group: ProcessGroup, rows: Array, levels: Levels) -> Levels:
     """Collective: those that some of the rows have."""
     used: Levels = []
     for column, listed in zip(rows.T, levels, strict=True):

@@ -12,10 +12,10 @@ from srinv_mpi.base.labels import label_codes
 from srinv_mpi.base.table import Table
 from srinv_mpi.gp import formulas
 from srinv_mpi.gp.covariates import coded, covariate_names, levels_in_use
-from srinv_mpi.gp.formulas import HARMONICS, LOG, POLY, Factor, Term, number_text
+from srinv_mpi.gp.formulas import HARMONICS, LOG, POLY, FormulaFactor, Term, number_text
 from srinv_mpi.gp.trend import centre_and_spread
 from srinv_mpi.kernels.tables import CodedTable, Levels
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import ProcessGroup, RowBlocks
 
 _MOST_DERIVED = 2000
 _CENTRED_BEYOND = 100.0  # spreads from zero: plain powers would then differ only in their rounding
@@ -38,7 +38,9 @@ class Design:
     terms: list[str] | None = None
 
     @classmethod
-    def of(cls, group: Group, coded: CodedTable, rows: Array, terms: list[Term] | None) -> "Design":
+    def of(
+        cls, group: ProcessGroup, coded: CodedTable, rows: Array, terms: list[Term] | None
+    ) -> "Design":
         """For our `rows` of the coded covariates, which the `terms` give by position."""
         names = covariate_names(coded.names, rows.shape[1])
         levels = levels_in_use(group, rows, coded.levels)
@@ -46,7 +48,7 @@ class Design:
             return cls(names, levels)
         centres, spreads = centre_and_spread(group, np.where([*map(bool, levels)], 0, rows))
 
-        def checked(factor: Factor) -> Factor:
+        def checked(factor: FormulaFactor) -> FormulaFactor:
             if factor.function and levels[at := factor.column]:
                 raise InputError(f"{factor.function} needs numbers, but {names[at]!r} has labels")
             centre, spread = float(centres[factor.column]), float(spreads[factor.column])
@@ -65,17 +67,17 @@ class Design:
     @cached_property
     def _terms(self) -> list[Term]:
         if self.terms is None:
-            return [(Factor(at),) for at in range(len(self.names))]
+            return [(FormulaFactor(at),) for at in range(len(self.names))]
         return formulas.with_columns(formulas.parse_terms(self.terms), self.names.index)
 
-    def _levels_of(self, factor: Factor, term: Term) -> list[str] | None:
+    def _levels_of(self, factor: FormulaFactor, term: Term) -> list[str] | None:
         if (listed := self.levels[factor.column]) is None:
             return None
         others = {*term} - {factor}
         return listed[1:] if not others or others in map(set, self._terms) else listed
 
     def _labels_of(self, term: Term) -> list[list[str]]:
-        def labels(factor: Factor) -> list[str]:
+        def labels(factor: FormulaFactor) -> list[str]:
             name, (first, second, *_) = self.names[factor.column], (*factor.numbers, 0.0, 0.0)
             if factor.function == POLY:
                 name = f"({name}{'-+'[second < 0]}{number_text(abs(second))})" if second else name
@@ -105,7 +107,7 @@ class Design:
         """The name of each regressor."""
         return [self._every_label[at] for at in self._kept]
 
-    def _values(self, factor: Factor, term: Term, rows: Array) -> Array:
+    def _values(self, factor: FormulaFactor, term: Term, rows: Array) -> Array:
         column, (first, second, *_) = rows[:, [factor.column]], (*factor.numbers, 0.0, 0.0)
         if factor.function == POLY:
             return np.asarray((column - second) ** np.arange(1, int(first) + 1))
@@ -138,7 +140,7 @@ class Design:
 
 
 def regressor_table(
-    group: Group,
+    group: ProcessGroup,
     count: int,
     covariates: RowBlocks | None,
     terms: list[str] | None,

@@ -9,38 +9,31 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from srinv_mpi.base import Array, InputError, positive, whole_number
+from srinv_mpi.base import Array, InputError
 from srinv_mpi.base.quantities import column_units
 from srinv_mpi.families.catalogue import family_of, given_sizes
 from srinv_mpi.families.predictive import checked_levels
-from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.files.store.identity import Identity, run_identity
+from srinv_mpi.files.store.identity import run_identity
 from srinv_mpi.gp.exact_regressor import ExactRegressor
-from srinv_mpi.gp.fit.fitting import fit
+from srinv_mpi.gp.fit.each_response import fit_apart, fit_jointly, kernel_for_inputs, noise_in_units
 from srinv_mpi.gp.fit.specification import Specification
-from srinv_mpi.gp.joint.fitting import fit_joint
 from srinv_mpi.gp.joint.space import variance_names
 from srinv_mpi.gp.mcmc import summaries
 from srinv_mpi.gp.mcmc.sampler import sample
 from srinv_mpi.gp.mcmc.sampling import Sampling
-from srinv_mpi.gp.model import Inputs, Model, point_names
+from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.model_file import ModelFile
-from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT, as_variances, noise_unit
-from srinv_mpi.gp.observations import ChosenCovariates, choose_covariates, observations, own_rows
-from srinv_mpi.gp.predict.predictor import PredictionOptions
+from srinv_mpi.gp.noise import SD, VARIANCE, WEIGHT
+from srinv_mpi.gp.observations import ChosenCovariates, choose_covariates, observations
 from srinv_mpi.gp.regressor import Regressor
-from srinv_mpi.gp.training import Observations
 from srinv_mpi.inverse.choice.method import settings_for_fit
 from srinv_mpi.inverse.covariance import PathLike
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
-from srinv_mpi.kernels.columns import bound, in_units, placed_on_sphere
 from srinv_mpi.kernels.contract import Kernel, sum_terms
-from srinv_mpi.kernels.expressions import parse_kernel
 from srinv_mpi.kernels.grid import KernelGrid
-from srinv_mpi.kernels.matern import Matern
+from srinv_mpi.kernels.matern import SquaredExponential
 from srinv_mpi.kernels.tables import column_names
-from srinv_mpi.kernels.translation import translated
-from srinv_mpi.parallel import Group, RowBlocks, digest_rows
+from srinv_mpi.parallel import ProcessGroup, RowBlocks, own_rows
 
 _STATISTICS = {f"{key}_": key for key in ("parameters", "aic", "gain_left", "restricted_loglik")}
 _STATISTICS |= {"covariances_": "covariances", "correlations_": "correlations"}
@@ -56,7 +49,7 @@ def _load(path: PathLike, comm: Any = None) -> Any:
     path: the file, which any number of processes can read.
     comm: an mpi4py communicator; by default the world under a launcher.
     """
-    stored = ModelFile.load(Group.of(comm), os.fspath(path))
+    stored = ModelFile.load(ProcessGroup.of(comm), os.fspath(path))
     first, options = stored.models[0], stored.options
     estimator: Regressor = GaussianProcess() if isinstance(first, Model) else GaussianProcessMCMC()
     if isinstance(first, Model):
@@ -72,62 +65,6 @@ def _load(path: PathLike, comm: Any = None) -> Any:
     estimator.set_params(**options | {"comm": comm, "lonlat": first.inputs.lonlat})
     estimator._adopt(stored.models, stored.is_vector)
     return estimator
-
-
-def _for_inputs(kernel: Any, inputs: Inputs) -> tuple[Any, bool]:
-    """The kernel to fit, and whether the points are first to be moved from angles into space."""
-    if kernel is not None and not isinstance(kernel, Kernel):
-        if "WhiteKernel" in repr(kernel):
-            raise InputError("leave the WhiteKernel out: `noise` takes its place")
-        kernel = translated(kernel, inputs.dim + inputs.lonlat) or kernel
-    kernel = bound(Matern() if kernel is None else kernel, inputs.x_names, inputs.dim)
-    names = point_names(inputs.x_names, inputs.dim)
-    units = [(inputs.units or {}).get(name) for name in names]
-    kernel = in_units(kernel, ["km", "km", *units[2:]] if inputs.lonlat else units, inputs.dim)
-    return placed_on_sphere(kernel, inputs.lonlat, inputs.dim)
-
-
-def _one_noise(noise: Any, inputs: Inputs) -> Any:
-    """A noise that is a quantity, as a number in the square of the unit of y."""
-    if not (unit := noise_unit(noise)):
-        return noise
-    value = np.asarray(getattr(noise, "magnitude", noise))
-    return as_variances(value, unit, inputs.y_unit, "noise").item()
-
-
-def _fit_apart(
-    group: Group,
-    observed: list[tuple[Observations, Inputs]],
-    wanted: list[Specification],
-    settings: Settings,
-    checkpoint: Checkpoint,
-) -> list[Model]:
-    models = []
-    for column, ((given, inputs), own) in enumerate(zip(observed, wanted, strict=True)):
-        identify = given.identifier(group, "fit", inputs, own, settings)
-        with checkpoint.run(identify, f"column{column}" if column else ""):
-            models.append(fit(group, given, inputs, own, settings, checkpoint))
-    return models
-
-
-def _fit_jointly(
-    group: Group,
-    observed: list[tuple[Observations, Inputs]],
-    wanted: list[Specification],
-    settings: Settings,
-    checkpoint: Checkpoint,
-) -> list[Model]:
-    def identify() -> Identity:
-        found: Identity = {}
-        for at, ((given, inputs), own) in enumerate(zip(observed, wanted, strict=True)):
-            rows = digest_rows(group, given.layout, 1.0 * given.users_rows[:, None])
-            found[f"column {at} of y"] = given.identifier(
-                group, "fit", inputs, own, settings, rows=rows
-            )()
-        return run_identity("fit", **found)
-
-    with checkpoint.run(identify):
-        return fit_joint(group, observed, wanted, settings, checkpoint)
 
 
 class _OptionAlone:
@@ -279,21 +216,23 @@ class GaussianProcess(ExactRegressor):
                 checkpoint = self._checkpoint(group)
                 family = family_of(self.family, self.shape, self.df)
                 sizes = given_sizes(self.family, trials, exposure)
-                kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
+                kernel = self._given_kernel()
             group.require_same((family, sizes is None), "the family")
             chosen = choose_covariates(group, X, covariates, self.covariates, kernel)
             data = chosen, y, known_noise, sample_weight, family, sizes
             observed, is_vector = observations(group, self, *data)
             with group.together():
-                kernel, lonlat = _for_inputs(chosen.kernel, observed[0][1])
+                kernel, lonlat = kernel_for_inputs(chosen.kernel, observed[0][1])
                 forms = {each.name: vars(self)[each.name] for each in fields(Specification)[2:]}
-                each = [Specification(kernel, _one_noise(noise, i), **forms) for _, i in observed]
+                each = [
+                    Specification(kernel, noise_in_units(noise, i), **forms) for _, i in observed
+                ]
             tolerances = self.tol, self.logdet_tol, self.refine
             group.require_same((run_identity("fit", each[0]), settings, tolerances), "the options")
             settings.refuse_idle_tol(self.tol)
             observed = [(given, replace(inputs, lonlat=lonlat)) for given, inputs in observed]
             with checkpoint.held():
-                fitter = _fit_jointly if self.joint else _fit_apart
+                fitter = fit_jointly if self.joint else fit_apart
                 models = fitter(group, observed, each, settings, checkpoint)
         self._adopt(models, is_vector)
         if family and sizes is not None and (names := column_names(own_rows(sizes))):
@@ -376,7 +315,7 @@ class GaussianProcessMCMC(Regressor):
 
     def __init__(
         self,
-        kernel: Kernel | None = None,
+        kernel: Kernel | str | None = None,
         grid: str | None = None,
         noise: float | None = None,
         *,
@@ -404,6 +343,7 @@ class GaussianProcessMCMC(Regressor):
         self.checkpoint, self.checkpoint_every = checkpoint, checkpoint_every
 
     load = staticmethod(_load)
+    _default_kernel = SquaredExponential()
 
     def fit(self, X: Any, y: Any) -> Self:
         """Collective: finds the posterior, and draws from it.
@@ -413,7 +353,7 @@ class GaussianProcessMCMC(Regressor):
         group = self._unfitted_group()
         with group.call():
             with group.together():
-                grid = KernelGrid.parse(self.grid, self.kernel, bool(self.standardize))
+                grid = KernelGrid.parse(self.grid, self._given_kernel(), bool(self.standardize))
                 forms = self.iterations, self.burn_in, bool(self.fitc), bool(self.standardize)
                 settings = Settings.of(vars(self))
                 checkpoint = self._checkpoint(group)
@@ -421,22 +361,13 @@ class GaussianProcessMCMC(Regressor):
                 group, self, ChosenCovariates(X, None, None), y
             )
             with group.together():
-                wanted = Sampling(grid, _one_noise(self.noise, inputs), *forms)
+                wanted = Sampling(grid, noise_in_units(self.noise, inputs), *forms)
             group.require_same((wanted, settings), "the options")
             if others:
                 raise InputError(f"the sampler takes one column of y, not {len(others) + 1}")
             mixture = sample(group, given, inputs, wanted, settings, checkpoint, not self.grid)
         self._adopt([mixture], is_vector)
         return self
-
-    def _request(self, group: Group, **options: Any) -> PredictionOptions:
-        group.require_same(options, "the options of a prediction")
-        tol, count = options["sd_tol"], options["check_points"]
-        if tol is not None and positive(tol, "sd_tol") >= 1:
-            raise InputError(f"the tolerance on sd is relative: {tol} is not below 1")
-        if count is not None and whole_number(count, "check_points", 0) > 128:
-            raise InputError("check_points must be at most 128")
-        return PredictionOptions(**options)
 
     def predict(
         self,
@@ -480,6 +411,7 @@ class GaussianProcessMCMC(Regressor):
         quantiles, exceed: as in `GaussianProcess.predict_columns`, for a normal distribution with
             that mean and sd.
         """
+        check_is_fitted(self)
         options: Any = {"sd_tol": sd_tol, "check_points": check_points, "with_latent": True}
         wanted = self._noises()[0].names, *checked_levels(quantiles, exceed)
         own = {VARIANCE: known_noise}

@@ -1,4 +1,4 @@
-"""What an exact process adds to predictions: a tolerance on sd, draws and validation."""
+"""What an exact process adds to predictions: covariances, averages, draws and validation."""
 
 import secrets
 from dataclasses import replace
@@ -12,7 +12,6 @@ from srinv_mpi.base import (
     Array,
     InputError,
     NotConverged,
-    positive,
     randomness,
     spans,
     whole_number,
@@ -21,18 +20,19 @@ from srinv_mpi.base.choices import DENSE
 from srinv_mpi.families.contract import EXPOSURE, TRIALS
 from srinv_mpi.families.predictive import checked_levels
 from srinv_mpi.gp.noise import VARIANCE, WEIGHT
+from srinv_mpi.gp.predict.contract import PredictionOptions
 from srinv_mpi.gp.predict.link_averages import response_averages
-from srinv_mpi.gp.predict.predictor import PredictionOptions, sample_of
+from srinv_mpi.gp.predict.predictor import sample_of
 from srinv_mpi.gp.predict.variances import SdMethod
 from srinv_mpi.gp.regressor import Regressor
 from srinv_mpi.gp.validation.sets import left_out_sets
 from srinv_mpi.gp.validation.validate import validate
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
-from srinv_mpi.parallel import Group, Layout, RowBlocks, gather_everywhere
+from srinv_mpi.parallel import Layout, ProcessGroup, RowBlocks, gather_everywhere
 
 
-def _seed(group: Group, random_state: Any) -> int:
+def _seed(group: ProcessGroup, random_state: Any) -> int:
     def draw() -> int:
         if isinstance(random_state, np.random.Generator | np.random.RandomState):
             return int.from_bytes(random_state.bytes(6))
@@ -45,7 +45,7 @@ def _seed(group: Group, random_state: Any) -> int:
     return whole_number(random_state, "random_state", least=0)
 
 
-def _group_codes(group: Group, groups: Any, n: int) -> Array:
+def _group_codes(group: ProcessGroup, groups: Any, n: int) -> Array:
     """Whole: each row's place among the sorted labels."""
     in_blocks = isinstance(groups, RowBlocks)
     with group.together():
@@ -66,7 +66,7 @@ def _group_codes(group: Group, groups: Any, n: int) -> Array:
     return group.decide(codes)
 
 
-def _shares(group: Group, layout: Layout, weights: Any, codes: Array) -> Array:
+def _shares(group: ProcessGroup, layout: Layout, weights: Any, codes: Array) -> Array:
     """Whole: the weights, over the sum of their group's."""
     whole = np.ones((layout.n, 1))
     if weights is not None:
@@ -88,25 +88,15 @@ def _by_role(known_noise: Any, weight: Any, trials: Any, exposure: Any) -> dict[
 class ExactRegressor(Regressor):
     tol: float
 
-    def _request(
-        self, group: Group, sd_tol: Any = None, check_points: Any = None, **others: Any
-    ) -> PredictionOptions:
+    def _request(self, group: ProcessGroup, **options: Any) -> PredictionOptions:
         """An iteration that was asked for is kept to. Otherwise solves take the cheapest way."""
         with group.together():
-            options = vars(self)
-            settings = Settings(product=options["product"])
-            if not options["approx"] and options["method"] != DENSE:
-                own = Settings.of(options)
-                settings = settings if own.leaves_method_open else own
-            if sd_tol is not None and positive(sd_tol, "sd_tol") >= 1:
-                raise InputError(f"the tolerance on sd is relative: {sd_tol} is not below 1")
-            if check_points is not None and whole_number(check_points, "check_points", 0) > 128:
-                raise InputError("check_points must be at most 128")
-        request = PredictionOptions(
-            settings, min(self.tol, DEFAULT_TOL), sd_tol=sd_tol, check_points=check_points, **others
-        )
-        group.require_same(request, "the options of a prediction")
-        return request
+            own = vars(self)
+            settings = Settings(product=own["product"])
+            if not own["approx"] and own["method"] != DENSE:
+                asked = Settings.of(own)
+                settings = settings if asked.leaves_method_open else asked
+        return super()._request(group, settings=settings, tol=min(self.tol, DEFAULT_TOL), **options)
 
     def _stacked(self, each: list[Array], axis: int = -1) -> Array:
         return each[0] if self._is_vector else np.stack(each, axis)
@@ -286,7 +276,10 @@ class ExactRegressor(Regressor):
         check_is_fitted(self)
         group, found, missed = self._group(), list[Any](), list[Any]()
         with group.call(), group.costs.phase("predict"):
-            request, are_apart = self._request(group, sd_tol), blocks is not None or by is not None
+            request, are_apart = (
+                self._request(group, sd_tol=sd_tol),
+                blocks is not None or by is not None,
+            )
             sets = group.decide(lambda: left_out_sets(self._models, folds, blocks, by, seed))
             fits = [
                 ([model], each) for model, each in zip(self._models, self._predictors, strict=True)
@@ -301,7 +294,7 @@ class ExactRegressor(Regressor):
             raise NotConverged(missed[0]).with_results({"validation": result})
         return result
 
-    def _coordinates(self, group: Group, X: Any) -> Array:
+    def _coordinates(self, group: ProcessGroup, X: Any) -> Array:
         """Our rows, whether or not the covariates come with them."""
         check_is_fitted(self)
         return self._points(group, X).rows
@@ -327,7 +320,10 @@ class ExactRegressor(Regressor):
             sample, count = sample_of(group, predictor.located(group, ours))
             total = count if total is None else whole_number(total, "total", least=count)
             method: SdMethod = predictor.choose_sd(
-                group, sample, total, self._request(group, sd_tol, check_points, with_latent=True)
+                group,
+                sample,
+                total,
+                self._request(group, sd_tol=sd_tol, check_points=check_points, with_latent=True),
             )
         self.info_.update(method.describe())
         return method

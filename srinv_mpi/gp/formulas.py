@@ -18,7 +18,7 @@ _TOKEN = re.compile(rf"(?:^|(?<=[(,*]))\s*(?:{_QUOTED})|.", re.DOTALL)
 _CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 
 
-class Factor(NamedTuple):
+class FormulaFactor(NamedTuple):
     """A column, by name or position, or a `function` of it with these further arguments."""
 
     column: Any
@@ -26,7 +26,7 @@ class Factor(NamedTuple):
     numbers: tuple[float, ...] = ()
 
 
-Term = tuple[Factor, ...]  # their product
+Term = tuple[FormulaFactor, ...]  # their product
 
 
 def split(text: str, separator: str = ",") -> list[str]:
@@ -56,9 +56,9 @@ def _are_fit(function: str, numbers: tuple[float, ...]) -> bool:
     return numbers[0] > 0 and (*numbers, 1)[1] in range(1, 101)
 
 
-def _factor(text: str, is_column: Callable[[str], bool]) -> Factor:
+def _factor(text: str, is_column: Callable[[str], bool]) -> FormulaFactor:
     if is_column(text) or not (call := _CALL.fullmatch(text)):
-        return Factor(text if is_column(text) else _name(text))
+        return FormulaFactor(text if is_column(text) else _name(text))
     if (function := call[1].lower()) not in _FORMS:
         raise InputError(
             f"the covariate {text!r} is no column, and no derived one: those are poly(COL,DEGREE), "
@@ -71,7 +71,7 @@ def _factor(text: str, is_column: Callable[[str], bool]) -> Factor:
         numbers = (math.nan,)
     if not column or not _are_fit(function, numbers):
         raise InputError(f"the covariate {text!r} must have the form {_FORMS[function]}")
-    return Factor(_name(column), function, numbers)
+    return FormulaFactor(_name(column), function, numbers)
 
 
 def parse_terms(chosen: Any, names: Collection[str] = ()) -> list[Term]:
@@ -84,7 +84,7 @@ def parse_terms(chosen: Any, names: Collection[str] = ()) -> list[Term]:
 
     def term(entry: Any) -> Term:
         if not isinstance(entry, str) or is_column(entry):
-            return (Factor(entry),)
+            return (FormulaFactor(entry),)
         if "" in (factors := split(entry, "*")) and "*" in entry:
             raise InputError(f"the covariate {entry!r} lacks a factor: for a power, use poly")
         return tuple(_factor(text, is_column) for text in factors)
@@ -114,7 +114,7 @@ def number_text(value: float) -> str:
 def spelt_terms(terms: list[Term]) -> list[str]:
     """As `parse_terms` reads them back."""
 
-    def spelt(factor: Factor) -> str:
+    def spelt(factor: FormulaFactor) -> str:
         name = factor.column
         name = name if name.isidentifier() else "'" + name.replace("'", "''") + "'"
         arguments = ",".join([name, *map(number_text, factor.numbers)])

@@ -17,7 +17,7 @@ from srinv_mpi.gp.trend import Trend, TrendError
 from srinv_mpi.kernels.contract import Kernel, kernel_from_record
 from srinv_mpi.kernels.coregional import Coregional  # noqa: F401 (a record names it by its tag)
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
-from srinv_mpi.parallel import Group, Layout, share_whole, shared
+from srinv_mpi.parallel import Layout, ProcessGroup, share_whole, shared
 
 FORMAT_VERSION = 3
 _HEADER_KEYS = ("models", "is_vector", "options")
@@ -58,8 +58,8 @@ class ModelFile:
     is_vector: bool  # whether y had no columns
     options: dict[str, Any]  # of the estimator
 
-    def save(self, group: Group, path: str) -> None:
-        """Collective."""
+    def save(self, group: ProcessGroup, path: str) -> None:
+        """Collective: the root writes the file."""
 
         def write() -> None:
             arrays: dict[str, Any] = {}
@@ -73,8 +73,8 @@ class ModelFile:
             group.on_root(write)
 
     @classmethod
-    def load(cls, group: Group, path: str) -> "ModelFile":
-        """Collective."""
+    def load(cls, group: ProcessGroup, path: str) -> "ModelFile":
+        """Collective: from a file of any released format."""
         with group.costs.phase("read"):
             large = _large_arrays(group, path)
         with (
@@ -94,7 +94,7 @@ class ModelFile:
         return cls(**parts)
 
 
-def _large_arrays(group: Group, path: str) -> dict[str, Any]:
+def _large_arrays(group: ProcessGroup, path: str) -> dict[str, Any]:
     """Collective. Each process reads a share of them, and each node then holds them once."""
     if group.size == 1:
         return {}

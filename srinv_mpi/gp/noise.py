@@ -14,7 +14,7 @@ from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.posterior import Mixture
 from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.kernels.tables import CodedTable
-from srinv_mpi.parallel import RowBlocks
+from srinv_mpi.parallel import own_rows
 
 VARIANCE, SD, WEIGHT = "variance", "sd", "weight"
 NO_KNOWN_NOISE = "a known error of y is not one of log y: give a column of logarithms as y instead"
@@ -23,7 +23,7 @@ ARGUMENTS = {VARIANCE: "known_noise", WEIGHT: "sample_weight", TRIALS: TRIALS, E
 
 def noise_unit(noise: Any) -> str | None:
     """The unit that a noise states: one variance, or one for each point."""
-    rows = noise.rows if isinstance(noise, RowBlocks) else noise
+    rows = own_rows(noise)
     return next(iter(column_units(rows)), None) or stated_unit(rows)
 
 

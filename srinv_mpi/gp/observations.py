@@ -30,17 +30,8 @@ from srinv_mpi.kernels.columns import (
 )
 from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.kernels.tables import CodedTable, as_cells, column_names, columns_at
-from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks
+from srinv_mpi.parallel import GivenRows, Layout, ProcessGroup, RowBlocks, in_form_of, own_rows
 from srinv_mpi.parallel.backend import backend_name
-
-
-def own_rows(table: Any) -> Any:
-    return table.rows if isinstance(table, RowBlocks) else table
-
-
-def in_form_of(table: Any, rows: Any) -> Any:
-    """The rows, in `RowBlocks` if the table is."""
-    return RowBlocks(rows) if isinstance(table, RowBlocks) else rows
 
 
 def validated(estimator: Any, X: Any, points: CodedTable, is_fit: bool) -> CodedTable:
@@ -70,7 +61,7 @@ class ChosenCovariates(NamedTuple):
 
 
 def choose_covariates(
-    group: Group, X: Any, covariates: Any, chosen: Any, kernel: Any
+    group: ProcessGroup, X: Any, covariates: Any, chosen: Any, kernel: Any
 ) -> ChosenCovariates:
     """Collective. Plain covariates leave X, but for those that the kernel names, which its terms
     with no `on` then do not take. A column that only derived ones use stays as it is.
@@ -103,7 +94,9 @@ def _every_place(table: Any) -> list[int]:
     return [*range(as_cells(table).shape[1])]
 
 
-def _agreed_units(group: Group, units: Sequence[str | None], rows: Any) -> Sequence[str | None]:
+def _agreed_units(
+    group: ProcessGroup, units: Sequence[str | None], rows: Any
+) -> Sequence[str | None]:
     """Collective: the unit of each column, or none at all. A process without rows has no say."""
     offers = group.allgather(list(units) if units and own_rows(rows).shape[0] else None)
     stated: list[list[str | None]] = [each if any(each) else [] for each in offers if each]
@@ -112,7 +105,7 @@ def _agreed_units(group: Group, units: Sequence[str | None], rows: Any) -> Seque
     return stated[0] if stated else []
 
 
-def _points(group: Group, estimator: Any, X: Any, kernel: Any) -> tuple[GivenRows, Inputs]:
+def _points(group: ProcessGroup, estimator: Any, X: Any, kernel: Any) -> tuple[GivenRows, Inputs]:
     """Collective: our rows of the coordinates, and what is known of their columns."""
     with group.together():
         kernel, points = coded_points(kernel, own_rows(X))
@@ -138,7 +131,7 @@ def _points(group: Group, estimator: Any, X: Any, kernel: Any) -> tuple[GivenRow
     )
 
 
-def _weights(group: Group, layout: Layout, given: Any) -> Array:
+def _weights(group: ProcessGroup, layout: Layout, given: Any) -> Array:
     weights = per_point(group, layout, given, "sample_weight")
     with group.together():
         if weights.shape[1] != 1 or (weights < 0).any():
@@ -146,7 +139,7 @@ def _weights(group: Group, layout: Layout, given: Any) -> Array:
     return weights[:, 0]
 
 
-def _sizes(group: Group, family: Family, y: GivenRows, given: Any) -> Array | None:
+def _sizes(group: ProcessGroup, family: Family, y: GivenRows, given: Any) -> Array | None:
     """Our rows of the trials or the exposure, if any, once y has proved possible with them."""
     sizes = per_point(group, y.layout, 1.0 if given is None else given, family.size_name or "")
     with group.together():
@@ -157,7 +150,7 @@ def _sizes(group: Group, family: Family, y: GivenRows, given: Any) -> Array | No
     return None if given is None else sizes[:, 0].copy()
 
 
-def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Array:
+def _known_noise(group: ProcessGroup, layout: Layout, given: Any, outputs: int) -> Array:
     noise = per_point(group, layout, given, "the known noise")
     with group.together():
         if noise.shape[1] not in (1, outputs):
@@ -168,7 +161,7 @@ def _known_noise(group: Group, layout: Layout, given: Any, outputs: int) -> Arra
 
 
 def _covariates(
-    group: Group, coded: CodedTable, rows: Array, terms: list[Term] | None, inputs: Inputs
+    group: ProcessGroup, coded: CodedTable, rows: Array, terms: list[Term] | None, inputs: Inputs
 ) -> Inputs:
     """Collective: the inputs with these covariates, of which `rows` are ours that are used."""
     design = Design.of(group, coded, rows, terms)
@@ -186,7 +179,7 @@ def _covariates(
     )
 
 
-def _with_gaps(group: Group, y: Any, layout: Layout) -> tuple[GivenRows, Array]:
+def _with_gaps(group: ProcessGroup, y: Any, layout: Layout) -> tuple[GivenRows, Array]:
     """Collective: our rows of y with zeros in its gaps, and which cells are observed."""
     with group.together():
         cells = with_gaps(own_rows(y), "y")
@@ -195,7 +188,7 @@ def _with_gaps(group: Group, y: Any, layout: Layout) -> tuple[GivenRows, Array]:
 
 
 def observations(
-    group: Group,
+    group: ProcessGroup,
     estimator: Any,
     chosen: ChosenCovariates,
     y: Any,

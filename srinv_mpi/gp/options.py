@@ -11,6 +11,11 @@ from srinv_mpi.kernels.matern import Matern
 
 class KernelEstimator(BaseEstimator):
     kernel: Any
+    _default_kernel: Kernel = Matern()
+
+    def _given_kernel(self) -> Any:
+        """An expression is parsed, and anything else is as it was given."""
+        return parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
 
     def __sklearn_clone__(self) -> Self:
         # A communicator cannot be copied.
@@ -40,6 +45,5 @@ class KernelEstimator(BaseEstimator):
         if nested and hasattr(self.kernel, "set_params"):  # one of scikit-learn's
             self.kernel = clone(self.kernel).set_params(**nested)
         elif nested:
-            kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel
-            self.kernel = (kernel or Matern()).with_values(nested)
+            self.kernel = (self._given_kernel() or self._default_kernel).with_values(nested)
         return self

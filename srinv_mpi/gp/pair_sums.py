@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, positive, randomness, spans, whole_number
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 DEFAULT_BINS, _MOST_BINS = 15, 1000
 _ALL_PAIRS_UP_TO = 2e7
@@ -71,7 +71,7 @@ def _bands(points: Array, edges: Array, seed: int) -> list[_Band]:
 
 
 def _pairs(
-    group: Group, points: Array, band: _Band, reach: float
+    group: ProcessGroup, points: Array, band: _Band, reach: float
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Our share of them, in both orders: the places among the band's rows, and the distances."""
     from scipy.spatial import cKDTree
@@ -118,7 +118,7 @@ class _SampledPairs:
             np.vstack([self._held, np.transpose([v[new] for v in (bins, keys, first, second)])])
         )
 
-    def means(self, group: Group, expected: Expected) -> Array:
+    def means(self, group: ProcessGroup, expected: Expected) -> Array:
         """Collective: in each bin."""
         self._keep(np.vstack(group.allgather(self._held)))
         (bins, _, first, second), size = self._held.astype(np.int64).T, len(self._limits)
@@ -128,7 +128,7 @@ class _SampledPairs:
 
 
 def empirical(
-    group: Group,
+    group: ProcessGroup,
     points: Array,
     y: Array,
     options: tuple[Any, Any, int],

@@ -26,15 +26,23 @@ from srinv_mpi.gp.joint.results import joint_description
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.model_file import FORMAT_VERSION, ModelFile
 from srinv_mpi.gp.noise import ARGUMENTS, ObservationNoise, noise_unit
-from srinv_mpi.gp.observations import in_form_of, own_rows, validated
+from srinv_mpi.gp.observations import validated
 from srinv_mpi.gp.options import KernelEstimator
+from srinv_mpi.gp.predict.contract import PredictionOptions
 from srinv_mpi.gp.predict.mixture import MixturePredictor
-from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
+from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.training_rows import TrainingRows
 from srinv_mpi.inverse.arguments import per_point
 from srinv_mpi.inverse.settings import NO_PRODUCT
 from srinv_mpi.kernels.tables import CodedTable, as_cells, column_at, column_names, columns_at
-from srinv_mpi.parallel import GivenRows, Group, RowBlocks, gather_everywhere
+from srinv_mpi.parallel import (
+    GivenRows,
+    ProcessGroup,
+    RowBlocks,
+    gather_everywhere,
+    in_form_of,
+    own_rows,
+)
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
@@ -49,10 +57,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     checkpoint_every: float | None
     _in_the_model: tuple[str, ...] = ()  # options that a file takes from the fitted model
 
-    def _group(self) -> Group:
-        return Group.of(self.comm, threads=self.threads, memory=self.memory, progress=self.progress)
+    def _group(self) -> ProcessGroup:
+        return ProcessGroup.of(
+            self.comm, threads=self.threads, memory=self.memory, progress=self.progress
+        )
 
-    def _unfitted_group(self) -> Group:
+    def _unfitted_group(self) -> ProcessGroup:
         """Forgets an earlier fit, so that one which fails leaves nothing to predict with."""
         for name in [n for n in vars(self) if n.endswith("_") or n in ("_models", "_predictors")]:
             delattr(self, name)
@@ -61,7 +71,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_models")
 
-    def _checkpoint(self, group: Group) -> Checkpoint:
+    def _checkpoint(self, group: ProcessGroup) -> Checkpoint:
         return Checkpoint.of(group, self.checkpoint, self.checkpoint_every)
 
     def _columns(self, response: int = 0) -> ModelColumns:
@@ -76,7 +86,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
         return [ObservationNoise(model, predictor.noise) for model, predictor in pairs]
 
     def _conformed(
-        self, group: Group, columns: ModelColumns, role: str, table: Any, layout: Any = None
+        self, group: ProcessGroup, columns: ModelColumns, role: str, table: Any, layout: Any = None
     ) -> GivenRows:
         """Our rows of the coordinates or the covariates, as the model takes them."""
         with group.together():
@@ -94,13 +104,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
             values = columns.conform(role, replace(coded, values=values))
         return GivenRows(group, in_form_of(table, values), name, layout)
 
-    def _points(self, group: Group, X: Any) -> GivenRows:
+    def _points(self, group: ProcessGroup, X: Any) -> GivenRows:
         """Our rows of the coordinates of a prediction, whether or not X has the covariates too."""
         if np.shape(own_rows(X))[-1:] > (self.n_features_in_,):
             X = self._split(group, X, None)[0]
         return self._conformed(group, self._columns(), COORDINATES, X)
 
-    def _split(self, group: Group, X: Any, covariates: Any) -> tuple[Any, Any]:
+    def _split(self, group: ProcessGroup, X: Any, covariates: Any) -> tuple[Any, Any]:
         """The coordinates and the covariates of a prediction. Unless those come apart, they are the
         columns of X that have their names, or else those that the option `covariates` gives."""
         inputs, chosen = self._models[0].inputs, vars(self).get("covariates")
@@ -119,7 +129,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     def _adopt(self, models: list[Any], is_vector: bool) -> None:
         """Takes fitted models, and sets the attributes that end in an underscore."""
         self._models, self._is_vector, inputs = models, is_vector, models[0].inputs
-        self.n_features_in_, self.n_covariates_ = inputs.dim, inputs.covariates
+        self.n_features_in_ = inputs.dim
         self._is_joint = bool(getattr(models[0], "joint", None))
         infos: Any = [
             NO_PRODUCT | model.method for model in models[: 1 if self._is_joint else None]
@@ -154,7 +164,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
 
     def _new_sizes(
         self,
-        group: Group,
+        group: ProcessGroup,
         X: Any,
         points: GivenRows,
         covariates: Array,
@@ -195,7 +205,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
     @contextmanager
     def _asking(
         self, X: Any, covariates: Any, own: dict[str, Any] | None = None, needs_noise: bool = True
-    ) -> Iterator[tuple[Group, GivenRows, Any, Array]]:
+    ) -> Iterator[tuple[ProcessGroup, GivenRows, Any, Array]]:
         """Wraps a prediction. It gives our rows of the points, of the covariates' regressors, and
         of the sizes of a new observation of each y. Those are zero unless the rows' `own` are
         given, by role."""
@@ -217,11 +227,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, KernelEstimator):
             with group.costs.phase("predict"):
                 yield group, points, Regressors(extra, design), noise
 
-    def _request(self, group: Group) -> PredictionOptions:
-        return PredictionOptions()
+    def _request(self, group: ProcessGroup, **options: Any) -> PredictionOptions:
+        with group.together():
+            request = PredictionOptions(**options)
+        group.require_same(request, "the options of a prediction")
+        return request
 
     @staticmethod
-    def _alike(group: Group, points: GivenRows, ours: Array) -> Array:
+    def _alike(group: ProcessGroup, points: GivenRows, ours: Array) -> Array:
         return ours if points.is_distributed else gather_everywhere(group, ours, points.layout)
 
     def _predict(

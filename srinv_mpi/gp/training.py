@@ -16,7 +16,7 @@ from srinv_mpi.gp.trend import Trend, centre_and_spread, regress
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.features import on_sphere
-from srinv_mpi.parallel import Group, Layout, digest_rows, gather_everywhere, pick_rows
+from srinv_mpi.parallel import Layout, ProcessGroup, digest_rows, gather_everywhere, pick_rows
 from srinv_mpi.parallel.halo import fetch_rows
 
 _SAMPLED_POINTS = (64, 2000)  # to tell the size of a kernel, and the scales of the data
@@ -43,7 +43,7 @@ class Observations:
         rows = self.layout.my_rows
         return rows if self.is_used is None else np.flatnonzero(self.is_used)[rows]
 
-    def where(self, group: Group, is_kept: Array) -> "Observations":
+    def where(self, group: ProcessGroup, is_kept: Array) -> "Observations":
         """Collective: some of the user's rows."""
         if (layout := Layout.of_blocks(int(is_kept.sum()), group)).n == self.layout.n:
             return self
@@ -53,7 +53,7 @@ class Observations:
         return replace(Observations(layout, *kept), is_used=is_used)
 
     def identifier(
-        self, group: Group, task: str, inputs: Inputs, *options: Any, **others: Any
+        self, group: ProcessGroup, task: str, inputs: Inputs, *options: Any, **others: Any
     ) -> Callable[[], Identity]:
         """For a checkpoint of work on these observations."""
 
@@ -76,7 +76,7 @@ class Training:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         given: Observations,
         trend: str,
         mean: float,

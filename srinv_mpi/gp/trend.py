@@ -7,14 +7,16 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from srinv_mpi.base import EPS, Array
 from srinv_mpi.linalg.tsqr import triangle_of
-from srinv_mpi.parallel import Group, Layout, share_whole
+from srinv_mpi.parallel import Layout, ProcessGroup, share_whole
 
 # Of the regressors' own sizes. A smaller combination of them is rounding, such as that of numbers
 # written with 15 digits.
 _DEPENDENT_BELOW = 1e-13
 
 
-def centre_and_spread(group: Group, rows: Array, centred: bool = True) -> tuple[Array, Array]:
+def centre_and_spread(
+    group: ProcessGroup, rows: Array, centred: bool = True
+) -> tuple[Array, Array]:
     """Collective: of each column. The spread of a constant column is exactly 0."""
     count = group.sum(len(rows))
     highest, lowest = group.max(
@@ -42,7 +44,7 @@ class Trend:
         return np.hstack([points, covariates]) if kind == "linear" else covariates
 
     @classmethod
-    def of(cls, group: Group, kind: str, points: Array, covariates: Array) -> "Trend":
+    def of(cls, group: ProcessGroup, kind: str, points: Array, covariates: Array) -> "Trend":
         """Collective, from our rows."""
         centre, spread = centre_and_spread(
             group, cls._raw(kind, points, covariates), kind != "none"
@@ -53,7 +55,7 @@ class Trend:
         regressors = (self._raw(self.kind, points, covariates) - self.centre) * self.inverse_spread
         return np.hstack([np.ones((len(points), int(self.kind != "none"))), regressors])
 
-    def orthogonal_basis(self, group: Group, design: Array) -> tuple[Array, Array]:
+    def orthogonal_basis(self, group: ProcessGroup, design: Array) -> tuple[Array, Array]:
         """Collective, from our rows: T, such that `design` T has orthogonal columns with a mean
         square of 1, and an orthonormal basis of the coefficients that the data do not determine.
 
@@ -102,7 +104,7 @@ def regress(gram: Array) -> Array:
     return np.asarray(coefficients / lengths)
 
 
-def gls_weights(group: Group, values: Array, solved: Array) -> Array:
+def gls_weights(group: ProcessGroup, values: Array, solved: Array) -> Array:
     """Collective: the column w for which `values` w is y less its generalised least-squares trend.
     `values` holds y and the regressors, and `solved` is A⁻¹ times them."""
     gram = group.sum(values.T @ solved)
@@ -119,7 +121,7 @@ def weighted_rows(weights: Array, places: Array, values: Array) -> Array:
     return np.asarray(csr_array(entries, shape=(sets, len(values))) @ values)
 
 
-def _inverse_root(group: Group, regressors: Array, solved: Array) -> Array:
+def _inverse_root(group: ProcessGroup, regressors: Array, solved: Array) -> Array:
     """Collective: S, where S Sᵀ is the covariance of the generalised least-squares coefficients."""
     gram = group.sum(regressors.T @ solved)
 
@@ -148,7 +150,7 @@ class TrendError:
     @classmethod
     def of(
         cls,
-        group: Group,
+        group: ProcessGroup,
         layout: Layout,
         basis: Array,
         regressors: Array,
@@ -172,7 +174,7 @@ class TrendError:
     @classmethod
     def provisional(
         cls,
-        group: Group,
+        group: ProcessGroup,
         layout: Layout,
         basis: Array,
         regressors: Array,

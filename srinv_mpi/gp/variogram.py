@@ -9,18 +9,18 @@ from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.pair_sums import DEFAULT_BINS, Expected, Variogram, empirical
 from srinv_mpi.kernels.columns import coded_points, with_degrees
 from srinv_mpi.kernels.features import on_sphere
-from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
+from srinv_mpi.parallel import GivenRows, Layout, ProcessGroup, RowBlocks, gather_everywhere
 
 _BLOCK = 64
 
 
-def _whole_y(group: Group, y: Any, layout: Layout) -> Array:
+def _whole_y(group: ProcessGroup, y: Any, layout: Layout) -> Array:
     if (rows := GivenRows(group, y, "y", layout).rows).shape[1] != 1:
         raise InputError(f"a variogram takes one y, not {rows.shape[1]}")
     return gather_everywhere(group, rows[:, 0], layout)
 
 
-def _plain_points(group: Group, X: Any, lonlat: bool) -> tuple[Array, Layout]:
+def _plain_points(group: ProcessGroup, X: Any, lonlat: bool) -> tuple[Array, Layout]:
     is_in_blocks = isinstance(X, RowBlocks)
     with group.together():
         coded = with_degrees(None, coded_points(None, X.rows if is_in_blocks else X)[1], lonlat)
@@ -128,7 +128,7 @@ def variogram(
     comm: an mpi4py communicator; by default the world under a launcher. A model has its own.
     """
     options = bins, max_distance, whole_number(seed, "seed", least=0)
-    group = model._group() if model is not None else Group.of(comm)
+    group = model._group() if model is not None else ProcessGroup.of(comm)
     with group.call():
         group.require_same((options, lonlat, on, response), "the options")
         if model is not None:

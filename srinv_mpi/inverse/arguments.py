@@ -12,12 +12,19 @@ from srinv_mpi.base.quantities import stated_unit
 from srinv_mpi.kernels.columns import column_names
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.opening import is_in_blocks, labels_of
-from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks, gather_everywhere
+from srinv_mpi.parallel import (
+    GivenRows,
+    Layout,
+    ProcessGroup,
+    RowBlocks,
+    gather_everywhere,
+    own_rows,
+)
 
 RESULT_BYTES = 24  # for each entry of our rows, with its copies
 
 
-def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
+def per_point(group: ProcessGroup, layout: Layout, values: Any, name: str) -> Array:
     """Collective: our rows of one number, or of one for each point, as a column."""
     if not (isinstance(values, RowBlocks) or is_sparse(values) or np.asanyarray(values).ndim):
         with group.together():
@@ -28,7 +35,7 @@ def per_point(group: Group, layout: Layout, values: Any, name: str) -> Array:
 
 
 def _unit_of(values: Any) -> str | None:
-    return stated_unit(values.rows if isinstance(values, RowBlocks) else values)
+    return stated_unit(own_rows(values))
 
 
 class Arguments:
@@ -38,7 +45,7 @@ class Arguments:
         self._group, self._layout, self.is_in_blocks = matrix.group, matrix.layout, is_in_blocks(K)
         self._labels = self._group.on_root(lambda: labels_of(K))
         points = getattr(K, "X", None)
-        self.column_names = column_names(getattr(points, "rows", points))
+        self.column_names = column_names(own_rows(points))
         self._noise_unit: str | None = None
 
     def _refuse_other_order(self, values: Any, name: str) -> None:
@@ -97,7 +104,7 @@ class Arguments:
         with self._group.call():
             self._refuse_other_order(values, name)
             self._refuse_other_units(values, name, mean)
-            rows = values.rows if isinstance(values, RowBlocks) else values
+            rows = own_rows(values)
             if entries := int(self._group.max(math.prod(rows.shape) if is_sparse(rows) else 0)):
                 what = f"the sparse {name}, which is made dense,"
                 self._group.require_memory(RESULT_BYTES * entries, what, "pass fewer columns")

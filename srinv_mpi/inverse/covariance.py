@@ -21,7 +21,7 @@ from srinv_mpi.inverse.gradient import derivatives_of, named_parameters
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, checked_rcond
 from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
 from srinv_mpi.inverse.solvers import answers
-from srinv_mpi.inverse.solvers.iterative import MAX_PROBES
+from srinv_mpi.inverse.solvers.probing import MAX_PROBES
 from srinv_mpi.inverse.spectrum import Spectrum, dense_spectrum, sketched_spectrum
 from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.kernels.contract import Kernel
@@ -29,7 +29,7 @@ from srinv_mpi.kernels.tables import column_names
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup, own_rows
 from srinv_mpi.parallel.backend import backend_name
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def _cutoff(pseudo: bool, rcond: float | None, tol: float | None) -> float | Non
     return checked_rcond(DEFAULT_RCOND if rcond is None else rcond) if pseudo else None
 
 
-def _shrinkage(group: Group, draws: Any, n: int, noise: Array) -> float:
+def _shrinkage(group: ProcessGroup, draws: Any, n: int, noise: Array) -> float:
     """Of the inverse of a sample covariance (Hartlap, Simon and Schneider, 2007)."""
     if draws is None:
         return 1.0
@@ -132,7 +132,9 @@ class Covariance:
         estimated_from: int | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        self._group = group = Group.of(comm, threads=threads, memory=memory, progress=progress)
+        self._group = group = ProcessGroup.of(
+            comm, threads=threads, memory=memory, progress=progress
+        )
         with group.call():
             with group.together():
                 self._settings, variance = Settings.of(given), positive(variance, "variance")
@@ -415,7 +417,7 @@ class Covariance:
         )
         if rows.shape[1] != 1:
             raise InputError(f"least squares take one y, not {rows.shape[1]}")
-        names = column_names(getattr(X, "rows", X)) or map(str, range(design.shape[1]))
+        names = column_names(own_rows(X)) or map(str, range(design.shape[1]))
         tolerances = {"tol": positive(tol, "tol"), "logdet_tol": logdet_tol}
         with self._work.task("gls", tolerances, y=rows, X=design):
             given = rows, design, [*names], (tol, logdet_tol), self._shrinkage

@@ -23,7 +23,7 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.coupled import CoupledRows
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.products.single import SingleProduct, has_single_product, rates_between
-from srinv_mpi.parallel import Group, Layout, overlap
+from srinv_mpi.parallel import Layout, ProcessGroup, overlap
 
 STEP = 1e-4  # of a central difference, whose relative error is then about 1e-8
 _PRODUCT_TOLERANCE = 1e-11  # that step magnifies it
@@ -47,7 +47,7 @@ class Derivative:
 
 
 def kernel_difference(
-    group: Group, points: Array, layout: Layout, plus: Kernel, minus: Kernel, multiple: float
+    group: ProcessGroup, points: Array, layout: Layout, plus: Kernel, minus: Kernel, multiple: float
 ) -> list[tuple[float, RowMatrix]]:
     """`multiple` times the difference of two kernels of one form, in the terms that differ."""
     terms: list[tuple[float, RowMatrix]] = []
@@ -170,7 +170,7 @@ def _along_series(
     return Differentiated.exact(images, np.array(traces), diagonal)
 
 
-def _smoothed(group: Group, noisy: Array, guide: Array) -> Array:
+def _smoothed(group: ProcessGroup, noisy: Array, guide: Array) -> Array:
     """The guide, scaled to the mean of the noisy values among the points with a like guide."""
     bins = np.floor(np.log(np.maximum(guide, 1e-100)) / _DIAGONAL_BIN).astype(np.int64)
     bins += int(group.max(-bins.min(initial=2**20)))

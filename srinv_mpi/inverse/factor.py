@@ -15,7 +15,14 @@ from srinv_mpi.files.store.container import add_array, create_stored, open_store
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.pseudo import DEFAULT_RCOND, Pseudoinverse, checked_rcond
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel import GivenRows, Group, Layout, gather_everywhere, overlap, stream_to_root
+from srinv_mpi.parallel import (
+    GivenRows,
+    Layout,
+    ProcessGroup,
+    gather_everywhere,
+    overlap,
+    stream_to_root,
+)
 
 FORMAT_VERSION = 2
 # The keys of the file's header that say where the factor came from.
@@ -46,7 +53,7 @@ class Factor:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         layout: Layout,
         columns: Array,
         triangle: Array,
@@ -212,10 +219,10 @@ class Factor:
     @classmethod
     def load(cls, path: "str | os.PathLike[str]", comm: Any = None) -> "Factor":
         """Collective: each process of `comm` reads its own rows of the file at `path`."""
-        return load_factor(Group.of(comm), os.fspath(path))
+        return load_factor(ProcessGroup.of(comm), os.fspath(path))
 
 
-def load_factor(group: Group, path: str, layout: Layout | None = None) -> Factor:
+def load_factor(group: ProcessGroup, path: str, layout: Layout | None = None) -> Factor:
     with group.costs.phase("read"), group.together():  # noqa: SIM117
         with open_stored(path, "factor", FORMAT_VERSION) as (file, header):
             dataset = file["rows"]

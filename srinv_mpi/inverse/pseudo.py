@@ -7,7 +7,7 @@ import scipy.linalg
 
 from srinv_mpi.base import EPS, Array, Estimate, InputError, around, positive
 from srinv_mpi.linalg.tsqr import TSQR
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 DEFAULT_RCOND = 1e-10
 _LEAST_SPARE, _MARGIN, _NEGLIGIBLE = 10, 4.0, 1e-4
@@ -27,7 +27,7 @@ class Pseudoinverse:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         qr: TSQR,
         n: int,
         scale: float,
@@ -56,7 +56,7 @@ class Pseudoinverse:
         # Whether more rank would show no further eigenvalue.
         self.is_complete = self._unseen <= self._cutoff or columns == n
 
-    def warn_of_rounding(self, group: Group) -> None:
+    def warn_of_rounding(self, group: ProcessGroup) -> None:
         if self.rank and self._hidden > self._asked:
             group.warn(
                 f"rounding hides eigenvalues below {self._hidden / self._values[0]:.2g} of the "

@@ -6,10 +6,9 @@ and they then share whatever work still serves.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 
@@ -18,11 +17,16 @@ from srinv_mpi.base.choices import DENSE
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice.method import choose_method, is_small
-from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, Choice, SolveRequest, takes_state_space
-from srinv_mpi.inverse.costs.direct import DenseCosts, DirectCosts
+from srinv_mpi.inverse.choice.solver import QUADRATIC_TOL, SolveRequest, takes_state_space
+from srinv_mpi.inverse.costs.direct import DenseCosts
 from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.inverse.derivatives import Derivative, Differentiated, differentiate
 from srinv_mpi.inverse.gradient import loglik_gradient
+from srinv_mpi.inverse.lineage import (
+    Lineage,
+    Origin,
+    place_of,
+)
 from srinv_mpi.inverse.lowrank.low_rank import LowRank
 from srinv_mpi.inverse.lowrank.projected import qr_triangle
 from srinv_mpi.inverse.precond.vecchia import LocalApproximation
@@ -42,46 +46,6 @@ from srinv_mpi.inverse.structure import Structure
 from srinv_mpi.matrices.contract import RowMatrix
 
 __all__ = ["Likelihood", "LinearSystem", "LocalApproximation", "Solution"]
-
-# A structure serves while each length is within the first factor of where it was chosen, and each
-# variance over the noise within the second. Beyond them, another rank is often much quicker.
-_LENGTH_REACH, _VARIANCE_REACH = 1.5, 4.0
-_IDLE_VARIANCE = 1e-3  # of the noise: a smaller term has no bearing on any choice
-_CLOSE = 0.25  # of the reach: so close to its parent, a system always shares its structure
-
-# The factorisations that a loop tends to hold: its first, best, last and next. Where so many do not
-# fit, each new one takes the place of the others, which are made again if they are needed.
-_HELD_TOGETHER = 4
-
-
-@dataclass
-class _Origin:
-    """The values at which a structure is chosen. `unused` is K and the noise there, for as long as
-    nothing has been chosen."""
-
-    structure: Structure
-    place: Array
-    unused: tuple[PreparedMatrix, float | Array] | None
-
-
-@dataclass
-class _Family:
-    """What all the systems that descend from one have in common."""
-
-    latest: _Origin | None = None
-    fallback: Choice | None = None  # an iteration that failed for one would fail for the next
-    dispatchers: WeakSet[Dispatcher] = field(default_factory=WeakSet)
-
-    def admit(self, dispatcher: Dispatcher) -> None:
-        """Counts one more member, which may then take the room of the others."""
-        self.dispatchers.add(dispatcher)
-        dispatcher.make_room = self._make_room
-
-    def _make_room(self, costs: DirectCosts) -> None:
-        """A loop would otherwise hold the first factorisation beside each later one."""
-        if not memory.fit_together(costs, _HELD_TOGETHER):
-            for each in self.dispatchers:
-                each.drop_factorisation()
 
 
 class LinearSystem:
@@ -112,29 +76,19 @@ class LinearSystem:
             )
         self.group, self.layout, self.n = problem.group, problem.layout, problem.n
         self.matrix, self.scale, self.settings = problem.matrix, problem.matrix.scale, settings
-        self._dispatcher, self._family = Dispatcher(problem, settings), _Family()
+        self._dispatcher, self._lineage = Dispatcher(problem, settings), Lineage()
         self._whitener: Solver | None = None
         self._allows_mixed = allows_mixed
 
     # Nearby systems
 
     @cached_property
-    def _origin(self) -> _Origin:
+    def _origin(self) -> Origin:
         problem, is_used = self.problem, self._dispatcher.solver or self._dispatcher.factor
         unused = None if is_used else (problem.prepared, problem.given_noise)
-        return _Origin(problem.prepared.structure, _place(self.matrix, problem.given_noise), unused)
-
-    def _origin_for(self, place: Array) -> _Origin | None:
-        """Staying with the latest one keeps an optimiser from crossing back and forth."""
-
-        def is_within(origin: _Origin, reach: float) -> bool:
-            is_alike = origin.place.shape == place.shape
-            return is_alike and np.abs(origin.place - place).max(initial=0) <= reach
-
-        ours, latest = self._origin, self._family.latest or self._origin
-        candidates = [(ours, _CLOSE), (latest, 1.0), (ours, 1.0)]
-        are_near = self.group.broadcast([is_within(*each) for each in candidates])
-        return candidates[are_near.index(True)][0] if any(are_near) else None
+        return Origin(
+            problem.prepared.structure, place_of(self.matrix, problem.given_noise), unused
+        )
 
     def with_values(
         self,
@@ -156,18 +110,20 @@ class LinearSystem:
         is_settled |= takes_state_space(self.workload, settings)
         origin = None
         if is_alike and not is_settled:
-            origin = self._origin if keep_structure else self._origin_for(_place(matrix, noise))
+            origin = self._origin
+            if not keep_structure:
+                origin = self._lineage.origin_for(self.group, self._origin, place_of(matrix, noise))
         structure = origin.structure.followed() if origin else Structure()
         prepared = self.problem.prepared.with_values(matrix, structure)
         other = LinearSystem(
             prepared, noise, settings, self.problem.checkpoint, allows_mixed=self._allows_mixed
         )
         if is_alike:
-            other._family, other._dispatcher.fallback = self._family, self._family.fallback
+            other._lineage, other._dispatcher.fallback = self._lineage, self._lineage.fallback
             for each in (self, other):
-                self._family.admit(each._dispatcher)
+                self._lineage.admit(each._dispatcher)
             if not is_settled:
-                other._origin = self._family.latest = origin or other._origin
+                other._origin = self._lineage.latest = origin or other._origin
         return other
 
     def with_noise(self, noise: float | Array, *, keep_structure: bool = False) -> "LinearSystem":
@@ -199,7 +155,7 @@ class LinearSystem:
 
     def _dispatch(self, request: SolveRequest | None) -> Dispatcher:
         """A structure is always chosen at its origin, so it does not matter who asks first."""
-        origin: _Origin | None = vars(self).get("_origin")
+        origin: Origin | None = vars(self).get("_origin")
         if origin and (unused := origin.unused):
             origin.unused = None
             if self.problem.prepared.structure.is_followed:
@@ -210,7 +166,7 @@ class LinearSystem:
         self, request: SolveRequest, work: Callable[[Solver], tuple[Result, Solver]]
     ) -> Result:
         result = self._dispatch(request).run(request, work)
-        self._family.fallback = self._dispatcher.fallback or self._family.fallback
+        self._lineage.fallback = self._dispatcher.fallback or self._lineage.fallback
         return result
 
     def _solver(self) -> Solver:
@@ -550,12 +506,3 @@ class LinearSystem:
         if isinstance(solver, IterativeSolver) and solver.method.neighbours:
             made = solver.preconditioner if solver.method.held_rank == solver.factor.rank else None
         return LocalApproximation.of(self.problem, self.settings, self._dispatcher.factor, made)
-
-
-def _place(matrix: RowMatrix, noise: float | Array) -> Array:
-    """Collective: these values as a point, in units of how far a structure reaches."""
-    lengths, variances = matrix.values()
-    noises = np.broadcast_to(noise, matrix.layout.count) / matrix.scale + 1e-12
-    typical = math.exp(float(matrix.group.sum(np.log(noises).sum())) / matrix.n)
-    ratios = np.log(variances / matrix.scale / typical + _IDLE_VARIANCE)
-    return np.append(np.log(lengths) / math.log(_LENGTH_REACH), ratios / math.log(_VARIANCE_REACH))

@@ -13,7 +13,7 @@ from srinv_mpi.base.labels import label_codes, sorted_levels
 from srinv_mpi.base.quantities import as_numbers, column_units, has_times
 from srinv_mpi.base.table import Table
 from srinv_mpi.kernels.levels import Spellings
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 Levels = list[list[str] | None]  # for each column; None for one of numbers
 _DATE_NAME = re.compile(r"date|time|day|month|ymd|yyyy|datum")
@@ -47,7 +47,7 @@ class CodedTable:
                 levels[at] = [*compress(listed, np.isin(label_codes(listed), column))]
         return replace(self, levels=levels)
 
-    def with_all_levels(self, group: Group) -> "CodedTable":
+    def with_all_levels(self, group: ProcessGroup) -> "CodedTable":
         """Collective: with the labels that are in use on any process."""
         ours = self.with_levels_in_use().levels
         everyone = [each for each in group.allgather((self.levels, ours)) if each[0]]

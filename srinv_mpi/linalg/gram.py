@@ -4,17 +4,19 @@ import numpy as np
 from scipy.linalg import blas
 
 from srinv_mpi.base import Array, spans
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.parallel.trees import reduce_matrices
 
 _BLOCK_ROWS = 2048
 
 
-def sum_over_tree(group: Group, share: Array, tree: str) -> Array:
+def sum_over_tree(group: ProcessGroup, share: Array, tree: str) -> Array:
     return reduce_matrices(group, share, lambda top, bottom, _: top + bottom, tree)[0]
 
 
-def upper_gram(group: Group, columns: Array, tree: str, weights: Array | None = None) -> Array:
+def upper_gram(
+    group: ProcessGroup, columns: Array, tree: str, weights: Array | None = None
+) -> Array:
     """Collective: the upper triangle of Fᵀ diag(weights)² F, from Fᵀ for our rows."""
     total = np.zeros((len(columns), len(columns)), order="F")
     with group.together(), group.progress("Gram matrix") as progress:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from srinv_mpi.base import Array, map_threads, spans
-from srinv_mpi.parallel import Group, Layout, overlap
+from srinv_mpi.parallel import Layout, ProcessGroup, overlap
 from srinv_mpi.parallel.grid import grid_shape
 
 TILE_SIZES = (128, 256, 384, 768)
@@ -45,7 +45,7 @@ class TiledTriangle:
     A *tiled vector* has `height` rows, those of our row of the grid. Its tile k counts only at its
     *home*, the process that has the diagonal tile (k, k)."""
 
-    def __init__(self, group: Group, n: int, size: int, dtype: type = np.float64) -> None:
+    def __init__(self, group: ProcessGroup, n: int, size: int, dtype: type = np.float64) -> None:
         self.dtype = dtype
         self.group, self.grid, self.n, self.size = group, group.grid(), n, size
         self.count = -(-n // size)

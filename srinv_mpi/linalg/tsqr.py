@@ -12,7 +12,7 @@ from srinv_mpi.base import EPS, Array, InputError, as_columns, one_of, real_arra
 from srinv_mpi.base.choices import TREES
 from srinv_mpi.linalg.chain import SequentialQR
 from srinv_mpi.linalg.householder import Fold
-from srinv_mpi.parallel import Group, RowBlocks, block_layout
+from srinv_mpi.parallel import ProcessGroup, block_layout, own_rows
 from srinv_mpi.parallel.trees import reduce_matrices
 
 
@@ -24,7 +24,7 @@ class TSQR:
     Every method is collective."""
 
     def __init__(
-        self, group: Group, rows: Array, tree: str, block_rows: int | None, keep_q: bool
+        self, group: ProcessGroup, rows: Array, tree: str, block_rows: int | None, keep_q: bool
     ) -> None:
         self._group, self._count = group, len(rows)
         self._merges: dict[int, Fold] = {}
@@ -46,7 +46,7 @@ class TSQR:
 
     def _columns(self, values: Any, name: str, length: int) -> tuple[Array, bool]:
         with self._group.together():
-            array = real_array(values.rows if isinstance(values, RowBlocks) else values, name)
+            array = real_array(own_rows(values), name)
             if len(as_columns(array, name)) != length:
                 raise InputError(f"{name} has {len(array)} rows where {length} are needed")
         array, _ = block_layout(self._group, array, name)
@@ -96,7 +96,7 @@ class TSQR:
             return self._group.decide(lambda: scipy.linalg.lstsq(self.r, reduced, cutoff)[0])
 
 
-def triangle_of(group: Group, rows: Array, tree: str) -> Array:
+def triangle_of(group: ProcessGroup, rows: Array, tree: str) -> Array:
     """Collective: R alone. No reflectors are kept, so it needs no copy of the rows."""
     return TSQR(group, rows, tree, None, keep_q=False).r
 
@@ -113,12 +113,10 @@ def tsqr(
     tree: "butterfly", "binary" or "flat".
     block_rows: asks for the paper's chain, Householder folds of that many rows at a time.
     """
-    group = Group(comm)
+    group = ProcessGroup(comm)
     with group.call():
         with group.together():
-            rows = real_array(
-                my_rows.rows if isinstance(my_rows, RowBlocks) else my_rows, "my_rows"
-            )
+            rows = real_array(own_rows(my_rows), "my_rows")
             one_of(tree, TREES, "tree")
             if block_rows is not None:
                 whole_number(block_rows, "block_rows")

@@ -9,7 +9,7 @@ from srinv_mpi.base.arrays import is_sparse
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.sources import EntrySource, MemorySource
 from srinv_mpi.matrices.stored import stored_rows
-from srinv_mpi.parallel import Group, Layout, RowBlocks
+from srinv_mpi.parallel import Layout, ProcessGroup, RowBlocks
 
 
 def as_array(values: Any) -> Any:
@@ -34,7 +34,7 @@ def as_array(values: Any) -> Any:
     return array
 
 
-def _source(group: Group, values: Any) -> tuple[EntrySource, Layout]:
+def _source(group: ProcessGroup, values: Any) -> tuple[EntrySource, Layout]:
     in_blocks = isinstance(values, RowBlocks)
     with group.together():
         array = as_array(values.rows if in_blocks else values)
@@ -54,7 +54,7 @@ def _source(group: Group, values: Any) -> tuple[EntrySource, Layout]:
     return source, layout
 
 
-def array_rows(group: Group, values: Any, checked: bool) -> RowMatrix:
+def array_rows(group: ProcessGroup, values: Any, checked: bool) -> RowMatrix:
     """Collective: the array, whole or in `RowBlocks`, with its rows shared out."""
     with group.costs.phase("read"):
         source, layout = _source(group, values)

@@ -16,7 +16,7 @@ from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, earlier_neighbours, spatial_order
 from srinv_mpi.matrices.regions import Regions
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 from srinv_mpi.parallel.halo import Arrangement, fetch_rows
 
 # Groups pay from this many points on. Halving leaves each with 13 to 24 members.
@@ -65,7 +65,7 @@ def conditioning_sets(
     return _renamed(group, along, sets, leaves.rows) if order.is_as_given else sets
 
 
-def _renamed(group: Group, layout: Layout, sets: Array, names: Array) -> Array:
+def _renamed(group: ProcessGroup, layout: Layout, sets: Array, names: Array) -> Array:
     (found,) = fetch_rows(group, layout, np.maximum(sets, 0), names.astype(sets.dtype))
     found[sets < 0] = -1
     return found
@@ -89,7 +89,7 @@ def _members(layout: Layout, members: int) -> list[Array]:
 
 
 def _grouped_sets(
-    group: Group, layout: Layout, leaves: Regions, dim: int, shared: int, members: int
+    group: ProcessGroup, layout: Layout, leaves: Regions, dim: int, shared: int, members: int
 ) -> Array:
     """As positions along the leaves."""
     n, levels = layout.n, _members(layout, members)

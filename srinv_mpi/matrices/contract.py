@@ -15,7 +15,7 @@ from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.linalg.blas import product
 from srinv_mpi.matrices.geometry import Geometry
-from srinv_mpi.parallel import Group, Layout, gather_to_root, overlap, share_whole
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_to_root, overlap, share_whole
 
 # entries(rows, columns): a block of a matrix.
 Entries = Callable[[slice, slice], Array]
@@ -102,7 +102,9 @@ class RowMatrix(ABC):
     is_fingerprint_complete = False  # whether matrices with the same one are the same
     variants: tuple[dict[str, int], ...] = ()  # the counts for the report, of each .bed in it
 
-    def __init__(self, group: Group, layout: Layout, diagonal: Array, scale: float = 1.0) -> None:
+    def __init__(
+        self, group: ProcessGroup, layout: Layout, diagonal: Array, scale: float = 1.0
+    ) -> None:
         """`diagonal` is that of M, for our rows."""
         self.group, self.layout, self.diagonal, self.scale = group, layout, diagonal, scale
         self.n = layout.n
@@ -246,7 +248,7 @@ class RowMatrix(ABC):
         return signature(self.group, self.layout, sums)
 
 
-def signature(group: Group, layout: Layout, vector: Array) -> Identity:
+def signature(group: ProcessGroup, layout: Layout, vector: Array) -> Identity:
     """Collective: the length of a distributed vector, and a few random sums of its entries."""
     rows = layout.my_rows
     sums = [(randomness.uniforms(0, "sums", rows, each) - 0.5) @ vector for each in range(3)]

@@ -9,7 +9,7 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.files.store.identity import Identity, near
 from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix
-from srinv_mpi.parallel import Group, Layout, digest_rows, gather_everywhere
+from srinv_mpi.parallel import Layout, ProcessGroup, digest_rows, gather_everywhere
 
 
 class Spreading:
@@ -39,7 +39,7 @@ class Cells:
     """Our cells, in the order of their sites. `sites` are places among our rows of `site_layout`,
     and `responses` are below `count`."""
 
-    group: Group
+    group: ProcessGroup
     layout: Layout
     site_layout: Layout
     sites: Array

@@ -29,7 +29,7 @@ from srinv_mpi.matrices.coupled import Spreading
 from srinv_mpi.matrices.matrix import Matrix
 from srinv_mpi.matrices.standardised import StandardisedCalls
 from srinv_mpi.native.calls import STRIP, PackedCalls, strips_for
-from srinv_mpi.parallel import Group, Layout, overlap, share_whole
+from srinv_mpi.parallel import Layout, ProcessGroup, overlap, share_whole
 from srinv_mpi.parallel.layout import sum_rows
 
 CALL_FLOPS = 1.3  # for one call and one vector, in both directions
@@ -61,7 +61,7 @@ class GenotypeRows(RowMatrix):
     is_psd = thread_safe = True
 
     def __init__(
-        self, group: Group, ours: StandardisedCalls, places: Array, counts: dict[str, Any]
+        self, group: ProcessGroup, ours: StandardisedCalls, places: Array, counts: dict[str, Any]
     ) -> None:
         self._ours, self._places, self._m = ours, places, counts["used"]
         self._spreading = Spreading(places, ours.calls.n, np.ones((len(places), 1)))
@@ -148,7 +148,7 @@ class GenotypeOutline(RowMatrix):
 
     is_psd = True
 
-    def __init__(self, group: Group, n: int, samples: int, variants: int) -> None:
+    def __init__(self, group: ProcessGroup, n: int, samples: int, variants: int) -> None:
         layout = Layout.even(n, group)
         super().__init__(group, layout, np.ones(layout.count))
         self.costs = packed_costs(n, samples, variants, group.size)
@@ -239,7 +239,9 @@ class GenotypeFile(Matrix):
         block = ours.gram_columns(np.searchsorted(samples, across))
         return np.asarray(block[np.searchsorted(samples, down)] / used)
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         group.require_same((self.maf, self.variants, self.autosomes), "the choice of variants")
         version = FileVersion(self.path)
         n, variants, counts = group.decide(lambda: self._remembered(self._choice))

@@ -9,7 +9,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.kernels.evaluators import Evaluator
 from srinv_mpi.matrices.nearest import NearestIndex
 from srinv_mpi.matrices.regions import Regions, without_ties
-from srinv_mpi.parallel import Group, Layout, share_whole
+from srinv_mpi.parallel import Layout, ProcessGroup, share_whole
 from srinv_mpi.parallel.halo import Arrangement
 
 
@@ -25,7 +25,7 @@ class Geometry:
 
     All but `dim` and `scaled` is collective."""
 
-    group: Group
+    group: ProcessGroup
     layout: Layout
     kernel: Evaluator
     ours: Array

@@ -10,7 +10,7 @@ from srinv_mpi.base import EPS, Array, InputError, randomness, spans
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import signature
 from srinv_mpi.matrices.sources import EntrySource
-from srinv_mpi.parallel import Group, Layout, gather_everywhere, overlap
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere, overlap
 
 _BLOCK_ENTRIES = 2**18
 # What inverting or multiplying in float64 can leave, relative to the matrix's size.
@@ -34,7 +34,7 @@ def _refuse_non_finite(source: EntrySource, rows: slice, n: int) -> None:
     raise InputError(f"the matrix has NaN or inf in row {row}, column {column} (counting from 0)")
 
 
-def inspect(group: Group, layout: Layout, source: EntrySource, sizes: Array) -> Inspection:
+def inspect(group: ProcessGroup, layout: Layout, source: EntrySource, sizes: Array) -> Inspection:
     """Collective. `sizes` are our rows' positive scales, normally the diagonal.
 
     Symmetry shows in K v = Kᵀ v for a random v, which needs no transposed reads."""

@@ -28,8 +28,8 @@ from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.direct import ring_product
 from srinv_mpi.parallel import (
     GivenRows,
-    Group,
     Layout,
+    ProcessGroup,
     RowBlocks,
     digest_rows,
     overlap,
@@ -94,7 +94,9 @@ class KernelMatrix(Matrix):
     def _snapshot(self) -> "KernelMatrix":
         return replace(self, X=copy.deepcopy(self.X))
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> "KernelRows":
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> "KernelRows":
         if kept is not None:
             return self.subset(kept)._distribute(group, checked)
         kernel, given = given_points(group, self)
@@ -106,7 +108,7 @@ class KernelMatrix(Matrix):
         return KernelRows(group, points, given.layout, kernel, angles)
 
 
-def given_points(group: Group, K: KernelMatrix) -> tuple[Any, GivenRows]:
+def given_points(group: ProcessGroup, K: KernelMatrix) -> tuple[Any, GivenRows]:
     """Collective: the kernel bound to the columns of X, and our rows of it as numbers."""
     with group.together():
         kernel, points = coded_points(K.kernel, K.X.rows if K._is_in_blocks else K.X)
@@ -142,7 +144,7 @@ class KernelRows(RowMatrix):
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         my_points: Array,
         layout: Layout,
         kernel: Any,

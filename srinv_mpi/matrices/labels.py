@@ -8,7 +8,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import READ_FLOPS, Columns, MatrixCosts, RowMatrix
 from srinv_mpi.matrices.coupled import Spreading
-from srinv_mpi.parallel import Group, Layout, digest_rows
+from srinv_mpi.parallel import Layout, ProcessGroup, digest_rows
 
 
 class LabelRows(RowMatrix):
@@ -18,7 +18,7 @@ class LabelRows(RowMatrix):
 
     is_psd = thread_safe = is_fingerprint_complete = True
 
-    def __init__(self, group: Group, layout: Layout, labels: Array) -> None:
+    def __init__(self, group: ProcessGroup, layout: Layout, labels: Array) -> None:
         super().__init__(group, layout, np.ones(layout.count))
         _, self.firsts, self.levels = np.unique(labels, True, True, equal_nan=False)
         ours = self.levels[layout.mine]

@@ -13,7 +13,7 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.sources import FunctionSource, MemorySource, SubsetSource
 from srinv_mpi.matrices.stored import stored_rows
 from srinv_mpi.matrices.sums import SumRows
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 
 class Matrix:
@@ -91,7 +91,9 @@ class Matrix:
         """One that later changes to the user's arrays leave alone, where that is cheap."""
         return self
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         """Collective: of the rows `kept`, or of all. Only a plan may leave it unchecked."""
         group.require_same(n := getattr(self, "n", None), "the size of K")
         n = whole_number(n, "a matrix's n")
@@ -127,7 +129,9 @@ class Subset(Matrix):
         self._require_same_rows()
         return SubsetSource(FunctionSource(self.whole.entries), self.kept).block(rows, columns)
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         group.require_same(self.kept.tobytes(), "the subset")
         group.on_root(self._require_same_rows)
         return self.whole._distribute(
@@ -145,7 +149,9 @@ class Matched(Subset):
     def ids(self) -> None:
         return None
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         if self.is_all:
             return self.whole._distribute(group, checked, kept)
         return super()._distribute(group, checked, kept)
@@ -168,7 +174,9 @@ class ArrayMatrix(Matrix):
     def entries(self, rows: slice, columns: slice) -> Array:
         return MemorySource(as_array(self.values), 0).block(rows, columns)
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         with group.together():
             array = as_array(self.values)
             if kept is not None and array.shape[0] == array.shape[1]:
@@ -224,13 +232,17 @@ class MatrixSum(Matrix):
     def _snapshot(self) -> "MatrixSum":
         return MatrixSum(tuple(term._snapshot() for term in self.terms), self.multiples)
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         group.require_same(self.multiples, "the multiples of the matrices")
         if len(self.terms) == 1 and self.multiples[0]:  # it keeps its points, and all they allow
             return self.terms[0]._distribute(group, checked, kept).scaled(self.multiples[0])
         return SumRows(self.distributed_terms(group, checked, kept), self.multiples)
 
-    def distributed_terms(self, group: Group, checked: bool, kept: Array | None) -> list[RowMatrix]:
+    def distributed_terms(
+        self, group: ProcessGroup, checked: bool, kept: Array | None
+    ) -> list[RowMatrix]:
         """Collective: each term on our rows, without its multiple."""
         parts = []
         for term, order in zip(self.terms, group.decide(self._orders), strict=True):

@@ -14,7 +14,7 @@ import numpy as np
 from srinv_mpi.base import Array, randomness, spans
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.regions import Regions, bounding_boxes, without_ties
-from srinv_mpi.parallel import Group, Layout, gather_everywhere
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere
 from srinv_mpi.parallel.post import Post
 
 MOST_HELD_WHOLE = 2**15
@@ -35,7 +35,7 @@ class NearestIndex:
     """Collective to make and to use. `ours` has all `n` points if it `is_whole`."""
 
     def __init__(
-        self, group: Group, ours: Regions, n: int, is_whole: bool = False, slack: float = 0.0
+        self, group: ProcessGroup, ours: Regions, n: int, is_whole: bool = False, slack: float = 0.0
     ) -> None:
         if not is_whole and n <= MOST_HELD_WHOLE and group.size > 1:
             both = np.column_stack([ours.points, ours.rows])
@@ -46,7 +46,7 @@ class NearestIndex:
         self.is_whole = is_whole or group.size == 1
 
     @classmethod
-    def of(cls, group: Group, layout: Layout, points: Array, dim: int) -> "NearestIndex":
+    def of(cls, group: ProcessGroup, layout: Layout, points: Array, dim: int) -> "NearestIndex":
         """From our rows of points that lie in a space of `dim` dimensions."""
         if layout.n > MOST_HELD_WHOLE and dim <= MOST_DIMENSIONS:
             return cls(
@@ -154,7 +154,7 @@ def order_keys(seed: int, rows: Array) -> Array:
 
 
 def earlier_neighbours(
-    group: Group, index: NearestIndex, queries: Array, rows: Array, count: int, seed: int
+    group: ProcessGroup, index: NearestIndex, queries: Array, rows: Array, count: int, seed: int
 ) -> Array:
     """Collective: for the points of these global rows, up to `count` that are before them, nearest
     first, padded with -1."""

@@ -22,7 +22,7 @@ from srinv_mpi.matrices.sources import (
     held_in_single,
 )
 from srinv_mpi.matrices.stored import stored_rows
-from srinv_mpi.parallel import Group, Layout, RowBlocks, scatter_from_root
+from srinv_mpi.parallel import Layout, ProcessGroup, RowBlocks, scatter_from_root
 
 _HELD_SHARE = 0.2  # of the memory, for a file that is slow to read again
 
@@ -73,7 +73,9 @@ class MatrixFile(Matrix):
     def __getstate__(self) -> dict[str, str | None]:
         return {"path": self.path, "encoding": self.encoding}
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         version = FileVersion(self.path)
         is_parsed = not group.decide(lambda: is_streamed(self.path))
         with group.together():
@@ -122,7 +124,7 @@ def open_matrix(
     return MatrixFile(path, encoding)
 
 
-def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
+def _scatter_sparse(group: ProcessGroup, whole: Any, layout: Layout) -> Any:
     from scipy.sparse import csr_array
 
     starts = group.decide(lambda: tuple(whole.indptr[list(layout.offsets)].tolist()))
@@ -136,7 +138,9 @@ def _scatter_sparse(group: Group, whole: Any, layout: Layout) -> Any:
     return csr_array((data, indices, pointers), shape=(layout.count, layout.n))
 
 
-def _scattered(group: Group, opened: Any, kept: Array | None, layout: Layout) -> MemorySource:
+def _scattered(
+    group: ProcessGroup, opened: Any, kept: Array | None, layout: Layout
+) -> MemorySource:
     roundoff, is_csr = group.decide(lambda: (opened.roundoff, is_sparse(opened.contents)))
     whole = opened.contents if opened else None
     if whole is not None and kept is not None:
@@ -146,7 +150,7 @@ def _scattered(group: Group, opened: Any, kept: Array | None, layout: Layout) ->
     return MemorySource(rows, layout.mine.start, roundoff, held_bytes)
 
 
-def distribute(group: Group, K: Any, checked: bool = True) -> RowMatrix:
+def distribute(group: ProcessGroup, K: Any, checked: bool = True) -> RowMatrix:
     """Collective: K, with its rows shared out. Only a plan may leave its entries unchecked."""
     if not isinstance(K, Matrix):
         return array_rows(group, K, checked)

@@ -12,7 +12,7 @@ from srinv_mpi.base import Array, InputError, power_of_two, randomness, real_arr
 from srinv_mpi.files.store.identity import Identity
 from srinv_mpi.matrices.contract import Columns, MatrixCosts, RowMatrix, signature
 from srinv_mpi.matrices.matrix import Matrix
-from srinv_mpi.parallel import GivenRows, Group, Layout, gather_everywhere, overlap
+from srinv_mpi.parallel import GivenRows, Layout, ProcessGroup, gather_everywhere, overlap
 
 DIAGONAL_FOUND_UP_TO = 5000  # rows, since that takes a product for each
 _BLOCK_ENTRIES, _PROBES = 2**22, 8
@@ -56,7 +56,9 @@ class OperatorMatrix(Matrix):
         """K[rows, columns] in float64, which takes a product for each row."""
         return _unit_images(self._multiply, self.n, np.arange(rows.start, rows.stop), columns)
 
-    def _distribute(self, group: Group, checked: bool, kept: Array | None = None) -> RowMatrix:
+    def _distribute(
+        self, group: ProcessGroup, checked: bool, kept: Array | None = None
+    ) -> RowMatrix:
         with group.together():
             n = self.n
         group.require_same((n, self.diagonal is None), "the size of K and the use of a diagonal")
@@ -95,7 +97,7 @@ class OperatorRows(RowMatrix):
     """Collective to make. Without a `diagonal`, a large one has its estimated mean in every row."""
 
     def __init__(
-        self, group: Group, layout: Layout, multiply: Multiply, diagonal: Array | None
+        self, group: ProcessGroup, layout: Layout, multiply: Multiply, diagonal: Array | None
     ) -> None:
         n, mine, is_given = layout.n, layout.mine, diagonal is not None
         has_diagonal = is_given or n <= DIAGONAL_FOUND_UP_TO

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.parallel import Group, Layout, pick_rows
+from srinv_mpi.parallel import Layout, ProcessGroup, pick_rows
 from srinv_mpi.parallel.post import Post
 
 _EXTRA_LEVELS = 3  # where P is no power of two, so that the shares differ by at most an eighth
@@ -26,7 +26,7 @@ def _local_extent(sample: Array) -> float:
     return float(min(spread, len(sample) * spacing, _MOST_LENGTHSCALES))
 
 
-def without_ties(group: Group, layout: Layout, points: Array) -> Array:
+def without_ties(group: ProcessGroup, layout: Layout, points: Array) -> Array:
     """Collective: our scaled points, moved at random by far less than they lie apart. On a grid,
     ties would otherwise leave medians and nearest neighbours to chance."""
     drawn = randomness.subset(0, "ties", layout.n, _SPREAD_SAMPLE)
@@ -48,7 +48,7 @@ def bounding_boxes(points: Array, labels: Array, count: int) -> Array:
 
 
 def _halves(
-    group: Group, values: Array, regions: Array, sizes: Array, bounds: Array
+    group: ProcessGroup, values: Array, regions: Array, sizes: Array, bounds: Array
 ) -> tuple[Array, Array]:
     """Which values are in the upper half of their region, and the size of each lower half.
     `bounds` are each region's greatest value and negated least.
@@ -90,7 +90,7 @@ class Regions:
     regions: Array
 
     @classmethod
-    def of(cls, group: Group, layout: Layout, points: Array) -> "Regions":
+    def of(cls, group: ProcessGroup, layout: Layout, points: Array) -> "Regions":
         """Collective, from our rows of points that are `without_ties`."""
         rows, regions = layout.my_rows, np.zeros(len(points), int)
         if group.size == 1:

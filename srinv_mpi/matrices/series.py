@@ -19,7 +19,7 @@ from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.native import core
 from srinv_mpi.native.recursions import MOST_STATES, MarkovTerm
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 MOST_LEVELS = 2**14  # no more are counted: each takes a column, and their square is held whole
 
@@ -79,7 +79,7 @@ class Series:
     All is collective. `points` are ours as they were given, and other arrays are our rows in the
     order of the `timeline`. `found` keeps what depends on the points alone."""
 
-    group: Group
+    group: ProcessGroup
     layout: Layout
     points: Array
     column: int

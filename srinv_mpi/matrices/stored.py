@@ -13,8 +13,8 @@ from srinv_mpi.matrices.inspection import Inspection, inspect
 from srinv_mpi.matrices.shifted import Shifted
 from srinv_mpi.matrices.sources import EntrySource, MemorySource
 from srinv_mpi.parallel import (
-    Group,
     Layout,
+    ProcessGroup,
     overlap,
     share_whole,
 )
@@ -30,7 +30,7 @@ class StoredRows(RowMatrix):
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         layout: Layout,
         source: EntrySource,
         diagonal: Array,
@@ -104,7 +104,7 @@ class StoredRows(RowMatrix):
         return {"n": self.n, **self._inspection.fingerprint}
 
 
-def _symmetrised(group: Group, layout: Layout, source: EntrySource) -> EntrySource:
+def _symmetrised(group: ProcessGroup, layout: Layout, source: EntrySource) -> EntrySource:
     """Otherwise a factorisation would take one triangle, and the other would count as its error."""
     mine, rows = layout.mine, source.sparse_rows
     if not group.max(int(rows is None)):
@@ -122,7 +122,7 @@ def _symmetrised(group: Group, layout: Layout, source: EntrySource) -> EntrySour
     return MemorySource(out, mine.start, source.roundoff, out.nbytes)
 
 
-def _exchanged(group: Group, block: Array, step: int, behind: slice, columns: int) -> Array:
+def _exchanged(group: ProcessGroup, block: Array, step: int, behind: slice, columns: int) -> Array:
     """The block of the process `step` behind, for ours to the one ahead."""
     theirs = np.empty((behind.stop - behind.start, columns))
     to, source = ((group.index + each) % group.size for each in (step, -step))
@@ -130,7 +130,9 @@ def _exchanged(group: Group, block: Array, step: int, behind: slice, columns: in
     return theirs
 
 
-def stored_rows(group: Group, layout: Layout, source: EntrySource, checked: bool) -> RowMatrix:
+def stored_rows(
+    group: ProcessGroup, layout: Layout, source: EntrySource, checked: bool
+) -> RowMatrix:
     """Collective. Rounded entries can make K slightly indefinite, so it is shifted by as much."""
     with group.together():
         diagonal = source.diagonal(layout.mine)

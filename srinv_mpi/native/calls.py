@@ -10,7 +10,7 @@ from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.native import core
 from srinv_mpi.native.core import address, require
 
-STRIP, WORD, MISSING = 256, 32, 3
+STRIP, WORD = 256, 32
 LOW_BITS = np.uint64(0x5555555555555555)  # of each call in a word
 _TABLE_ENTRIES = 8 * 81
 _BLOCK_STRIPS = 16  # of results, which share a table and stay in the second-level cache

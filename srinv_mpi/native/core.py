@@ -217,6 +217,7 @@ class Loops:
     def single_product(
         self,
         order: int,
+        level: float,
         rates: Array | None,
         a: Array,
         b: Array,
@@ -228,7 +229,7 @@ class Loops:
         (na, dim), (nb, m), (va, out_b) = a.shape, vb.shape, mirror or (None, None)
         self.call(
             "single_product",
-            *(order, dim, address(rates, (dim,), np.float32)),
+            *(order, dim, _DOUBLE(level), address(rates, (dim,), np.float32)),
             *(address(a, (na, dim), np.float32), na, address(b, (nb, dim), np.float32)),
             *(nb, m, address(vb, (nb, m), np.float32), address(out_a, (na, m))),
             *(address(va, (na, m), np.float32), address(out_b, (nb, m))),

@@ -27,9 +27,9 @@ INLINE singles single_decay(singles z) { /* exp(-z) */
     return (singles)((exponents)sum + ((exponents)whole << 23));
 }
 
-/* tile[j * SPAN + i] = k(x_i, y_j), where x has a row of SPAN for each coordinate. */
+/* tile[j * SPAN + i] = k(x_i, y_j) - level, where x has a row of SPAN for each coordinate. */
 static void fill_singles(const singles *x, const float *y, count columns, count dim, count order,
-                         singles *tile) {
+                         float level, singles *tile) {
     EACH(j, columns) {
         singles u[SPAN_GROUPS] = {{0}};
         EACH(d, dim) UNROLL EACH(g, SPAN_GROUPS) {
@@ -41,7 +41,7 @@ static void fill_singles(const singles *x, const float *y, count columns, count 
     const float linear = order > 0, square = order > 1 ? 1.f / 3 : 0;
     for (count i = 0; i < columns * SPAN_GROUPS; i += 4) UNROLL EACH(part, 4) {
         const singles z = tile[i + part];
-        tile[i + part] = single_decay(z) * (1 + z * (linear + z * square));
+        tile[i + part] = single_decay(z) * (1 + z * (linear + z * square)) - level;
     }
 }
 
@@ -103,11 +103,13 @@ INLINE void multiply_one_single(const singles *tile, count rows, count columns, 
     EACH(i, rows) out_a[i * m] += ((float *)sum)[i];
 }
 
-/* As `product`, for ν = order + 1/2. With `rates`, the entries are those of `fill_slopes`.
+/* As `product`, for ν = order + 1/2. The entries are those of `fill_singles`, or with `rates`
+ * those of `fill_slopes`.
  * Scratch: dim floats for each point of a, rounded up to whole spans, and zero. */
-void EXPORT(single_product)(count order, count dim, const float *rates, const float *a, count na,
-                            const float *b, count nb, count m, const float *vb, double *out_a,
-                            const float *va, double *out_b, float *scratch) {
+void EXPORT(single_product)(count order, count dim, double level, const float *rates,
+                            const float *a, count na, const float *b, count nb, count m,
+                            const float *vb, double *out_a, const float *va, double *out_b,
+                            float *scratch) {
     singles tile[SPAN * SPAN_GROUPS] __attribute__((aligned(64))) = {{0}};
     const unsigned flags = flush_subnormals();
     const count in_groups = m - m % WIDE;
@@ -117,7 +119,7 @@ void EXPORT(single_product)(count order, count dim, const float *rates, const fl
         const singles *x = (const singles *)(scratch + i * dim);
         const float *t = (const float *)tile;
         if (rates) fill_slopes(x, b + j * dim, columns, dim, order, rates, tile);
-        else fill_singles(x, b + j * dim, columns, dim, order, tile);
+        else fill_singles(x, b + j * dim, columns, dim, order, (float)level, tile);
         for (count c = 0; c < in_groups; c += WIDE) {
             multiply_singles(t, 1, SPAN, rows, columns, vb + j * m + c, out_a + i * m + c, m);
             if (out_b)

@@ -3,10 +3,10 @@
 import os
 
 from srinv_mpi.native import core
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 
-def backend_name(group: Group) -> str:
+def backend_name(group: ProcessGroup) -> str:
     """Collective: the narrowest backend among the processes. A fallback to NumPy is announced."""
     with group.together():
         loops = core.loops()

@@ -39,7 +39,7 @@ class Layout:
 
     @classmethod
     def of_blocks(cls, my_count: int, channel: Channel) -> "Layout":
-        """Collective."""
+        """Collective: the layout in which each process has the rows that it counts."""
         return cls((0, *accumulate(channel.allgather(my_count))), channel.index)
 
     @property

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, InputError, as_columns, randomness, real_array
-from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import (
     Layout,
     RowBlocks,
@@ -15,9 +14,19 @@ from srinv_mpi.parallel.layout import (
     redistribute,
     scatter_from_root,
 )
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 
-def block_layout(group: Group, rows: Array, name: str) -> tuple[Array, Layout]:
+def own_rows(table: Any) -> Any:
+    return table.rows if isinstance(table, RowBlocks) else table
+
+
+def in_form_of(table: Any, rows: Any) -> Any:
+    """The rows, in `RowBlocks` if the table is."""
+    return RowBlocks(rows) if isinstance(table, RowBlocks) else rows
+
+
+def block_layout(group: ProcessGroup, rows: Array, name: str) -> tuple[Array, Layout]:
     """Collective: the layout of these blocks. An empty block takes the others' shape and type."""
     outlines = group.allgather((rows.shape, rows.dtype))
     if any(not shape for shape, _ in outlines):
@@ -37,7 +46,9 @@ class GivenRows:
 
     `rows` are this process's, as float64 columns, under `layout` (by default the given one)."""
 
-    def __init__(self, group: Group, values: Any, name: str, layout: Layout | None = None) -> None:
+    def __init__(
+        self, group: ProcessGroup, values: Any, name: str, layout: Layout | None = None
+    ) -> None:
         self._group = group
         self.is_distributed = isinstance(values, RowBlocks)
         group.require_same(self.is_distributed, f"the use of RowBlocks for {name}")
@@ -67,7 +78,7 @@ class GivenRows:
         return result[:, 0] if self.is_vector else result
 
 
-def digest_rows(group: Group, layout: Layout, rows: Array) -> str:
+def digest_rows(group: ProcessGroup, layout: Layout, rows: Array) -> str:
     """Collective: a fingerprint of a distributed float64 matrix, whatever its layout."""
     places = randomness.words(0, "row", layout.my_rows)[:, None]
     words = randomness.mix(np.ascontiguousarray(rows).view(np.uint64) + places)
@@ -75,7 +86,7 @@ def digest_rows(group: Group, layout: Layout, rows: Array) -> str:
 
 
 def _numeric(values: Any, name: str) -> Array:
-    array = np.asarray(values.rows if isinstance(values, RowBlocks) else values)
+    array = np.asarray(own_rows(values))
     if array.ndim == 0 or array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be an array of numbers, not {array.dtype}{array.shape}")
     return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -88,7 +99,7 @@ def scatter_rows(x: Any, comm: Any = None, root: int = 0) -> Array:
     comm: an mpi4py communicator; by default the world under a launcher.
     root: the process that holds `x`.
     """
-    group = Group(comm)
+    group = ProcessGroup(comm)
     with group.together():
         if root not in range(group.size):
             raise InputError(f"root must be below the process count {group.size}, not {root}")
@@ -103,7 +114,7 @@ def gather_rows(x_rows: Any, comm: Any = None) -> Array:
     x_rows: this process's rows, any number.
     comm: an mpi4py communicator; by default the world under a launcher.
     """
-    group = Group(comm)
+    group = ProcessGroup(comm)
     with group.together():
         rows = _numeric(x_rows, "x_rows")
     return gather_everywhere(group, *block_layout(group, rows, "x_rows"))

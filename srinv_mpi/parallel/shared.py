@@ -8,13 +8,13 @@ from contextlib import suppress
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.parallel.group import Group
 from srinv_mpi.parallel.layout import Layout, gather_everywhere
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 SHARE_ABOVE_BYTES = 2**20
 
 
-def _map_on_node(group: Group, size: int) -> mmap.mmap | None:
+def _map_on_node(group: ProcessGroup, size: int) -> mmap.mmap | None:
     """Memory common to a node's processes, or None if any node cannot provide it.
 
     Unlike an MPI window it needs no collective call to free, and unlike a file in /dev/shm it
@@ -38,7 +38,7 @@ def _map_on_node(group: Group, size: int) -> mmap.mmap | None:
     return None if any_failed else memory
 
 
-def share_whole(group: Group, rows: Array, layout: Layout) -> Array:
+def share_whole(group: ProcessGroup, rows: Array, layout: Layout) -> Array:
     """Collective: the whole of a distributed float64 array. Never write to it."""
     shape = (layout.n, *rows.shape[1:])
     size = 8 * math.prod(shape)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 from srinv_mpi.base import format_bytes, install_line
 from srinv_mpi.native import core
-from srinv_mpi.parallel import Group, launch, library, resources
+from srinv_mpi.parallel import ProcessGroup, launch, library, resources
 from srinv_mpi.planning.network import measured
 
 SHARED_MEMORY, _SHARED_BYTES = "/dev/shm", 10 * 2**20  # for each process
@@ -51,7 +51,7 @@ def _mpi() -> list[Finding]:
     return [*findings, Finding("launcher", f"{launcher} ({family})")]
 
 
-def _placement(group: Group) -> list[Finding]:
+def _placement(group: ProcessGroup) -> list[Finding]:
     on_node, usable = group.cores_on_node, len(frozenset().union(*group.cores_on_node))
     crowd = (
         f"{group.size} on {group.nodes} node(s); {len(on_node)} here, on {usable} usable core(s)"
@@ -82,7 +82,7 @@ def _placement(group: Group) -> list[Finding]:
     return [processes, pinning, threads]
 
 
-def _shared_memory(group: Group) -> list[Finding]:
+def _shared_memory(group: ProcessGroup) -> list[Finding]:
     """MPI keeps its messages there, and dies with no word of the cause when it is full."""
     if not os.path.isdir(SHARED_MEMORY):
         return [Finding("shared memory", f"there is no {SHARED_MEMORY}")]
@@ -118,7 +118,7 @@ def _arithmetic() -> list[Finding]:
     return [blas, backend]
 
 
-def _network(group: Group) -> Finding:
+def _network(group: ProcessGroup) -> Finding:
     if group.size == 1 or group.max(int(group.is_oversubscribed)):
         return Finding("network", "not measured: that takes several processes, each with a core")
     where = "between nodes" if group.nodes > 1 else "within this node"
@@ -132,7 +132,7 @@ def doctor(comm: Any = None, threads: int | None = None) -> list[Finding]:
     comm: an mpi4py communicator; by default the world under a launcher.
     threads: those that each process is to use; by default its share of the cores.
     """
-    group = Group.of(comm, threads=threads)
+    group = ProcessGroup.of(comm, threads=threads)
     findings = group.decide(_mpi)
     with group.together():
         ours = _placement(group) + _shared_memory(group) + _arithmetic()

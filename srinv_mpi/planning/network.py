@@ -8,7 +8,7 @@ import numpy as np
 
 from srinv_mpi.base import InputError, positive
 from srinv_mpi.inverse.costs.messages import Traffic
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 # Typical of InfiniBand, from Python, for one of several processes on a node.
 LATENCY, BANDWIDTH = 1e-5, 2e9
@@ -42,7 +42,7 @@ class Network:
 
     @classmethod
     def of(
-        cls, group: Group, latency: float | str | None, bandwidth: float | str | None
+        cls, group: ProcessGroup, latency: float | str | None, bandwidth: float | str | None
     ) -> "Network":
         """Collective. What is not given is measured on several nodes, and is otherwise typical."""
         with group.together():
@@ -58,7 +58,7 @@ class Network:
         return f"--latency {1e6 * self.latency:.3g}us --bandwidth {self.bandwidth / 1e9:.3g}GB/s"
 
 
-def measured(group: Group) -> Network:
+def measured(group: ProcessGroup) -> Network:
     """Collective, on several processes. Each trades messages with the one half-way round, all at
     once, so that those of a node share its link as they do in a run."""
     taken = []

@@ -27,7 +27,7 @@ from srinv_mpi.inverse.reuse import is_to_be_extended, require_factor_or_path
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.genotypes import GenotypeOutline
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel import Group, resources
+from srinv_mpi.parallel import ProcessGroup, resources
 from srinv_mpi.planning import rates
 from srinv_mpi.planning.genotypes import lanczos_forecast, with_genotypes
 from srinv_mpi.planning.needs import Forecast, needs
@@ -99,7 +99,9 @@ class Plan:
     precision: str = FLOAT64
 
 
-def _settings(group: Group, task: str, n: int, options: dict[str, Any]) -> tuple[Settings, int]:
+def _settings(
+    group: ProcessGroup, task: str, n: int, options: dict[str, Any]
+) -> tuple[Settings, int]:
     """Those that the run would use, and the number of factors that it would make."""
     settings, given = Settings.of(options), options.get("factor")
     if task == "mcmc":
@@ -142,7 +144,7 @@ def _work(task: str, n: int, columns: int, options: dict[str, Any]) -> SolveRequ
 
 
 def _of_matrix(
-    group: Group,
+    group: ProcessGroup,
     K: Any,
     noise: Any,
     task: str,
@@ -200,7 +202,7 @@ def _of_matrix(
     return replace(way, facts=found), matrix.costs.dim or 0
 
 
-def _of_predictions(group: Group, model: Any, options: dict[str, Any]) -> Forecast:
+def _of_predictions(group: ProcessGroup, model: Any, options: dict[str, Any]) -> Forecast:
     """Each process takes a share of the queries. Its traffic is left out."""
     if not hasattr(model, "predict_columns") or "queries" not in options:
         raise InputError("a plan of predict needs a fitted estimator, and some queries")
@@ -287,7 +289,7 @@ def plan(
         `known_noise`, and a `family` its `y`. "predict" takes a few `queries`, and their
         full `count`.
     """
-    group = Group.of(comm)
+    group = ProcessGroup.of(comm)
     with group.call():
         with group.together():
             one_of(task, TASKS, "task")

@@ -28,7 +28,7 @@ from srinv_mpi.inverse.solvers.dispatch import Dispatcher
 from srinv_mpi.inverse.solvers.iterative import IterativeSolver
 from srinv_mpi.kernels.matern import Matern, SquaredExponential
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 from srinv_mpi.parallel.launch import fresh_environment
 from srinv_mpi.parallel.library import find_launcher
 from srinv_mpi.planning.cost_model import FACTOR_PHASES, NEIGHBOURS, CostModel, Record, operations
@@ -44,7 +44,7 @@ _DENSITY, _NOISE = 1000, 0.05
 _OF_A_SKETCH = {"way": SKETCH, "passes": 1, "solve_seconds": 0.0, "nodes": None, "held_rank": 0}
 
 
-def _problem(group: Group, n: int, way: str) -> Problem:
+def _problem(group: ProcessGroup, n: int, way: str) -> Problem:
     layout, dim = Layout.even(n, group), _DIM if way == SKETCH else 2
     group.require_memory(32 * dim * layout.longest, f"making {n:,} points", "take a smaller size")
     points = np.stack(
@@ -72,7 +72,7 @@ def _work(problem: Problem, way: str, settings: Settings) -> Record:
     return found
 
 
-def measure(group: Group, mode: str, size: int, way: str, settings: Settings) -> Record:
+def measure(group: ProcessGroup, mode: str, size: int, way: str, settings: Settings) -> Record:
     """Collective. Weak scaling gives each process `size` rows, or as many entries as `size` rows
     have alone if the way is dense."""
     costs, n = group.costs, _rows(way, size, group.size if mode == "weak" else 1)
@@ -228,7 +228,7 @@ def scale(
     collect: a folder of the JSON of such runs, to analyse in place of new ones.
     threads, memory: for each process; a launch has by default one thread.
     """
-    group = Group.of(comm, threads=threads, memory=memory)
+    group = ProcessGroup.of(comm, threads=threads, memory=memory)
     one_of(mode, SCALING_MODES, "mode")
     for each in np.ravel(way).tolist():
         one_of(each, WAYS, "way")

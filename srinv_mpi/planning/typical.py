@@ -18,13 +18,13 @@ from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.kernels.matern import Matern
 from srinv_mpi.kernels.parameters import DataScales
 from srinv_mpi.matrices.kernel_matrix import KernelMatrix, given_points, located
-from srinv_mpi.parallel import GivenRows, Group, Layout, RowBlocks
+from srinv_mpi.parallel import GivenRows, Layout, ProcessGroup, RowBlocks, in_form_of, own_rows
 
 _TYPICAL_NOISE_RATIO = 0.01
 
 
 def typical_model(
-    group: Group, task: str, K: Any, options: dict[str, Any]
+    group: ProcessGroup, task: str, K: Any, options: dict[str, Any]
 ) -> tuple[KernelMatrix, float]:
     """Collective: K with every parameter given, and a noise to go with it. Those that the user
     holds stay. The variance follows y, where `options` have one."""
@@ -63,12 +63,14 @@ def typical_model(
     return replace(K, kernel=kernel, lonlat=K.lonlat or points is not given.rows), noise
 
 
-def _of_cells(group: Group, points: Array, layout: Layout, kernel: Kernel, y: Any) -> KernelMatrix:
+def _of_cells(
+    group: ProcessGroup, points: Array, layout: Layout, kernel: Kernel, y: Any
+) -> KernelMatrix:
     """Collective: the matrix of a joint model, with a row for each observed cell."""
     with group.together():
-        values = with_gaps(y.rows if isinstance(y, RowBlocks) else y, "y")
+        values = with_gaps(own_rows(y), "y")
         is_observed = 1.0 * ~np.isnan(values)
-    ours = RowBlocks(is_observed) if isinstance(y, RowBlocks) else is_observed
+    ours = in_form_of(y, is_observed)
     sites, responses = np.nonzero(GivenRows(group, ours, "y", layout).rows)
     loadings = np.linalg.cholesky((1 + np.eye(values.shape[1])) / 2)
     cells = np.column_stack([points[sites], responses])

@@ -12,7 +12,7 @@ from srinv_mpi.base.version import VERSION
 from srinv_mpi.files.atomic import written_from
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.version import FileVersion
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.parallel.backend import backend_name
 from srinv_mpi.reporting.report import Report
 
@@ -32,7 +32,7 @@ class Run:
         checkpoint_every: float | None,
     ) -> None:
         self._start, self._has_budget = time.perf_counter(), memory is not None
-        self.group = Group(threads=threads, memory=memory, progress=progress)
+        self.group = ProcessGroup(threads=threads, memory=memory, progress=progress)
         self._checkpoint = Checkpoint(self.group, checkpoint, checkpoint_every)
         self.shared: dict[str, Any] = {"comm": self.group, "checkpoint": self._checkpoint}
         self._warnings: list[str] = []

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import srinv_mpi as sr
 from srinv_mpi.data.queries import Queries
 from srinv_mpi.data.selection import Selection
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from tests.support import dense_kernel, read_table, write_table
 
 RANDOM = np.random.default_rng(0)
@@ -116,7 +116,7 @@ def test_blocks_shrink_with_memory_levels_and_draws():
     gp = sr.GaussianProcess(sr.Matern(1.5, 1, 1), 0.5, covariates=["site"]).fit(frame, Y)
     for draws in (0, 100):
         grid = Selection(grid="x=0:1:50000,site=s1")
-        block = next(Queries(Group(None, memory="200M"), grid, gp, draws)._blocks())
+        block = next(Queries(ProcessGroup(None, memory="200M"), grid, gp, draws)._blocks())
         assert 2**20 < 8 * len(block.given) * (20 + draws) < 2**23
 
 

@@ -12,6 +12,10 @@ from scipy.special import expit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import srinv_mpi as sr
+from srinv_mpi.families.catalogue import family_of
+from srinv_mpi.families.predictive import predictive
+from srinv_mpi.gp.fit import family_fit
+from srinv_mpi.gp.training import Training
 from tests.families.dense import FAMILIES, OWN, problem
 from tests.support import assert_holds, request_stop, uneven_rows
 
@@ -73,6 +77,26 @@ def test_uneven_blocks_the_iteration_and_a_file(folder, family):
         assert [*found] == ["mean", "sd", "mean_latent", "sd_latent", "q0.9"]
         assert_allclose([*found.values()], [*expected.values()], 1e-9)
         assert other.parameters_ == dense.parameters_ and other.family == family
+
+
+@pytest.mark.mpi
+def test_a_start_from_a_subset_leads_to_the_same_maximum(monkeypatch):
+    random, rows, sizes = np.random.default_rng(0), uneven_rows(400, 1), []
+    x = random.normal(size=(400, 4))
+    y = np.sin(x[:, 0]) + x[:, 1] * x[:, 2] / 3 + 0.2 * random.standard_t(4, 400)
+    gp, data = sr.GaussianProcess(sr.Matern(1.5), family="student-t"), (x[rows], y[rows])
+    plain, where = gp.fit(*map(sr.RowBlocks, data)).loglik_, Training.where
+    monkeypatch.setattr(family_fit, "_SUBSET_ROWS", 120)
+    monkeypatch.setattr(Training, "where", lambda *a: sizes.append(part := where(*a)) or part)
+    assert_holds(gp.fit(*map(sr.RowBlocks, data)).loglik_, plain.value, 0.01)
+    assert 90 < sizes[0].n < 150
+
+
+@pytest.mark.parametrize("level", [0, 1, 95, [0.5, -1]])
+def test_a_quantile_needs_a_level_between_zero_and_one(level):
+    counts = predictive(family_of("poisson", None, None), np.zeros(2), np.ones(2), np.ones(2))
+    with pytest.raises(sr.InputError, match="between 0 and 1"):
+        counts.quantile(level)
 
 
 @pytest.mark.mpi

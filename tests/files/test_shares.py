@@ -16,7 +16,7 @@ from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.data.selection import Selection
 from srinv_mpi.files import outputs
 from srinv_mpi.files.writers import in_place
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from tests.support import WORLD, on_root, warnings_given
 
 pytestmark = [pytest.mark.mpi, pytest.mark.skipif(WORLD.size == 1, reason="nothing is shared")]
@@ -35,7 +35,7 @@ def small_files_are_shared(folder, monkeypatch):
 
 def outcome(comm, selection, output):
     """What is read, as it is written back, and what is said."""
-    group = Group(comm)
+    group = ProcessGroup(comm)
     with warnings_given() as said:
         try:
             data = Dataset.of_points(group, selection)
@@ -52,7 +52,7 @@ def outcome(comm, selection, output):
 def assert_as_alone(selection, is_shared=None):
     together = outcome(WORLD, selection, "together.csv")
     assert together == outcome(MPI.COMM_SELF, selection, f"alone{WORLD.rank}.csv")
-    assert is_shared in (None, shares.read_shares(Group(), selection) is not None)
+    assert is_shared in (None, shares.read_shares(ProcessGroup(), selection) is not None)
     return together
 
 

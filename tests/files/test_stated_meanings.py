@@ -94,9 +94,9 @@ def test_a_zero_among_plinks_cases_and_controls(save, refused):
         column(save("#IID\tsnp\na\t2\nb\t0\nc\t1\n", "a.psam"), "snp")
     for traits in ([1, 0, 1], [1, 0, 2, 3], [2, 0, 1.5]):
         assert column(samples("a.fam", *traits), "5").tolist() == traits
-    with refused("only 0, 1 and 2", "--missing=none"):
+    with refused("only 0, 1 and 2", "--real=0"):
         column(path := samples("a.phen", 1, 0, 2), "5")
-    assert column(path, "5", Missing(accept_sentinels=True)).tolist() == [1, 0, 2]
+    assert column(path, "5", Missing(real={"0"})).tolist() == [1, 0, 2]
     assert column(samples("a.qcovar", 1, 0, 2), "5").tolist() == [1, 0, 2]
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.native import calls as packing
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 from tests.genetics import plink
 from tests.support import WORLD, assert_holds, dense_answers, on_root
 
@@ -38,7 +38,7 @@ def test_products_and_entries(folder, monkeypatch, seed):
     calls[:2, 0], calls[:, 1] = [0, 1], random.choice([-1, 0, 2])
     kept = [np.arange(n), random.permutation(n), random.integers(n, size=n // 2 + 1)][seed % 3]
     K, truth = sr.open_matrix(plink.write(calls)), plink.kinship(calls)[np.ix_(kept, kept)]
-    matrix = distribute(Group(threads=1 + seed % 3), K.subset(kept))
+    matrix = distribute(ProcessGroup(threads=1 + seed % 3), K.subset(kept))
     mine, some = matrix.layout.mine, np.unique(random.integers(len(kept), size=40))[1:]
     for _ in range(2):  # from the packed calls, and then from the rows that are formed
         vectors = 3 + random.normal(size=(len(kept), random.choice([1, 8, 11, 35])))

@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 from scipy.stats import chi2, norm
 
 import srinv_mpi as sr
-from srinv_mpi.gp.reml import predictions
+from srinv_mpi.gp.fit import optimiser
+from srinv_mpi.gp.reml import predictions, search
 from srinv_mpi.gp.validation.sets import random_folds
 from tests.checks import dense
 from tests.genetics import plink
@@ -345,3 +346,15 @@ def test_one_lanczos_run_serves_every_heritability(folder, case):
     assert abs(test["statistic"] - true_test["statistic"]) <= test["error"] + 1e-5 < 25
     assert_allclose(model.blup_, exact.blup_, atol=0.05)
     assert model.accuracy_["rmse"] == pytest.approx(exact.accuracy_["rmse"], 0.002)
+
+
+@pytest.mark.parametrize("traits", [2, 3])
+def test_complete_traits_start_at_their_maximum(folder, monkeypatch, traits):
+    study, steps, tried = Study(2, 200, traits), [], optimiser._tried
+    study.y = study.y.where(study.y.notna().all(axis=1))
+    plain = study.fit()
+    monkeypatch.setattr(search, "_FEW_ROWS", 0)
+    monkeypatch.setattr(optimiser, "_tried", lambda *a: steps.append(a[0].is_cheap) or tried(*a))
+    started = study.fit()
+    assert_holds(started.restricted_loglik_, plain.restricted_loglik_.value, 1e-5)
+    assert sum(steps) > 3 and steps.count(False) <= 2

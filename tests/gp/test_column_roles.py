@@ -52,9 +52,9 @@ def test_none_is_a_level_once_declared_and_gaps_are_counted(folder, srinv):
     on_root(lambda: np.save("K.npy", K))
     write_table("t.csv", y=Y, dose=["None", "Low", "High"] * 20, sex=["NA", "f", "m"] * 20)
     line = "reml K.npy --rhs t.csv --y y --covariates"
-    kept, dropped = srinv(f"{line} dose --missing=none"), srinv(f"{line} sex")
+    kept, dropped = srinv(f"{line} dose --real=None"), srinv(f"{line} sex")
     assert kept["n"] == N and "dose[None]" in kept["coefficients"]
-    assert "--missing=none" in srinv(f"{line} dose", 2)["message"]
+    assert "--real=None" in srinv(f"{line} dose", 2)["message"]
     assert (dropped["n"], dropped["missing_covariate"]) == (40, 20)
 
 

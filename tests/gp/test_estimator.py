@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -80,3 +81,19 @@ def test_the_optimum_is_scikit_learns(nu, ard):
 def test_importing_the_package_leaves_scikit_learn_alone():
     code = "import sys, srinv_mpi; sys.exit(any(m in sys.modules for m in ('sklearn', 'mpi4py')))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_sampler_keeps_its_own_default_kernel_and_takes_an_expression():
+    sampler, x = sr.GaussianProcessMCMC(iterations=50), np.linspace(0, 1, 30)[:, None]
+    with pytest.raises(NotFittedError):
+        sampler.predict_columns(x)
+    y = np.sin(6 * x[:, 0]) + 0.1 * np.random.default_rng(0).normal(size=30)
+    first = sampler.set_params(kernel__variance=2).fit(x, y).predict(x)
+    assert sampler.kernel == sr.SquaredExponential(variance=2)
+    assert_allclose(sampler.set_params(kernel="se(variance=2)").fit(x, y).predict(x), first)
+
+
+def test_a_column_called_rows_is_like_any_other():
+    points = pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["rows", "cols"])
+    A = sr.Covariance(sr.KernelMatrix(points, sr.Matern(1.5, (1, 2))), 0.1)
+    assert "lengthscale[rows]" in A.loglik_gradient(np.ones(20))

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import search
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.predict import local
 from srinv_mpi.inverse.choice import method
 from srinv_mpi.inverse.precond import vecchia
@@ -32,8 +32,8 @@ def path(request, monkeypatch):
     if request.param != "small":
         monkeypatch.setattr(method, "DENSE_LIMIT", 0)
         monkeypatch.setattr(method.memory, "dense_fits", lambda _: False)
-        monkeypatch.setattr(search, "EXACT_LIMIT", 0)
-        monkeypatch.setattr(search, "MOST_NEIGHBOURS", 30)
+        monkeypatch.setattr(samples, "EXACT_LIMIT", 0)
+        monkeypatch.setattr(samples, "MOST_NEIGHBOURS", 30)
         for module in (vecchia, method):
             monkeypatch.setattr(module, "KNOTS", 40)
         monkeypatch.setattr(local, "NEIGHBOURS", 50)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
 from srinv_mpi.base import progress
-from srinv_mpi.gp.fit import search, stages
+from srinv_mpi.gp.fit import samples, stages
 from srinv_mpi.gp.reml import search as reml_search
 from tests.gp.test_true_maximum import dense_maximum, poor_search, profile  # noqa: F401
 from tests.support import dense_kernel, on_root, warnings_given, write_table
@@ -179,7 +179,7 @@ def test_a_search_on_samples_ends_with_a_step_on_all_points(monkeypatch):
     x = random.random((400, 2))
     y = drawn(random, dense_kernel(x, x, 0.5, 0.1) + 0.1 * np.eye(400))
     best = sr.GaussianProcess("exponential()").fit(x, y).loglik_.value
-    monkeypatch.setattr(search, "EXACT_LIMIT", 0)
-    monkeypatch.setattr(search, "ROUGH", search.Effort(0, 200, 24))
-    monkeypatch.setattr(search, "_FINE_SIZES", {"likelihood": 200, "loo": 200})
+    monkeypatch.setattr(samples, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(samples, "ROUGH", samples.Effort(0, 200, 24))
+    monkeypatch.setattr(samples, "_FINE_SIZES", {"likelihood": 200, "loo": 200})
     assert sr.GaussianProcess("exponential()", refine=0).fit(x, y).loglik_.value > best - 0.3

@@ -11,7 +11,7 @@ from srinv_mpi.gp.predict import draws, local, variances
 from srinv_mpi.inverse.choice import method
 from srinv_mpi.inverse.precond import vecchia
 from srinv_mpi.inverse.settings import Settings
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from tests.support import WORLD, dense_kernel, uneven_rows, warnings_given
 
 pytestmark = pytest.mark.mpi
@@ -172,7 +172,7 @@ def test_few_points_are_solved_for_exactly(as_if_large):
 def test_many_exact_variances_are_priced_at_their_arithmetic():
     """A price that is far too high leaves the dense factor unused, and the tolerance unmet."""
     (predictor,), count = fitted("rough")._predictors, 5000
-    flops = predictor.exact_posterior(Group(WORLD), Settings(), 1e-8).variance_flops(count)
+    flops = predictor.exact_posterior(ProcessGroup(WORLD), Settings(), 1e-8).variance_flops(count)
     assert 1 < flops / (N**3 / 3 + count * N**2) < 2
 
 

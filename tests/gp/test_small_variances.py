@@ -11,6 +11,8 @@ import srinv_mpi as sr
 from srinv_mpi.gp.model import Knots
 from srinv_mpi.gp.predict import draws, features, local, variances
 from srinv_mpi.inverse.choice import memory
+from srinv_mpi.matrices import nearest
+from srinv_mpi.parallel import ProcessGroup
 from tests.gp.test_posterior import as_if_large, poor_neighbours  # noqa: F401
 from tests.support import dense_kernel, uneven_rows
 
@@ -122,3 +124,20 @@ def test_a_latent_sd_beside_sd_has_a_tolerance_too(poor_neighbours):  # noqa: F8
     gp.predict(NEW, True)
     assert gp.info_["sd_latent_gap"] > 0.25
     assert np.quantile(np.abs(gp.predict_columns(NEW)["sd_latent"] / exact - 1), 0.95) < 0.25
+
+
+@pytest.mark.parametrize("most_held_whole", [0, nearest.MOST_HELD_WHOLE])
+def test_a_lone_point_beside_a_crowd_is_among_its_cells_neighbours(monkeypatch, most_held_whole):
+    monkeypatch.setattr(nearest, "MOST_HELD_WHOLE", most_held_whole)
+    random, group = np.random.default_rng(1), ProcessGroup()
+    lone = np.column_stack([random.uniform(1.2, 4, 30), random.uniform(-2, 3, 30)])
+    x, kernel = (
+        np.vstack([0.3 * random.random((1500, 2)) + [0.7, 0.35], lone]),
+        sr.Matern(0.5, 0.3, 1),
+    )
+    new = np.repeat(lone, 4, axis=0) + 0.02 * random.normal(size=(120, 2))
+    kriging = local.LocalKriging(
+        group, sr.GaussianProcess(kernel, 0.01, "none").fit(x, x[:, 0])._models[0]
+    )
+    found = kriging.variances(kriging.kernel.prepare(new), local.Neighbourhood(100, True, False))
+    assert_allclose(found**0.5, np.diagonal(dense_covariance(kernel, x, new, 0.01)) ** 0.5, 0.05)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, solve_triangular
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import search
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.predict import predictor
 from srinv_mpi.inverse.choice import method
 from tests.support import WORLD, assert_holds, dense_kernel, uneven_rows, warnings_given
@@ -75,8 +75,8 @@ def test_close_covariates_keep_their_accuracy(name, way):
 @pytest.mark.parametrize("is_by_neighbours", [False, True])
 def test_estimates_depend_only_on_the_span_of_the_covariates(monkeypatch, is_by_neighbours):
     if is_by_neighbours:
-        monkeypatch.setattr(search, "EXACT_LIMIT", 0)
-        monkeypatch.setattr(search, "MOST_NEIGHBOURS", 20)
+        monkeypatch.setattr(samples, "EXACT_LIMIT", 0)
+        monkeypatch.setattr(samples, "MOST_NEIGHBOURS", 20)
     given, plain, _ = close_covariates("quartic")
     y, fits = FIELD + 3 * plain[:N, -1], []
     for each in (given[:N], plain[:N]):
@@ -208,7 +208,7 @@ def peak_bytes(work):
 
 @one_process
 def test_many_regressors_are_not_copied_for_each_neighbour(monkeypatch):
-    monkeypatch.setattr(search, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(samples, "EXACT_LIMIT", 0)
     gp, covariates = sr.GaussianProcess(KERNEL, NOISE), np.eye(150)[np.arange(N) % 150, 1:]
     gp = gp.set_params(noise=None, refine=0)
     assert peak_bytes(lambda: gp.fit(X, FIELD, covariates)) < 40 * covariates.nbytes

@@ -9,7 +9,7 @@ from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import cross_val_score
 
 import srinv_mpi as sr
-from srinv_mpi.gp.fit import search
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.fit.likelihood import GaussianLikelihood
 from tests.support import (
     assert_holds,
@@ -48,10 +48,10 @@ def dense_maximum(loglik, start):
 @pytest.fixture
 def poor_search(monkeypatch):
     """The cheap search sees so few neighbours that it ends far from the maximum."""
-    monkeypatch.setattr(search, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(samples, "EXACT_LIMIT", 0)
     for name in ("SCREENING", "ROUGH"):
-        monkeypatch.setattr(search, name, search.Effort(0, 6000, 4))
-    monkeypatch.setattr(search, "MOST_NEIGHBOURS", 4)
+        monkeypatch.setattr(samples, name, samples.Effort(0, 6000, 4))
+    monkeypatch.setattr(samples, "MOST_NEIGHBOURS", 4)
 
 
 @pytest.mark.mpi

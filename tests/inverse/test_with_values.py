@@ -19,7 +19,7 @@ from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.matrices import conditioning
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.matrices.products import costs
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 from tests.support import assert_holds, dense_answers, dense_kernel
 
@@ -249,7 +249,7 @@ def test_a_factorisation_makes_room_for_the_next_and_is_made_again(monkeypatch):
 
 @pytest.mark.parametrize("method", ["neighbours", "fast"])
 def test_a_warm_start_saves_passes_and_a_bad_one_does_no_harm(method):
-    group = Group()
+    group = ProcessGroup()
     matrix = distribute(group, sr.KernelMatrix(X, sr.Matern(1.5, 0.2, 3.0)))
     first, b = LinearSystem(matrix, 0.05, Settings(**METHODS[method])), Y[matrix.layout.mine, None]
     start, other = first.solve(b).x, first.with_noise(0.05001)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.parallel import shared
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 from tests.support import WORLD, assert_holds, dense_answers, dense_kernel, on_root, uneven_rows
 
 pytestmark = pytest.mark.mpi
@@ -45,7 +45,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_gives_the_same_rows(folder, monkeypatch, kind, threads):
     monkeypatch.setattr(shared, "SHARE_ABOVE_BYTES", 0 if threads == 1 else 2**20)
-    matrix = distribute(Group(threads=threads), KINDS[kind]())
+    matrix = distribute(ProcessGroup(threads=threads), KINDS[kind]())
     mine, truth, some = matrix.layout.mine, K / matrix.scale, np.array([0, 5, 300, 610])
     assert_allclose(matrix.diagonal, np.diagonal(truth)[mine], atol=1e-13)
     assert_allclose(matrix.columns(some)(mine), truth[some, mine], atol=1e-13)

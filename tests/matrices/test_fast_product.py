@@ -5,7 +5,7 @@ import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.matrices.products import checked, costs, crowding, curve
 from srinv_mpi.matrices.products.checked import CheckedProduct
-from srinv_mpi.parallel import Group, gather_everywhere
+from srinv_mpi.parallel import ProcessGroup, gather_everywhere
 from tests import layouts
 from tests.support import dense_kernel, uneven_rows, warnings_given
 
@@ -23,7 +23,7 @@ def deep_trees(monkeypatch):
 
 def multiplied(K, vectors, tolerance, seed=0, threads=1):
     """The fast product, the direct one, and the stated error of an entry."""
-    group, mine = Group(threads=threads), uneven_rows(K.n, seed)
+    group, mine = ProcessGroup(threads=threads), uneven_rows(K.n, seed)
     with group.call():
         matrix = distribute(group, sr.KernelMatrix(sr.RowBlocks(K.X[mine]), K.kernel, K.lonlat))
         product = CheckedProduct(matrix.geometry, tolerance, False)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 import srinv_mpi as sr
 from srinv_mpi.matrices import conditioning, nearest
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.parallel.halo import Arrangement
 from tests.support import WORLD, uneven_rows
 
@@ -40,7 +40,7 @@ def nothing_held_whole(monkeypatch):
 
 def geometry_of(x, seed=0, comm=None):
     ours = x if comm else sr.RowBlocks(x[uneven_rows(N, seed)])
-    return distribute(Group(comm), sr.KernelMatrix(ours, sr.Matern(0.5, 1.0))).geometry
+    return distribute(ProcessGroup(comm), sr.KernelMatrix(ours, sr.Matern(0.5, 1.0))).geometry
 
 
 @pytest.mark.parametrize(("seed", "name"), [*enumerate(POINTS)])
@@ -65,7 +65,7 @@ def test_the_nearest_are_found_from_anywhere(seed, name):
 def test_bursts_far_apart_keep_their_neighbours(bursts, lengthscale):
     seconds = (np.arange(bursts)[:, None] * 2e7 + np.arange(N // bursts) * 1e-3).reshape(-1, 1)
     matrix = sr.KernelMatrix(seconds, sr.Matern(0.5, lengthscale))
-    geometry = distribute(Group(), matrix).geometry
+    geometry = distribute(ProcessGroup(), matrix).geometry
     rows = geometry.nearest.query(geometry.scaled, 1)[1]
     assert np.mean(rows[:, 0] == geometry.layout.my_rows) == 1
 

@@ -138,11 +138,11 @@ for trial in range(120):
         steps = [0 * np.ones(dim)] if rates is None else [1e-5 * rates, -1e-5 * rates]
         squares = [cdist(*near, "sqeuclidean", w=np.exp(-2 * step.astype(float))) for step in steps]
         k = [matern_correlation.correlation(order + 0.5, u / (2 * order + 1)) for u in squares]
-        k = k[0] if rates is None else (k[0] - k[1]) / 2e-5
+        k = k[0] - 0.25 if rates is None else (k[0] - k[1]) / 2e-5
         va, vb = (random.normal(size=(len(each), wide)).astype(np.float32) for each in near)
         out_a, out_b = np.ones(va.shape), np.ones(vb.shape)
-        loops.single_product(order, rates, *near, vb, out_a, (va, out_b))
-        loops.single_product(order, rates, *near, vb, out_a)
+        loops.single_product(order, 0.25, rates, *near, vb, out_a, (va, out_b))
+        loops.single_product(order, 0.25, rates, *near, vb, out_a)
         assert_allclose(out_a, 1 + 2 * k @ vb, rtol=0, atol=1e-4)
         assert_allclose(out_b, 1 + k.T @ va, rtol=0, atol=1e-4)
 

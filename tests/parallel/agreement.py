@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_info
 
 import srinv_mpi as sr
 from srinv_mpi.base.choices import SKETCHES, TREES
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 warnings.simplefilter("ignore", sr.SrinvWarning)
-group, line, cloud = Group(), np.arange(1000.0), np.random.default_rng(0).random((700, 2))
+group, line, cloud = ProcessGroup(), np.arange(1000.0), np.random.default_rng(0).random((700, 2))
 PROBLEMS = {
     "rough": (sr.KernelMatrix(line, sr.Matern(0.5, 10)), np.sin(line / 7), 0.01, 50),
     # The core is numerically singular, and the noise is 1e-6 of the largest eigenvalue.

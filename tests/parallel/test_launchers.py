@@ -9,7 +9,7 @@ import pytest
 
 import srinv_mpi as sr
 from srinv_mpi.parallel import launch, library, resources
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 from srinv_mpi.planning import doctor
 from tests import support
 from tests.support import SRINV, WORLD
@@ -65,10 +65,10 @@ def test_the_guess(started_with, variables, is_launched, index):
 def test_bad_launches_are_refused(started_with):
     started_with({"SRINV_LAUNCH": "yes"})
     with pytest.raises(sr.InputError, match="serial or mpi"):
-        Group()
+        ProcessGroup()
     started_with({"PALS_RANKID": "1"})
     with pytest.raises(sr.InputError, match="several tasks, but MPI sees 1"):
-        Group()
+        ProcessGroup()
 
 
 @serial_only
@@ -76,7 +76,7 @@ def test_bad_launches_are_refused(started_with):
 def test_tasks_that_work_alone_share_their_node(started_with, node, tasks):
     layout = {"SLURM_STEP_TASKS_PER_NODE": "4(x3),2", "SLURM_NODEID": str(node)}
     started_with(STEP | layout | {"SLURM_MEM_PER_NODE": "800"})
-    assert Group(library.load_mpi().COMM_SELF).memory == 800 * 2**20 // tasks
+    assert ProcessGroup(library.load_mpi().COMM_SELF).memory == 800 * 2**20 // tasks
 
 
 @serial_only

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from srinv_mpi.parallel import Group, Layout, post
+from srinv_mpi.parallel import Layout, ProcessGroup, post
 from srinv_mpi.parallel.halo import Arrangement, RowExchange, fetch_rows
 from tests.support import WORLD, uneven_rows
 
@@ -17,7 +17,7 @@ def group(request, monkeypatch):
         monkeypatch.setattr(post, "RADIX", 2)
         monkeypatch.setattr(post, "MOST_SMALL_PARTNERS", 1e-9)
         monkeypatch.setattr(post, "LARGE_BATCH", 30 if request.param == "mixed" else 10**6)
-    return Group()
+    return ProcessGroup()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -51,7 +51,7 @@ def test_a_halo_is_fetched_and_added_back(group, seed):
 
 @pytest.mark.skipif(WORLD.size == 1, reason="nothing is sent")
 def test_a_failure_between_messages_is_raised_everywhere_at_the_end():
-    group, done = Group(), []
+    group, done = ProcessGroup(), []
     with pytest.raises(ZeroDivisionError), group.in_steps() as attempt:
         attempt(lambda: 1 / (group.index - 1))
         done.append(group.shift(np.ones(1), 1, 1)[0])

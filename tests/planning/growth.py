@@ -14,7 +14,7 @@ from srinv_mpi.inverse.costs import iteration
 from srinv_mpi.inverse.products import MatrixProducts
 from srinv_mpi.matrices import conditioning, geometry, nearest
 from srinv_mpi.matrices.products import boxes, curve
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 ROWS, KERNEL, WORLD = 2000, sr.Matern(0.5, 1.0, 1.0), MPI.COMM_WORLD
 WAYS = {
@@ -44,14 +44,14 @@ geometry.share_whole = lambda *given: held.append(given[-1].n) or share(*given)
 
 
 def field(n, comm):
-    random, ours = np.random.default_rng(0), Layout.even(n, Group(comm)).mine
+    random, ours = np.random.default_rng(0), Layout.even(n, ProcessGroup(comm)).mine
     x = random.random((n, 2)) * np.sqrt(n / 500)
     y = np.sin(x).sum(axis=1) + random.normal(0, 0.05**0.5, n)
     return sr.RowBlocks(x[ours]), sr.RowBlocks(y[ours])
 
 
 def counted(comm, work):
-    group, held[:] = Group(comm), [0]
+    group, held[:] = ProcessGroup(comm), [0]
     work(group)
     costs = group.costs
     found = {"messages": costs.messages, "bytes_sent": costs.bytes_sent, "points": max(held)}

@@ -274,6 +274,7 @@ OTHER_FLAGS = {
 # They only show or write results, or need another flag changed with them, as the calls above do.
 NOT_CHANGED_ALONE = {
     *("quiet", "as_json", "output", "plot", "chain", "verbatim", "overwrite", "encoding", "units"),
+    "real",  # it can change only the data, whose digest is compared
     *("header", "similar_labels", "transform", "joint", "estimated_from", *OF_FAMILIES),
     *("input_path", "kernel", "ids", "drop_missing", "norm", "factor", "probes", "pseudo", "rcond"),
     *("maf", "variants", "autosomes", "vectors"),  # a .bed's are in cli/test_restarts.py

@@ -12,7 +12,7 @@ from timing import report, world
 import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
 from srinv_mpi.matrices.products.checked import CheckedProduct
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 
 def now() -> float:
@@ -20,7 +20,7 @@ def now() -> float:
     return time.perf_counter()
 
 
-table, group = np.load(sys.argv[1]), Group()
+table, group = np.load(sys.argv[1]), ProcessGroup()
 start = now()
 matrix = distribute(group, sr.KernelMatrix(table[:, :2], sr.Matern(1.5, float(sys.argv[2]))))
 product = CheckedProduct(matrix.geometry, float(sys.argv[3]), False)

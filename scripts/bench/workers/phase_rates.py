@@ -16,7 +16,7 @@ from srinv_mpi.inverse.precond.woodbury import Preconditioner
 from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
@@ -26,7 +26,7 @@ KERNEL_FLOPS = 5 * 3 + 25
 # Its sign, five stages of radix 4 at 34 flops for 8 entries, and four terms for each second entry.
 TRANSFORM_FLOPS = 1 + 5 * 34 / 8 + 4
 
-group, phases = Group(), []
+group, phases = ProcessGroup(), []
 kernel = sr.SquaredExponential(2.0)
 matrix = distribute(group, sr.KernelMatrix(galaxies(sys.argv[1], N)[:, :5], kernel))
 problem, vectors = Problem(matrix, 0.06), np.ones((matrix.layout.count, 16))

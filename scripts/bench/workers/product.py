@@ -8,10 +8,10 @@ from timing import in_turn, report, world
 
 import srinv_mpi as sr
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 
 values = galaxies(sys.argv[1], int(sys.argv[2]))
-matrix = distribute(Group(), sr.KernelMatrix(values[:, :5], sr.SquaredExponential(2.0)))
+matrix = distribute(ProcessGroup(), sr.KernelMatrix(values[:, :5], sr.SquaredExponential(2.0)))
 one = values[matrix.layout.mine, 5:]
 sixteen = np.random.default_rng(world.rank).standard_normal((len(one), 16))
 norm = world.allreduce(np.sum(matrix.product(one) ** 2)) ** 0.5

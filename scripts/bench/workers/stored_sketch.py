@@ -9,11 +9,11 @@ from timing import in_turn, report
 import srinv_mpi as sr
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.matrices.opening import distribute
-from srinv_mpi.parallel.group import Group
+from srinv_mpi.parallel.process_group import ProcessGroup
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.sketch_pass import sketch_pass
 
-RANK, group, file = 1024, Group(), sr.open_matrix(sys.argv[1])
+RANK, group, file = 1024, ProcessGroup(), sr.open_matrix(sys.argv[1])
 matrix, mapped = distribute(group, file), np.load(sys.argv[1], mmap_mode="r")
 ours, n = mapped[matrix.layout.mine], matrix.n
 contenders = {

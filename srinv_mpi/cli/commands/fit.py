@@ -7,6 +7,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import fit_options, selection_of, sizes_of
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import choice
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
 from srinv_mpi.data.kernel_columns import read_for_kernel
@@ -24,13 +25,13 @@ _USE_REML = (
 @options.bundle(options.matrix, options.targets, options.family, options.noise, options.mean)
 @click.option(
     "--noise-model",
-    type=options.choice("noise_model"),
+    type=choice("noise_model"),
     help="Whether the noise varies smoothly with the inputs.  [default: constant]",
 )
-@click.option("--transform", type=options.choice("transform"), help="Model log y.  [default: none]")
+@click.option("--transform", type=choice("transform"), help="Model log y.  [default: none]")
 @click.option("--joint", is_flag=True, help="One model of several --y, which may have gaps.")
 @click.option("--ard", is_flag=True, help="Estimate one lengthscale for each column.")
-@click.option("--trend", type=options.choice("trend"), help="[default: constant; none with --mean]")
+@click.option("--trend", type=choice("trend"), help="[default: constant; none with --mean]")
 @options.covariates
 @click.option("--weight", metavar="COL", help="Divides the noise of each row.")
 @click.option(
@@ -38,7 +39,7 @@ _USE_REML = (
     type=click.IntRange(0),
     help="The most steps on the true likelihood.  [default: until it converges]",
 )
-@click.option("--objective", type=options.choice("objective"), help="[default: likelihood]")
+@click.option("--objective", type=choice("objective"), help="[default: likelihood]")
 @options.bundle(options.sketch, options.rank_tolerance, options.exactness)
 @options.bundle(options.tol, options.logdet_tol, options.running)
 @options.output("The model, as .h5.")

@@ -16,8 +16,8 @@ from srinv_mpi.cli.job import (
     sizes_of,
 )
 from srinv_mpi.cli.main import load_command
-from srinv_mpi.cli.network import network
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import choice
 from srinv_mpi.cli.run import reported
 from srinv_mpi.data.kernel_columns import read_for_kernel
 from srinv_mpi.data.queries import Queries
@@ -88,11 +88,11 @@ def _of_predictions(run: Run, line: Options) -> Described:
 
 
 @click.command("plan", context_settings={"ignore_unknown_options": True})
-@click.argument("name", metavar="COMMAND", type=options.choice("task"))
+@click.argument("name", metavar="COMMAND", type=choice("task"))
 @click.argument("words", metavar="INPUT [OPTIONS OF COMMAND]", nargs=-1, type=click.UNPROCESSED)
 @click.option("--processes", type=click.IntRange(1, 2**20), default=1, show_default=True)
 @click.option("--per-node", type=click.IntRange(1), help="[default: all on one node]")
-@network
+@options.network
 @options.as_json
 @reported
 def command(run: Run, line: Options) -> Report:

@@ -7,6 +7,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import COVARIATES, FINITE, NAMES, NUMBERS
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
 from srinv_mpi.data.prediction_output import PredictionOutput, further_names
@@ -28,6 +29,7 @@ def check_line(line: Options) -> None:
         raise click.UsageError("give the points to predict at once: as TABLE, or with --grid")
     if line.grid is not None:
         line.refuse("to a grid", *_OF_ROWS, "rows", "missing", "drop_missing", "encoding", "header")
+        line.refuse("to a grid", "real")
     if line.average_by:
         line.refuse("with --average-by", *_OF_ROWS, "draws", "sd_tol", "check_points")
         line.refuse("with --average-by", "quantiles", "exceed", "terms")
@@ -90,19 +92,17 @@ def _average(run: Run, line: Options, model: Any, queries: Queries, output: Any)
 @click.option(
     "--grid", metavar="NAME=LO:HI:COUNT,...", help="Predict on a grid, in place of TABLE."
 )
-@click.option("--x", type=options.NAMES, help="Coordinate columns.  [default: the model's]")
-@click.option("--covariates", type=options.COVARIATES, help="[default: the model's]")
+@click.option("--x", type=NAMES, help="Coordinate columns.  [default: the model's]")
+@click.option("--covariates", type=COVARIATES, help="[default: the model's]")
 @click.option(
-    "--y", type=options.NAMES, metavar="COL", help="Observed values, to score the predictions by."
+    "--y", type=NAMES, metavar="COL", help="Observed values, to score the predictions by."
 )
-@click.option("--keep", type=options.NAMES, help="Columns to copy to the output.")
+@click.option("--keep", type=NAMES, help="Columns to copy to the output.")
 @click.option("--noise-column", metavar="COL", help="A further variance of each new observation.")
 @click.option("--noise-sd-column", metavar="COL", help="Likewise, as a standard deviation.")
 @options.sizes
-@click.option("--quantiles", type=options.NUMBERS, metavar="P[,P]", help="Add these of a new y.")
-@click.option(
-    "--exceed", type=options.FINITE, help="Add the probability that a new y is above this."
-)
+@click.option("--quantiles", type=NUMBERS, metavar="P[,P]", help="Add these of a new y.")
+@click.option("--exceed", type=FINITE, help="Add the probability that a new y is above this.")
 @click.option(
     "--terms", is_flag=True, help="Add the mean of the trend, and of each term of the sum."
 )
@@ -143,7 +143,7 @@ def command(run: Run, line: Options) -> Report:
         line.refuse("to the sampler's model", *_NOT_OF_THE_SAMPLER)
     queries = Queries(group, selection_of(line), model, line.draws or 0)
     if line.grid and not line.output:  # no disk bounds the work, so memory does
-        cure = "take a coarser grid, since a picture shows at most 500,000, give -o"
+        cure = "take a coarser grid (a picture shows at most 500,000 points), give -o"
         group.require_memory(
             _RESULT_BYTES * queries.n, f"a grid of {queries.n:,} points", cure, False
         )

@@ -6,6 +6,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import matrices_of, method_of, selection_of
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import NAMES, NUMBERS
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data.traits import TraitFiles, Traits, read_traits
 from srinv_mpi.reporting.components import components_report, plot_components, prediction_columns
@@ -31,19 +32,19 @@ def inputs_of(run: Run, line: Options) -> tuple[list[str], list[Any], Traits]:
 @options.input_path
 @click.argument("further", metavar="[MATRIX...]", nargs=-1)
 @click.option("--rhs", "--pheno", metavar="FILE", help="The traits.  [default: a .bed's .fam]")
-@click.option("--y", type=options.NAMES, help="The trait, or several to fit at once.")
+@click.option("--y", type=NAMES, help="The trait, or several to fit at once.")
 @click.option("--drop-missing", is_flag=True, help="Leave out the records that lack any trait.")
 @options.bundle(options.ids, options.missing, options.variants, options.covariates)
 @click.option("--covar", metavar="FILE", multiple=True, help="Further covariates, by id.")
 @click.option("--qcovar", metavar="FILE", multiple=True, help="The same, of quantities.")
 @click.option(
     "--categorical",
-    type=options.NAMES,
+    type=NAMES,
     help="Covariates whose numbers are labels, or all of --covar.",
 )
 @click.option(
     "--group",
-    type=options.NAMES,
+    type=NAMES,
     metavar="COL",
     multiple=True,
     help="A further component for this label.",
@@ -59,7 +60,7 @@ def inputs_of(run: Run, line: Options) -> tuple[list[str], list[Any], Traits]:
 )
 @click.option(
     "--prevalence",
-    type=options.NUMBERS,
+    type=NUMBERS,
     metavar="P[,P]",
     help="Of cases, for shares on the liability scale.",
 )

@@ -5,8 +5,8 @@ import click
 
 import srinv_mpi as sr
 from srinv_mpi.cli import options
-from srinv_mpi.cli.network import network
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import COUNTS, NAMES, choice
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data import outputs
 from srinv_mpi.reporting.report import Report
@@ -27,19 +27,17 @@ def _write(line: Options, found: Mapping[str, Any]) -> None:
 
 
 @click.command("scale")
-@click.option(
-    "--mode", type=options.choice("mode"), help="In weak scaling, sizes are for each process."
-)
-@click.option("--processes", type=options.COUNTS, help="[default: 1,2]")
-@click.option("--sizes", type=options.COUNTS, help="Numbers of points.  [default: 20000]")
-@click.option("--way", type=options.NAMES, help="sketch, direct, fast, dense.  [default: sketch]")
-@click.option("--sketch", type=options.NAMES, help="One or several.  [default: dct]")
-@click.option("--tree", type=options.NAMES, help="One or several.  [default: butterfly]")
+@click.option("--mode", type=choice("mode"), help="In weak scaling, sizes are for each process.")
+@click.option("--processes", type=COUNTS, help="[default: 1,2]")
+@click.option("--sizes", type=COUNTS, help="Numbers of points.  [default: 20000]")
+@click.option("--way", type=NAMES, help="sketch, direct, fast, dense.  [default: sketch]")
+@click.option("--sketch", type=NAMES, help="One or several.  [default: dct]")
+@click.option("--tree", type=NAMES, help="One or several.  [default: butterfly]")
 @click.option("--rank", type=int, help="[default: 256]")
 @click.option("--here", is_flag=True, help="Measure one run, on the processes of this launch.")
 @click.option("--collect", metavar="DIR", help="Gather the reports of `--here --json` in DIR.")
 @click.option("--projection", metavar="FILE", help="The cost model's figures for large clusters.")
-@network
+@options.network
 @options.bundle(options.plot, options.resources)
 @options.output("A table with a row for each run.")
 @reported

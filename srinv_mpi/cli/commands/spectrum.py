@@ -6,6 +6,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import Job
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import POSITIVE
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.reporting.plots import plot_eigenvalues, plot_eigenvectors
 from srinv_mpi.reporting.report import Report
@@ -34,9 +35,7 @@ def _with_vectors(run: Run, line: Options, job: Job) -> Report:
 @click.option(
     "--count", type=click.IntRange(1), help="How many eigenvectors to refine.  [default: 10]"
 )
-@click.option(
-    "--tol", type=options.POSITIVE, help="The relative residual of each.  [default: 1e-8]"
-)
+@click.option("--tol", type=POSITIVE, help="The relative residual of each.  [default: 1e-8]")
 @options.bundle(options.overwrite, options.verbatim)
 @reported
 def command(run: Run, line: Options) -> Report:

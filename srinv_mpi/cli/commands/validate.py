@@ -6,6 +6,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import POSITIVE
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data.outputs import write_columns
 from srinv_mpi.data.training_table import TrainingTable
@@ -13,7 +14,7 @@ from srinv_mpi.reporting.report import Report
 from srinv_mpi.reporting.run import Run
 from srinv_mpi.reporting.validation import Validated, plot_validation, row_columns, scores_report
 
-_OF_THE_TABLE = ("rows", "missing", "encoding", "units", "header")
+_OF_THE_TABLE = ("rows", "missing", "real", "encoding", "units", "header")
 
 
 def _validated(model: Any, how: dict[str, Any]) -> tuple[list[Any], str | None]:
@@ -39,9 +40,7 @@ def _left_out(line: Options) -> str:
 @click.argument("model_path", metavar="MODEL")
 @click.argument("further", metavar="[MODEL...]", nargs=-1)
 @click.option("--folds", type=click.IntRange(2), help="Leave out each of so many random sets.")
-@click.option(
-    "--blocks", type=options.POSITIVE, metavar="SIZE", help="Leave out squares of this size."
-)
+@click.option("--blocks", type=POSITIVE, metavar="SIZE", help="Leave out squares of this size.")
 @click.option("--by", metavar="COL", help="Leave out each level of this column.")
 @click.option(
     "--table",

@@ -6,6 +6,7 @@ import srinv_mpi as sr
 from srinv_mpi.cli import options
 from srinv_mpi.cli.job import selection_of
 from srinv_mpi.cli.options import Options
+from srinv_mpi.cli.parameter_types import NAMES, POSITIVE
 from srinv_mpi.cli.run import check_outputs, reported
 from srinv_mpi.data.dataset import Dataset
 from srinv_mpi.data.outputs import write_columns
@@ -17,18 +18,14 @@ from srinv_mpi.reporting.variogram import plot_variogram, variogram_columns, var
 
 @click.command("variogram")
 @options.input_path
-@click.option("--x", type=options.NAMES, help="The coordinates.  [default: the model's]")
-@click.option(
-    "--y", type=options.NAMES, metavar="COL", help="The response.  [default: the model's]"
-)
+@click.option("--x", type=NAMES, help="The coordinates.  [default: the model's]")
+@click.option("--y", type=NAMES, metavar="COL", help="The response.  [default: the model's]")
 @click.option("--lonlat", is_flag=True, help="The columns are longitude, then latitude.")
 @click.option(
     "--model", "model_path", metavar="M.h5", help="Take its trend from y, and add its curve."
 )
 @click.option("--bins", type=click.IntRange(1), help="[default: 15]")
-@click.option(
-    "--max-distance", type=options.POSITIVE, help="[default: a third of the points' diagonal]"
-)
+@click.option("--max-distance", type=POSITIVE, help="[default: a third of the points' diagonal]")
 @click.option(
     "--seed", type=click.IntRange(0), help="Of the sample, if pairs are many.  [default: 0]"
 )

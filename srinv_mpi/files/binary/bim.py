@@ -22,7 +22,7 @@ def _other_chromosomes(codes: set[str], autosomes: int | None, path: Path) -> se
     last, highest = autosomes or HUMAN_AUTOSOMES, max(numbers.values(), default=0)
     if highest > last + 4 or (highest > last and named and autosomes is None):
         raise InputError(
-            f"{path} has a chromosome {highest}, so its species does not have {last} autosomes: "
+            f"{path} has a chromosome {highest}, so its species may not have {last} autosomes: "
             "give their number with --autosomes (autosomes= in Python)"
         )
     return named | {code for code, number in numbers.items() if number - last in (1, 2, 4)}

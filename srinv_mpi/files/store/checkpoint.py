@@ -5,6 +5,7 @@ root then replaces the stage's manifest, which lists the pieces. A run killed at
 therefore leaves the previous manifest, with every file that it names.
 """
 
+import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -12,14 +13,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from srinv_mpi.base import Checkpointed, InputError, positive
+from srinv_mpi.base import Array, Checkpointed, InputError, positive
 from srinv_mpi.base.stopping import Interrupted, stop_requested
 from srinv_mpi.files.store.folder import PREFIX, RunFolder
 from srinv_mpi.files.store.format1 import NumberedStages
 from srinv_mpi.files.store.identity import Identity, differences, plain
 from srinv_mpi.files.store.ownership import listening_for_stop, locked
 from srinv_mpi.files.store.stage import Stage
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 DEFAULT_INTERVAL_SECONDS = 600.0
 # An empty file that tells a job script of a stop, since srun may not pass on the status.
@@ -31,7 +32,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         folder: "str | os.PathLike[str] | None" = None,
         every: float | None = None,
     ) -> None:
@@ -48,7 +49,7 @@ class Checkpoint:
         self._numbered: NumberedStages | None = None
 
     @classmethod
-    def of(cls, group: Group, folder: Any, every: float | None) -> "Checkpoint":
+    def of(cls, group: ProcessGroup, folder: Any, every: float | None) -> "Checkpoint":
         """A command passes its own, which it holds until its output is written."""
         return folder if isinstance(folder, Checkpoint) else cls(group, folder, every)
 
@@ -182,6 +183,14 @@ class Checkpoint:
         """Deletes the stages of a scope, once a later stage holds their result."""
         if run := self._current:
             self.group.on_root(lambda: run.remove(f"{self._scope}{scope}.*"))
+
+    def scope_at(self, position: Array, earlier: str) -> str:
+        """The scope for a search's work at a position, so that a resumed run never finds another's.
+        What was saved under the `earlier` one is dropped."""
+        scope = "at" + hashlib.sha256(position.tobytes()).hexdigest()[:12]
+        if earlier not in ("", scope):
+            self.discard(earlier)
+        return scope
 
     def remember(self, choose: Callable[[], Any], kind: str, *details: Any) -> Any:
         """A small choice, which a resumed run keeps even if it would now choose otherwise."""

@@ -13,7 +13,7 @@ from srinv_mpi.base.stopping import stop_requested
 from srinv_mpi.files.store.container import add_array
 from srinv_mpi.files.store.folder import RunFolder
 from srinv_mpi.files.store.identity import Identity
-from srinv_mpi.parallel import Group, overlap
+from srinv_mpi.parallel import ProcessGroup, overlap
 
 
 class Piece(NamedTuple):
@@ -31,7 +31,7 @@ class Stage:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         run: RunFolder | None,
         name: str,
         about: Identity,

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srinv_mpi.base import InputError
-from srinv_mpi.files.sentinels import PLINK_SENTINEL
+from srinv_mpi.files.sentinels import PLINK_SENTINEL, doubtful_status, may_be_status
 from srinv_mpi.files.source import Batch, Request
 from srinv_mpi.files.text.cells import parse_number
 from srinv_mpi.files.text.document import Document
@@ -32,15 +31,12 @@ class PhenotypeSource(TextSource):
             self.aliases = own | {name.upper(): at for name, at in own.items()}
 
     def batches(self, request: Request) -> Iterator[Batch]:
-        is_judged = not request.accept_sentinels and self._suffix in _OF_SAMPLES | _OF_TRAITS
+        is_judged = not request.has_real_zeros and self._suffix in _OF_SAMPLES | _OF_TRAITS
         numeric = request.numeric if is_judged and "0" not in request.marks else []
         statuses = [at for at, column in enumerate(numeric) if self._is_status(column, request)]
         for name in (self.names[numeric[at]] for at in statuses):
             if self._suffix in _OF_TRAITS or not re.fullmatch(r"4|5|sex|pheno\d*", name.lower()):
-                raise InputError(
-                    f"{self._document.path}: column {name!r} has only 0, 1 and 2, and to PLINK "
-                    "such a 0 is missing: write NA for those, or give --missing=none for counts"
-                )
+                raise doubtful_status(self._document.path, name)
         for batch in super().batches(request):
             batch.values[:, statuses] = np.where(batch.values == 0, np.nan, batch.values)[
                 :, statuses
@@ -50,5 +46,6 @@ class PhenotypeSource(TextSource):
     def _is_status(self, column: int, request: Request) -> bool:
         batches = super().batches(Request([column], [], request.marks))
         values = np.concatenate([[], *(batch.values[:, 0] for batch in batches)])
-        gaps = {PLINK_SENTINEL, *map(parse_number, request.marks)}
-        return {0, 2} <= set(values[~np.isnan(values)].tolist()) - gaps <= {0, 1, 2}
+        gaps = np.array([PLINK_SENTINEL, *map(parse_number, request.marks)], float)
+        is_sex = self._suffix in _OF_SAMPLES and self.names[column].lower() in ("4", "sex")
+        return may_be_status(np.append(values[~np.isin(values, gaps)], [2] * is_sex))

@@ -10,7 +10,7 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.files.atomic import atomic_path
 from srinv_mpi.files.writers.form import Form
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 
 class _NotShared(Exception):
@@ -29,7 +29,7 @@ def _write_at(path: str, start: int, values: Array) -> None:
 
 
 def write_in_place(
-    group: Group, form: Form, allocate: Callable[..., int], values: Array, layout: Layout
+    group: ProcessGroup, form: Form, allocate: Callable[..., int], values: Array, layout: Layout
 ) -> bool:
     """Collective. The file appears whole, or not at all. False if the nodes do not share it."""
     with suppress(_NotShared), group.open_on_root(lambda: atomic_path(form.path)) as temporary:

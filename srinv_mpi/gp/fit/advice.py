@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.parallel import Group, Layout, gather_to_root
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_to_root
 
 _MOST_ROWS, _LEAST_ROWS, _ROWS_IN_A_CELL = 10_000, 40, 20
 _PARTS, _CELLS, _MOST_COLUMNS = 5, 16, 12  # of one coordinate, and of all together
@@ -54,7 +54,7 @@ def _on_residuals(points: Array, z: Array, is_varying: bool) -> list[str]:
 
 
 def advice(
-    group: Group, rows: Array, points: Array, y: Array, z: Array, is_varying: bool
+    group: ProcessGroup, rows: Array, points: Array, y: Array, z: Array, is_varying: bool
 ) -> str | None:
     """Collective. `z` has the standardised leave-one-out residuals at our `rows`, with `points`.
     `y` is at all of our rows."""

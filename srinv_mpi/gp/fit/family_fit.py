@@ -23,6 +23,7 @@ from srinv_mpi.gp.fit.optimiser import begin, maximise
 from srinv_mpi.gp.fit.posterior import Fitted, exact_posterior
 from srinv_mpi.gp.fit.regression import regression_mean, require_variation
 from srinv_mpi.gp.fit.report import FitReport, trend_labels, warn_of_bounds
+from srinv_mpi.gp.fit.response import left_out_rmse
 from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.space import ParameterSpace
 from srinv_mpi.gp.fit.specification import Specification
@@ -33,7 +34,7 @@ from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
-from srinv_mpi.parallel import Group, pick_rows
+from srinv_mpi.parallel import ProcessGroup, pick_rows
 
 _CLIPPED_BEYOND = 4.0  # interquartile ranges outside the quartiles, in the working values alone
 _LEAST_SHRINKAGE, _LEAST_WORKING_NOISE = 0.02, 0.05
@@ -53,7 +54,7 @@ class FamilyData:
     @classmethod
     def of(
         cls,
-        group: Group,
+        group: ProcessGroup,
         given: Observations,
         family: Family,
         names: list[str],
@@ -86,7 +87,7 @@ class FamilyData:
         return cls(training, Responses(family, y, sizes), plain)
 
 
-def _clipped(group: Group, given: Observations) -> Array:
+def _clipped(group: ProcessGroup, given: Observations) -> Array:
     """y with its gross outliers drawn in, so that they set no unit and no start."""
     rows = randomness.subset(0, "quartiles", given.layout.n, 2000)
     low, high = np.quantile(pick_rows(group, given.y[:, 0], given.layout, rows), [0.25, 0.75])
@@ -140,11 +141,11 @@ def _left_out_error(training: Training, found: LaplaceSolution) -> float:
         return math.nan
     family, y, sizes = vars(mode.responses).values()
     errors = y - predictive(family, *mode.left_out(leverages), sizes).mean
-    return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
+    return left_out_rmse(training, errors)
 
 
 def fit_family(
-    group: Group,
+    group: ProcessGroup,
     given: Observations,
     inputs: Inputs,
     wanted: Specification,

@@ -11,7 +11,7 @@ from srinv_mpi.base.choices import LOO, NO_TRANSFORM, REML, STATESPACE, STUDENT_
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.families.contract import NOISE
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.gp.fit import search as initial
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.fit.advice import advice
 from srinv_mpi.gp.fit.covariance import KernelCovariance
 from srinv_mpi.gp.fit.family_fit import fit_family
@@ -38,13 +38,17 @@ from srinv_mpi.inverse.system import LinearSystem
 from srinv_mpi.kernels.columns import trend_columns
 from srinv_mpi.kernels.markov import WHAT_IS_MARKOV
 from srinv_mpi.kernels.radial import ONE_ON_SPHERE
-from srinv_mpi.parallel import Group, share_whole
+from srinv_mpi.parallel import ProcessGroup, share_whole
 
 _APPROXIMATE_FLOOR = 1e3  # times that of the noise, since an approximation's bounds divide by it
 
 
 def _refuse_conflicts(
-    group: Group, given: Observations, inputs: Inputs, wanted: Specification, settings: Settings
+    group: ProcessGroup,
+    given: Observations,
+    inputs: Inputs,
+    wanted: Specification,
+    settings: Settings,
 ) -> None:
     if inputs.lonlat and wanted.ard:
         raise InputError(ONE_ON_SPHERE)
@@ -78,7 +82,7 @@ def _left_out(
     if training.is_explained or training.n < 2:
         count = training.layout.count
         return np.ones(count, bool), np.zeros(count), np.ones(count)
-    return search.left_out_rows(position, initial.ROUGH)
+    return search.left_out_rows(position, samples.ROUGH)
 
 
 def _checks(
@@ -101,7 +105,7 @@ def _checks(
 
 
 def _fit_gaussian(
-    group: Group,
+    group: ProcessGroup,
     given: Observations,
     inputs: Inputs,
     wanted: Specification,
@@ -132,7 +136,7 @@ def _fit_gaussian(
     converged = not found.optimum or has_converged(group, found.optimum, is_limited)
     show_stage("solving for the model")
     position, solved, cheap = found.position, None, None
-    is_small = training.n <= initial.EXACT_LIMIT
+    is_small = training.n <= samples.EXACT_LIMIT
     if settings.approx or wanted.objective == LOO or (is_small and not found.is_true_maximum):
         cheap = search.left_out(position)
         search.release()
@@ -215,7 +219,7 @@ def _model(given: Observations, inputs: Inputs, wanted: Specification, found: Fi
 
 
 def fit(
-    group: Group,
+    group: ProcessGroup,
     given: Observations,
     inputs: Inputs,
     wanted: Specification,

@@ -4,7 +4,6 @@ A position holds the covariance's axes, the logarithm of the family's own parame
 and the coefficients of the regressors. Under REML those are part of the mode instead.
 """
 
-import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +19,7 @@ from srinv_mpi.files.store.identity import near
 from srinv_mpi.gp.fit.differences import difference_steps, with_differences
 from srinv_mpi.gp.fit.likelihood import (
     ParametrizedCovariance,
-    Probes,
+    ProbeCount,
     Solved,
     Tolerances,
     restriction,
@@ -92,7 +91,11 @@ class LaplaceLikelihood:
         self.group, self._training, self._covariance = training.group, training, covariance
         self._responses, self._mean, self._design = responses, mean, training.values[:, 1:]
         self._settings, self._checkpoint, self._is_restricted = settings, checkpoint, is_restricted
-        self._probes, family, own = Probes(probes, training.n), responses.family, covariance.domain
+        self._probes, family, own = (
+            ProbeCount(probes, training.n),
+            responses.family,
+            covariance.domain,
+        )
         self.size = len(own.lower)
         self.has_free_parameter = bool(family.parameter_name and family.parameter is None)
         self._first_coefficient = self.size + self.has_free_parameter
@@ -124,10 +127,7 @@ class LaplaceLikelihood:
         return np.asarray(self.group.sum((mode.mean - self._mean) @ self._design) / mode.system.n)
 
     def _find(self, position: Array, **accuracy: float) -> Mode:
-        """Its saved work is named by the position, so a resumed run never finds another's."""
-        scope = "at" + hashlib.sha256(position.tobytes()).hexdigest()[:12]
-        if self._scope not in ("", scope):
-            self._checkpoint.discard(self._scope)
+        scope = self._checkpoint.scope_at(position, self._scope)
         earlier, responses, first = self._mode, self._responses, self._first_coefficient
         matrix, noise = self._covariance.at(position[: self.size])
         if responses.family.size_name == NOISE:

@@ -5,7 +5,6 @@ curvature is the average information, (∂ᵢA α)ᵀ P (∂ⱼA α) / 2, where 
 projected out (Gilmour, Thompson and Cullis, 1995). It also gives the standard errors.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,7 +22,7 @@ from srinv_mpi.inverse.derivatives import Derivative, Differentiated
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.system import LinearSystem, Solution
 from srinv_mpi.matrices.contract import RowMatrix
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 # Far from the maximum, a few probes steer as well as many, or as a large dense inverse would.
 _FAR_NATS, _LARGE_INVERSE_ROWS = 3.0, 6000
@@ -89,7 +88,7 @@ class Solved:
 
 
 def restriction(
-    group: Group, design: Array, solved_design: Array, multiple: float = 1.0
+    group: ProcessGroup, design: Array, solved_design: Array, multiple: float = 1.0
 ) -> tuple[Array, float]:
     """Collective: the `inverse_gram` and the `restriction` of `Solved`."""
     plain, gram = (group.sum(design.T @ each) for each in (design, solved_design))
@@ -101,13 +100,13 @@ def restriction(
     return group.decide(both)
 
 
-class Probes:
+class ProbeCount:
     """How many estimate the traces. It begins at `least`, and grows near the maximum."""
 
     def __init__(self, least: int, n: int) -> None:
         self.count = max(least, _CHEAP_PROBES) if n <= _CHEAP_PROBES_ROWS else least
 
-    def grow_for(self, group: Group, point: Point, domain: Domain) -> bool:
+    def grow_for(self, group: ProcessGroup, point: Point, domain: Domain) -> bool:
         """Collective: whether they lose too much at this point, and so have been increased."""
         gain, loss = group.decide(partial(_gain_and_loss, point, domain))
         if is_short := gain <= _FAR_NATS and loss > _MOST_LOSS and self.count < _MOST_PROBES:
@@ -138,7 +137,7 @@ class GaussianLikelihood:
         self.group, self.domain = training.group, covariance.domain
         self._values, self._covariance, self._settings = training.values, covariance, settings
         self._checkpoint, self._tolerances = checkpoint, tolerances
-        self._is_restricted, self._probes = is_restricted, Probes(probes, training.n)
+        self._is_restricted, self._probes = is_restricted, ProbeCount(probes, training.n)
         self._system: LinearSystem | None = None
         self.start: Array | None = None  # a guess at the next solution
         self.factor: Array | None = None  # for the first system, as `use_columns` takes it
@@ -146,13 +145,7 @@ class GaussianLikelihood:
         self._solved_at, self._scope = np.empty(0), ""
 
     def _next_system(self, position: Array) -> LinearSystem:
-        """Its saved work is named by the position, so a resumed run never finds another's."""
-        earlier, self._scope = (
-            self._scope,
-            "at" + hashlib.sha256(position.tobytes()).hexdigest()[:12],
-        )
-        if earlier not in ("", self._scope):
-            self._checkpoint.discard(earlier)
+        self._scope = self._checkpoint.scope_at(position, self._scope)
         self._latest, self._solved_at = None, position
         if self._system is None:
             values = self._covariance.at(position)

@@ -33,7 +33,7 @@ _TINY = 1e-100  # stands in for a mean square of zero
 
 
 @dataclass(frozen=True)
-class Predictions:
+class LeftOutPredictions:
     """Of our sample points, after the trend. The numbers are those of the whole sample."""
 
     position: Array
@@ -66,14 +66,14 @@ class PredictiveObjective(ABC):
         # solved for nor held, their size against the stated one joins the objective.
         self._calibrates = self._is_loo and space.has_free_noise and not self.domain.is_scale.any()
         self._calibrates &= any(axis.is_variance for axis in space.axes)
-        self._recent: list[Predictions] = []
+        self._recent: list[LeftOutPredictions] = []
 
     @abstractmethod
     def _predict(self, model: Candidate, noise: float, scale: float) -> tuple[Array, Array]:
         """Local: errors (of y and of each regressor) and variances for our sample points, for the
         covariance over the kernel's `scale`. A failure shows as NaN."""
 
-    def predictions(self, position: Array) -> Predictions | None:
+    def predictions(self, position: Array) -> LeftOutPredictions | None:
         """Collective. None where the matrix is singular."""
         group, weights = self.group, self.weights
         with group.together():
@@ -96,9 +96,9 @@ class PredictiveObjective(ABC):
             return None
         sizes = max(means[0], _TINY), max(means[1], _TINY), means[2]
         rounding = 4 * EPS * math.sqrt(self.count * inverse_square)
-        return Predictions(position, errors, variances, *sizes, -logdet / 2, rounding)
+        return LeftOutPredictions(position, errors, variances, *sizes, -logdet / 2, rounding)
 
-    def _at_best_scale(self, found: Predictions) -> Predictions:
+    def _at_best_scale(self, found: LeftOutPredictions) -> LeftOutPredictions:
         multiple = found.calibration * self.count / (self.count - self._spent)
         return replace(
             found,
@@ -122,7 +122,9 @@ class PredictiveObjective(ABC):
         value: float = self.group.broadcast(found.restriction - self.count * twice_mean / 2)
         return Point.of_value(found.position, value)
 
-    def _changes(self, here: Predictions, axis: int, step: float) -> tuple[Array, float] | None:
+    def _changes(
+        self, here: LeftOutPredictions, axis: int, step: float
+    ) -> tuple[Array, float] | None:
         """The derivatives along an axis: of each error over its sd, of the logarithm of each
         variance, and of the restriction."""
         position = here.position.copy()
@@ -135,10 +137,10 @@ class PredictiveObjective(ABC):
         changes = np.array([errors / self._spreads(here), logs]) / step
         return changes, (near.restriction - here.restriction) / step
 
-    def _spreads(self, here: Predictions) -> Array:
+    def _spreads(self, here: LeftOutPredictions) -> Array:
         return np.sqrt(here.mean_square if self._is_loo else here.variances)
 
-    def _along(self, here: Predictions, axis: int) -> tuple[Array, float]:
+    def _along(self, here: LeftOutPredictions, axis: int) -> tuple[Array, float]:
         """`_changes`, by a step that is neither lost in rounding nor bent by the curvature."""
         relative = float(np.clip((here.rounding / 3 / self.count**0.5) ** 0.5, *_DIFFERENCES))
         nothing = np.zeros((2, len(self.weights))), 0.0

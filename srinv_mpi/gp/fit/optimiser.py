@@ -16,7 +16,7 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.stage import Stage
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 CONVERGED_BELOW = 0.1  # nats left to gain
 MOST_STEPS = 200  # a search that needs more is not getting anywhere
@@ -44,6 +44,11 @@ class Domain:
 
     def rescaled(self, position: Array, multiple: float) -> Array:
         return np.where(self.is_scale, multiple * position, position)
+
+    def holding(self, is_held: Array, value: float = 0.0) -> "Domain":
+        """The same, with these axes held at a value."""
+        lower, upper = (np.where(is_held, value, end) for end in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
     def is_inside(self, position: Array) -> Array:
         """Which axes are at no bound. Rescaling moves a variance a little off one above zero."""
@@ -87,7 +92,7 @@ class Point:
 class Objective(Protocol):
     """A function to maximise. Its methods are collective, and give all processes the same."""
 
-    group: Group
+    group: ProcessGroup
     domain: Domain
     label: str  # for the progress line
     is_cheap: bool  # whether it is better evaluated again than saved at every step

@@ -11,8 +11,9 @@ from srinv_mpi.base.choices import LIKELIHOOD, LOO, REML
 from srinv_mpi.families.contract import Family
 from srinv_mpi.gp.fit import summary
 from srinv_mpi.gp.fit.likelihood import Solved
-from srinv_mpi.gp.fit.objectives import Predictions
+from srinv_mpi.gp.fit.objectives import LeftOutPredictions
 from srinv_mpi.gp.fit.optimiser import Domain
+from srinv_mpi.gp.fit.response import left_out_rmse
 from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
 from srinv_mpi.gp.fit.stages import Estimates
 from srinv_mpi.gp.model import Inputs, point_names
@@ -20,7 +21,7 @@ from srinv_mpi.gp.training import Training
 from srinv_mpi.kernels.columns import IN_SPACE, scalar_parameters, trend_names, value_of
 from srinv_mpi.kernels.contract import Kernel
 from srinv_mpi.kernels.parameters import given
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 _MISCALIBRATED = 1.3  # the leave-one-out errors over their stated sd, or its inverse
 
@@ -36,7 +37,7 @@ def trend_labels(inputs: Inputs, kind: str, kernel: Kernel) -> list[str]:
     return names + inputs.design.labels
 
 
-def warn_of_bounds(group: Group, names: list[str]) -> None:
+def warn_of_bounds(group: ProcessGroup, names: list[str]) -> None:
     if names:
         group.warn(
             f"the estimate of {', '.join(names)} is at a bound of the search: the data favour an "
@@ -105,12 +106,11 @@ class FitReport:
         # Only the true likelihood gives standard errors.
         self._optimum = found.optimum if found.is_true_maximum else None
 
-    def loo_rmse(self, solved: Solved | None, cheap: Predictions | None) -> float:
+    def loo_rmse(self, solved: Solved | None, cheap: LeftOutPredictions | None) -> float:
         """From the true matrix where its inverse's diagonal is known, or else from neighbours."""
         training = self._training
         if solved and solved.inverse_diagonal is not None:
-            errors = solved.left_out()[0]
-            return training.y_scale * math.sqrt(training.group.sum(errors @ errors) / training.n)
+            return left_out_rmse(training, solved.left_out()[0])
         if cheap:
             return training.y_scale * math.sqrt(cheap.mean_square)
         return 0.0 if training.is_explained and training.n > 1 else math.nan
@@ -121,7 +121,7 @@ class FitReport:
             return 0.0
         return self._training.group.decide(lambda: optimum.point.blur(self._is_free))
 
-    def warn(self, objective: str, loo_rmse: float, cheap: Predictions | None) -> None:
+    def warn(self, objective: str, loo_rmse: float, cheap: LeftOutPredictions | None) -> None:
         """Of what a Gaussian fit shows."""
         group, other = self._training.group, self._found.other_loo_rmse
         warn_of_bounds(group, self.at_bound)

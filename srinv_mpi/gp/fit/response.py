@@ -11,10 +11,10 @@ from srinv_mpi.base.choices import LOG
 from srinv_mpi.gp.fit.specification import Specification
 from srinv_mpi.gp.noise import NO_KNOWN_NOISE
 from srinv_mpi.gp.training import Observations, Training
-from srinv_mpi.parallel import Group, share_whole
+from srinv_mpi.parallel import ProcessGroup, share_whole
 
 
-def transformed(group: Group, given: Observations, wanted: Specification) -> Observations:
+def transformed(group: ProcessGroup, given: Observations, wanted: Specification) -> Observations:
     if wanted.transform != LOG:
         return given
     if given.known_noise.shape[1]:
@@ -28,12 +28,12 @@ def transformed(group: Group, given: Observations, wanted: Specification) -> Obs
     return replace(given, y=np.log(given.y))
 
 
-def log_jacobian(group: Group, given: Observations, wanted: Specification) -> float:
+def log_jacobian(group: ProcessGroup, given: Observations, wanted: Specification) -> float:
     """What the log-likelihood of y has more than that of its transform."""
     return -float(group.sum(np.log(given.y).sum())) if wanted.transform == LOG else 0.0
 
 
-def kept_rows(group: Group, given: Observations, wanted: Specification) -> dict[str, Any]:
+def kept_rows(group: ProcessGroup, given: Observations, wanted: Specification) -> dict[str, Any]:
     """Fields of `Model`."""
     is_transformed = wanted.transform == LOG
     ours = {
@@ -51,7 +51,9 @@ def kept_rows(group: Group, given: Observations, wanted: Specification) -> dict[
     return kept | {"transform": LOG if is_transformed else None, "is_used": given.is_used}
 
 
-def left_out_rmse(training: Training, errors: Array, variances: Array, logs: Array | None) -> float:
+def left_out_rmse(
+    training: Training, errors: Array, variances: Array | float = 0.0, logs: Array | None = None
+) -> float:
     """In the units of y, from some of our rows in those of `training`. `logs` has log y there, if
     that is what was fitted."""
     group, errors = training.group, training.y_scale * errors

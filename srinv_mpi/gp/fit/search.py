@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,12 +10,10 @@ from srinv_mpi.base import Array, randomness
 from srinv_mpi.base.choices import LIKELIHOOD, LOO
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
-from srinv_mpi.gp.fit import starts
+from srinv_mpi.gp.fit import samples, starts
 from srinv_mpi.gp.fit.objectives import (
     ExactObjective,
-    Predictions,
     PredictiveObjective,
-    VecchiaObjective,
 )
 from srinv_mpi.gp.fit.optimiser import (
     MOST_STEPS,
@@ -27,38 +24,16 @@ from srinv_mpi.gp.fit.optimiser import (
     next_position,
     saved_optimum,
 )
-from srinv_mpi.gp.fit.series_objective import SeriesObjective
+from srinv_mpi.gp.fit.samples import Effort, SampledObjectives
 from srinv_mpi.gp.fit.space import NOISE, ParameterSpace
 from srinv_mpi.gp.training import Training
 from srinv_mpi.inverse.problem import singular
-from srinv_mpi.linalg.timeline import Timeline
-from srinv_mpi.native import core
-from srinv_mpi.native.recursions import MOST_STATES
 
-
-@dataclass(frozen=True)
-class Effort:
-    """How closely an objective follows the true one."""
-
-    exact_up_to: int  # points
-    size: int  # otherwise, of the sample
-    neighbours: int
-
-
-EXACT_LIMIT = 2500  # points, up to which the last search can be on the true objective
-SCREENING, ROUGH = Effort(200, 400, 16), Effort(500, 6000, 24)
-# Squared errors have heavy tails, so on a small sample their minimum fits a few outliers.
-_FINE_SIZES, _FINE_NEIGHBOURS, MOST_NEIGHBOURS = {LIKELIHOOD: 50_000, LOO: 200_000}, 30, 80
-_MOST_COORDINATES = 3 * 10**7  # of all the sample's neighbours
 _FEW_DIMENSIONS, _BYTES_FOR_EACH = 3, 1500  # where all points may be used, and what each then takes
-# The Kalman filter is far quicker than neighbours, so its samples are this many times as large.
-_SERIES_SAMPLES, _LEAST_SERIES_SAMPLE = 4, 5000
-_WORK_BYTES = 40 * 2**20
 # Every start gets a few steps. The best third go on, on a closer objective. The few best maxima
 # that are distinct and not far behind are kept as runners-up.
 _TRIAL_STEPS, _ROUGH_STEPS, _ROUGH_NATS = 2, 25, 0.05
 _LEAST_SURVIVORS, _FINALISTS, _DISTINCT_NATS, _FAR_BEHIND_NATS = 4, 3, 0.2, 10.0
-_OTHER_METRIC = 1.5  # the stretch of one axis against another that calls for new neighbours
 _CLEARLY_BETTER = 0.02  # of the leave-one-out RMSE
 _SUBSET_ROWS, _SUBSET_NOISE = 2000, 1e-2
 
@@ -77,7 +52,7 @@ def _best_first(found: list[Optimum | None]) -> list[Optimum]:
     return sorted(filter(None, found), key=lambda each: -each.value - each.gain_left)
 
 
-class InitialSearch:
+class InitialSearch(SampledObjectives):
     """The searches for the maximum of the objective `name`. Its methods are collective."""
 
     def __init__(
@@ -88,77 +63,8 @@ class InitialSearch:
         seed: int,
         checkpoint: Checkpoint,
     ) -> None:
-        self._training, self._space, self._name = training, space, name
-        self._seed, self._checkpoint, self._has_resumed = seed, checkpoint, False
-        form = space.markov_form
-        is_series = form is not None and not form.finite and form.states <= MOST_STATES
-        self._is_series = is_series and not training.group.tally(core.loops() is None)
-        self._kept: tuple[object, Array, PredictiveObjective] | None = None
-
-    def _fine_effort(self, name: str) -> Effort:
-        n, count = self._training.n, _FINE_NEIGHBOURS
-        room = _MOST_COORDINATES // (count * len(self._training.spreads))
-        size = min(_FINE_SIZES[LOO if name == LOO else LIKELIHOOD], max(ROUGH.size, room))
-        if n < size:  # the same work buys more neighbours
-            count = int(count * (size / n) ** 0.4)
-        return Effort(EXACT_LIMIT, size, min(count, MOST_NEIGHBOURS))
-
-    def require_room(self) -> None:
-        training, n = self._training, self._training.n
-        if n <= EXACT_LIMIT:
-            needed = 12.0 * n * n
-        else:  # a search's sample may live on beside that of the leave-one-out check
-            efforts = [self._fine_effort(name) for name in _FINE_SIZES]
-            places: float = sum(min(each.size, n) * (each.neighbours + 1) for each in efforts)
-            places *= training.layout.longest / n
-            rows = min(places, n) + 2 * min(_FINE_SIZES[LIKELIHOOD], training.layout.longest)
-            needed = 8 * (places * (len(training.spreads) + 5) + rows * training.values.shape[1])
-        training.group.require_spare(needed + _WORK_BYTES, f"a fit to {n} points", "take fewer")
-
-    def _objective(self, name: str, effort: Effort, near: Array) -> PredictiveObjective:
-        """One whose neighbours suit the position `near`. The last is kept while it serves."""
-        training, space, group = self._training, self._space, self._training.group
-        if self._is_series:
-            return self._series_objective(name, effort)
-        is_exact, metric = training.n <= effort.exact_up_to, np.zeros(1)
-        periods = [at for axis, at in zip(space.axes, near, strict=False) if axis.period_of]
-        if not is_exact:
-            with group.together():
-                kernel = space.at(near).evaluator
-            ranges = np.ones(1) if kernel.ranges is None else kernel.ranges
-            ranges = ranges[np.isfinite(ranges)]  # those of labels and slopes are infinite
-            metric = group.broadcast(np.append(np.log(ranges / ranges[:1]), periods))
-        key, most = (name, is_exact or effort), math.log(_OTHER_METRIC)
-        if (
-            self._kept
-            and self._kept[0] == key
-            and np.ptp(np.append(metric - self._kept[1], 0)) < most
-        ):
-            return self._kept[2]
-        self._kept = None  # its memory is needed
-        objective = (
-            ExactObjective(training, space, name)
-            if is_exact
-            else VecchiaObjective(
-                training, space, name, kernel, (effort.size, effort.neighbours), self._seed
-            )
-        )
-        self._kept = key, metric, objective
-        return objective
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        training, form = self._training, self._space.markov_form
-        assert form is not None
-        return Timeline.of(training.group, training.layout, training.points[:, form.column])
-
-    def _series_objective(self, name: str, effort: Effort) -> PredictiveObjective:
-        size = min(max(_SERIES_SAMPLES * effort.size, _LEAST_SERIES_SAMPLE), self._training.n)
-        if self._kept is None or self._kept[0] != (name, size):
-            self._kept = None  # its memory is needed
-            objective = SeriesObjective(self._training, self._space, name, self._timeline, size)
-            self._kept = (name, size), np.zeros(1), objective
-        return self._kept[2]
+        super().__init__(training, space, name, seed)
+        self._checkpoint, self._has_resumed = checkpoint, False
 
     def _note_resumed(self) -> None:
         if not self._has_resumed:
@@ -210,7 +116,7 @@ class InitialSearch:
             tried = []
             for number, period in enumerate(periods):
                 shift = lead + period * np.eye(len(lead))[axis]
-                objective = self._objective(self._name, SCREENING, middle[0] + shift)
+                objective = self._objective(self._name, samples.SCREENING, middle[0] + shift)
                 start = _best_of(objective, [each + shift for each in middle])
                 found = self._climb(objective, start, f"period{axis}-{number}", most_steps=5)
                 tried.append((found.value if found else -math.inf, shift))
@@ -237,7 +143,7 @@ class InitialSearch:
         """A few steps from every start, on the cheapest objective. The best come first."""
         grids, tried = self._with_best_periods(starts.start_grids(self._space)), []
         for at, grid in enumerate([*grids, *([each] for each in given)]):
-            objective = self._common_objective(SCREENING, grid[0])
+            objective = self._common_objective(samples.SCREENING, grid[0])
             start = _best_of(objective, grid)
             tried.append(self._climb(objective, start, f"trial{at}", most_steps=_TRIAL_STEPS))
         return _best_first(tried)
@@ -246,13 +152,13 @@ class InitialSearch:
         """Those that the best trials lead to, and then any from reviving a term, the best first."""
         found: list[Optimum | None] = []
         for at, each in enumerate(trials[: max(_LEAST_SURVIVORS, len(trials) // 3)]):
-            objective = self._common_objective(ROUGH, each.position)
+            objective = self._common_objective(samples.ROUGH, each.position)
             found.append(self._climb(objective, each.position, f"survivor{at}", rivals=found))
         if not any(found):
             raise singular("some points are determined by their neighbours")
         best = _best_first(found)[0].position
         for at, grid in enumerate(starts.revivals(self._space, best)):
-            objective = self._common_objective(ROUGH, best)
+            objective = self._common_objective(samples.ROUGH, best)
             found.append(self._climb(objective, _best_of(objective, grid), f"revival{at}"))
         return _best_first(found)
 
@@ -271,38 +177,37 @@ class InitialSearch:
             if is_distinct and each.value > leaders[0].value - _FAR_BEHIND_NATS:
                 leaders.append(each)
         positions = np.array([each.position for each in leaders[:_FINALISTS]])
-        if self._training.n > ROUGH.exact_up_to:
-            found = self._climb_near(ROUGH, positions[0], "winner", _ROUGH_NATS, _ROUGH_STEPS, 2)
+        if self._training.n > samples.ROUGH.exact_up_to:
+            found = self._climb_near(
+                samples.ROUGH, positions[0], "winner", _ROUGH_NATS, _ROUGH_STEPS, 2
+            )
             positions[0] = found[1].position
         stage.save({"positions": positions})
         return positions
 
     def best_rough_maximum(self, given: list[Array]) -> Array:
         """That which these starts alone lead to."""
-        objective, found = self._objective(self._name, ROUGH, given[0]), list[Optimum | None]()
+        objective, found = (
+            self._objective(self._name, samples.ROUGH, given[0]),
+            list[Optimum | None](),
+        )
         for at, start in enumerate(given):
             found.append(self._climb(objective, start, f"given{at}", rivals=found))
         if not any(found):
             raise singular("some points are determined by their neighbours")
         return _best_first(found)[0].position
 
-    def expected_information(self, position: Array) -> Array | None:
-        """That of all the points, as the rough sample's neighbours give it."""
-        objective = self._objective(LIKELIHOOD, ROUGH, position)
-        point = objective.differentiated(Point.of_value(position, None))
-        return point.information * self._training.n / objective.count if point else None
-
     def may_pass(self, position: Array, maximum: Array) -> bool:
         """Whether a runner-up among the `rough_maxima` is worth climbing on the true likelihood,
         as neighbours may have misjudged it. That is known only where exact values are cheap."""
-        if not ROUGH.exact_up_to < self._training.n <= EXACT_LIMIT:
+        if not samples.ROUGH.exact_up_to < self._training.n <= samples.EXACT_LIMIT:
             return False
         exact = self._objective(self._name, self._fine_effort(self._name), position)
         return _value_at(exact, position) > _value_at(exact, maximum) - _FAR_BEHIND_NATS
 
     def fine_maximum(self, position: Array) -> Optimum:
         """On the closest of the cheap objectives."""
-        enough = 1e-3 if self._training.n <= EXACT_LIMIT else 0.1
+        enough = 1e-3 if self._training.n <= samples.EXACT_LIMIT else 0.1
         # Leave-one-out has no true objective to follow, so its neighbours must suit its result.
         effort, turns = self._fine_effort(self._name), 1 + (self._name == LOO)
         found = self._climb_near(effort, position, "fine", enough, MOST_STEPS, turns)
@@ -353,34 +258,13 @@ class InitialSearch:
             found = self._climb(objective, np.where(is_noise, noise, position), "subset", 0.1)
         return found.position if found else None
 
-    def left_out(self, position: Array) -> Predictions | None:
-        """Each sample point's prediction from the others, on the fine sample."""
-        if self._training.is_explained or self._training.n < 2:
-            return None
-        return self._objective(LOO, self._fine_effort(LOO), position).predictions(position)
-
-    def left_out_rows(
-        self, position: Array, effort: Effort | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Which of our rows are in a sample, by default the fine one, and the error and the
-        variance of each one's prediction from its neighbours. None are, if those determine it."""
-        training, effort = self._training, effort or self._fine_effort(LOO)
-        self.release()
-        with training.group.together():
-            kernel = self._space.at(position).evaluator
-        sample = effort.size, effort.neighbours
-        objective = VecchiaObjective(training, self._space, LOO, kernel, sample, self._seed)
-        if (found := objective.predictions(position)) is None:
-            return np.zeros(training.layout.count, bool), np.empty(0), np.empty(0)
-        return objective.is_drawn, found.errors, found.variances
-
     def better_loo_rmse(self, position: Array) -> float | None:
         """The leave-one-out RMSE that the other objective leads to, if it is clearly lower. Heavy
         tails and near-duplicates can lead the likelihood to a poor predictor."""
         show_stage("leave-one-out check")
         name = LIKELIHOOD if self._name == LOO else LOO
         objective = self._objective(
-            name, replace(ROUGH, exact_up_to=SCREENING.exact_up_to), position
+            name, replace(samples.ROUGH, exact_up_to=samples.SCREENING.exact_up_to), position
         )
         grid = [position, *(grid[len(grid) // 2] for grid in starts.start_grids(self._space)[:3])]
         start = _best_of(objective, grid)
@@ -397,7 +281,3 @@ class InitialSearch:
         is_large = other.mean_square < (1 - _CLEARLY_BETTER) ** 2 * ours.mean_square
         is_clear = is_large and total > 3 * math.sqrt(squares)
         return self._training.y_scale * math.sqrt(other.mean_square) if is_clear else None
-
-    def release(self) -> None:
-        """Frees the sample, whose memory the true likelihood needs."""
-        self._kept = None

@@ -10,7 +10,7 @@ from srinv_mpi.base.choices import LIKELIHOOD, LOO
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import near
-from srinv_mpi.gp.fit import search as initial
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.fit.likelihood import GaussianLikelihood
 from srinv_mpi.gp.fit.optimiser import (
     CONVERGED_BELOW,
@@ -26,7 +26,7 @@ from srinv_mpi.gp.fit.search import InitialSearch
 from srinv_mpi.gp.fit.space import ParameterSpace
 from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Training
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 FAR_FROM_MAXIMUM = 1.0  # nats left to gain: a fit that cannot get closer has failed
 # The nats left to gain at which steps on exact values end. Each step of a large fit is dear.
@@ -197,10 +197,10 @@ def _true_maximum(
         if (saved := saved_newton_step(checkpoint)) is not None:
             start = start if (position := space.from_format2(saved)) is None else position
         state = likelihood.begin(limit.solvable(start, is_final=False))
-        is_far = n >= 2 * initial.EXACT_LIMIT and state.gain_left > _RIVAL_BEYOND * n
+        is_far = n >= 2 * samples.EXACT_LIMIT and state.gain_left > _RIVAL_BEYOND * n
         if is_far and options.refine != 0 and space.has_free_noise and len(start) > 1:
             state = _better_start(search, likelihood, state)
-    enough = _ENOUGH if n <= initial.EXACT_LIMIT else _ENOUGH_IF_LARGE
+    enough = _ENOUGH if n <= samples.EXACT_LIMIT else _ENOUGH_IF_LARGE
     enough = CONVERGED_BELOW if state.point.value is None else enough
     most_steps = MOST_STEPS if options.refine is None else options.refine
     for _ in range(3):
@@ -238,7 +238,7 @@ def estimate_parameters(
             training.group.note("resuming the search from its saved parameters")
         position, *runners_up = search.rough_maxima(saved)
         # 2. The best of them, on the closest cheap objective.
-        is_dearer = initial.ROUGH.exact_up_to < training.n <= initial.EXACT_LIMIT
+        is_dearer = samples.ROUGH.exact_up_to < training.n <= samples.EXACT_LIMIT
         is_dearer &= len(position) > _FEW_AXES and ends_on_truth and options.refine is None
         optimum = None if is_dearer else search.fine_maximum(position)
         position = optimum.position if optimum else position
@@ -251,7 +251,7 @@ def estimate_parameters(
     # 5. The true likelihood.
     search.release()
     limit = RoundingLimit(training, space, likelihood)
-    if nearer and training.n > initial.EXACT_LIMIT:
+    if nearer and training.n > samples.EXACT_LIMIT:
         position = limit.lifted(nearer)
     optimum = _true_maximum(training, space, search, likelihood, limit, position, options)
     # 6. Other maxima, which the neighbours may have misjudged.
@@ -286,7 +286,7 @@ def solvable_estimates(
     return replace(found, position=limit.solvable(found.position, is_final=True))
 
 
-def has_converged(group: Group, optimum: Optimum, is_limited: bool) -> bool:
+def has_converged(group: ProcessGroup, optimum: Optimum, is_limited: bool) -> bool:
     """Warns if it has not. Far from a maximum it fails, unless the user limited the steps."""
     if optimum.gain_left < CONVERGED_BELOW:
         return True

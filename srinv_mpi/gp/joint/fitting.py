@@ -9,7 +9,7 @@ from srinv_mpi.base.choices import LIKELIHOOD, REML, STATESPACE
 from srinv_mpi.base.progress import show_stage
 from srinv_mpi.files.store.checkpoint import Checkpoint
 from srinv_mpi.files.store.identity import near
-from srinv_mpi.gp.fit import search as initial
+from srinv_mpi.gp.fit import samples
 from srinv_mpi.gp.fit.likelihood import GaussianLikelihood, Tolerances
 from srinv_mpi.gp.fit.optimiser import (
     CONVERGED_BELOW,
@@ -32,7 +32,7 @@ from srinv_mpi.gp.noise_model import noise_floor
 from srinv_mpi.gp.training import Observations, Training
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.radial import ONE_ON_SPHERE
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 _ENOUGH = 0.005  # nats left to gain, where the values are exact
 _MOST_SEARCHED = 4  # responses, each of which may share the scales among the terms in its own way
@@ -63,7 +63,7 @@ def _searched(
         search.require_room()
         position, lower = space.pivot_at(search.best_rough_maximum(starts)), space.domain.lower
         position, space.couplings = group.broadcast((position, space.couplings))
-        if training.n > initial.EXACT_LIMIT:
+        if training.n > samples.EXACT_LIMIT:
             point, lower = search.fine_maximum(position).point, lower.copy()
             for axis in range(len(position))[space.noise_axes]:
                 lower[axis] = lifted_noise(point, axis, training.n)
@@ -117,7 +117,7 @@ def _true_maximum(
 
 
 def _stacked(
-    group: Group, observed: list[tuple[Observations, Inputs]], wanted: Specification
+    group: ProcessGroup, observed: list[tuple[Observations, Inputs]], wanted: Specification
 ) -> Stacked:
     form = wanted.trend, wanted.mean, observed[0][1].lonlat, wanted.kernel
     responses = [Training(group, transformed(group, given, wanted), *form) for given, _ in observed]
@@ -126,7 +126,7 @@ def _stacked(
 
 
 def fit_joint(
-    group: Group,
+    group: ProcessGroup,
     observed: list[tuple[Observations, Inputs]],
     each_wanted: list[Specification],
     settings: Settings,
@@ -161,7 +161,7 @@ def fit_joint(
         likelihood = GaussianLikelihood(
             training, covariance, settings, checkpoint, tolerances, wanted.objective == REML
         )
-        if training.n > initial.EXACT_LIMIT:
+        if training.n > samples.EXACT_LIMIT:
             search = InitialSearch(training, space, LIKELIHOOD, settings.seed, checkpoint)
             likelihood.expected_information = search.expected_information
         optimum = _true_maximum(likelihood, start, wanted.refine, checkpoint)

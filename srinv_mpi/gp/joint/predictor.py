@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, randomness, spans
+from srinv_mpi.base import Array, spans
 from srinv_mpi.gp.joint.stacking import in_block
 from srinv_mpi.gp.model import Model
-from srinv_mpi.gp.predict.predictor import ModelPredictor, Moments, PredictionOptions, Predictor
-from srinv_mpi.gp.predict.variances import SAMPLED_POINTS, SdMethod
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.gp.predict.contract import Moments, PredictionOptions, Predictor
+from srinv_mpi.gp.predict.predictor import ModelPredictor
+from srinv_mpi.gp.predict.variances import SdMethod, sampled_rows
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 _BLOCK_ROWS = 4096
 
@@ -51,7 +52,7 @@ class ResponsePredictor(Predictor):
         self._scales, self._all = models[0].joint.scales, [*range(len(models))]
 
     def _asked(
-        self, group: Group, x: Array, covariates: Array, responses: list[int]
+        self, group: ProcessGroup, x: Array, covariates: Array, responses: list[int]
     ) -> tuple[Array, Any, Array]:
         """The points and the regressors of their cells, and the trend of each response."""
         located, trends = self.located(group, x), np.empty((len(responses), len(x)))
@@ -66,7 +67,7 @@ class ResponsePredictor(Predictor):
         return points, _CellRegressors(self._models, responses, located, covariates), trends
 
     def _moments(
-        self, group: Group, x: Array, covariates: Array, responses: list[int], *options: Any
+        self, group: ProcessGroup, x: Array, covariates: Array, responses: list[int], *options: Any
     ) -> list[Moments]:
         points, regressors, trends = self._asked(group, x, covariates, responses)
         found, each = self.cells.moments(group, points, regressors, *options), []
@@ -78,7 +79,7 @@ class ResponsePredictor(Predictor):
 
     def moments(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -87,12 +88,12 @@ class ResponsePredictor(Predictor):
         return self._moments(group, x, covariates, [self._response], request, with_variance)[0]
 
     def all_moments(
-        self, group: Group, x: Array, covariates: Array, *options: Any
+        self, group: ProcessGroup, x: Array, covariates: Array, *options: Any
     ) -> list[Moments]:
         return self._moments(group, x, covariates, self._all, *options)
 
     def _draws(
-        self, group: Group, x: Array, covariates: Array, responses: list[int], *options: Any
+        self, group: ProcessGroup, x: Array, covariates: Array, responses: list[int], *options: Any
     ) -> list[tuple[Array, float]]:
         points, regressors, trends = self._asked(group, x, covariates, responses)
         draws, lacking = self.cells.draws(group, points, regressors, *options)
@@ -102,17 +103,17 @@ class ResponsePredictor(Predictor):
         ]
 
     def draws(
-        self, group: Group, x: Array, covariates: Array, *options: Any
+        self, group: ProcessGroup, x: Array, covariates: Array, *options: Any
     ) -> tuple[Array, float]:
         return self._draws(group, x, covariates, [self._response], *options)[0]
 
     def all_draws(
-        self, group: Group, x: Array, covariates: Array, *options: Any
+        self, group: ProcessGroup, x: Array, covariates: Array, *options: Any
     ) -> list[tuple[Array, float]]:
         return self._draws(group, x, covariates, self._all, *options)
 
     def covariance(
-        self, group: Group, x: Array, covariates: Array, request: PredictionOptions
+        self, group: ProcessGroup, x: Array, covariates: Array, request: PredictionOptions
     ) -> tuple[Array, Array]:
         points, regressors, (trend,) = self._asked(group, x, covariates, [self._response])
         (means, rows), scale = (
@@ -127,7 +128,7 @@ class ResponsePredictor(Predictor):
 
     def averages(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -142,21 +143,23 @@ class ResponsePredictor(Predictor):
         )
         return trends + self._scale * means, self._scale**2 * variances
 
-    def terms(self, group: Group, x: Array, covariates: Array, request: PredictionOptions) -> Array:
+    def terms(
+        self, group: ProcessGroup, x: Array, covariates: Array, request: PredictionOptions
+    ) -> Array:
         points, regressors, (trend,) = self._asked(group, x, covariates, [self._response])
         found = self._scale * self.cells.terms(group, points, regressors, request)
         return np.column_stack([trend, found[:, 1:]])
 
     def choose_sd(
-        self, group: Group, sample: Array, total: int, request: PredictionOptions
+        self, group: ProcessGroup, sample: Array, total: int, request: PredictionOptions
     ) -> SdMethod:
         """For all the responses."""
         count = len(self._all)
         cells = np.column_stack([np.repeat(sample, count, 0), np.tile(self._all, len(sample))])
-        picked = randomness.shuffled_subset(0, "sd check", len(cells), SAMPLED_POINTS)
+        picked = sampled_rows(len(cells))
         return self.cells.choose_sd(group, cells[picked], count * total, request)
 
-    def sd_gap(self, group: Group, whole: Array, request: PredictionOptions) -> float:
+    def sd_gap(self, group: ProcessGroup, whole: Array, request: PredictionOptions) -> float:
         located = self.located(group, whole)
         cells = np.column_stack([located, np.full(len(whole), self._response)])
         return self.cells.sd_gap(group, cells, request)

@@ -7,7 +7,7 @@ import numpy as np
 from srinv_mpi.base import Array, randomness
 from srinv_mpi.kernels.grid import KernelGrid
 from srinv_mpi.matrices.kernel_matrix import KernelRows
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class DataRows:
     """Our rows of the points, and of y less its mean. `spreads` are the units of the columns, if
     they are standardised. The methods are collective."""
 
-    group: Group
+    group: ProcessGroup
     layout: Layout
     points: Array
     y: Array

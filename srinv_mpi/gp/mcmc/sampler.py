@@ -30,7 +30,7 @@ from srinv_mpi.inverse.choice.method import settings_for_sampler
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.grid import PAPER_GRIDS, KernelGrid
 from srinv_mpi.kernels.matern import SquaredExponential
-from srinv_mpi.parallel import Group, share_whole
+from srinv_mpi.parallel import ProcessGroup, share_whole
 
 _BYTES_OF_A_DRAW = 320  # as a list of floats, and in the arrays of its summary
 _GRID_VALUES, _VALUES_ON_PEAK = 100, 5  # of a grid from the data, at the least
@@ -42,7 +42,7 @@ _WIDENING = 4.0  # all the rows may favour a lengthscale this much shorter than 
 
 
 def sample(
-    group: Group,
+    group: ProcessGroup,
     given: Observations,
     inputs: Inputs,
     wanted: Sampling,
@@ -103,7 +103,7 @@ class Sampler:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         given: Observations,
         inputs: Inputs,
         wanted: Sampling,

@@ -17,7 +17,7 @@ from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.inverse.system import LinearSystem, Solution
 from srinv_mpi.matrices.kernel_matrix import KernelRows
 from srinv_mpi.matrices.products.cross import direct_cross_product
-from srinv_mpi.parallel import Group, Layout, gather_everywhere, redistribute
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere, redistribute
 
 LEAST_VARIANCE = 1e-12  # over the kernel's scale: a relative error means nothing below it
 _START_NEIGHBOURS, _MOST_ROUNDS = 40, 4
@@ -33,7 +33,7 @@ _ROUNDING = 8 * EPS  # of a prior variance, in what the data explain of it
 _BLOCK_ROWS = 1024
 
 
-def stacked_matrix(group: Group, model: Model, queries: Array) -> KernelRows:
+def stacked_matrix(group: ProcessGroup, model: Model, queries: Array) -> KernelRows:
     """K of the training points and then the queries."""
     layout = Layout.even(len(model.points) + len(queries), group)
     training, asked = halves(layout, len(model.points))
@@ -56,7 +56,7 @@ class ExactPosterior:
     a small variance needs less."""
 
     def __init__(
-        self, group: Group, model: Model, local: LocalKriging, settings: Settings, tol: float
+        self, group: ProcessGroup, model: Model, local: LocalKriging, settings: Settings, tol: float
     ) -> None:
         self.group, self.layout = group, Layout.even(len(model.points), group)
         self._model, self._local, self._tol, mine = model, local, tol, self.layout.mine

@@ -6,8 +6,9 @@ rest is uncorrelated with that, and draws tell how much of it the points have in
 import numpy as np
 
 from srinv_mpi.base import Array, NotConverged, spans
-from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
-from srinv_mpi.parallel import Group, Layout, gather_everywhere
+from srinv_mpi.gp.predict.contract import PredictionOptions
+from srinv_mpi.gp.predict.predictor import ModelPredictor
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere
 
 _DRAWS = 128
 _Z = np.arange(-8, 14, 0.2)  # the square of exp(f) has its weight far above f's mean
@@ -16,7 +17,7 @@ _WEIGHTS = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
 
 def response_averages(
     predictor: ModelPredictor,
-    group: Group,
+    group: ProcessGroup,
     x: Array,
     covariates: Array,
     request: PredictionOptions,

@@ -17,7 +17,7 @@ from srinv_mpi.gp.trend import TrendError, weighted_rows
 from srinv_mpi.inverse.precond.vecchia import krige_sets
 from srinv_mpi.matrices.geometry import Geometry
 from srinv_mpi.matrices.nearest import NearestIndex, spatial_order
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 from srinv_mpi.parallel.post import Post, scattered_keepers
 
 NEIGHBOURS = 100
@@ -45,7 +45,7 @@ class Neighbourhood:
 class LocalKriging:
     """Queries are our own, and prepared. Making one is local, but its methods are collective."""
 
-    def __init__(self, group: Group, model: Model) -> None:
+    def __init__(self, group: ProcessGroup, model: Model) -> None:
         self._group, self._model, self._knots = group, model, model.knots or Knots()
         self.kernel, layout = model.evaluator(), Layout.even(len(model.points), group)
         self.geometry = Geometry(group, layout, self.kernel, self.points(layout.mine))
@@ -61,7 +61,7 @@ class LocalKriging:
         return self.kernel.prepare(self._model.points[rows])
 
     def noise(self, rows: Array) -> Array:
-        """Not collective."""
+        """Not collective: that of these training points."""
         return self._model.total_noise(rows) / self.kernel.scale
 
     def _index(self, stride: int) -> NearestIndex:

@@ -7,9 +7,10 @@ import scipy.linalg
 
 from srinv_mpi.base import Array, InputError, spans
 from srinv_mpi.gp.posterior import Component, KernelNode, Mixture, omega_check
-from srinv_mpi.gp.predict.predictor import ModelPredictor, Moments, PredictionOptions, Predictor
+from srinv_mpi.gp.predict.contract import Moments, PredictionOptions, Predictor
+from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.kernels.contract import Kernel
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.sketch.families import make_projection
 
 _BATCH = 4096
@@ -105,7 +106,7 @@ class MixturePredictor(Predictor):
 
     def _of_models(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -126,7 +127,7 @@ class MixturePredictor(Predictor):
 
     def moments(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,

@@ -1,18 +1,25 @@
 """A fitted model's posterior at new points. Everything is in the user's units."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, InputError, NotConverged, NotPositiveDefinite, randomness, spans
+from srinv_mpi.base import (
+    Array,
+    InputError,
+    NotConverged,
+    NotPositiveDefinite,
+    randomness,
+    spans,
+)
 from srinv_mpi.base.choices import AUTO, DIRECT, FAST
-from srinv_mpi.gp.model import Inputs, Model
+from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.predict import draws, variances
+from srinv_mpi.gp.predict.contract import Moments, PredictionOptions, Predictor
 from srinv_mpi.gp.predict.draws import Needs
 from srinv_mpi.gp.predict.exact import ExactPosterior
 from srinv_mpi.gp.predict.local import LocalKriging
@@ -21,13 +28,12 @@ from srinv_mpi.gp.trend import TrendError
 from srinv_mpi.inverse.choice import memory
 from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.inverse.choice.product import choose_product
-from srinv_mpi.inverse.settings import DEFAULT_TOL, Settings
+from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.kernels.contract import sum_terms
-from srinv_mpi.kernels.features import on_sphere
 from srinv_mpi.matrices.contract import MatrixCosts
 from srinv_mpi.matrices.products.costs import fast_flops
 from srinv_mpi.matrices.products.cross import fast_cross_product, shared_cross_product
-from srinv_mpi.parallel import Group, Layout, gather_everywhere, pick_rows
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere, pick_rows
 
 _COPIES = 8  # of a column over the training points and the queries, that a product may hold
 _BLOCK_ENTRIES = 2**19
@@ -38,67 +44,17 @@ _WITHOUT_TREND_ERROR = "leave that out with --no-trend-error, or trend_error=Fal
 Absorb = Callable[[slice, Array], None]
 
 
-@dataclass(frozen=True)
-class PredictionOptions:
-    """The options of a prediction. `settings` and `tol` are those of its solves."""
-
-    settings: Settings = field(default_factory=Settings)
-    tol: float = DEFAULT_TOL
-    trend_error: bool = True
-    is_latent: bool = False  # whether the tolerance is on sd without the noise
-    with_latent: bool = False  # whether that sd is given beside the one with the noise
-    sd_tol: float | None = None
-    check_points: int | None = None
-    sd_method: SdMethod | None = None
-
-
-@dataclass(frozen=True)
-class Moments:
-    """At our queries. The variances are the latent function's."""
-
-    means: Array
-    variances: Array | None = None
-    facts: dict[str, Any] = field(default_factory=dict)  # for the report
-    shortfall: str | None = None  # why the tolerance on sd was missed
-
-
-def sample_of(group: Group, ours: Array) -> tuple[Array, int]:
+def sample_of(group: ProcessGroup, ours: Array) -> tuple[Array, int]:
     """Collective: some of all the rows, whole and in a random order, and the number of all."""
     layout = Layout.of_blocks(len(ours), group)
-    rows = randomness.shuffled_subset(0, "sd check", layout.n, variances.SAMPLED_POINTS)
+    rows = variances.sampled_rows(layout.n)
     return pick_rows(group, ours, layout, rows), layout.n
 
 
-def _entries_at_once(group: Group) -> int:
+def _entries_at_once(group: ProcessGroup) -> int:
     """How many results the trend's error may be found for at a time, on each process."""
     spare = max(group.memory - memory.BASE_BYTES, group.memory / 8)
     return int(min(spare / 4, 2**30) / 8 / _COPIES)
-
-
-class Predictor(ABC):
-    """`noise` is the variance that a new observation adds."""
-
-    inputs: Inputs
-    noise: float
-
-    def located(self, group: Group, x: Array) -> Array:
-        """Collective."""
-        with group.together():
-            return on_sphere(x) if self.inputs.lonlat else x
-
-    def forget_solvers(self) -> None:  # noqa: B027
-        """Frees their memory."""
-
-    @abstractmethod
-    def moments(
-        self,
-        group: Group,
-        x: Array,
-        covariates: Array,
-        request: PredictionOptions,
-        with_variance: bool,
-    ) -> Moments:
-        """Collective, for our rows."""
 
 
 class ModelPredictor(Predictor):
@@ -116,7 +72,7 @@ class ModelPredictor(Predictor):
     def forget_solvers(self) -> None:
         self._exact.clear()
 
-    def _kriging(self, group: Group) -> LocalKriging:
+    def _kriging(self, group: ProcessGroup) -> LocalKriging:
         """It and the solvers are kept while the processes and their resources stay the same."""
         place = id(group.comm), group.threads, group.memory
         if group.tally(self._local is None or self._place != place):
@@ -126,20 +82,22 @@ class ModelPredictor(Predictor):
         assert self._local is not None
         return self._local
 
-    def exact_posterior(self, group: Group, settings: Settings, tol: float) -> ExactPosterior:
+    def exact_posterior(
+        self, group: ProcessGroup, settings: Settings, tol: float
+    ) -> ExactPosterior:
         kriging = self._kriging(group)
         if (key := (settings, tol)) not in self._exact:
             self._exact[key] = ExactPosterior(group, self.model, kriging, settings, tol)
         return self._exact[key]
 
-    def cheapest_exact(self, group: Group, request: PredictionOptions) -> ExactPosterior:
+    def cheapest_exact(self, group: ProcessGroup, request: PredictionOptions) -> ExactPosterior:
         product = request.settings.product
         return self.exact_posterior(
             group, Settings(product=product if product == DIRECT else "auto"), request.tol
         )
 
     def _trend(
-        self, group: Group, request: PredictionOptions, method: SdMethod | None = None
+        self, group: ProcessGroup, request: PredictionOptions, method: SdMethod | None = None
     ) -> TrendError | None:
         """The trend's error, if it is asked for. It is solved for where the model did not keep it,
         or kept only a provisional one. That serves the sd of single points, by `method`: a loose
@@ -174,7 +132,7 @@ class ModelPredictor(Predictor):
         return self._solved_trend
 
     def _kernel_sums(
-        self, group: Group, located: Array, columns: list[Array], request: PredictionOptions
+        self, group: ProcessGroup, located: Array, columns: list[Array], request: PredictionOptions
     ) -> tuple[Array, dict[str, Any]]:
         """`columns` are weights for all the training points."""
         geometry, product = self._kriging(group).geometry, request.settings.product
@@ -195,7 +153,9 @@ class ModelPredictor(Predictor):
             return found[0], {"product": FAST, "product_error": found[1]}
         return shared_cross_product(geometry, weights, queries), {}
 
-    def _design_times(self, group: Group, located: Array, covariates: Array, by: Array) -> Array:
+    def _design_times(
+        self, group: ProcessGroup, located: Array, covariates: Array, by: Array
+    ) -> Array:
         """The design of our queries times a matrix. A wide design is never held whole."""
         out = np.empty((len(located), by.shape[1]))
         with group.together():
@@ -204,7 +164,7 @@ class ModelPredictor(Predictor):
         return out
 
     def _by_neighbours(
-        self, group: Group, located: Array, covariates: Array, trend: TrendError | None
+        self, group: ProcessGroup, located: Array, covariates: Array, trend: TrendError | None
     ) -> tuple[Array, Array, Array]:
         """An approximate model's kriged residuals, its variances, and what its own `trend` adds."""
         found, width = np.zeros((3, len(located))), 2 + (trend.root.shape[1] if trend else 0)
@@ -220,7 +180,7 @@ class ModelPredictor(Predictor):
 
     def _means(
         self,
-        group: Group,
+        group: ProcessGroup,
         located: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -264,7 +224,9 @@ class ModelPredictor(Predictor):
             for term in sum_terms(self.model.kernel)
         ]
 
-    def terms(self, group: Group, x: Array, covariates: Array, request: PredictionOptions) -> Array:
+    def terms(
+        self, group: ProcessGroup, x: Array, covariates: Array, request: PredictionOptions
+    ) -> Array:
         """The mean of the trend, and then of each term of the kernel, as columns."""
         model, located = self.model, self.located(group, x)
         if model.weights is None:
@@ -277,7 +239,7 @@ class ModelPredictor(Predictor):
             parts.append(term.kernel.scale / self.kernel.scale * sums)
         return np.hstack(parts)
 
-    def _search(self, group: Group, request: PredictionOptions, total: int) -> SdSearch:
+    def _search(self, group: ProcessGroup, request: PredictionOptions, total: int) -> SdSearch:
         noise = 0.0 if request.is_latent else self.noise
         if self.model.noise_function:
             noise *= math.exp(self.model.noise_function.limits[0])
@@ -287,7 +249,7 @@ class ModelPredictor(Predictor):
         return SdSearch(exact, self._kriging(group), noise, total, request.with_latent)
 
     def choose_sd(
-        self, group: Group, sample: Array, total: int, request: PredictionOptions
+        self, group: ProcessGroup, sample: Array, total: int, request: PredictionOptions
     ) -> SdMethod:
         """`sample` is whole, located, and in a random order."""
         tol, count, model = request.sd_tol, request.check_points, self.model
@@ -311,7 +273,7 @@ class ModelPredictor(Predictor):
         self._last_sd_method = method
         return method
 
-    def sd_gap(self, group: Group, whole: Array, request: PredictionOptions) -> float:
+    def sd_gap(self, group: ProcessGroup, whole: Array, request: PredictionOptions) -> float:
         """Of the method that was last used, or else of that which these points would get."""
         located = self.located(group, whole)
         method = self._last_sd_method or self.choose_sd(group, located, len(whole), request)
@@ -323,7 +285,7 @@ class ModelPredictor(Predictor):
         return found.gap or 0.0
 
     def variances(
-        self, group: Group, method: SdMethod, ours: Array, request: PredictionOptions
+        self, group: ProcessGroup, method: SdMethod, ours: Array, request: PredictionOptions
     ) -> Array:
         """Of the function at our located queries, for a known trend."""
         is_local = method.near and not method.near.has_effects
@@ -332,7 +294,7 @@ class ModelPredictor(Predictor):
 
     def moments(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -353,13 +315,13 @@ class ModelPredictor(Predictor):
         missed = None if request.sd_method else method.shortfall
         return Moments(found.means, latent + added, found.facts | method.describe(), missed)
 
-    def _whole(self, group: Group, x: Array) -> tuple[Array, Array, Layout]:
+    def _whole(self, group: ProcessGroup, x: Array) -> tuple[Array, Array, Layout]:
         """Our queries, all of them, and the layout of ours."""
         located, layout = self.located(group, x), Layout.of_blocks(len(x), group)
         return located, gather_everywhere(group, located, layout), layout
 
     def covariance(
-        self, group: Group, x: Array, covariates: Array, request: PredictionOptions
+        self, group: ProcessGroup, x: Array, covariates: Array, request: PredictionOptions
     ) -> tuple[Array, Array]:
         """Our means, and our rows of the latent function's covariance."""
         (located, queries, layout), trend = self._whole(group, x), self._trend(group, request)
@@ -374,7 +336,7 @@ class ModelPredictor(Predictor):
 
     def averages(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -402,7 +364,7 @@ class ModelPredictor(Predictor):
 
     def draws(
         self,
-        group: Group,
+        group: ProcessGroup,
         x: Array,
         covariates: Array,
         request: PredictionOptions,
@@ -431,12 +393,10 @@ class ModelPredictor(Predictor):
         ours += self._means(group, located, covariates, request, trend, absorb)[0].means[:, None]
         return ours, lacking
 
-    def _needs(self, group: Group, queries: Array, request: PredictionOptions) -> Needs:
+    def _needs(self, group: ProcessGroup, queries: Array, request: PredictionOptions) -> Needs:
         """How accurate draws at these whole queries must be, as a sample of them shows."""
         kriging = self._kriging(group)
-        sample = queries[
-            randomness.shuffled_subset(0, "sd check", len(queries), variances.SAMPLED_POINTS)
-        ]
+        sample = queries[variances.sampled_rows(len(queries))]
         share = Layout.even(len(sample), group)
         rough = variances.unchecked(kriging) if self.model.knots else SdMethod("dense")
         latent = self.variances(group, rough, sample[share.mine], request)

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srinv_mpi.base import Array
+from srinv_mpi.base import Array, randomness
 from srinv_mpi.gp.predict import local
 from srinv_mpi.gp.predict.exact import LEAST_VARIANCE, ExactPosterior
 from srinv_mpi.gp.predict.local import LocalKriging, Neighbourhood
 from srinv_mpi.inverse.choice import method as choice
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
-from srinv_mpi.parallel import Group, Layout, gather_everywhere
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere
 
-DEFAULT_SD_TOL, CHECK_POINTS, SAMPLED_POINTS = 0.05, 32, 512
+DEFAULT_SD_TOL, CHECK_POINTS, _SAMPLED_POINTS = 0.05, 32, 512
 _MOST_ROUNDS = 6  # of checks, each at points of its own
 _SHARE_WITHIN = 0.95
 _LATENT_TOL = 0.25  # at least, for a latent sd that is given beside sd
@@ -31,6 +31,11 @@ _SHARED_SIZES = (250, 500, 1000, 2000, 4000)
 _IDLE_SHARE = 0.7  # knots that account for less of the variance are not tried first
 _QUICK_FLOPS, _PREFERENCE = 2e11, 1.5  # exact variances are taken if they cost little more
 _MOST_FLOPS_FOR_A_CORE, _MOST_TIMES_THE_LEAST = 2e13, 30.0
+
+
+def sampled_rows(n: int) -> Array:
+    """Those of n queries by which a method is chosen and checked, in a random order."""
+    return randomness.shuffled_subset(0, "sd check", n, _SAMPLED_POINTS)
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class SdMethod:
         return {"sd_method": self.name, "sd_neighbours": size, **found}
 
 
-def affordable_flops(group: Group) -> float:
+def affordable_flops(group: ProcessGroup) -> float:
     """The most that variances may take."""
     return _MOST_FLOPS_FOR_A_CORE * max(2, group.size * int(group.max(group.threads)))
 
@@ -74,7 +79,11 @@ def unchecked(kriging: LocalKriging) -> SdMethod:
 
 
 def variances_by(
-    group: Group, method: SdMethod, kriging: LocalKriging, exact: ExactPosterior | None, ours: Array
+    group: ProcessGroup,
+    method: SdMethod,
+    kriging: LocalKriging,
+    exact: ExactPosterior | None,
+    ours: Array,
 ) -> Array:
     """At our queries, in the user's units. Only an exact method, or one that carries the
     effects of groups, needs `solves`."""

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -63,11 +62,7 @@ class Components:
     def without(self, term: int) -> Self:
         """With that term held at zero, or next to it if a zero could leave nothing."""
         other, is_own = copy.copy(self), np.arange(len(self.is_noise)) == term
-        held = 0.0 if self.is_noise.any() else _NEGLIGIBLE
-        ends = {
-            end: np.where(is_own, held, getattr(self.domain, end)) for end in ("lower", "upper")
-        }
-        other.domain = replace(self.domain, **ends)
+        other.domain = self.domain.holding(is_own, 0.0 if self.is_noise.any() else _NEGLIGIBLE)
         return other
 
     def at(self, position: Array) -> tuple[RowMatrix, float]:

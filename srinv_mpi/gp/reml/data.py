@@ -7,6 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, InputError
 from srinv_mpi.families.contract import NOISE, Family
+from srinv_mpi.files.failures import listing
 from srinv_mpi.gp.design import Design
 from srinv_mpi.gp.fit.family_fit import FamilyData
 from srinv_mpi.gp.joint.stacking import Stacked
@@ -19,7 +20,9 @@ from srinv_mpi.inverse.problem import indefinite
 from srinv_mpi.matrices.contract import RowMatrix
 from srinv_mpi.matrices.coupled import Cells
 from srinv_mpi.matrices.labels import LabelRows
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
+
+_MANY_RECORDS = 30
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,9 @@ class TraitData:
         return sum(count * math.log(each.y_scale) for each, count in counts)
 
 
-def _given(group: Group, layout: Layout, table: TraitTable) -> tuple[Observations, list[str]]:
+def _given(
+    group: ProcessGroup, layout: Layout, table: TraitTable
+) -> tuple[Observations, list[str]]:
     ours, nothing = table.observed[layout.mine], np.empty((layout.count, 0))
     design = Design.of(group, table.coded, table.covariates[ours], table.terms)
     with group.together():
@@ -57,10 +62,20 @@ def _given(group: Group, layout: Layout, table: TraitTable) -> tuple[Observation
     return given, ["intercept", *design.labels]
 
 
-def _stacked(group: Group, given: Observations, table: TraitTable) -> Stacked:
+def _refuse_dependent_traits(complete: Array, names: list[str]) -> None:
+    """Their likelihood has no maximum. Among few records, chance may make them so."""
+    if len(complete) > _MANY_RECORDS and np.ptp(complete, axis=0).all():
+        values, modes = np.linalg.eigh(np.corrcoef(complete.T))
+        if values[0] < 1e-12:
+            dependent = listing([*np.array(names)[np.abs(modes[:, 0]) > 1e-4]])
+            raise InputError(f"one of the traits {dependent} follows from the rest: leave it out")
+
+
+def _stacked(group: ProcessGroup, given: Observations, table: TraitTable) -> Stacked:
     is_seen = ~np.isnan(table.y[table.observed])
     for name in np.array(table.names)[~is_seen.any(axis=0)]:
         raise InputError(f"no row has both {name} and its covariates")
+    _refuse_dependent_traits(table.y[table.observed][is_seen.all(axis=1)], table.names)
     each = [
         replace(given, y=given.y[:, [at]]).where(group, own[given.layout.mine])
         for at, own in enumerate(is_seen.T)

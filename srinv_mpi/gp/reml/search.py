@@ -26,6 +26,7 @@ from srinv_mpi.gp.fit.optimiser import (
 from srinv_mpi.gp.fit.stages import has_converged, saved_newton_step
 from srinv_mpi.gp.reml.covariance import Components
 from srinv_mpi.gp.reml.data import TraitData
+from srinv_mpi.gp.reml.eigen_start import eigen_start
 from srinv_mpi.gp.reml.reduced import reduced_maximum
 from srinv_mpi.gp.reml.traits import TraitComponents
 from srinv_mpi.gp.training import Training
@@ -74,10 +75,10 @@ def _maximum(
     components: Components | TraitComponents,
     checkpoint: Checkpoint,
     refine: int | None,
-    n: int,
+    data: TraitData,
 ) -> Optimum:
     """Collective: from equal shares, and on few rows also from each component nearly alone."""
-    group, domain = likelihood.group, components.domain
+    group, domain, n = likelihood.group, components.domain, data.training.n
     start, *others = (np.clip(each, domain.lower, domain.upper) for each in components.starts())
     stage = checkpoint.stage("optimum", "true")
     if state := saved_optimum(likelihood, stage):
@@ -87,6 +88,8 @@ def _maximum(
         if saved is not None and isinstance(components, Components):
             group.note("resuming the search from its saved parameters")
             start = saved * np.append(components.spreads / components.means, 1.0)
+        if isinstance(components, TraitComponents) and refine is None and n > _FEW_ROWS:
+            start = eigen_start(data, components, start)
         state = likelihood.begin(likelihood.solve(start, is_rescaled=True).position)
         if refine is None and n <= _FEW_ROWS and state.point.value is not None:
             found = []
@@ -180,14 +183,15 @@ def _noise(components: Components | TraitComponents, position: Array) -> float:
 
 
 def _gaussian_maximum(
-    training: Training, components: Components | TraitComponents, options: SearchOptions
+    data: TraitData, components: Components | TraitComponents, options: SearchOptions
 ) -> Maximum:
+    training = data.training
     settings, checkpoint, tolerances, is_restricted, refine = vars(options).values()
     likelihood = GaussianLikelihood(
         training, components, settings, checkpoint, tolerances, is_restricted, _PROBES
     )
     show_stage(likelihood.label)
-    optimum = _maximum(likelihood, components, checkpoint, refine, training.n)
+    optimum = _maximum(likelihood, components, checkpoint, refine, data)
     converged = has_converged(training.group, optimum, is_limited=refine is not None)
     solved = likelihood.solved_at(optimum.position)
     loglik = likelihood.loglik(solved, is_final=True)
@@ -263,4 +267,4 @@ def _by_any_way(
         data.training.group.note(
             "the Lanczos steps did not settle, so each step takes its own solves"
         )
-    return _gaussian_maximum(data.training, components, options)
+    return _gaussian_maximum(data, components, options)

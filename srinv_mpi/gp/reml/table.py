@@ -15,7 +15,7 @@ from srinv_mpi.gp import covariates as regressors
 from srinv_mpi.gp.formulas import Term
 from srinv_mpi.kernels.levels import Spellings
 from srinv_mpi.kernels.tables import as_cells, column_names
-from srinv_mpi.parallel import Group, RowBlocks
+from srinv_mpi.parallel import ProcessGroup, RowBlocks
 
 
 class _Records:
@@ -76,7 +76,7 @@ class TraitTable:
     @classmethod
     def of(
         cls,
-        group: Group,
+        group: ProcessGroup,
         given: tuple[Any, Any, Any, Any],
         rows: tuple[int, list[str] | None],
         family: Family | None,

@@ -1,7 +1,6 @@
 """Variance components of several traits: Σ Bₜ ⊗ Kₜ + E ⊗ I, on the cells that were observed."""
 
 import copy
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -41,8 +40,7 @@ class TraitComponents:
 
     def without(self, term: int) -> Self:
         other, is_own = copy.copy(self), np.arange(len(self.is_noise)) // self._size == term
-        ends = {end: np.where(is_own, 0, getattr(self.domain, end)) for end in ("lower", "upper")}
-        other.domain = replace(self.domain, **ends)
+        other.domain = self.domain.holding(is_own)
         return other
 
     def _parts(self, position: Array) -> list[tuple[Coupling, Array]]:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from srinv_mpi.base import Array, randomness
+from srinv_mpi.base import Array
 from srinv_mpi.gp.model import Model
-from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
-from srinv_mpi.gp.predict.variances import SAMPLED_POINTS, SdMethod
+from srinv_mpi.gp.predict.contract import PredictionOptions
+from srinv_mpi.gp.predict.predictor import ModelPredictor
+from srinv_mpi.gp.predict.variances import SdMethod, sampled_rows
 from srinv_mpi.gp.validation.precision import NOTHING_LEFT, LeftOut, Precision
 from srinv_mpi.gp.validation.sets import Sets
 from srinv_mpi.inverse.system import LinearSystem
@@ -74,7 +75,7 @@ def by_refits(
             _add_means(precision, out, is_left_out)
             rest = ModelPredictor(_without(model, is_left_out))
             if method is None:
-                sample = rows[randomness.shuffled_subset(0, "sd check", len(rows), SAMPLED_POINTS)]
+                sample = rows[sampled_rows(len(rows))]
                 method = rest.choose_sd(group, model.points[sample], len(rows), request)
             ours = rows[Layout.even(len(rows), group).mine]
             out.variances[ours] += rest.variances(group, method, model.points[ours], request)

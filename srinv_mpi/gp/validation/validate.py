@@ -11,14 +11,15 @@ from srinv_mpi.families.predictive import Predictive, predictive
 from srinv_mpi.families.scores import Scores, normal_residuals, row_scores
 from srinv_mpi.gp.model import Model
 from srinv_mpi.gp.noise_model import NoiseModel
-from srinv_mpi.gp.predict.predictor import ModelPredictor, PredictionOptions
+from srinv_mpi.gp.predict.contract import PredictionOptions
+from srinv_mpi.gp.predict.predictor import ModelPredictor
 from srinv_mpi.gp.validation.baseline import least_squares_errors
 from srinv_mpi.gp.validation.precision import Precision
 from srinv_mpi.gp.validation.result import Validation
 from srinv_mpi.gp.validation.sets import Sets
 from srinv_mpi.gp.validation.ways import left_out
 from srinv_mpi.kernels.columns import label_places
-from srinv_mpi.parallel import Group, Layout, gather_everywhere
+from srinv_mpi.parallel import Layout, ProcessGroup, gather_everywhere
 
 _CLEARLY_WORSE = 1.05  # the model's rmse over the trend's
 
@@ -46,7 +47,7 @@ def _tangent(model: Model) -> Model:
     return replace(model, residuals=effect + scores * own, solved_noise=own, trend_error=None)
 
 
-def _scored(group: Group, predicted: Predictive, y: Array) -> Array:
+def _scored(group: ProcessGroup, predicted: Predictive, y: Array) -> Array:
     """The mean, the sd, z and the row scores, as rows. The processes share the quadratures."""
     layout = Layout.even(len(y), group)
     with group.together():
@@ -69,7 +70,12 @@ def _trend_rmse(model: Model, folds: Array, is_known: Array) -> float | None:
 
 
 def _validation(
-    group: Group, model: Model, errors: Array, variances: Array, folds: Array, own: dict[str, Any]
+    group: ProcessGroup,
+    model: Model,
+    errors: Array,
+    variances: Array,
+    folds: Array,
+    own: dict[str, Any],
 ) -> Validation:
     """`errors` and `variances` are those of the model's own rows, on the function's scale."""
     with group.together():
@@ -112,7 +118,7 @@ def _validation(
 
 
 def validate(
-    group: Group,
+    group: ProcessGroup,
     models: list[Model],
     predictor: ModelPredictor,
     folds: Array,

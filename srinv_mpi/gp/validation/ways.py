@@ -3,7 +3,7 @@
 import numpy as np
 
 from srinv_mpi.base import Array
-from srinv_mpi.gp.predict.predictor import PredictionOptions
+from srinv_mpi.gp.predict.contract import PredictionOptions
 from srinv_mpi.gp.predict.variances import CHECK_POINTS, DEFAULT_SD_TOL, SdMethod, affordable_flops
 from srinv_mpi.gp.validation.nearby import NearbyBlocks
 from srinv_mpi.gp.validation.precision import LeftOut, Precision

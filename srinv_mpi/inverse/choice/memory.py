@@ -16,7 +16,7 @@ from srinv_mpi.inverse.costs.iteration import (
 )
 from srinv_mpi.inverse.costs.workload import Workload
 from srinv_mpi.linalg.sparse_cholesky import Fill
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 # The interpreter with its libraries, and the blocks in which K is read.
 BASE_BYTES = 150 * 2**20
@@ -32,7 +32,7 @@ def whole_bytes(n: int) -> int:
     return 3 * 8 * n * n
 
 
-def require_room(group: Group, load: Workload, rank: int, columns: int = 0) -> None:
+def require_room(group: ProcessGroup, load: Workload, rank: int, columns: int = 0) -> None:
     """Refuses a factor, with this many columns iterating beside it, that cannot fit."""
     needed = factor_bytes(load.rows, rank) + iteration_bytes(load.rows, columns)
     group.require_memory(load.costs.held_bytes + needed, f"rank {rank} on {load.n} rows")
@@ -48,7 +48,7 @@ def _spare_for_iteration(load: Workload) -> float:
     return max(spare - fast_product_bytes(load, 8), spare / 8) if load.is_fast else spare
 
 
-def require_room_for_neighbours(group: Group, load: Workload, rank: int, count: int) -> None:
+def require_room_for_neighbours(group: ProcessGroup, load: Workload, rank: int, count: int) -> None:
     needed = load.costs.held_bytes + factor_bytes(load.rows, rank) + neighbour_bytes(load, count)
     needed += iteration_bytes(load.rows, 16) + load.is_fast * fast_product_bytes(load, 16)
     group.require_spare(needed, f"conditioning on {count} neighbours", "take fewer")

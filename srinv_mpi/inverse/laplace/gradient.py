@@ -18,7 +18,7 @@ from srinv_mpi.base import Array
 from srinv_mpi.families.contract import NOISE, Responses
 from srinv_mpi.inverse.derivatives import STEP, Derivative
 from srinv_mpi.inverse.laplace.mode import Mode
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 
 _EXACT_TOL = 1e-6  # of the solves that move the mode, beside exact traces
 _INFORMATION_TOL = 1e-2
@@ -68,7 +68,7 @@ def _row_changes(mode: Mode, change: Change) -> Array:
     return np.asarray((at(step) - at(-step)) / (2 * step))
 
 
-def _with_row_scores(group: Group, information: Array, scores: Array) -> Array:
+def _with_row_scores(group: ProcessGroup, information: Array, scores: Array) -> Array:
     """The information of a Gaussian model knows nothing of a family's shape. The spread of the
     rows' own `scores` does, and takes its place in each direction in which it is more."""
     total, products = group.sum(scores.sum(axis=0)), group.sum(scores.T @ scores)

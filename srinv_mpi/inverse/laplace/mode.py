@@ -21,7 +21,7 @@ from srinv_mpi.base import EPS, Array, Estimate, NotConverged, around, combine
 from srinv_mpi.families.contract import NOISE, Responses
 from srinv_mpi.files.store.stage import Piece
 from srinv_mpi.inverse.system import LinearSystem
-from srinv_mpi.parallel import Group, digest_rows
+from srinv_mpi.parallel import ProcessGroup, digest_rows
 
 NOT_BOUNDED = "Laplace's: the error is that of computing it, and its own error is not bounded"
 _MOST_STEPS, _MOST_CHECKS, _MOST_LINE_STEPS = 300, 3, 60
@@ -105,7 +105,7 @@ def line_maximum(slope_at: Callable[[float], float]) -> float:
     return low
 
 
-def _sum(group: Group, values: Array) -> float:
+def _sum(group: ProcessGroup, values: Array) -> float:
     return float(group.sum(values.sum()))
 
 
@@ -118,7 +118,7 @@ class ModeSearch:
 
     def __init__(
         self,
-        group: Group,
+        group: ProcessGroup,
         system_for: Callable[[Array], LinearSystem],
         responses: Responses,
         design: Array,

@@ -105,7 +105,7 @@ class LowRank:
         return residual
 
     def describe(self) -> dict[str, Any]:
-        """Not collective."""
+        """Not collective: its entries in a report."""
         return describe_low_rank(self.problem, self.settings, self.sketch, self.rank)
 
 

@@ -16,7 +16,7 @@ from srinv_mpi.inverse.problem import Problem
 from srinv_mpi.inverse.settings import Settings
 from srinv_mpi.linalg.gram import upper_gram
 from srinv_mpi.matrices.contract import signature
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.sketch.pivoted import PivotedCholesky
 
 # The rank to reach, asked again after every block of columns.
@@ -69,7 +69,7 @@ def extended_sketch(sketch: str) -> str:
     return sketch if sketch.endswith(PIVOTED) else f"{sketch}+{PIVOTED}"
 
 
-def pivoted_triangle(group: Group, columns: Array, tree: str) -> Array:
+def pivoted_triangle(group: ProcessGroup, columns: Array, tree: str) -> Array:
     """Pivoted columns are far from dependent once each is scaled to length 1, so the Cholesky
     factor of FᵀF serves as R, for half the flops of a QR."""
     with group.costs.phase("tsqr"):

@@ -10,7 +10,7 @@ from srinv_mpi.linalg.cholesky import cholesky_upper
 from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.linalg.triangle import Triangle
 from srinv_mpi.linalg.tsqr import triangle_of
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.sketch.families import make_projection
 from srinv_mpi.sketch.projection import Projection
 from srinv_mpi.sketch.sketch_pass import core_share, sketch_pass
@@ -51,13 +51,13 @@ def nystrom_columns(problem: Problem, omega: Projection, tree: str) -> tuple[Arr
     return sketch, triangle
 
 
-def qr_triangle(group: Group, columns: Array, tree: str) -> Array:
+def qr_triangle(group: ProcessGroup, columns: Array, tree: str) -> Array:
     with group.costs.phase("tsqr"):
         return triangle_of(group, columns.T, tree)
 
 
 def projected_factor(problem: Problem, settings: Settings, sketch: str, rank: int) -> LowRank:
-    """Collective."""
+    """Collective: the factor from one sketch of this rank, by TSQR."""
     omega = make_projection(sketch, problem.n, rank, settings.seed)
     columns, _ = nystrom_columns(problem, omega, settings.tree)
     triangle = qr_triangle(problem.group, columns, settings.tree)

@@ -24,7 +24,7 @@ from srinv_mpi.linalg.gram import sum_over_tree
 from srinv_mpi.matrices.charts import MOST_DIMENSIONS
 from srinv_mpi.matrices.conditioning import conditioning_sets, set_shape
 from srinv_mpi.native import core
-from srinv_mpi.parallel import Group, pick_rows
+from srinv_mpi.parallel import ProcessGroup, pick_rows
 from srinv_mpi.parallel.halo import RowExchange
 
 # A neighbour with this much noise gets no weight, which is how missing ones are passed over.
@@ -59,7 +59,7 @@ class VecchiaWhitener:
     `scales` is sets x members. `sets` are places in the local copy that `exchange` makes."""
 
     def __init__(
-        self, group: Group, exchange: RowExchange, sets: Array, weights: Array, scales: Array
+        self, group: ProcessGroup, exchange: RowExchange, sets: Array, weights: Array, scales: Array
     ) -> None:
         is_present = sets[:, -weights.shape[1] :] >= 0
         self.logdet = -2 * float(group.sum(np.log(scales[is_present]).sum()))

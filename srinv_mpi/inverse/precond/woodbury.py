@@ -18,7 +18,7 @@ from srinv_mpi.base import Array, spans
 from srinv_mpi.inverse.problem import singular
 from srinv_mpi.linalg.gram import upper_gram
 from srinv_mpi.linalg.householder import Fold
-from srinv_mpi.parallel import Group
+from srinv_mpi.parallel import ProcessGroup
 from srinv_mpi.parallel.halo import Arrangement
 
 
@@ -36,7 +36,7 @@ class Whitener(Protocol):
 
 
 class DiagonalWhitener:
-    def __init__(self, group: Group, variances: Array) -> None:
+    def __init__(self, group: ProcessGroup, variances: Array) -> None:
         self.weights = 1 / np.sqrt(variances)
         self.logdet = float(group.sum(np.log(variances).sum()))
 
@@ -76,7 +76,9 @@ def capacitance_triangle(gram: Array) -> Array:
 class Preconditioner:
     """`columns` is Fᵀ for our rows. Only the root has `triangle`, U. All methods are collective."""
 
-    def __init__(self, group: Group, columns: Array, whitener: Whitener, triangle: Array | None):
+    def __init__(
+        self, group: ProcessGroup, columns: Array, whitener: Whitener, triangle: Array | None
+    ):
         self._group, self._columns, self.whitener = group, columns, whitener
         self.triangle = np.empty((0, 0)) if triangle is None else triangle
         self._raised = self.triangle + np.eye(len(self.triangle))
@@ -86,7 +88,7 @@ class Preconditioner:
 
     @classmethod
     def with_diagonal(
-        cls, group: Group, columns: Array, triangle: Array, variances: Array, tree: str
+        cls, group: ProcessGroup, columns: Array, triangle: Array, variances: Array, tree: str
     ) -> "Preconditioner":
         """F Fᵀ + diag(variances), where `triangle` is the R of F."""
         most, negated_least = group.max([variances.max(initial=0), -variances.min(initial=np.inf)])
@@ -106,7 +108,7 @@ class Preconditioner:
 
     @classmethod
     def with_weights(
-        cls, group: Group, columns: Array, variances: Array, tree: str
+        cls, group: ProcessGroup, columns: Array, variances: Array, tree: str
     ) -> "Preconditioner":
         """The same for variances that differ, which takes a weighted Gram matrix of F."""
         whitener = DiagonalWhitener(group, variances)

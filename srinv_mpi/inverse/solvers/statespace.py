@@ -36,7 +36,7 @@ def require_series(problem: Problem) -> None:
 
 
 def _require_positive(factor: SeriesFactor) -> None:
-    """Collective."""
+    """Collective: refuses a factor that has a pivot which is not positive."""
     pivots = factor.kalman.pivots
     with factor.series.group.together():
         if not pivots.min(initial=1) > 0:

@@ -8,14 +8,14 @@ import numpy as np
 from srinv_mpi.base import Array
 from srinv_mpi.matrices.charts import Chart
 from srinv_mpi.matrices.products.boxes import Boxes, concatenated_ranges
-from srinv_mpi.parallel import Group, Layout
+from srinv_mpi.parallel import Layout, ProcessGroup
 from srinv_mpi.parallel.halo import RowExchange
 from srinv_mpi.parallel.post import Post
 
 _PATCHES_FOR_EACH, _LEAST_PATCHES = 16, 1024  # for a process, and in all
 
 
-def _patches(group: Group, keys: Array, chart: Chart, most: float) -> tuple[Array, Array]:
+def _patches(group: ProcessGroup, keys: Array, chart: Chart, most: float) -> tuple[Array, Array]:
     """The first key that each could hold, ascending, and its size. `keys` are ours, sorted."""
     width, found = 2 ** (chart.dim * chart.depth), []
     firsts = np.arange(chart.faces, dtype=np.uint64) * np.uint64(width)
@@ -36,7 +36,7 @@ class Curve:
     A box with more than `capacity` points is split."""
 
     def __init__(
-        self, group: Group, layout: Layout, chart: Chart, points: Array, capacity: float
+        self, group: ProcessGroup, layout: Layout, chart: Chart, points: Array, capacity: float
     ) -> None:
         self._group, self._chart, self._capacity = group, chart, capacity
         with group.together():

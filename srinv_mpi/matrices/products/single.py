@@ -20,7 +20,7 @@ _FARTHEST = 1e15  # in lengthscales: its square must fit float32
 
 
 def has_single_product(geometry: Geometry | None) -> bool:
-    """Not collective."""
+    """Not collective: whether the C core has this kernel in float32."""
     kernel = geometry and geometry.kernel
     return isinstance(kernel, MaternEvaluator) and bool(kernel.loops) and kernel.nu in _SMOOTHNESSES
 
@@ -45,7 +45,11 @@ class SingleProduct:
         self._geometry, self._loops, self._order = geometry, kernel.loops, int(kernel.nu)
         self._rates = None if rates is None else rates.astype(np.float32)
         self._rows = randomness.subset(0, "check", geometry.layout.n, _CHECKED_ROWS)
-        centred = geometry.whole - np.median(geometry.pick(self._rows), axis=0)
+        sample = geometry.pick(self._rows)
+        # Sums round far less without a typical entry, whose part is then added in float64.
+        typical = geometry.group.decide(lambda: np.float32(kernel.block(sample, sample).mean()))
+        self._level = float(typical) if rates is None else 0.0
+        centred = geometry.whole - np.median(sample, axis=0)
         centred *= math.sqrt(2 * kernel.nu) / kernel.distance_units
         self._points = np.clip(centred, -_FARTHEST, _FARTHEST).astype(np.float32)
 
@@ -55,18 +59,21 @@ class SingleProduct:
         signs = randomness.sign_columns(0, "check", geometry.layout.mine, range(1))
         found = np.zeros((len(rows), 1))
         self._product(points[rows], points[geometry.layout.mine], signs.astype(np.float32), found)
-        missed = geometry.group.sum(found) - exact_rows(geometry, rows, signs)
+        missed = geometry.group.sum(found + self._level * signs.sum()) - exact_rows(
+            geometry, rows, signs
+        )
         return math.sqrt(np.mean(missed**2))
 
     def _product(self, a: Array, b: Array, vb: Array, out_a: Array, mirror: Mirror = None) -> None:
-        self._loops.single_product(self._order, self._rates, a, b, vb, out_a, mirror)
+        self._loops.single_product(self._order, self._level, self._rates, a, b, vb, out_a, mirror)
 
     def apply(self, vectors: Array) -> Array:
         """Our rows of M V."""
         group, width, wide = self._geometry.group, vectors.shape[1], 2 * self._loops.lanes
         units = power_of_two(group.max(np.abs(vectors).max(axis=0, initial=0)))
+        totals = group.sum(np.sum(vectors / units, axis=0))
         padded = width if width % wide <= _MOST_SEPARATE_COLUMNS else -(-width // wide) * wide
         single = np.zeros((len(vectors), padded), np.float32)
         single[:, :width] = vectors / units
         out = ring_pass(self._geometry, self._product, self._points, single, group.threads)
-        return np.asarray(out[:, :width] * units)
+        return np.asarray((out[:, :width] + self._level * totals) * units)

@@ -80,7 +80,7 @@ def _portable(error: BaseException, process: int) -> BaseException:
     return copy
 
 
-class Group(Channel):
+class ProcessGroup(Channel):
     """Making one is collective. `threads` and `memory` are per process."""
 
     def __init__(
@@ -106,9 +106,9 @@ class Group(Channel):
             self._style = "bar" if launch.stderr_is_terminal() else "lines"
 
     @classmethod
-    def of(cls, comm: Any, **resources: Any) -> "Group":
+    def of(cls, comm: Any, **resources: Any) -> "ProcessGroup":
         """A command passes its own group as `comm`, so that all its calls count costs together."""
-        return comm if isinstance(comm, Group) else cls(comm, **resources)
+        return comm if isinstance(comm, ProcessGroup) else cls(comm, **resources)
 
     def set_resources(
         self, threads: int | None, memory: int | str | None, cores_on_node: list[frozenset[int]]
@@ -126,7 +126,7 @@ class Group(Channel):
         self.memory, self._memory_source = -int(self.max(-budget)), source
 
     def grid(self) -> ProcessGrid:
-        """Collective."""
+        """Collective: these processes as the rows and columns of a grid."""
         if self.size > 1 and not self._grid:
             row, column = divmod(self.index, grid_shape(self.size)[1])
             self._grid += [self.comm.Split(row, column), self.comm.Split(column, row)]
