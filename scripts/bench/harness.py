@@ -63,10 +63,10 @@ def quoted_file(name: str) -> str:
 
 
 def environment(threads: int) -> dict[str, str]:
-    """The same for all contenders. Some machines set OpenBLAS variables that slow it down."""
-    kept = {
-        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-    }
+    """The same for all contenders. Some machines set OpenBLAS variables that slow it down, or make
+    Python compile a checkout at every start, which an installed package is spared."""
+    dropped = "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE"
+    kept = {name: value for name, value in os.environ.items() if name not in dropped}
     path = f"{Path(sys.executable).parent}{os.pathsep}{kept['PATH']}"
     kept["THP_MEM_ALLOC_ENABLE"] = "1"  # gives PyTorch the huge pages that NumPy takes by default
     return {**kept, "PATH": path, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
