@@ -149,7 +149,8 @@ class MatrixProducts:
                 usual = self._matrix.n / float(group.sum(np.sum(1 / self._noise)))
                 self._single_share = self._single_deviation / usual
                 worst = self._single_share * math.sqrt(usual / self._least_noise)
-                if self._single_share <= _MOST_SINGLE_SHARE and worst <= _MOST_SINGLE_AT_WORST:
+                is_close = self._single_share <= _MOST_SINGLE_SHARE
+                if group.broadcast(is_close and worst <= _MOST_SINGLE_AT_WORST):
                     self._single, self._may_be_single = single, True
         return self._may_be_single
 

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srinv_mpi as sr
+from srinv_mpi.gp.fit.laplace import LaplaceLikelihood
 from tests.families.dense import problem
-from tests.support import WORLD, on_root, read_table, write_table
+from tests.support import WORLD, on_root, read_table, request_stop, write_table
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 FIT = "fit t.csv --rows 0:80 --x a,b --y y --kernel exponential -o m.h5"
@@ -106,6 +107,26 @@ def test_a_false_maximum_of_laplaces_approximation_is_not_taken(srinv, model):
     y = pd.read_csv("plots.csv").hemlock[1000:].mean()
     scored = srinv("predict m.h5 plots.csv --rows 1000: --y hemlock -o p.csv")
     assert scored["log_score"] < -y * np.log(y) - (1 - y) * np.log1p(-y)  # a constant's
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="it is the same on any number of processes, and slow")
+def test_a_fit_that_is_stopped_among_its_bounds_resumes(srinv, monkeypatch):
+    srinv("example trees --size 2000")
+    line = "fit plots.csv --rows :1000 --x east,north --y hemlock --kernel exponential"
+    line += " --family bernoulli --checkpoint c --checkpoint-every 0"
+    plain, climb = srinv(line), LaplaceLikelihood._climb
+
+    def stopping(self, start, name, most_steps):
+        if name == "below3":
+            request_stop()
+        return climb(self, start, name, most_steps)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LaplaceLikelihood, "_climb", stopping)
+        srinv(line, 75)
+    resumed = srinv(line)
+    assert resumed["at_bound"] == ["variance"] and resumed["warnings"] == plain["warnings"]
+    assert resumed["loglik"]["value"] == pytest.approx(plain["loglik"]["value"], abs=0.01)
 
 
 def test_reml_refuses_a_false_maximum():

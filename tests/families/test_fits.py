@@ -80,7 +80,7 @@ def test_uneven_blocks_the_iteration_and_a_file(folder, family):
 
 
 @pytest.mark.mpi
-def test_a_start_from_a_subset_leads_to_the_same_maximum(monkeypatch):
+def test_a_start_from_a_subset_leads_to_the_same_maximum(folder, monkeypatch):
     random, rows, sizes = np.random.default_rng(0), uneven_rows(400, 1), []
     x = random.normal(size=(400, 4))
     y = np.sin(x[:, 0]) + x[:, 1] * x[:, 2] / 3 + 0.2 * random.standard_t(4, 400)
@@ -90,6 +90,12 @@ def test_a_start_from_a_subset_leads_to_the_same_maximum(monkeypatch):
     monkeypatch.setattr(Training, "where", lambda *a: sizes.append(part := where(*a)) or part)
     assert_holds(gp.fit(*map(sr.RowBlocks, data)).loglik_, plain.value, 0.01)
     assert 90 < sizes[0].n < 150
+    start = family_fit._subset_maximum
+    monkeypatch.setattr(family_fit, "_subset_maximum", lambda *a: (start(*a), request_stop())[0])
+    with pytest.raises(sr.Checkpointed):
+        gp.set_params(checkpoint="c", checkpoint_every=0).fit(*map(sr.RowBlocks, data))
+    assert_holds(gp.fit(*map(sr.RowBlocks, data)).loglik_, plain.value, 0.01)
+    assert len(sizes) == 2  # the resumed fit found its start in the checkpoint
 
 
 @pytest.mark.parametrize("level", [0, 1, 95, [0.5, -1]])
