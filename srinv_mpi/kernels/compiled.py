@@ -13,7 +13,7 @@ from srinv_mpi.base import Array, InputError, power_of_two, spans
 from srinv_mpi.kernels.evaluators import Evaluator, NativeEvaluator
 from srinv_mpi.kernels.features import COLUMN, LOOKUP, SPHERE, Feature
 from srinv_mpi.kernels.profiles import DOT, EQUAL, MATERN, Shape
-from srinv_mpi.native import core
+from srinv_mpi.native import core, structures
 
 MOST_FACTORS = 64  # once multiplied out
 
@@ -106,7 +106,9 @@ class TreeEvaluator(NativeEvaluator):
             ]
             is_plain = len(parts) == 1 and parts[0].starts_term == 1 and not parts[0].is_linear
             self.profile = (
-                parts[0] if is_plain else core.Profile(len(ranges), None, 1.0, factors=tuple(parts))
+                parts[0]
+                if is_plain
+                else structures.Profile(len(ranges), None, 1.0, factors=tuple(parts))
             )
 
     def _weights(self, factor: Multiplicand) -> Array:
@@ -116,12 +118,12 @@ class TreeEvaluator(NativeEvaluator):
             weights[self._features.index(feature)] += (self._units[feature] / length) ** 2
         return weights
 
-    def _profile_of(self, factor: Multiplicand, starts_term: float | None) -> core.Profile:
+    def _profile_of(self, factor: Multiplicand, starts_term: float | None) -> structures.Profile:
         table, dim = factor.shape.table(), len(self._features)
         scale = 1 / (2 * math.log(2)) if factor.shape.is_gaussian else 1.0
         forms: Any = {"starts_term": starts_term, "is_linear": factor.shape.family == DOT}
         forms["damping"] = factor.shape.damping
-        return core.Profile(dim, self._weights(factor), scale, *(table or ()), **forms)
+        return structures.Profile(dim, self._weights(factor), scale, *(table or ()), **forms)
 
     def with_scale(self, scale: float) -> Evaluator:
         return self if scale == self.scale else TreeEvaluator(self._addends, scale)

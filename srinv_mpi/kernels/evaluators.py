@@ -12,7 +12,7 @@ import numpy as np
 from srinv_mpi.base import Array, InputError, power_of_two, real_array, spans
 from srinv_mpi.kernels import matern_correlation
 from srinv_mpi.kernels.profiles import MATERN, Shape
-from srinv_mpi.native import core
+from srinv_mpi.native import core, structures
 from srinv_mpi.native.core import Mirror
 
 _NUMPY_TILE = 512
@@ -32,7 +32,7 @@ class Evaluator(ABC):
         None  # of the space that prepared points lie in, if they have more columns
     )
     thread_safe = False
-    profile: core.Profile | None = None  # for the C loops, if they can run this kernel
+    profile: structures.Profile | None = None  # for the C loops, if they can run this kernel
     # Coordinates are held in `units`. Points are correlated within about `ranges` of each other.
     units: Array | float = 1.0
     ranges: Array | None = None
@@ -186,7 +186,7 @@ class MaternEvaluator(NativeEvaluator):
             weights, factor = (None, float(self._weights[0])) if is_shared else (self._weights, 1.0)
             table = Shape(MATERN, nu).table() or ()
             factor = factor if table else factor / (2 * math.log(2))
-            self.profile = core.Profile(len(lengthscales), weights, factor, *table)
+            self.profile = structures.Profile(len(lengthscales), weights, factor, *table)
 
     def entry_flops(self, dim: int) -> float:
         return 12.0 + 2 * dim

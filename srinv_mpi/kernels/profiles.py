@@ -9,7 +9,7 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.kernels import matern_correlation
-from srinv_mpi.native.core import PIECE_SHIFT, PIECE_TERMS
+from srinv_mpi.native.structures import PIECE_SHIFT, PIECE_TERMS
 
 MATERN, RATIONAL, OSCILLATOR, EQUAL, DOT = "matern", "rq", "sho", "group", "linear"
 Table = tuple[Array, float, float]

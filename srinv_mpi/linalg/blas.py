@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cython_blas
 
 from srinv_mpi.base import Array
-from srinv_mpi.native.core import capsule_address
+from srinv_mpi.native.arguments import capsule_address
 
 _LEAF = 32  # the width of a triangle that is not cut further
 _LEAST_SOLVED = 128  # columns: with fewer, cutting it gains nothing

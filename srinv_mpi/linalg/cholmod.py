@@ -15,7 +15,8 @@ import numpy as np
 from srinv_mpi.base import Array, spans
 from srinv_mpi.linalg.selected_inverse import Supernodes
 from srinv_mpi.linalg.sparse_cholesky import Fill
-from srinv_mpi.native import core
+from srinv_mpi.native import core, structures
+from srinv_mpi.native.arguments import capsule_address
 
 _BLAS_KERNELS = {"avx512": "SkylakeX", "avx2": "Haswell"}
 
@@ -67,7 +68,7 @@ class Cholmod:
         places = (library.matrix(each.astype(np.int64)) for each in (upper.col, upper.row))
         self._matrix = library.spmatrix(library.matrix(upper.data), *places, (n, n))
         self._capsule = library.cholmod.symbolic(self._matrix)
-        self._fields = fields = _Factor.from_address(core.capsule_address(self._capsule))
+        self._fields = fields = _Factor.from_address(capsule_address(self._capsule))
         if not (fields.n == fields.minor == n and 0 < fields.nsuper <= n <= fields.ssize):
             raise RuntimeError("CHOLMOD gave no supernodal factor: are its options changed?")
         counts = _view(fields.ColCount, n).astype(float)
@@ -86,7 +87,7 @@ class Cholmod:
             _view(each, fields.nsuper + 1) for each in (fields.super, fields.pi, fields.px)
         )
         values = _view(fields.x, fields.xsize, ctypes.c_double)
-        self._lower = core.SupernodalTriangle(
+        self._lower = structures.SupernodalTriangle(
             firsts, row_starts, value_starts, _view(fields.s, fields.ssize), values
         )
         self.pivots = np.asarray(_cvxopt().cholmod.diag(self._capsule))[:, 0] ** 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, map_threads, spans
 from srinv_mpi.native import core
-from srinv_mpi.native.core import address, require
+from srinv_mpi.native.arguments import address, require
 
 STRIP, WORD = 256, 32
 LOW_BITS = np.uint64(0x5555555555555555)  # of each call in a word

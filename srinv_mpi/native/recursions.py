@@ -7,7 +7,7 @@ import numpy as np
 
 from srinv_mpi.base import Array
 from srinv_mpi.native import core
-from srinv_mpi.native.core import address, require
+from srinv_mpi.native.arguments import address, require
 
 CHUNK, MOST_STATES = 64, 48
 _ENTRIES = 9

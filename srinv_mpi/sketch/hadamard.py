@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from srinv_mpi.base import Array, randomness, spans
-from srinv_mpi.native import core
+from srinv_mpi.native import structures
 from srinv_mpi.sketch.pruned import PrunedProjection
 
 
@@ -28,14 +28,14 @@ class Hadamard(PrunedProjection):
         parts = (self.signs(some) * (_entries(some, self.picks) @ weights) for some in blocks)
         return np.concatenate([np.empty(0), *parts]) / np.sqrt(self.size)
 
-    def plan(self, segments: Array) -> core.SketchPlan:
+    def plan(self, segments: Array) -> structures.SketchPlan:
         # Even and odd entries are transformed side by side, and the weights do the last halving.
         bins = np.repeat(self.picks[:, None] % self.length // 2, 2, axis=1).astype(np.int32)
         weights = np.zeros((len(segments), self.rank, 4))
         weights[:, :, 0] = self._segment_weights(segments)
         weights[:, :, 1] = weights[:, :, 0] * (1 - 2 * (self.picks % 2))
-        return core.SketchPlan(
-            core.HADAMARD, len(segments), self.length, self.rank, None, bins, weights
+        return structures.SketchPlan(
+            structures.HADAMARD, len(segments), self.length, self.rank, None, bins, weights
         )
 
     def add_rows_in_numpy(self, rows: Array, first: int, out: Array) -> None:

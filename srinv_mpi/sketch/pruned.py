@@ -13,7 +13,7 @@ import numpy as np
 
 from srinv_mpi.base import Array, map_threads, randomness, shares, spans
 from srinv_mpi.kernels.evaluators import Evaluator
-from srinv_mpi.native import core
+from srinv_mpi.native import core, structures
 from srinv_mpi.sketch.projection import Projection
 
 # Plans are made for this many columns at a time, so that their memory does not grow with n.
@@ -30,7 +30,7 @@ def segment_length(rank: int, n: int) -> int:
 
 @dataclass
 class Panel:
-    plan: core.SketchPlan
+    plan: structures.SketchPlan
     sources: Array  # the column of K at each place; n and above are padding
     signs: Array  # at each place; 0 for padding
     points: tuple[Array, Array] | None = None  # the last points used, and those at each place
@@ -61,7 +61,7 @@ class PrunedProjection(Projection):
         return randomness.signs(self.seed, "signs", columns) * (columns < self.n)
 
     @abstractmethod
-    def plan(self, segments: Array) -> core.SketchPlan: ...
+    def plan(self, segments: Array) -> structures.SketchPlan: ...
 
     def sources(self, segments: Array) -> Array:
         """The column of K at each place of these segments."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.native import core
+from srinv_mpi.native import structures
 from srinv_mpi.sketch.pruned import PrunedProjection
 
 
@@ -16,8 +16,8 @@ class SparseSign(PrunedProjection):
 
     def nonzeros(self, rows: Array) -> tuple[Array, Array]:
         """The columns and values of these rows' entries. Below rank 8, the spare values are 0."""
-        bands = min(core.SPARSE_NONZEROS, self.rank)
-        columns = np.zeros((len(rows), core.SPARSE_NONZEROS), np.int32)
+        bands = min(structures.SPARSE_NONZEROS, self.rank)
+        columns = np.zeros((len(rows), structures.SPARSE_NONZEROS), np.int32)
         values = np.zeros(columns.shape)
         for band in range(bands):
             low, high = band * self.rank // bands, (band + 1) * self.rank // bands
@@ -29,10 +29,10 @@ class SparseSign(PrunedProjection):
         columns, values = self.nonzeros(np.arange(rows.start, rows.stop))
         return np.asarray((values * weights[columns]).sum(axis=1))
 
-    def plan(self, segments: Array) -> core.SketchPlan:
+    def plan(self, segments: Array) -> structures.SketchPlan:
         bins, weights = self.nonzeros(self.sources(segments))
-        return core.SketchPlan(
-            core.SPARSE, len(segments), self.length, self.rank, None, bins, weights
+        return structures.SketchPlan(
+            structures.SPARSE, len(segments), self.length, self.rank, None, bins, weights
         )
 
     @cached_property
@@ -40,7 +40,7 @@ class SparseSign(PrunedProjection):
         from scipy.sparse import csr_array
 
         columns, values = self.nonzeros(np.arange(self.n))
-        starts = np.arange(0, columns.size + 1, core.SPARSE_NONZEROS)
+        starts = np.arange(0, columns.size + 1, structures.SPARSE_NONZEROS)
         return csr_array((values.ravel(), columns.ravel(), starts), shape=(self.n, self.rank))
 
     def add_rows_in_numpy(self, rows: Array, first: int, out: Array) -> None:

@@ -8,7 +8,7 @@ DCT, in Makhoul's order: even entries, then odd ones backwards).
 import numpy as np
 
 from srinv_mpi.base import Array, randomness
-from srinv_mpi.native import core
+from srinv_mpi.native import structures
 from srinv_mpi.sketch.pruned import PrunedProjection
 
 
@@ -54,7 +54,7 @@ class Trigonometric(PrunedProjection):
             return order
         return np.where(2 * order < self.size, 2 * order, 2 * (self.size - order) - 1)
 
-    def plan(self, segments: Array) -> core.SketchPlan:
+    def plan(self, segments: Array) -> structures.SketchPlan:
         half, k = self.length // 2, self.picks
         place_of_bin = np.argsort(_turns(half))
         bins = place_of_bin[np.stack([k % half, -k % half], axis=1)].astype(np.int32)
@@ -66,8 +66,8 @@ class Trigonometric(PrunedProjection):
         )
         direct, mirrored = (real - 1j * imaginary) / 2, (real + 1j * imaginary) / 2
         weights = np.stack([direct.real, -direct.imag, mirrored.real, mirrored.imag], axis=2)
-        return core.SketchPlan(
-            core.FOURIER, len(segments), self.length, self.rank, roots, bins, weights
+        return structures.SketchPlan(
+            structures.FOURIER, len(segments), self.length, self.rank, roots, bins, weights
         )
 
     def add_rows_in_numpy(self, rows: Array, first: int, out: Array) -> None:
