@@ -74,7 +74,7 @@ coordinates = option("--x", type=NAMES, help="Coordinate columns, or rest.")
 similar_labels = option(
     "--similar-labels",
     type=click.Choice(["same", "different"]),
-    help="Labels that differ only in case or a final stop.  [default: refused]",
+    help="Labels that differ in case, spacing, width or a final stop.  [default: refused]",
 )
 variants = bundle(
     option("--maf", type=NOT_NEGATIVE, help="Of a .bed: the least frequency of the rarer allele."),

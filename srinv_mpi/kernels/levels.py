@@ -13,9 +13,11 @@ SAME, DIFFERENT = "same", "different"
 
 
 def _keys(label: str) -> tuple[str, str]:
-    """The label however its accents were typed, and that without its case and a final stop."""
+    """The label however its accents were typed, and that in plain lower case, with single spaces
+    and without a final stop."""
     exact = unicodedata.normalize("NFC", label.strip())
-    return exact, exact.casefold().removesuffix(".")
+    words = unicodedata.normalize("NFKC", exact).casefold().split()  # full-width letters too
+    return exact, "".join(filter(str.isprintable, " ".join(words))).strip().removesuffix(".")
 
 
 def likely_spellings(label: str) -> list[str]:
@@ -43,7 +45,7 @@ class Spellings:
     """Gives each label the spelling in which it was first seen in its column.
 
     An accent typed in two ways is always one level. `similar` says whether labels that differ only
-    in case or a final stop are the "same" or "different". With None they are refused."""
+    in case, spacing, width or a final stop are the "same" or "different". None refuses them."""
 
     def __init__(self, similar: str | None) -> None:
         self._similar = similar and one_of(similar, (SAME, DIFFERENT), "similar_labels")
@@ -66,8 +68,8 @@ class Spellings:
                 if found is not None and self._similar != SAME:
                     raise InputError(
                         f"the labels {found!r} and {label!r} of column {name!r} differ only in "
-                        "case or a final stop: say which they are with --similar-labels same or "
-                        "different (similar_labels= in Python)"
+                        "case, spacing, width or a final stop: say which they are with "
+                        "--similar-labels same or different (similar_labels= in Python)"
                     )
             column.add(label, label if found is None else found)
         return column.levels[label]

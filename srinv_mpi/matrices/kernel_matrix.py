@@ -46,8 +46,8 @@ class KernelMatrix(Matrix):
         returns float64.
     lonlat: X holds longitude and latitude, in that order, and the kernel sees points in space, in
         km. They are in degrees, unless they state another unit.
-    similar_labels: whether labels that differ only in case or a final stop are the "same" or
-        "different". By default they are refused.
+    similar_labels: whether labels that differ only in case, spacing, width or a final stop are the
+        "same" or "different". By default they are refused.
     """
 
     X: Any

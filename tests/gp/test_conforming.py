@@ -168,6 +168,18 @@ def test_similar_labels_are_refused_until_they_are_declared(srinv):
     assert len(read_table("averages.csv")) == 3
 
 
+@pytest.mark.parametrize(
+    "typed",
+    ["\uff33t Gall.", "St  Gall.", "St\xa0Gall.", "St\tGall.", "St Gall.\0", "\u200bSt Gall."],
+)
+def test_a_label_that_only_looks_the_same_is_no_level_of_its_own(typed):
+    frame = pd.DataFrame({"site": [PLAIN[0], typed, *PLAIN[2:]]}, dtype=object)
+    with pytest.raises(sr.InputError, match="similar_labels"):
+        sr.GaussianProcess(GROUPED, 0.1).fit(frame, Y)
+    gp = sr.GaussianProcess(GROUPED, 0.1, similar_labels="same").fit(frame, Y)
+    assert_allclose(gp.predict(frame), fitted_means(K_SITES, np.ones((N, 1))), atol=1e-8)
+
+
 def test_labels_keep_their_meaning_in_other_files(srinv):
     """A category of numbers is no slope, and our own guard against formulas is no new label."""
     frame = pd.DataFrame({"a": 1e3 * np.arange(N), "site": pd.Categorical(SITE), "y": Y})
