@@ -17,6 +17,7 @@ from srinv_mpi.gp.fit.likelihood import Tolerances
 from srinv_mpi.gp.observations import choose_covariates
 from srinv_mpi.gp.reml import results, summary
 from srinv_mpi.gp.reml.data import TraitData, trait_data
+from srinv_mpi.gp.reml.identifiability import Unidentifiable
 from srinv_mpi.gp.reml.search import SearchOptions, find_maximum
 from srinv_mpi.gp.reml.table import TraitTable
 from srinv_mpi.gp.validation.sets import random_folds
@@ -217,9 +218,15 @@ class VarianceComponents:
             matrices = total.distributed_terms(group, True, None if is_whole else owners)
         names, data = [_name_of(term, at) for at, term in enumerate(total.terms, 1)], None
         if with_ids:
-            with suppress(InputError):  # the user's components make that one up already
+            with suppress(Unidentifiable):  # the user's components make that one up already
                 data, table = trait_data(matrices, names, with_ids, family), with_ids
-        data = data or trait_data(matrices, names, table, family)
+        if not data:
+            data = trait_data(matrices, names, table, family)
+            if with_ids:
+                group.warn(
+                    "the repeated ids get no component of their own, since the data cannot tell it "
+                    "from the other terms: those include the permanent environment"
+                )
         terms = data.terms
         with (
             options.checkpoint.run(lambda: self._identity(terms, data, family, options.settings)),

@@ -16,7 +16,7 @@ from srinv_mpi.gp.reml import predictions, search
 from srinv_mpi.gp.validation.sets import random_folds
 from tests.checks import dense
 from tests.genetics import plink
-from tests.support import assert_holds, on_root, request_stop, write_table
+from tests.support import assert_holds, on_root, request_stop, warnings_given, write_table
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 
@@ -282,7 +282,9 @@ def test_repeated_records_in_a_table(srinv):
     report = srinv(f"{line} --id mouse --group day,mouse -o b.csv")
     assert [*pd.read_csv("b.csv")] == ["id", "blup", "blup1", "blup3", "se", "se1", "se3"]
     assert report["model"]["groups"] == ["day", "mouse"]
-    own = sr.VarianceComponents([sr.open_matrix("g.bed"), np.eye(60)]).fit(study.y, study.age)
+    with warnings_given() as said:
+        own = sr.VarianceComponents([sr.open_matrix("g.bed"), np.eye(60)]).fit(study.y, study.age)
+    assert any("include the permanent environment" in each for each in said)
     added = sr.VarianceComponents([sr.open_matrix("g.bed")]).fit(study.y, study.age)
     assert (own.groups_, added.groups_) == ([], ["id"])
     assert_holds(added.restricted_loglik_, own.restricted_loglik_.value, 1e-4)
@@ -358,3 +360,17 @@ def test_complete_traits_start_at_their_maximum(folder, monkeypatch, traits):
     started = study.fit()
     assert_holds(started.restricted_loglik_, plain.restricted_loglik_.value, 1e-5)
     assert sum(steps) > 3 and steps.count(False) <= 2
+
+
+def test_each_trait_must_tell_the_components_apart_on_its_own_rows(folder):
+    study = Study(0, 60, 2)
+    model, y = sr.VarianceComponents([sr.open_matrix(plink.write(study.calls))]), study.y
+    for records, name in (([y[["a"]], y[["b"]]], "a"), ([y, 2 * y[["a"]]], "b")):
+        with pytest.raises(sr.InputError, match=f"none has two records of {name}"):
+            model.fit(pd.concat(records))
+    pens = pd.DataFrame({"pen": np.arange(60) // 3}, y.index)
+    with pytest.raises(sr.InputError, match=r"trait b, .* the group pen from the noise"):
+        model.fit(y.assign(b=y.b.where(~pens.pen.duplicated())), groups=pens)
+    with pytest.raises(sr.InputError, match="trait b, the group pen varies only as"):
+        model.fit(y.assign(b=y.b.where(pens.pen < 10)), groups=pens // 10)
+    assert model.fit(y, groups=pens).converged_

@@ -12,7 +12,7 @@ from srinv_mpi.gp.design import Design
 from srinv_mpi.gp.fit.family_fit import FamilyData
 from srinv_mpi.gp.joint.stacking import Stacked
 from srinv_mpi.gp.reml.covariance import Components
-from srinv_mpi.gp.reml.identifiability import require_identifiable
+from srinv_mpi.gp.reml.identifiability import Unidentifiable, require_identifiable
 from srinv_mpi.gp.reml.table import TraitTable
 from srinv_mpi.gp.reml.traits import TraitComponents
 from srinv_mpi.gp.training import Observations, Training
@@ -108,7 +108,13 @@ def trait_data(
     components = Components(terms, labels, family is None or family.size_name == NOISE)
     # One trial, or a shape, leaves as little room for a term like the identity as noise does.
     is_noisy = family is None or family.name not in ("poisson", "binomial")
-    require_identifiable(terms, plain.values[:, 1:], labels, is_noisy)
+    design, is_seen = plain.values[:, 1:], ~np.isnan(table.y[table.observed])
+    require_identifiable(terms, design, np.ones(layout.count, bool), labels, is_noisy)
+    for at in np.flatnonzero(~is_seen.all(axis=0)):  # a trait with gaps has fewer rows to tell by
+        try:
+            require_identifiable(terms, design, is_seen[layout.mine, at], labels, is_noisy)
+        except Unidentifiable as error:
+            raise InputError(f"for the trait {table.names[at]}, {error}") from None
     if len(bad := np.flatnonzero(~(components.spreads > 0))):
         raise indefinite(f"the mean entry of {labels[bad[0]]} is above its mean diagonal")
     if stacked:

@@ -14,18 +14,25 @@ _ROUNDING = 1e-11  # of a matrix's Frobenius norm, in its products
 _LEAST_DISTANCE = 0.1
 
 
+class Unidentifiable(InputError):
+    """The other terms, or the regressors, make one of the terms up."""
+
+
 def require_identifiable(
-    terms: list[RowMatrix], design: Array, names: list[str], has_noise: bool = True
+    terms: list[RowMatrix], design: Array, is_seen: Array, names: list[str], has_noise: bool
 ) -> None:
-    """Collective, with our rows of the regressors. It takes one pass over each matrix.
+    """Collective, on the rows that are seen. It takes one pass over each matrix. `design` has our
+    rows of the regressors.
 
     Let P project the regressors out. The variances are determined only if P, which is the noise's
     matrix, and each P K P are linearly independent. Their products with random probes show that."""
     group, layout = terms[0].group, terms[0].layout
+    design = design * is_seen[:, None]
     gram = group.sum(design.T @ design)
     inverse = group.decide(lambda: np.linalg.pinv(gram, hermitian=True))
 
     def projected(vectors: Array) -> Array:
+        vectors = vectors * is_seen[:, None]
         for _ in range(2):  # the second removes the rounding of the first
             vectors = vectors - design @ (inverse @ group.sum(design.T @ vectors))
         return vectors
@@ -42,7 +49,7 @@ def require_identifiable(
         image, whole = np.hsplit(term.product(both) - np.reshape(term.shift, (-1, 1)) * both, 2)
         image = projected(image)
         if (size := norm(image)) <= _ROUNDING * norm(whole) + 2 * term.uncertainty:
-            raise InputError(
+            raise Unidentifiable(
                 f"{name} varies only as the intercept and the covariates do, so its variance "
                 "cannot be estimated: leave out the matrix, or those covariates"
             )
@@ -62,7 +69,7 @@ def _refuse_dependent(products: Array, names: list[str]) -> None:
             shown = " and ".join(
                 names[other] if names[other] != _NOISE else "the identity" for other in others
             )
-            raise InputError(
+            raise Unidentifiable(
                 f"the data cannot tell {names[at]} from "
                 f"{' and '.join(names[other] for other in others)}: on the observed rows, and "
                 f"beside the covariates, it is {relation} of {shown}, or nearly; leave it out"

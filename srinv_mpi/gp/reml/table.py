@@ -142,6 +142,13 @@ class TraitTable:
                 f"y has {is_repeat.sum()} repeated id(s), whose records are all the same: remove "
                 "those copies"
             )
+        for name, own in zip(self.names, ~np.isnan(y.T), strict=True):
+            if own.any() and np.diff(owners[own]).all():
+                raise InputError(
+                    f"ids repeat, but none has two records of {name}, so the data cannot tell its "
+                    "permanent environment from its noise: give each id one row, with the mean of "
+                    f"any repeated trait, or fit {name} alone"
+                )
         labels = self.groups[self.observed].T
         count = len(np.unique(owners))
         if any(len({*own}) == len({*zip(own, owners, strict=True)}) == count for own in labels):
