@@ -98,8 +98,13 @@ def genotype_processes(machine: Report) -> Iterator[Row]:
             f"`reml` on two processes, {_cohort(machine, LARGE)[0]}",
             "reml g.bed --threads 1",
         )
-        one, two = srinv(line, 1)["wall"], srinv(line)["wall"]
-        both = max(pool.map(lambda _: srinv(line, 1)["wall"], range(PROCESSES)))
+
+        def twice() -> Report:
+            runs = pool.map(lambda _: srinv(line, 1), range(PROCESSES))
+            return max(runs, key=lambda run: run["wall"])
+
+        runs = in_turn(lambda: srinv(line, 1), lambda: srinv(line), twice)
+    one, two, both = (run["wall"] for run in runs)
     gain, independent = one / two, PROCESSES * one / both
     note = f"independent work gains {independent:.2f}"
     yield Row(work, "One process", two, one, "s", 0.9 * independent, note=f"{gain:.2f}; {note}")
@@ -118,7 +123,7 @@ def two_traits(_: Report) -> Iterator[Row]:
             Path(f"mice.{suffix}").write_bytes(gzip.decompress(packed))
         Path("one.txt").write_text(Path("mice.bim").read_text().split()[1] + "\n")
         line = "reml mice.bed --y pheno1,pheno6 --drop-missing"
-        ours, theirs = in_turn(lambda: srinv(line), gemma)
+        ours, theirs = in_turn(lambda: srinv(line), gemma, rounds=9)
     yield Row(
         "Two traits of the mice, from the `.bed`", "GEMMA", ours["wall"], theirs["wall"], "s", 2
     )

@@ -26,6 +26,7 @@ _COLUMNS_SEARCHED = 64
 _OWN_ID = ("id", "ids", "iid")
 _RELATIVE = re.compile(r"(dam|sire|father|mother|parent|family)(id)?(\d|[\W_].*)?|pat|mat|fam|fid")
 _INDEX = re.compile(r"#|x|nr?|no\.?|obs|row.*|index|unnamed.*|__index.*|\d+")
+_Candidate = tuple[list[str], list[str]]  # the names of columns, and the ids in them
 _BY_POSITION = "or pair the rows by position with --id none"
 
 
@@ -107,8 +108,11 @@ def refuse_other_families(table: TableFile, id_names: list[str], families: dict[
     if not families or family is None or family == own:
         return
     cells = table.read([], [family, own]).text
+    pairs = [*zip(cells[family], cells[own], strict=True)]
+    if all(families.get(member) == stated for stated, member in pairs):
+        return
     known = {as_whole_number(member): as_whole_number(each) for member, each in families.items()}
-    for pair in zip(cells[family], cells[own], strict=True):
+    for pair in pairs:
         stated, member = map(as_whole_number, pair)
         both = {stated, known.get(member, stated)}
         if len({*map(loosely, both)}) > 1 and not both & {"0", member}:
@@ -148,16 +152,20 @@ def rows_by_id(
     If it `has_records`, its ids may repeat, and the first result has each row's place in `ids`."""
     candidates, is_stated = _candidates(table, named, data)
     cells = table.read([], list({name for names in candidates for name in names})).text
-    found = [
-        (names, given)
-        for names in candidates
-        if (given := joined([cells[name] for name in names]))
-        and count_matches(ids, given)
-        >= (1 if is_stated else _least_matches(table, names, ids, given))
-    ]
+    every = [(names, given) for names in candidates if (given := joined([cells[n] for n in names]))]
+    distinct = [(names, given) for names, given in every if len(set(given)) == len(given)]
+
+    def matching(chosen: list[_Candidate]) -> list[_Candidate]:
+        return [
+            (names, given)
+            for names, given in chosen
+            if count_matches(ids, given)
+            >= (1 if is_stated else _least_matches(table, names, ids, given))
+        ]
+
     # A column in which ids repeat cannot be the rows' own, and one column is likelier than a pair.
-    found = [(names, given) for names, given in found if len(set(given)) == len(given)] or found[:1]
-    found = [(names, given) for names, given in found if not names[1:]] or found
+    singles = [(names, given) for names, given in distinct if not names[1:]]
+    found = matching(singles) or matching(distinct) or matching(every)[:1]
     if not found:
         if named and table.named and not is_stated:
             table.resolve(named[0])  # refuses it, with the names that there are
@@ -173,10 +181,12 @@ def rows_by_id(
         _require_records(table, found[0][0], is_stated, cells)
     match = match_records if has_records else match_present_ids
     order, *rivals = (match(ids, given, table.path) for _, given in found)
-    taken, keys = [name for names, _ in found for name in names], set(map(loosely, ids))
+    taken = [name for names, _ in found for name in names]
+    others = [*cells.keys() - {*taken, *table.numeric_names()}]
+    keys = set(map(loosely, ids)) if others else set()
     respelt = [  # words that would be ids of the input, but for their spelling
         name
-        for name in cells.keys() - {*taken, *table.numeric_names()}
+        for name in others
         if not count_matches(ids, cells[name]) and keys.intersection(map(loosely, cells[name]))
     ]
     if respelt or any((rival != order).any() for rival in rivals):

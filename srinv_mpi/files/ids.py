@@ -18,9 +18,11 @@ _WHOLE_NUMBER = re.compile(r"\d{1,40}(\.\d{0,40})?(e\+?\d\d?)?", re.IGNORECASE |
 
 def as_whole_number(name: str) -> str:
     """0070, 70.0 and 7e1 are how spreadsheets and programs write the id 70."""
+    if name.isascii() and name.isdigit():
+        return name.lstrip("0") or "0"
     if not _WHOLE_NUMBER.fullmatch(name) or (value := Decimal(name)) != int(value):
         return name
-    return str(int(value)) if name.isdigit() or value < 2**53 else name
+    return str(int(value)) if value < 2**53 else name
 
 
 def loosely(name: str) -> str:
@@ -44,11 +46,7 @@ def _spelt_alike(wanted: Sequence[str], given: Sequence[str]) -> tuple[list[str]
         options.append(([*map(_as_pair, plain[0])], [*map(_as_pair, plain[1])]))
     elif all(name.count(" ") == 1 for name in plain[1]):
         options.append((plain[0], [pair.split(" ")[1] for pair in plain[1]]))
-    for both in list(options):
-        ours, theirs = (
-            [" ".join(map(as_whole_number, n.split(" "))) for n in each] for each in both
-        )
-        options.append((ours, theirs))
+    options += [(_with_numbers(ours), _with_numbers(theirs)) for ours, theirs in options]
     distinct = [len(set(each)) for each in plain]
     usable = [both for both in options if [len(set(each)) for each in both] == distinct]
     return max(usable, key=lambda both: len(set(both[0]).intersection(both[1])))
@@ -131,7 +129,16 @@ def _are_stock(names: list[str]) -> bool:
 
 
 def _tidy(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", unguarded(str(name))).split())
+    if (name := str(name)).isascii() and name.isalnum():  # as most are, and a cohort has many
+        return name
+    return " ".join(unicodedata.normalize("NFC", unguarded(name)).split())
+
+
+def _with_numbers(names: list[str]) -> list[str]:
+    return [
+        " ".join(map(as_whole_number, name.split(" "))) if " " in name else as_whole_number(name)
+        for name in names
+    ]
 
 
 def _as_pair(name: str) -> str:
