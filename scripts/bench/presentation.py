@@ -7,8 +7,8 @@ from typing import Any
 from harness import Row
 
 PEERS = (
-    *("scipy", "scalapack", "gpytorch", "keops", "heat", "dask", "gpboost", "higp", "gemma"),
-    *("scikit-learn", "celerite2"),
+    *("scipy", "scalapack", "keops", "heat", "dask", "gpboost", "higp", "gemma"),
+    *("scikit-learn", "celerite2", "plink", "bolt", "gpytorch", "gpy"),
 )
 
 
