@@ -1,7 +1,6 @@
 """Variance components of stored matrices, such as a heritability."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -166,7 +165,7 @@ class VarianceComponents:
 
         y: whole, with NaN where it was not observed, and a column for each trait. With an index, it
             is matched by id, and an id may then have several records. The ids are then a last
-            group too, unless the other components stand for them. `groups_` names the groups.
+            group too, unless one of the groups has them already. `groups_` names the groups.
         covariates: further regressors, likewise. Text and categories become indicators.
         groups: labels, likewise. Each column adds a component, after those of the matrices. One in
             which some id's records differ has no prediction.
@@ -216,17 +215,19 @@ class VarianceComponents:
         is_whole = np.array_equal(owners, np.arange(table.owners[-1] + 1))
         with group.costs.phase("read"):
             matrices = total.distributed_terms(group, True, None if is_whole else owners)
-        names, data = [_name_of(term, at) for at, term in enumerate(total.terms, 1)], None
-        if with_ids:
-            with suppress(Unidentifiable):  # the user's components make that one up already
-                data, table = trait_data(matrices, names, with_ids, family), with_ids
-        if not data:
-            data = trait_data(matrices, names, table, family)
-            if with_ids:
-                group.warn(
-                    "the repeated ids get no component of their own, since the data cannot tell it "
-                    "from the other terms: those include the permanent environment"
-                )
+        names = [_name_of(term, at) for at, term in enumerate(total.terms, 1)]
+        try:
+            data = trait_data(matrices, names, with_ids or table, family)
+        except Unidentifiable:
+            if not with_ids:
+                raise
+            trait_data(matrices, names, table, family)  # refuses it, if the ids are not the cause
+            raise InputError(
+                "repeated ids get a component of their own, for the permanent environment, but the "
+                "data cannot tell it from the other terms: leave out the matrix or the group that "
+                "makes it up, or give each id one row"
+            ) from None
+        table = with_ids or table
         terms = data.terms
         with (
             options.checkpoint.run(lambda: self._identity(terms, data, family, options.settings)),

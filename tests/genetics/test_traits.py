@@ -1,6 +1,7 @@
 """Several traits, groups, repeated records, tests and predictions, against dense algebra."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from srinv_mpi.gp.reml import predictions, search
 from srinv_mpi.gp.validation.sets import random_folds
 from tests.checks import dense
 from tests.genetics import plink
-from tests.support import assert_holds, on_root, request_stop, warnings_given, write_table
+from tests.support import assert_holds, on_root, request_stop, write_table
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::srinv_mpi.SrinvWarning")]
 
@@ -282,12 +283,15 @@ def test_repeated_records_in_a_table(srinv):
     report = srinv(f"{line} --id mouse --group day,mouse -o b.csv")
     assert [*pd.read_csv("b.csv")] == ["id", "blup", "blup1", "blup3", "se", "se1", "se3"]
     assert report["model"]["groups"] == ["day", "mouse"]
-    with warnings_given() as said:
-        own = sr.VarianceComponents([sr.open_matrix("g.bed"), np.eye(60)]).fit(study.y, study.age)
-    assert any("include the permanent environment" in each for each in said)
     added = sr.VarianceComponents([sr.open_matrix("g.bed")]).fit(study.y, study.age)
-    assert (own.groups_, added.groups_) == ([], ["id"])
-    assert_holds(added.restricted_loglik_, own.restricted_loglik_.value, 1e-4)
+    assert added.groups_ == ["id"]
+    sibs = pd.DataFrame({"family": np.arange(60) // 4}, [f"s{i}" for i in range(60)])
+    ids, is_sib = [*sibs.index], sibs.to_numpy() == sibs.to_numpy().T
+    for name, K in ("eye", np.eye(60)), ("sibs", (np.eye(60) + is_sib) / 2):
+        on_root(partial(pd.DataFrame(K, ids, ids).to_csv, f"{name}.csv"))
+    for paths, groups in (["eye.csv"], None), (["g.bed", "eye.csv"], None), (["sibs.csv"], sibs):
+        with pytest.raises(sr.InputError, match="permanent environment"):
+            sr.VarianceComponents([*map(sr.open_matrix, paths)]).fit(study.y, groups=groups)
     write_lines("t.phen", [], ["f0", "f9", "f1"], ["s0", "s0", "s4"], [0.1, 0.2, 0.3])
     assert "different families" in srinv("reml g.bed --rhs t.phen", 2)["message"]
 
