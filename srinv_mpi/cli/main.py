@@ -48,6 +48,8 @@ def srinv() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        gc.freeze()  # what was imported lives as long as the process, so no search need walk it
     if arguments is None and any(word.partition("=")[0] == "--checkpoint" for word in words):
         listen_for_stop()  # for the life of the process, which the signal would otherwise end
     only_prints = bool({"-h", "--help", "--version"} & set(words))

@@ -12,7 +12,7 @@ from srinv_mpi.files.text.records import WHITESPACE, split_untidy, trimmed
 _MIRRORED_ROWS = 256
 
 
-def _people(file: Path, encoding: str | None) -> tuple[list[list[str]], int]:
+def _people(file: Path, encoding: str | None) -> tuple[list[tuple[str, ...]], int]:
     """Whichever of "FID IID SID" each line has, and the place of the IID among those."""
     people = split_lines(locate(str(file), encoding))
     header = [name.lstrip("#").upper() for name in people[0]] if people else []
@@ -42,15 +42,17 @@ def families_beside(location: Location) -> dict[str, str]:
     return families if len(families) == len(people) else {}
 
 
-def split_lines(file: Location) -> list[list[str]]:
-    """Spaces or tabs part the cells, unless a spreadsheet has saved them as CSV."""
+def split_lines(file: Location) -> list[tuple[str, ...]]:
+    """Spaces or tabs part the cells, unless a spreadsheet has saved them as CSV.
+
+    Lines are tuples, which the garbage collector need not walk again and again."""
     text = b"".join(block.data for block in file_blocks(file)).decode()
     lines = [line for line in map(str.strip, text.split("\n")) if line.strip(",;")]
     is_one_word = len(lines[0].split()) == 1 if lines else False
     separator = next((mark for mark in ";," if is_one_word and mark in lines[0]), WHITESPACE)
     if separator == WHITESPACE and not {'"', "'"} & set(text):
-        return [line.split() for line in lines]
-    return [trimmed(split_untidy(line, separator)) or [""] for line in lines]
+        return [tuple(line.split()) for line in lines]
+    return [tuple(trimmed(split_untidy(line, separator)) or [""]) for line in lines]
 
 
 def check_count(location: Location, ids: list[str] | None, n: int) -> None:
