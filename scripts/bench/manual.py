@@ -12,12 +12,15 @@ PAPER = HERE.parent / "paper"
 
 def paper(_: dict[str, Any]) -> list[Row]:
     launcher = ["mpiexec", "-n", str(PROCESSES), sys.executable]
+    folder, rows = Path("results/bench/paper"), "*:DCT,*:Hartley,*:PP"
+    for saved in folder.glob("redshifts-*.json"):  # or the script would only show those again
+        saved.unlink()
     for words in (
         [sys.executable, PAPER / "conditioning.py"],
         [*launcher, PAPER / "gain.py", "--sizes", "1000,5000"],
-        [*launcher, PAPER / "redshifts.py", data_file("sdss.csv.gz"), "--train", "20000"],
+        [*launcher, PAPER / "redshifts.py", data_file("sdss.csv.gz"), "--rows", rows],
     ):
-        subprocess.run(words, env=environment(1), check=True)
+        subprocess.run([*words, "--output", folder], env=environment(1), check=True)
     return []
 
 

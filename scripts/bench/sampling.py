@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from factorisations import Report, in_a_folder
 from harness import SDSS_MODEL, Row, data_file, quoted_file, srinv, within, worker
+from regression import TEST_GALAXIES, fit_and_score
 
 GALAXIES = "--x u,g,r,i,z --y redshift --standardize"
 DENSE_ROWS, PAPER_ROWS = 6000, 150_000
@@ -48,13 +49,37 @@ def true_posterior(_: Report) -> Iterator[Row]:
             yield within(work, "", abs(own["mean"] - mean) / sd, 0.5, "sd", note)
 
 
+def _described(found: Report) -> str:
+    moments = (
+        f"{name} {each['mean']:.4g} ± {each['sd']:.2g}" for name, each in found["posterior"].items()
+    )
+    return f"{', '.join(moments)}; {found['reason']}"
+
+
+def growing_posterior(_: Report) -> Iterator[Row]:
+    """How the true posterior predicts as n grows, beside the paper's approximation."""
+    table = quoted_file("sdss.csv.gz")
+    for n, family, options in (
+        *((n, "SE", "") for n in (DENSE_ROWS, 20_000, 60_000)),
+        (DENSE_ROWS, "Matérn", ""),
+        (20_000, "SE", "--rank pilot"),
+    ):
+        unchecked = "" if options else "--check-points 0"  # only the means are scored
+        fitted, scored = fit_and_score(
+            f"mcmc {table} --rows 0:{n} {GALAXIES} {KERNELS[family]} {options}",
+            f"{table} {TEST_GALAXIES} --y redshift {unchecked}",
+        )
+        work = f"`mcmc` of {n:,} galaxies, {family} {options}".strip()
+        yield Row(work, "", scored["rmse"], 0, "RMSE", note=_described(fitted))
+
+
 def papers_posterior(_: Report) -> Iterator[Row]:
     table = f"{quoted_file('sdss.csv.gz')} --rows 0:{PAPER_ROWS}"
     factor = srinv(f"factor {table} {SDSS_MODEL} --sketch dct --rank 1024")
     found = srinv(f"mcmc {table} {GALAXIES} --kernel se")
-    note = f"θ₂ = {found['posterior']['theta2']['median']:.3g}; {found['reason']}"
+    note = f"{_described(found)}; {found['peak_memory_bytes'] / 1e9:.1f} GB for a process"
     work = f"`mcmc --standardize` of {PAPER_ROWS:,} galaxies, SE"
     yield within(work, "a DCT factor of rank 1,024", found["wall"], factor["wall"], "s", note, 12)
 
 
-SUITES = (true_posterior, papers_posterior)
+SUITES = (true_posterior, growing_posterior, papers_posterior)

@@ -1,6 +1,7 @@
 """Calls on a time series, beside celerite2."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from factorisations import Report, in_a_folder
 from harness import Row, peer, within, worker
@@ -35,19 +36,10 @@ def series_fit(machine: Report) -> Iterator[Row]:
         with in_a_folder():
             theirs, ours = _race(family, n)[1], worker("series", "fit", family, n)
         note = "{fit:.2f} s to fit and {predict:.2f} s to predict; at most {worst:.1f} se off"
-        work, taken = (
-            f"A fit of {n:,} times, and sds at as many, {name}",
-            ours["fit"] + ours["predict"],
-        )
-        yield within(
-            work,
-            "one likelihood of celerite2",
-            taken,
-            theirs["seconds"],
-            "s",
-            note.format(**ours),
-            100,
-        )
+        work = f"A fit of {n:,} times, and sds at as many, {name}"
+        times = ours["fit"] + ours["predict"], theirs["seconds"]
+        row = within(work, "one likelihood of celerite2", *times, "s", note.format(**ours), 100)
+        yield replace(row, is_plotted=False)  # the two sides do different work
 
 
 SUITES = (series_loglik, series_fit)
